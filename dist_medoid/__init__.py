@@ -1,0 +1,56 @@
+"""Replace DDP's gradient mean with the medoid.
+
+>>> model = DistributedDataParallel(model)
+>>> dist_medoid.attach(model)
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._chunked import ChunkedHandle, chunked
+    from ._ddp import attach
+    from ._decision import Step
+    from ._functional import aggregate, medoid_index
+    from ._handle import Handle
+    from ._health import SuspectRankError, SuspectRankWarning
+    from ._rules import CoordinateRule, DistanceRule
+else:
+    # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
+    _HOMES = {
+        "ChunkedHandle": "_chunked",
+        "CoordinateRule": "_rules",
+        "DistanceRule": "_rules",
+        "Handle": "_handle",
+        "Step": "_decision",
+        "SuspectRankError": "_health",
+        "SuspectRankWarning": "_health",
+        "aggregate": "_functional",
+        "attach": "_ddp",
+        "chunked": "_chunked",
+        "medoid_index": "_functional",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})
+
+
+__all__ = [
+    "ChunkedHandle",
+    "CoordinateRule",
+    "DistanceRule",
+    "Handle",
+    "Step",
+    "SuspectRankError",
+    "SuspectRankWarning",
+    "aggregate",
+    "attach",
+    "chunked",
+    "medoid_index",
+]

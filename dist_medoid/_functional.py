@@ -1,0 +1,71 @@
+"""The rules on a plain (M, d) tensor."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._arithmetic import blend, check_clip, clip_, combine, squared_norm
+from ._decision import decide
+from ._distance_rules import medoid
+from ._distances import squared_distances
+from ._rules import DistanceRule, Rule, resolve_rule, warn_if_unprotected
+
+
+@torch.no_grad()
+def medoid_index(gradients: Tensor) -> int:
+    """The index of the row with the smallest sum of Euclidean distances to the other rows.
+
+    Rows with NaN or Inf are left out, and ties go to the lowest index. If no row is finite the
+    result is 0, so that `gradients[index]` is non-finite, as the mean would be.
+
+    >>> medoid_index(torch.tensor([[0.0], [1.0], [100.0]]))
+    1
+    """
+    _check_gradients(gradients)
+    warn_if_unprotected("medoid", len(gradients))
+    step = decide(squared_distances(gradients).cpu(), len(gradients), DistanceRule(medoid))
+    return step.selected or 0
+
+
+@torch.no_grad()
+def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None = None) -> Tensor:
+    """Reduce M gradients, shape (M, d), to a new tensor of shape (d,), of norm at most `clip`.
+
+    Every rule but `mean` leaves out rows with NaN or Inf, and gives NaN if none remains.
+    `random` draws from torch's default generator.
+
+    >>> aggregate(torch.tensor([[3.0], [4.0], [100.0]]), clip=2)
+    tensor([2.])
+    """
+    _check_gradients(gradients)
+    check_clip(clip)
+    chunks = len(gradients)
+    resolved = resolve_rule(rule, chunks)
+    warn_if_unprotected(rule, chunks)
+    result = gradients.new_empty(gradients.shape[1])
+    if resolved is None:
+        blend(gradients, [1 / chunks] * chunks, result)
+    else:
+        step = decide(squared_distances(gradients).cpu(), chunks, resolved)
+        if step.discarded:
+            return result.fill_(math.nan)
+        combine(gradients, resolved, step.weights.tolist(), result)
+    if clip is not None:
+        clip_([result], squared_norm([result]), clip)
+    return result
+
+
+def _check_gradients(gradients: Tensor) -> None:
+    if not isinstance(gradients, Tensor):
+        raise TypeError(
+            f"gradients must be one (M, d) tensor, not {type(gradients).__name__}; see torch.stack"
+        )
+    if not gradients.is_floating_point() or gradients.layout != torch.strided:
+        raise TypeError(
+            f"gradients must be dense and floating-point, not {gradients.layout} {gradients.dtype}"
+        )
+    if gradients.dim() != 2 or len(gradients) == 0:
+        raise ValueError(
+            f"gradients must have shape (M, d) with M >= 1, not {tuple(gradients.shape)}"
+        )

@@ -1,0 +1,40 @@
+"""The `name:key=value,key=value` strings that select a rule or a fault."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """A message for a name that does not exist, with the nearest one that does."""
+    known = list(known)
+    if nearest := difflib.get_close_matches(str(name).lower(), known, n=1):
+        return f"unknown {kind} {name!r}; did you mean {nearest[0]!r}?"
+    return f"unknown {kind} {name!r}; " + (
+        f"choose from {', '.join(known)}" if known else "it takes none"
+    )
+
+
+def parse_spec(
+    kind: str, spec: str, options: Mapping[str, Mapping[str, type]]
+) -> tuple[str, dict[str, float]]:
+    """Split `spec` into a name and its values. `options` has each name's option types."""
+    name, _, rest = (part.strip() for part in spec.partition(":"))
+    if name not in options:
+        raise ValueError(unknown(kind, name, options))
+    values: dict[str, float] = {}
+    for item in filter(str.strip, rest.split(",")):
+        key, _, text = (part.strip() for part in item.partition("="))
+        if key not in options[name]:
+            raise ValueError(unknown(f"{name} option", key, options[name]))
+        if key in values:
+            raise ValueError(f"{spec!r} sets {key} twice")
+        convert = options[name][key]
+        try:
+            values[key] = convert(text)
+        except ValueError:
+            values[key] = math.nan
+        if not math.isfinite(values[key]):
+            wanted = "a whole number" if convert is int else "a finite number"
+            raise ValueError(f"{key} in {spec!r} must be {wanted}, not {text!r}")
+    return name, values

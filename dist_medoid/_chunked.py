@@ -1,0 +1,142 @@
+"""The front door for several chunks a process, computed in turn."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.amp import GradScaler
+
+from ._buffers import Buffers
+from ._handle import Handle
+from ._options import OnSuspect, Options, agree
+from ._refusals import check_plain_model
+from ._rules import Rule, warn_if_unprotected
+
+
+def chunked(
+    model: nn.Module,
+    chunks: int,
+    rule: str | Rule = "medoid",
+    exchange: str = "auto",
+    clip: float | None = None,
+    *,
+    group: dist.ProcessGroup | None = None,
+    scaler: GradScaler | None = None,
+    watch_only: bool = False,
+    on_suspect: OnSuspect = "warn",
+    seed: int = 0,
+) -> "ChunkedHandle":
+    """Train a plain `model` on `chunks` chunks a step, in one process or shared over ranks.
+
+    If torch.distributed is initialized, every rank of `group` (by default, all) must call this,
+    and all start from the first rank's weights. `chunks` counts over all ranks: rank r of W
+    computes chunks r, r + W, and so on. The other arguments are those of `attach`.
+
+    Example:
+        >>> handle = dist_medoid.chunked(model, chunks=4)
+        >>> for x, y in handle.split(inputs, targets):
+        ...     loss_fn(model(x), y).backward()
+        >>> optimizer.step()
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+    if group is None and dist.is_initialized():
+        group = dist.group.WORLD
+    options = Options(rule, exchange, clip, chunks, scaler, watch_only, on_suspect, seed)
+    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    hosts = agree(group, options, parameters, partial(check_plain_model, model, parameters))
+    warn_if_unprotected(rule, chunks)
+    return ChunkedHandle(model, group, options, parameters, hosts)
+
+
+class ChunkedHandle(Handle):
+    """What `chunked` returns: a `Handle` with `split`."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        group: dist.ProcessGroup | None,
+        options: Options,
+        parameters: Sequence[Tensor],
+        hosts: Sequence[str],
+    ) -> None:
+        super().__init__(group, options, parameters, hosts)
+        self._model, self._parameters = model, parameters
+        self._buffers = Buffers(model)
+        by_dtype = defaultdict(list)
+        for parameter in parameters:
+            by_dtype[parameter.dtype].append(parameter)
+        self._storage: list[Tensor] = []  # one bucket a dtype
+        self._slots: list[tuple[Tensor, Tensor]] = []  # a parameter, and its gradient by turn
+        for alike in by_dtype.values():
+            sizes = [parameter.numel() for parameter in alike]
+            self._storage.append(alike[0].new_empty(self._layout.turns, sum(sizes)))
+            for parameter, columns in zip(alike, self._storage[-1].split(sizes, 1), strict=True):
+                # Laid out like the parameter, which fused optimizers require.
+                strides = (columns.stride(0), *torch.empty_like(parameter, device="meta").stride())
+                shape = (len(columns), *parameter.shape)
+                self._slots.append((parameter, columns.as_strided(shape, strides)))
+
+        if self._wire.size > 1:
+            for parameter in model.parameters():
+                values = parameter.data.contiguous()
+                self._wire.broadcast([values.view(-1)], 0)
+                parameter.data.copy_(values)
+            self._buffers.broadcast(self._wire, 0)
+
+    def split(self, *batch: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Yield this rank's `batch` one chunk at a time. Run backward on each.
+
+        When the loop ends, each `.grad` holds the rule's result in place of what it held, with
+        zeros for a parameter that was not used. Leaving the loop early abandons the step.
+        """
+        turns = self._layout.turns
+        sizes = {len(tensor) for tensor in batch}
+        if len(sizes) != 1 or min(sizes) < turns:
+            raise ValueError(
+                f"split needs tensors of one length, at least {turns}; got {sorted(sizes)}"
+            )
+        trainable = [id(p) for p in self._model.parameters() if p.requires_grad]
+        if not set(map(id, self._parameters)).issuperset(trainable):
+            raise RuntimeError("parameters were added or unfrozen: call chunked again")
+        return self._step(zip(*(tensor.tensor_split(turns) for tensor in batch), strict=True))
+
+    def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
+        self._begin()
+        before, after = self._buffers.snapshot(), []
+        for turn, piece in enumerate(pieces):
+            for parameter in self._parameters:
+                parameter.grad = None
+            try:
+                yield piece
+                after.append(self._buffers.snapshot())
+            finally:
+                self._buffers.restore(before)
+            self._take_gradients(turn)
+
+        with torch.no_grad():
+            step = self._finish()
+        for parameter, by_turn in self._slots:
+            parameter.grad = by_turn[0] if parameter.requires_grad else None
+        followed = step.selected if self._chooses else 0  # stock DDP keeps rank 0's buffers
+        if followed is not None:
+            turn, rank = self._layout.source_of(followed)
+            self._buffers.restore(after[turn])
+            self._buffers.broadcast(self._wire, rank)
+        self._report_suspects()
+
+    @torch.no_grad()
+    def _take_gradients(self, turn: int) -> None:
+        if all(parameter.grad is None for parameter in self._parameters):
+            raise RuntimeError("no gradient was computed for this chunk: call backward in the loop")
+        for parameter, by_turn in self._slots:
+            if parameter.grad is None:
+                by_turn[turn].zero_()
+            else:
+                by_turn[turn].copy_(parameter.grad)
+            parameter.grad = None
+        for index, bucket in enumerate(self._storage):
+            self._submit(index, bucket, turn)

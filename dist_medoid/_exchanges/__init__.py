@@ -1,0 +1,31 @@
+"""Exchanges: how the gradients' bytes move between ranks."""
+
+from .._rules import CoordinateRule, Rule
+from .._specs import unknown
+from .base import Exchange
+from .exact import AllGather, Sharded
+from .sketch import Sketch
+
+EXCHANGES: dict[str, type[Exchange]] = {
+    "allgather": AllGather,
+    "sharded": Sharded,
+    "sketch": Sketch,
+}
+
+# Up to this many gathered bytes, `sharded`'s second round costs more than its smaller messages
+# save. Measured by benchmarks/crossover.py.
+_ALLGATHER_LIMIT = 1 << 21
+
+
+def resolve_exchange(name: str, rule: Rule | None, gathered_bytes: int = 0) -> str:
+    """The exchange to use. `gathered_bytes` is the size of all ranks' gradients together."""
+    if name == "auto":
+        return "allgather" if gathered_bytes <= _ALLGATHER_LIMIT else "sharded"
+    if name not in EXCHANGES:
+        raise ValueError(unknown("exchange", name, ["auto", *EXCHANGES]))
+    if name == "sketch" and isinstance(rule, CoordinateRule):
+        raise ValueError(
+            "the sketch exchange gives only distances, and this rule works per coordinate; "
+            "use the sharded exchange, or a rule such as medoid"
+        )
+    return name

@@ -1,0 +1,72 @@
+"""What every exchange does, and how gradients map to chunks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._arithmetic import blend
+from .._rules import Rule
+from .wire import Wire
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each of `ranks` computes `turns` gradients a step, and these make `chunks` chunks.
+
+    Rank r's gradient of turn t is *source* t * ranks + r. A chunk is the mean of `pooled`
+    neighbouring sources.
+    """
+
+    ranks: int
+    chunks: int
+
+    @property
+    def turns(self) -> int:
+        return max(self.chunks // self.ranks, 1)
+
+    @property
+    def pooled(self) -> int:
+        return max(self.ranks // self.chunks, 1)
+
+    def source_of(self, chunk: int) -> tuple[int, int]:
+        """The turn and the rank of the chunk's first source."""
+        return divmod(chunk * self.pooled, self.ranks)
+
+    def ranks_of(self, chunk: int) -> range:
+        _, first = self.source_of(chunk)
+        return range(first, first + self.pooled)
+
+    def pool_(self, sources: Tensor) -> Tensor:
+        """One row a chunk, made in place from one row a source."""
+        if self.pooled > 1:
+            for neighbours in sources.split(self.pooled):
+                blend(neighbours, [1 / self.pooled] * self.pooled, neighbours[0])
+        return sources[:: self.pooled]
+
+
+class Exchange(ABC):
+    """One step is `begin`, `submit` for each bucket and turn, `collect`, and `deliver`.
+
+    A bucket has shape (turns, n), one row a turn, and its first row receives the result.
+    """
+
+    def __init__(self, wire: Wire, layout: Layout) -> None:
+        self.wire, self.layout = wire, layout
+
+    @abstractmethod
+    def begin(self, seed: int) -> None:
+        """Start a step. `seed` is the same on all ranks."""
+
+    @abstractmethod
+    def submit(self, index: int, bucket: Tensor, turn: int) -> None:
+        """Send and measure `bucket[turn]`. Runs in the background."""
+
+    @abstractmethod
+    def collect(self) -> Tensor:
+        """The whole model's `squared_distances` between chunks. Meaningful on the root only."""
+
+    @abstractmethod
+    def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:
+        """Write the result to the first row of each bucket, on every rank."""

@@ -1,0 +1,24 @@
+"""Weighted means by all-reduce: the `mean` rule, and blends under the sketch exchange."""
+
+from collections.abc import Sequence
+
+import torch.distributed as dist
+from torch import Tensor
+
+from .._arithmetic import blend
+from .wire import Wire, wait_for
+
+
+def start_weighted_sum(wire: Wire, bucket: Tensor, weights: Sequence[float]) -> dist.Work | None:
+    """Start summing every rank's weighted rows into the bucket's first row."""
+    if not any(weights):
+        bucket[0].zero_()  # not a product: 0 x NaN is NaN
+    elif len(weights) == 1:
+        bucket[0].mul_(weights[0])
+    else:
+        blend(bucket, weights, bucket[0])
+    return wire.start_all_reduce(bucket[0])
+
+
+def weighted_all_reduce(wire: Wire, buckets: Sequence[Tensor], weights: Sequence[float]) -> None:
+    wait_for([start_weighted_sum(wire, bucket, weights) for bucket in buckets])

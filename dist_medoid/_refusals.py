@@ -1,0 +1,75 @@
+"""Set-ups in which some gradient would be averaged after all, or never reduced."""
+
+import sys
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+
+def unwrap_ddp(model: nn.Module) -> DistributedDataParallel:
+    model = getattr(model, "_orig_mod", model)  # torch.compile's wrapper
+    if isinstance(model, DistributedDataParallel):
+        return model
+    check_not_sharded(model)
+    raise TypeError(
+        f"attach needs a DistributedDataParallel model, not {type(model).__name__}. Wrap the "
+        "model first, or use dist_medoid.chunked to train in one process."
+    )
+
+
+def check_ddp(ddp: DistributedDataParallel) -> None:
+    check_not_sharded(ddp)
+    reasons = {
+        "it has a communication hook already, from attach or from other code, and DDP takes "
+        "only one": ddp._comm_hooks or _has_built_in_hook(ddp),
+        "Dynamo's python_reducer ignores what a hook returns; set "
+        "torch._dynamo.config.optimize_ddp to another mode": ddp._use_python_reducer,
+        "the parameters in delay_all_reduce_named_params bypass the hook": (
+            ddp._delay_all_reduce_params
+        ),
+        "skip_all_reduce_unused_params hides buckets from the hook": getattr(
+            ddp, "skip_all_reduce_unused_params", False
+        ),
+        "its parameters are on several devices": ddp.is_multi_device_module,
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise ValueError(f"can't attach to this model: {reason}")
+
+
+def check_plain_model(model: nn.Module, parameters: Sequence[Tensor]) -> None:
+    check_not_sharded(model)
+    check_gradients_are_dense(model)
+    if any(isinstance(module, DistributedDataParallel) for module in model.modules()):
+        raise TypeError("chunked takes the plain model: DDP would average each chunk. See attach.")
+    if not parameters:
+        raise ValueError("the model has no parameter that requires a gradient")
+    if len({parameter.device for parameter in parameters}) > 1:
+        raise ValueError("the model's parameters are on several devices")
+    if any(parameter.is_complex() for parameter in parameters):
+        raise TypeError("chunked does not take complex parameters")
+
+
+def check_not_sharded(model: object) -> None:
+    fsdp = sys.modules.get("torch.distributed.fsdp")  # slow to import, and loaded if in use
+    if fsdp is None or not isinstance(model, nn.Module):
+        return
+    if any(isinstance(m, fsdp.FullyShardedDataParallel | fsdp.FSDPModule) for m in model.modules()):
+        raise TypeError(
+            "FSDP is not supported: it reduces and frees each layer's gradient during backward, "
+            "before one choice for the whole model can be made"
+        )
+
+
+def check_gradients_are_dense(model: nn.Module) -> None:
+    for name, module in model.named_modules():
+        is_table = isinstance(module, nn.Embedding | nn.EmbeddingBag)
+        if is_table and module.sparse and module.weight.requires_grad:
+            raise ValueError(
+                f"sparse gradients are not supported: build {name or 'the model'} with sparse=False"
+            )
+
+
+def _has_built_in_hook(ddp: DistributedDataParallel) -> bool:
+    return bool(ddp._get_ddp_logging_data().get("comm_hook"))

@@ -1,0 +1,1 @@
+"""Experiments: comparisons of many runs, their reports, and the synthetic example."""

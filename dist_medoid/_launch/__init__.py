@@ -1,0 +1,1 @@
+"""Launchers: torchrun on this machine, and SLURM through submitit."""

@@ -1,0 +1,20 @@
+"""A rank must not outlive its launcher. torchrun gives each its own session, so it would."""
+
+import os
+import threading
+import time
+
+LAUNCHER_PID = "DIST_MEDOID_LAUNCHER_PID"
+
+
+def exit_with_launcher() -> None:
+    if "TORCHELASTIC_RUN_ID" not in os.environ:
+        return
+    launcher = int(os.environ.get(LAUNCHER_PID) or os.getppid())
+
+    def watch() -> None:
+        while os.getppid() == launcher:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

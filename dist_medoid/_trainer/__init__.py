@@ -1,0 +1,1 @@
+"""The trainer: one run, on however many ranks it was started."""

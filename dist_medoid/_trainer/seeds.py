@@ -1,0 +1,13 @@
+"""Random streams that depend on their key alone, never on what was drawn before."""
+
+import hashlib
+
+import torch
+
+
+def derive_seed(*key: int | str) -> int:
+    return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=7).digest())
+
+
+def generator(*key: int | str, device: torch.device | str = "cpu") -> torch.Generator:
+    return torch.Generator(device).manual_seed(derive_seed(*key))

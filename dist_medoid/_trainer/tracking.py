@@ -1,0 +1,92 @@
+"""Weights & Biases, on a thread of its own: tracking must never stop or stall training."""
+
+import logging
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from .folder import Row
+from .settings import Settings
+
+if TYPE_CHECKING:
+    import wandb
+
+log = logging.getLogger(__name__)
+
+
+class Tracker:
+    """One W&B run. Does nothing if `settings.wandb` is off."""
+
+    def __init__(self, settings: Settings, run_id: str, job_type: str = "train") -> None:
+        self._actions: queue.SimpleQueue[Callable[[wandb.Run], object] | None] = queue.SimpleQueue()
+        self._thread = threading.Thread(
+            target=self._serve, args=(settings, run_id, job_type), daemon=True
+        )
+        if settings.wandb != "off":
+            self._thread.start()
+
+    def _later(self, action: Callable[["wandb.Run"], object]) -> None:
+        if self._thread.is_alive():
+            self._actions.put(action)
+
+    def log(self, rows: Sequence[Row]) -> None:
+        self._later(lambda run: [run.log(_flatten(row)) for row in rows])
+
+    def log_table(self, name: str, header: list[str], rows: list[list[object]]) -> None:
+        def send(run: "wandb.Run") -> None:
+            import wandb
+
+            run.log({name: wandb.Table(columns=list(header), data=list(rows))})
+
+        self._later(send)
+
+    def summarize(self, summary: Row) -> None:
+        self._later(lambda run: run.summary.update(summary))
+
+    def close(self, *, failed: bool = False, patience: float = 120) -> None:
+        self._later(lambda run: run.finish(exit_code=int(failed)))
+        self._actions.put(None)
+        if self._thread.is_alive():
+            self._thread.join(patience)
+        if self._thread.is_alive():
+            log.warning("gave up waiting for W&B; metrics.jsonl is complete")
+
+    def _serve(self, settings: Settings, run_id: str, job_type: str) -> None:
+        try:
+            import wandb
+
+            run = wandb.init(
+                id=run_id,
+                resume="allow" if settings.wandb == "online" else None,
+                mode="online" if settings.wandb == "online" else "offline",
+                dir=settings.folder,
+                project=settings.wandb_project,
+                entity=settings.wandb_entity,
+                group=settings.wandb_group,
+                name=settings.wandb_name or settings.folder.absolute().name,
+                job_type=job_type,
+                config=settings.model_dump(mode="json"),
+                allow_val_change=True,
+                reinit="create_new",
+                # A git remote's URL, or the console, may hold a credential.
+                settings=wandb.Settings(console="off", disable_git=True, quiet=True),
+            )
+            # Our own axis: W&B drops a `step=` that it has seen, as it has after a resume.
+            run.define_metric("step")
+            run.define_metric("*", step_metric="step")
+            for action in iter(self._actions.get, None):
+                action(run)
+        except Exception as error:
+            log.warning("W&B tracking has stopped, and the work goes on: %s", error)
+
+
+def _flatten(row: Row) -> dict[str, Any]:
+    """W&B plots scalars, so lists become one key a chunk."""
+    flat = {key: value for key, value in row.items() if isinstance(value, int | float)}
+    for key in ("scores", "norms"):
+        flat |= {f"{key}/{chunk}": value for chunk, value in enumerate(row.get(key, ()))}
+    for key in ("rejected", "suspects"):
+        chunks = range(len(row.get("scores", ())))
+        flat |= {f"{key}/{chunk}": int(chunk in row[key]) for chunk in chunks}
+    return {key: int(value) if isinstance(value, bool) else value for key, value in flat.items()}

@@ -5,7 +5,6 @@ import warnings
 import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +17,8 @@ from ._decision import Step, decide, decode, encode
 from ._exchanges import EXCHANGES, resolve_exchange
 from ._exchanges.base import Layout
 from ._exchanges.mean import start_weighted_sum, weighted_all_reduce
-from ._exchanges.wire import open_wire, wait_for
+from ._exchanges.socket_wire import open_wire
+from ._exchanges.wire import Transfers, wait_for
 from ._options import Options
 from ._rules import Rule, resolve_rule
 
@@ -53,7 +53,7 @@ class Handle:
         self._exchange = EXCHANGES[self.exchange](self._wire, layout)
         self._equal_shares = [1 / sources] * layout.turns
         self._buckets: list[Tensor] = []
-        self._all_reduces: list[dist.Work | None] = []
+        self._all_reduces: Transfers = []
 
         self.last: Step | None = None
         self.steps = 0
@@ -100,9 +100,9 @@ class Handle:
         if turn == 0:
             self._buckets.append(bucket)
         if self._rule is not None:
-            self._wire.in_background(partial(self._exchange.submit, index, bucket, turn))
+            self._exchange.submit(index, bucket, turn)
         elif turn == self._layout.turns - 1:
-            self._all_reduces.append(start_weighted_sum(self._wire, bucket, self._equal_shares))
+            self._all_reduces += start_weighted_sum(self._wire, bucket, self._equal_shares)
 
     def _finish(self, absent: Collection[int] = ()) -> Step:
         results = [bucket[0] for bucket in self._buckets]

@@ -14,7 +14,7 @@ EXCHANGES: dict[str, type[Exchange]] = {
 
 # Up to this many gathered bytes, `sharded`'s second round costs more than its smaller messages
 # save. Measured by benchmarks/crossover.py.
-_ALLGATHER_LIMIT = 1 << 21
+_ALLGATHER_LIMIT = 12 << 20
 
 
 def resolve_exchange(name: str, rule: Rule | None, gathered_bytes: int = 0) -> str:

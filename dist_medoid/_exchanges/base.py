@@ -61,7 +61,7 @@ class Exchange(ABC):
 
     @abstractmethod
     def submit(self, index: int, bucket: Tensor, turn: int) -> None:
-        """Send and measure `bucket[turn]`. Runs in the background."""
+        """Start sending and measuring `bucket[turn]`, in the wire's background."""
 
     @abstractmethod
     def collect(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from .._arithmetic import combine
 from .._distances import squared_distances
 from .._rules import DistanceRule, Rule
 from .base import Exchange, Layout
-from .wire import Wire
+from .wire import Transfers, Wire, wait_for
 
 
 class _Exact(Exchange):
@@ -21,8 +22,12 @@ class _Exact(Exchange):
         self._squares: list[Tensor] = []
 
     @abstractmethod
-    def _receive(self, index: int, bucket: Tensor, turn: int) -> Tensor:
-        """Fetch this turn's part of the bucket's inbox, and return the inbox."""
+    def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
+        """Start filling `rows[r]` with what this rank needs of rank r's `flat`."""
+
+    @abstractmethod
+    def _needed(self, flat: Tensor) -> Tensor:
+        """The part of each gradient that this rank receives."""
 
     @abstractmethod
     def _our_columns(self, rows: Tensor) -> Tensor:
@@ -32,10 +37,17 @@ class _Exact(Exchange):
         self._rows, self._squares = [], []
 
     def submit(self, index: int, bucket: Tensor, turn: int) -> None:
-        sources = bucket if self.wire.size == 1 else self._receive(index, bucket, turn)
+        sources = bucket
+        if self.wire.size > 1:
+            sources = self._inbox(index, like=self._needed(bucket[turn]))
+            transfers = self._start(bucket[turn], sources.chunk(self.layout.turns)[turn])
+            self.wire.in_background(partial(wait_for, transfers))
         if turn == self.layout.turns - 1:
-            self._rows.append(self.layout.pool_(sources))
-            self._squares.append(squared_distances(self._our_columns(self._rows[-1])))
+            self.wire.in_background(partial(self._measure, sources))
+
+    def _measure(self, sources: Tensor) -> None:
+        self._rows.append(self.layout.pool_(sources))
+        self._squares.append(squared_distances(self._our_columns(self._rows[-1])))
 
     def collect(self) -> Tensor:
         for index in range(len(self._rows), len(self._inboxes)):
@@ -55,10 +67,11 @@ class _Exact(Exchange):
 class AllGather(_Exact):
     """Every rank gets every gradient, and builds the result by itself."""
 
-    def _receive(self, index: int, bucket: Tensor, turn: int) -> Tensor:
-        inbox = self._inbox(index, bucket[turn])
-        self.wire.all_gather(bucket[turn], inbox.chunk(self.layout.turns)[turn])
-        return inbox
+    def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
+        return self.wire.start_all_gather(flat, rows)
+
+    def _needed(self, flat: Tensor) -> Tensor:
+        return flat
 
     def _our_columns(self, rows: Tensor) -> Tensor:
         return self.wire.slices(rows)[self.wire.rank]
@@ -71,10 +84,11 @@ class AllGather(_Exact):
 class Sharded(_Exact):
     """Every rank gets one slice of every gradient, and passes round its slice of the result."""
 
-    def _receive(self, index: int, bucket: Tensor, turn: int) -> Tensor:
-        inbox = self._inbox(index, self.wire.slices(bucket[turn])[self.wire.rank])
-        self.wire.scatter_slices(bucket[turn], inbox.chunk(self.layout.turns)[turn])
-        return inbox
+    def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
+        return self.wire.start_scatter(flat, rows)
+
+    def _needed(self, flat: Tensor) -> Tensor:
+        return self.wire.slices(flat)[self.wire.rank]
 
     def _our_columns(self, rows: Tensor) -> Tensor:
         return rows
@@ -85,6 +99,8 @@ class Sharded(_Exact):
         turn, rank = self.layout.source_of(used[0])
         is_own = isinstance(rule, DistanceRule) and len(used) == self.layout.pooled == 1
         complete = rank if is_own and turn == 0 else None
+        transfers = []
         for bucket, rows in zip(buckets, self._rows, strict=True):
-            combine(rows, rule, weights, self.wire.slices(bucket[0])[self.wire.rank])
-            self.wire.share_slices(bucket[0], complete)
+            combine(rows, rule, weights, self._needed(bucket[0]))
+            transfers += self.wire.start_share(bucket[0], complete)
+        wait_for(transfers)

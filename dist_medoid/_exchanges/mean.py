@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-import torch.distributed as dist
 from torch import Tensor
 
 from .._arithmetic import blend
-from .wire import Wire, wait_for
+from .wire import Transfers, Wire, wait_for
 
 
-def start_weighted_sum(wire: Wire, bucket: Tensor, weights: Sequence[float]) -> dist.Work | None:
+def start_weighted_sum(wire: Wire, bucket: Tensor, weights: Sequence[float]) -> Transfers:
     """Start summing every rank's weighted rows into the bucket's first row."""
     if not any(weights):
         bucket[0].zero_()  # not a product: 0 x NaN is NaN
@@ -21,4 +20,4 @@ def start_weighted_sum(wire: Wire, bucket: Tensor, weights: Sequence[float]) -> 
 
 
 def weighted_all_reduce(wire: Wire, buckets: Sequence[Tensor], weights: Sequence[float]) -> None:
-    wait_for([start_weighted_sum(wire, bucket, weights) for bucket in buckets])
+    wait_for([t for bucket in buckets for t in start_weighted_sum(wire, bucket, weights)])

@@ -87,7 +87,7 @@ def _about(plan: Plan) -> list[str]:
     ]
     if plan.published:
         paragraphs.append(
-            "The columns headed \"Paper's\" are the paper's own figures, and were not measured here."
+            "The columns headed \"Paper's\" are the paper's own figures, not measured here."
         )
     return list(filter(None, paragraphs))
 

@@ -27,7 +27,7 @@ _LONGEST_ARRAY = 1000  # SLURM's default MaxArraySize is 1001
 def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
     if not dry_run and shutil.which("sbatch") is None:
         raise UserError(
-            "SLURM is not on this machine: there is no sbatch on the PATH. To run here, add --local."
+            "SLURM is not on this machine: sbatch is not on the PATH. To run here, add --local."
         )
     # SLURM may send the warning up to a minute early.
     if cluster.minutes * 60 < cluster.warning_seconds + 60:

@@ -1,4 +1,6 @@
 from ._cli import main
 
+__all__ = ["main"]
+
 if __name__ == "__main__":
     main()

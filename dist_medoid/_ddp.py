@@ -4,7 +4,7 @@ No `from __future__ import annotations` here: DDP compares the hook's annotation
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -104,11 +104,12 @@ class _HookHandle(Handle):
         self._buffers_before: list[Tensor] | None = None
         self._joinable = False
 
-        ddp.register_comm_hook(self, _HookHandle._on_bucket)  # type: ignore[arg-type]
         for key, hook in list(ddp._forward_pre_hooks.items()):
-            if isinstance(hook, _BeforeForward):  # left by the model that this one is a copy of
+            if isinstance(hook, _Link):  # left by the model that this one is a copy of
                 del ddp._forward_pre_hooks[key]
-        ddp.register_forward_pre_hook(_BeforeForward(self._before_forward))
+        link = _Link(self)
+        ddp.register_comm_hook(link, _medoid_hook)
+        ddp.register_forward_pre_hook(link)
 
     def _before_forward(self, ddp: DistributedDataParallel) -> None:
         self._joinable = ddp._join_config.enable
@@ -170,22 +171,32 @@ class _HookHandle(Handle):
             self._report_suspects()
 
 
-class _BeforeForward:
-    """A forward pre-hook that also guards copies of the model, which lose the comm hook."""
+class _Link:
+    """The model's hold on its handle, and its forward pre-hook.
 
-    def __init__(self, action: Callable[[DistributedDataParallel], None] | None = None) -> None:
-        self._action = action and torch.compiler.disable(action)
+    A pickled or deep-copied DDP model loses its communication hook. It gets an empty link, which
+    keeps it from training on the mean unnoticed.
+    """
+
+    def __init__(self, handle: _HookHandle | None = None) -> None:
+        self.handle = handle
+        self._before_forward = handle and torch.compiler.disable(handle._before_forward)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _BeforeForward, ()
+        return _Link, ()
 
     def __call__(self, ddp: Any, _inputs: object) -> None:
         if not torch.is_grad_enabled():
             return
-        if self._action is not None:
-            self._action(ddp)
+        if self._before_forward is not None:
+            self._before_forward(ddp)
         elif ddp.training:
             raise RuntimeError(
                 "this DDP model is a copy, and copies lose their communication hook: it would "
                 "average gradients. Call dist_medoid.attach on the copy."
             )
+
+
+def _medoid_hook(link: _Link, bucket: dist.GradBucket) -> Future[Tensor]:
+    assert link.handle is not None
+    return link.handle._on_bucket(bucket)

@@ -22,7 +22,7 @@ def check_ddp(ddp: DistributedDataParallel) -> None:
     check_not_sharded(ddp)
     reasons = {
         "it has a communication hook already, from attach or from other code, and DDP takes "
-        "only one": ddp._comm_hooks or _has_built_in_hook(ddp),
+        "only one": _has_hook(ddp),
         "Dynamo's python_reducer ignores what a hook returns; set "
         "torch._dynamo.config.optimize_ddp to another mode": ddp._use_python_reducer,
         "the parameters in delay_all_reduce_named_params bypass the hook": (
@@ -71,5 +71,6 @@ def check_gradients_are_dense(model: nn.Module) -> None:
             )
 
 
-def _has_built_in_hook(ddp: DistributedDataParallel) -> bool:
+def _has_hook(ddp: DistributedDataParallel) -> bool:
+    # Not ddp._comm_hooks: that misses built-in hooks, and lists those that a copy has lost.
     return bool(ddp._get_ddp_logging_data().get("comm_hook"))

@@ -53,13 +53,18 @@ class Sketch(Exchange):
         self._sketch = CountSketch(wire.device)
         self._cells = torch.zeros(layout.turns, CELLS, dtype=torch.float64, device=wire.device)
         self._seed = 0
+        self._filled = [0] * layout.turns
 
     def begin(self, seed: int) -> None:
         self._seed = seed
+        self._filled = [0] * self.layout.turns
         self._cells.zero_()
 
     def submit(self, index: int, bucket: Tensor, turn: int) -> None:
-        self._cells[turn] += self._sketch(bucket[turn], f"{self._seed}/{index}")
+        cells = self._sketch(bucket[turn], f"{self._seed}/{index}")
+        # Carry on from the last bucket's cell, or short buckets would crowd the first ones.
+        self._cells[turn] += cells.roll(self._filled[turn] % CELLS)
+        self._filled[turn] += bucket.shape[1]
 
     def collect(self) -> Tensor:
         by_rank = self.wire.gather_on_root(self._cells)

@@ -116,7 +116,8 @@ class _Run:
             raise
         except Exception as error:
             if self.ranks.rank == 0:
-                self.folder.fail(str(error) if isinstance(error, UserError) else repr(error))
+                is_explained = isinstance(error, UserError | SuspectRankError)
+                self.folder.fail(str(error) if is_explained else repr(error))
             self.tracker.close(failed=True, patience=10)
             if isinstance(error, SuspectRankError):
                 raise UserError(str(error)) from None

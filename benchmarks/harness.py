@@ -1,0 +1,114 @@
+"""Starting ranks, and timing rivals against each other in one run."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+import dist_medoid
+
+Action = Callable[[], object]
+
+
+def is_rank() -> bool:
+    return "RANK" in os.environ
+
+
+@contextmanager
+def process_group() -> Iterator[torch.device]:
+    device = torch.device("cpu")
+    if torch.cuda.is_available():
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    dist.init_process_group(
+        "gloo" if device.type == "cpu" else "cpu:gloo,cuda:nccl",
+        init_method=os.environ.get("BENCHMARK_STORE"),
+        rank=int(os.environ["RANK"]),
+        world_size=int(os.environ["WORLD_SIZE"]),
+    )
+    torch.manual_seed(dist.get_rank())
+    yield device
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+def start_ranks(ranks: int, arguments: Sequence[str], prefixes: Sequence[list[str]] = ()) -> None:
+    """Run this script on `ranks` single-threaded processes, each behind its command prefix."""
+    with tempfile.TemporaryDirectory() as folder:
+        shared = os.environ | {
+            "BENCHMARK_STORE": f"file://{folder}/store",
+            "OMP_NUM_THREADS": "1",
+            "WORLD_SIZE": str(ranks),
+        }
+        processes = [
+            subprocess.Popen(
+                [*(prefixes[rank] if prefixes else []), sys.executable, sys.argv[0], *arguments],
+                env=shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)},
+            )
+            for rank in range(ranks)
+        ]
+        try:
+            while not any(codes := [process.poll() for process in processes]) and None in codes:
+                time.sleep(0.5)
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
+        if any(codes):
+            sys.exit("a rank failed")
+
+
+def interleave(
+    rivals: Mapping[str, Action], rounds: int, device: torch.device, *, together: bool = True
+) -> dict[str, float]:
+    """Each rival's median seconds. With `together`, a round lasts until the slowest rank ends."""
+
+    def settle() -> float:
+        if device.type == "cuda":
+            torch.cuda.synchronize()
+        if together:
+            dist.barrier()
+        return time.perf_counter()
+
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    names = list(rivals)
+    for round_ in range(rounds + 2):  # two to warm up: DDP rebuilds its buckets in the second
+        first = round_ % len(names)
+        for name in names[first:] + names[:first]:
+            start = settle()
+            rivals[name]()
+            times[name].append(settle() - start)
+    return {name: statistics.median(seconds[2:]) for name, seconds in times.items()}
+
+
+def linear_stack(layers: int, width: int = 750) -> nn.Module:
+    return nn.Sequential(*(nn.Linear(width, width) for _ in range(layers)))
+
+
+def ddp_step(model: nn.Module, inputs: torch.Tensor, exchange: str | None) -> Action:
+    """A whole SGD step: stock DDP's if `exchange` is None, and otherwise the medoid's."""
+    ddp = DistributedDataParallel(model.to(inputs.device))
+    if exchange is not None:
+        dist_medoid.attach(ddp, exchange=exchange, on_suspect="ignore")
+    optimizer = torch.optim.SGD(ddp.parameters(), lr=1e-3)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        ddp(inputs).square().mean().backward()
+        optimizer.step()
+
+    return step
+
+
+def print_row(*cells: object) -> None:
+    if os.environ.get("RANK", "0") == "0":
+        print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -1,0 +1,81 @@
+"""Reproduce the table in docs/performance.md.
+
+python benchmarks/run.py [MEASURE ...]            # CPU; as root, also over 1 Gbit/s links
+torchrun --nproc-per-node 8 benchmarks/run.py     # on the ranks and devices given
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+
+import links
+import measures
+import torch
+import torch.distributed as dist
+from harness import is_rank, print_row, process_group, start_ranks
+
+MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
+    "kernels": measures.kernels,
+    "one-process": measures.one_process,
+    "steps": measures.steps,
+    "gigabit": partial(measures.steps, rounds=9),
+    "resnet": measures.resnet,
+    "scaling": measures.scaling,
+    "traffic": measures.traffic,
+    # Last, since they change how the process allocates.
+    "memory": measures.memory,
+    "memory-scaling": measures.memory_scaling,
+}
+ALONE = ("kernels", "one-process")
+ON_EIGHT_RANKS = ("steps", "gigabit", "traffic", "memory")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("measures", nargs="*", help=f"any of {', '.join(MEASURES)}")
+    parser.add_argument("--started-here", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if strangers := set(arguments.measures) - set(MEASURES):
+        parser.error(f"unknown measures: {', '.join(strangers)}")
+    names = [name for name in MEASURES if name in (arguments.measures or MEASURES)]
+    if not arguments.started_here:
+        print_row("Measure", "Set-up", "Result")
+        print_row("---", "---", "---")
+    if is_rank():
+        measure_on_these_ranks(names if arguments.started_here else _without(names, "gigabit"))
+    else:
+        measure_on_this_machine(names)
+
+
+def measure_on_these_ranks(names: list[str]) -> None:
+    with process_group() as device:
+        for name in names:
+            place = "1 Gbit/s" if name == "gigabit" else device.type
+            for measure, result in MEASURES[name](device):
+                print_row(measure, f"{dist.get_world_size()} ranks, {place}", result)
+
+
+def measure_on_this_machine(names: list[str]) -> None:
+    torch.set_num_threads(2)
+    for name in filter(names.__contains__, ALONE):
+        for measure, result in MEASURES[name](torch.device("cpu")):
+            print_row(measure, "2 threads", result)
+    for ranks, offered in [(4, _without(names, *ALONE)), (8, list(ON_EIGHT_RANKS))]:
+        wanted = [name for name in offered if name in names]
+        if on_loopback := _without(wanted, "gigabit"):
+            start_ranks(ranks, ["--started-here", *on_loopback])
+        if "gigabit" in wanted and links.available():
+            with links.gigabit_hosts(ranks) as prefixes:
+                start_ranks(ranks, ["--started-here", "gigabit"], prefixes)
+        elif "gigabit" in wanted:
+            print_row(
+                "steps against stock DDP", f"{ranks} ranks, 1 Gbit/s", "needs root, ip and tc"
+            )
+
+
+def _without(names: list[str], *unwanted: str) -> list[str]:
+    return [name for name in names if name not in unwanted]
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+pytest.register_assert_rewrite("helpers", "ranks")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_surroundings(tmp_path_factory):
+    """Nothing is read from the user's caches, and nothing leaves this machine."""
+    home = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("DIST_MEDOID_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
+            patch.setenv(name, str(home / name.lower()))
+        patch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        patch.setenv("HF_HUB_OFFLINE", "1")
+        patch.setenv("no_proxy", "127.0.0.1")
+        if Path("/sys/class/net/lo").exists():
+            patch.setenv("GLOO_SOCKET_IFNAME", "lo")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def cifar10():
+    if not (path := os.environ.get("DIST_MEDOID_CIFAR10")):
+        pytest.skip("set DIST_MEDOID_CIFAR10 to the path of a copy of CIFAR-10")
+    return path

@@ -1,0 +1,146 @@
+"""Real ranks in real processes, forked from a server that has already imported torch."""
+
+import copy
+import multiprocessing
+import os
+import pickle
+import socket
+import tempfile
+import time
+import traceback
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import reference
+
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(
+    ["pytest", "torch", "torch._dynamo", "dist_medoid._trainer.train", "dist_medoid._cli.commands"]
+)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextmanager
+def started(function, size, *arguments):
+    """Processes running `function`, each with the environment that torchrun would give it."""
+    shared = os.environ | {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(free_port()),
+        "WORLD_SIZE": str(size),
+    }
+    processes = [
+        CONTEXT.Process(target=_enter, args=(shared | {"RANK": str(rank)}, function, arguments))
+        for rank in range(size)
+    ]
+    for process in processes:
+        process.start()
+    try:
+        yield processes
+    finally:
+        for process in processes:
+            process.kill()
+            process.join()
+
+
+def exit_codes(processes, timeout=180):
+    deadline = time.monotonic() + timeout
+    for process in processes:
+        process.join(max(deadline - time.monotonic(), 0))
+    return [process.exitcode for process in processes]
+
+
+def on_ranks(function, size, *arguments, backend="gloo"):
+    """Each rank's result of `function(rank, *arguments)`, run inside a process group."""
+    with tempfile.TemporaryDirectory() as folder:
+        with started(_in_group, size, function, arguments, backend, Path(folder)) as processes:
+            codes = exit_codes(processes)
+        errors = [path.read_text() for path in sorted(Path(folder).glob("*.error"))]
+        assert not errors, "\n".join(errors)
+        assert codes == [0] * size
+        return [pickle.loads(Path(folder, f"{rank}.result").read_bytes()) for rank in range(size)]
+
+
+def _enter(environment, function, arguments):
+    os.environ.clear()
+    os.environ.update(environment)
+    torch.set_num_threads(1)
+    function(*arguments)
+
+
+def _in_group(function, arguments, backend, folder):
+    rank = int(os.environ["RANK"])
+    os.environ.update(LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=os.environ["WORLD_SIZE"])
+    try:
+        if backend:
+            dist.init_process_group(backend, timeout=timedelta(seconds=120))
+        (folder / f"{rank}.result").write_bytes(pickle.dumps(function(rank, *arguments)))
+        if dist.is_initialized():
+            dist.barrier()
+            dist.destroy_process_group()
+    except BaseException:
+        (folder / f"{rank}.error").write_text(f"rank {rank}: {traceback.format_exc()}")
+        raise
+
+
+def gather(tensor, group=None):
+    tensors = [None] * dist.get_world_size(group)
+    dist.all_gather_object(tensors, tensor.cpu(), group)
+    return torch.stack(tensors)
+
+
+def flat_gradient(model):
+    """In float64, which holds every other dtype exactly."""
+    trainable = (p for p in model.parameters() if p.requires_grad)
+    gradients = (torch.zeros_like(p) if p.grad is None else p.grad for p in trainable)
+    return torch.cat([gradient.detach().double().flatten() for gradient in gradients])
+
+
+def own_gradient(model, backward):
+    """What this rank would compute by itself."""
+    twin = copy.deepcopy(model)
+    twin.zero_grad()
+    backward(twin)
+    return flat_gradient(twin)
+
+
+def assert_is_medoid(model, own, group=None):
+    """`model` holds, bit for bit, the one of all ranks' `own` that the reference picks."""
+    everyones = gather(own, group)
+    chosen = reference.medoid_index(everyones)
+    torch.testing.assert_close(flat_gradient(model).cpu(), everyones[chosen], rtol=0, atol=0)
+    return chosen
+
+
+def mlp():
+    torch.manual_seed(0)
+    sizes = [(7, 33), (33, 29), (29, 31)]
+    return nn.Sequential(
+        *(m for size in sizes for m in (nn.Linear(*size), nn.Tanh())), nn.Linear(31, 3)
+    )
+
+
+def inputs(*key):
+    return torch.randn(5, 7, generator=torch.Generator().manual_seed(hash(key) % 2**32))
+
+
+class Given(nn.Module):
+    """A model whose gradient is whatever it is called with."""
+
+    def __init__(self, sizes, dtypes=(torch.float32,)):
+        super().__init__()
+        self.parts = nn.ParameterList(
+            torch.zeros(size, dtype=dtypes[index % len(dtypes)]) for index, size in enumerate(sizes)
+        )
+
+    def forward(self, gradient):
+        pieces = gradient.split([len(part) for part in self.parts])
+        return sum((part * piece).sum() for part, piece in zip(self.parts, pieces, strict=True))

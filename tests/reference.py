@@ -1,0 +1,67 @@
+"""The rules as their sources define them, in plain float64 NumPy."""
+
+import numpy as np
+import torch
+
+
+def as_float64(gradients):
+    return gradients.detach().double().cpu().numpy()
+
+
+def distances(points):
+    return np.array([[np.linalg.norm(a - b) for b in points] for a in points])
+
+
+def medoid_index(gradients):
+    points = as_float64(gradients)
+    finite = np.flatnonzero(np.isfinite(points).all(1))
+    return int(finite[distances(points[finite]).sum(1).argmin()])
+
+
+def krum_order(points, faulty):
+    neighbours = len(points) - faulty - 2
+    scores = [
+        np.sort(np.delete(row, i) ** 2)[:neighbours].sum()
+        for i, row in enumerate(distances(points))
+    ]
+    return np.argsort(scores, kind="stable")
+
+
+def geometric_median(points):
+    estimate = points.mean(0)
+    for _ in range(3000):
+        weights = 1 / np.maximum(np.linalg.norm(points - estimate, axis=1), 1e-300)
+        previous, estimate = estimate, weights @ points / weights.sum()
+        if np.allclose(previous, estimate, rtol=1e-13, atol=0):
+            break
+    return estimate
+
+
+def inlier_mean(points):
+    table = distances(points)
+    centre = table.sum(1).argmin()
+    others = np.sort(np.delete(table[centre], centre))
+    return points[table[centre] <= 3 * others[(len(others) - 1) // 2]].mean(0)
+
+
+RULES = {
+    "mean": lambda points: points.mean(0),
+    "medoid": lambda points: points[distances(points).sum(1).argmin()],
+    "median": lambda points: np.median(points, axis=0),
+    "median-lower": lambda points: np.sort(points, axis=0)[(len(points) - 1) // 2],
+    "trimmed-mean:faulty=1": lambda points: np.sort(points, axis=0)[1:-1].mean(0),
+    "krum:faulty=1": lambda points: points[krum_order(points, 1)[0]],
+    "multi-krum:faulty=1": lambda points: points[krum_order(points, 1)[:-1]].mean(0),
+    "geometric-median": geometric_median,
+    "inlier-mean": inlier_mean,
+}
+
+
+def aggregate(gradients, rule="medoid", clip=None):
+    points = as_float64(gradients)
+    if rule != "mean":
+        points = points[np.isfinite(points).all(1)]
+    result = RULES[rule](points)
+    if clip is not None:
+        result = result * min(1, clip / np.linalg.norm(result))
+    return torch.from_numpy(result)

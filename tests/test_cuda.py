@@ -1,0 +1,64 @@
+"""The same promises on GPUs and NCCL. These skip on a machine without enough GPUs."""
+
+import warnings
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+import dist_medoid
+
+import reference
+from helpers import shell, summary
+from ranks import assert_is_medoid, inputs, mlp, on_ranks, own_gradient
+
+
+def gpus(count):
+    return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPU(s)")
+
+
+@gpus(1)
+@pytest.mark.parametrize("rule", reference.RULES)
+def test_rules(rule):
+    gradients = torch.randn(5, 2_000_000, device="cuda")
+    result = dist_medoid.aggregate(gradients, rule, clip=100).cpu()
+    torch.testing.assert_close(result, reference.aggregate(gradients, rule, 100).float())
+
+
+@gpus(1)
+def test_the_trainer(tmp_path):
+    shell("dist-medoid", "train", "--device=cuda", "--bf16", "--augment", "--out", tmp_path)
+    assert summary(tmp_path)["test_accuracy"] > 0.8
+
+
+def backward(model, batch):
+    model(batch).square().sum().backward()
+
+
+def on_nccl(rank, exchange, sync_batchnorm):
+    torch.cuda.set_device(rank)
+    norm = nn.SyncBatchNorm(3) if sync_batchnorm else nn.BatchNorm1d(3)
+    model = nn.Sequential(mlp(), norm, nn.Linear(3, 2)).cuda()
+    ddp = DistributedDataParallel(model, bucket_cap_mb=0.002)
+    dist_medoid.attach(ddp, exchange=exchange)
+    for step in range(4):
+        batch = inputs(rank, step).cuda()
+        own = own_gradient(model, partial(backward, batch=batch))
+        ddp.zero_grad()
+        loss = ddp(batch).square().sum()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            torch.cuda.set_sync_debug_mode("warn")
+            loss.backward()
+            torch.cuda.set_sync_debug_mode("default")
+        assert_is_medoid(model, own)
+    return sum("called a synchronizing" in str(warning.message) for warning in caught)
+
+
+@gpus(3)
+@pytest.mark.parametrize("sync_batchnorm", [False, True])
+@pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
+def test_attach_with_at_most_one_host_sync(exchange, sync_batchnorm):
+    assert max(on_ranks(on_nccl, 3, exchange, sync_batchnorm, backend="nccl")) <= 1

@@ -1,0 +1,38 @@
+"""The scripts in train/ and launch/, run as their docstrings say."""
+
+import math
+import os
+import re
+
+import pytest
+
+from helpers import QUICK, ROOT, shell, summary
+
+
+def torchrun(ranks, script, *arguments, **options):
+    on_cpus = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    launch = ["--standalone", f"--nproc-per-node={ranks}", ROOT / "train" / script]
+    return shell("torchrun", *launch, *arguments, env=on_cpus, **options).stdout
+
+
+@pytest.mark.parametrize("script", ["ddp.py", "lightning_digits.py"])
+def test_it_learns_despite_its_broken_rank(script, tmp_path):
+    assert float(re.search(r"accuracy ([\d.]+)%", torchrun(3, script, cwd=tmp_path))[1]) > 80
+
+
+def test_the_language_model():
+    printed = torchrun(3, "language_model.py", ROOT / "LICENSE", "--steps=5", "--seeds=1")
+    losses = list(map(float, re.findall(r"loss ([\d.]+)", printed)))
+    assert len(losses) == 8
+    assert max(losses) < math.log(256)
+
+
+def test_cifar10_takes_the_trainers_flags(tmp_path):
+    torchrun(2, "cifar10.py", *QUICK, "--data=digits", "--steps=2", f"--out={tmp_path}")
+    assert (summary(tmp_path)["steps"], summary(tmp_path)["ranks"]) == (2, 2)
+    assert '"resnet18"' in (tmp_path / "settings.json").read_text()
+
+
+@pytest.mark.parametrize("script", ["compare_torchrun.py", "compare_submitit.py"])
+def test_the_launch_scripts_default_to_the_paper(script, tmp_path):
+    assert "90 run" in shell("python", ROOT / "launch" / script, "--dry-run", cwd=tmp_path).stdout

@@ -4,19 +4,20 @@ import copy
 import ctypes
 import gc
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 import psutil
 import torch
 import torch.distributed as dist
-from harness import ddp_step, interleave, linear_stack
+from harness import Action, ddp_step, interleave, linear_stack
 
 import dist_medoid
 from dist_medoid._trainer.models import build_model
 
 Rows = Iterator[tuple[str, str]]
+Kernel = Callable[[torch.Tensor], object]
 EXCHANGES = ("allgather", "sharded", "sketch")
 LAYERS = 20
 GRADIENT_BYTES = 4 * LAYERS * 750 * 751
@@ -26,15 +27,14 @@ def kernels(device: torch.device) -> Rows:
     def cdist_medoid(gradients: torch.Tensor) -> int:
         return int(torch.cdist(gradients, gradients).sum(1).argmin())
 
-    for chunks, name, ours, baseline, theirs in [
-        (4, "`medoid_index`", dist_medoid.medoid_index, "`torch.cdist`", cdist_medoid),
-        (16, "`medoid_index`", dist_medoid.medoid_index, "`torch.cdist`", cdist_medoid),
-        *(
-            (4, f"`{rule}`", partial(dist_medoid.aggregate, rule=rule), "`torch.median`", median)
-            for median in [partial(torch.median, dim=0)]
-            for rule in ("median", "median-lower", "trimmed-mean")
-        ),
-    ]:
+    contests: list[tuple[int, str, Kernel, str, Kernel]] = [
+        (chunks, "`medoid_index`", dist_medoid.medoid_index, "`torch.cdist`", cdist_medoid)
+        for chunks in (4, 16)
+    ]
+    for rule in ("median", "median-lower", "trimmed-mean"):
+        by_rule = partial(dist_medoid.aggregate, rule=rule)
+        contests.append((4, f"`{rule}`", by_rule, "`torch.median`", partial(torch.median, dim=0)))
+    for chunks, name, ours, baseline, theirs in contests:
         gradients = torch.randn(chunks, 11_200_000, device=device)
         rivals = {"ours": partial(ours, gradients), "theirs": partial(theirs, gradients)}
         seconds = interleave(rivals, 9, device, together=False)
@@ -144,31 +144,38 @@ def _ratio(seconds: dict[str, float], ours: str, baseline: str) -> str:
 
 
 def _peak_bytes(device: torch.device, layers: int, exchange: str | None) -> int:
-    """How far memory rises, on the worst rank, in building a model and taking 4 steps."""
+    """The worst rank's peak during steady steps, over what it held before building the model.
 
-    def train(layers: int) -> None:
+    The first steps are left out: DDP's own peak while it rebuilds its buckets would hide ours.
+    """
+
+    def warmed_up(layers: int) -> Action:
         step = ddp_step(linear_stack(layers), torch.randn(4, 750, device=device), exchange)
-        for _ in range(4):
+        for _ in range(3):
             step()
+        return step
 
-    def status(key: str) -> int:
-        (kib,) = re.findall(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())
-        return int(kib) * 1024
-
-    train(1)  # loads the code, which would otherwise count
-    gc.collect()
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
-        train(layers)
-        rise = torch.tensor(torch.cuda.max_memory_allocated() - before)
-    else:
-        libc, mmap_threshold = ctypes.CDLL(None), -3
-        libc.mallopt(mmap_threshold, 1 << 16)  # so that freed tensors leave the resident set
-        libc.malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        before = status("VmRSS")
-        train(layers)
-        rise = torch.tensor(status("VmHWM") - before)
+    warmed_up(1)  # loads the code, which would otherwise count
+    before, _ = _memory_and_peak(device)
+    step = warmed_up(layers)
+    _memory_and_peak(device)
+    for _ in range(3):
+        step()
+    rise = torch.tensor(_memory_and_peak(device)[1] - before)
     dist.all_reduce(rise, dist.ReduceOp.MAX)
     return int(rise)
+
+
+def _memory_and_peak(device: torch.device) -> tuple[int, int]:
+    """Bytes in use now, and at the most since the last call."""
+    gc.collect()
+    if device.type == "cuda":
+        now, peak = torch.cuda.memory_allocated(), torch.cuda.max_memory_allocated()
+        torch.cuda.reset_peak_memory_stats()
+        return now, peak
+    libc, mmap_threshold = ctypes.CDLL(None), -3
+    libc.mallopt(mmap_threshold, 1 << 16)  # so that freed tensors leave the resident set
+    libc.malloc_trim(0)
+    kib = dict(re.findall(r"(Vm\w+):\s+(\d+)", Path("/proc/self/status").read_text()))
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    return int(kib["VmRSS"]) * 1024, int(kib["VmHWM"]) * 1024

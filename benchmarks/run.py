@@ -62,8 +62,8 @@ def measure_on_this_machine(names: list[str]) -> None:
             print_row(measure, "2 threads", result)
     for ranks, offered in [(4, _without(names, *ALONE)), (8, list(ON_EIGHT_RANKS))]:
         wanted = [name for name in offered if name in names]
-        if on_loopback := _without(wanted, "gigabit"):
-            start_ranks(ranks, ["--started-here", *on_loopback])
+        for name in _without(wanted, "gigabit"):  # fresh ranks, so that each has a fresh heap
+            start_ranks(ranks, ["--started-here", name])
         if "gigabit" in wanted and links.available():
             with links.gigabit_hosts(ranks) as prefixes:
                 start_ranks(ranks, ["--started-here", "gigabit"], prefixes)

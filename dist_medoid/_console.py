@@ -1,5 +1,6 @@
 """What a program prints: one voice for all ranks, and errors without tracebacks."""
 
+import io
 import logging
 import os
 import sys
@@ -16,6 +17,8 @@ _SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
 def run_program(program: Callable[[], object]) -> int:
     """Run `program`, and return the process's exit code."""
     is_first = os.environ.get("RANK", "0") == "0"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has ±
     log.handlers = [logging.StreamHandler()]
     log.propagate = False
     log.setLevel(logging.INFO if is_first else logging.ERROR)

@@ -18,7 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ._buffers import Buffers
 from ._handle import Handle
 from ._options import OnSuspect, Options, agree
-from ._refusals import check_ddp, check_gradients_are_dense, unwrap_ddp
+from ._refusals import check_ddp, check_forward, check_gradients_are_dense, unwrap_ddp
 from ._rules import Rule, warn_if_unprotected
 
 
@@ -112,11 +112,8 @@ class _HookHandle(Handle):
         ddp.register_forward_pre_hook(link)
 
     def _before_forward(self, ddp: DistributedDataParallel) -> None:
+        check_forward(ddp, chooses=self._chooses, pools=self._layout.pooled > 1)
         self._joinable = ddp._join_config.enable
-        if self._joinable and self._layout.pooled > 1:
-            raise RuntimeError("Join would average zeros into a chunk of several ranks")
-        if self._joinable and not self._chooses and not ddp._divide_by_initial_world_size:
-            raise RuntimeError("the mean under Join needs divide_by_initial_world_size=True")
         if self._chooses and self._buffers_before is None:
             self._buffers_before = self._buffers.snapshot()
         kind = self._wire.device.type
@@ -180,7 +177,7 @@ class _Link:
 
     def __init__(self, handle: _HookHandle | None = None) -> None:
         self.handle = handle
-        self._before_forward = handle and torch.compiler.disable(handle._before_forward)
+        self._before_forward = torch.compiler.disable(handle._before_forward) if handle else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Link, ()

@@ -41,7 +41,7 @@ def medoid(distances: Tensor) -> Tensor:
 
 def random(distances: Tensor) -> Tensor:
     """One chunk at random: the control for the medoid's smaller batch. Not robust."""
-    return _equal_weights(distances, int(torch.randint(len(distances), ())))
+    return _equal_weights(distances, int(torch.randint(len(distances), (), device="cpu")))
 
 
 def inlier_mean(distances: Tensor, multiple: float = 3.0) -> Tensor:

@@ -37,7 +37,7 @@ def unpack(squares: Tensor, chunks: int) -> tuple[Tensor, Tensor]:
     """The (M, M) distances and the M norms that `squares` holds."""
     roots = squares.sqrt()
     distances = roots.new_zeros(chunks, chunks)
-    first, second = torch.triu_indices(chunks, chunks, 1)
+    first, second = torch.triu_indices(chunks, chunks, 1, device=roots.device)
     distances[first, second] = distances[second, first] = roots[:-chunks]
     return distances, roots[-chunks:]
 

@@ -19,7 +19,7 @@ _LARGEST_SETTINGS_FILE = 1 << 20
 
 
 def check_format(version: object, path: Path) -> None:
-    if version != FORMAT:
+    if str(version) != str(FORMAT):
         raise UserError(
             f"{path} has format {version!r}, and this version of dist-medoid reads format {FORMAT}"
         )

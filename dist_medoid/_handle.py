@@ -151,7 +151,7 @@ class Handle:
                 squares = torch.cat([squares, loss_scale]).cpu()
                 squares, scale = squares[:-1], float(squares[-1])
             try:
-                with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                with torch.random.fork_rng(devices=[]):
                     torch.default_generator.manual_seed(self._step_seed)
                     step = decide(squares.cpu(), chunks, rule, absent=absent, loss_scale=scale)
                 packet = encode(step)

@@ -38,6 +38,20 @@ def check_ddp(ddp: DistributedDataParallel) -> None:
             raise ValueError(f"can't attach to this model: {reason}")
 
 
+def check_forward(ddp: DistributedDataParallel, *, chooses: bool, pools: bool) -> None:
+    """What shows only once the training loop runs."""
+    if ddp._join_config.enable and pools:
+        raise RuntimeError("Join would average zeros into a chunk of several ranks")
+    if ddp._join_config.enable and not chooses and not ddp._divide_by_initial_world_size:
+        raise RuntimeError("the mean under Join needs divide_by_initial_world_size=True")
+    is_recording = ddp.static_graph and not ddp._static_graph_delay_allreduce_enqueued
+    if is_recording and not ddp.require_backward_grad_sync:
+        raise RuntimeError(
+            "with static_graph=True, DDP crashes if its first backward is under no_sync(); "
+            "take the first one outside it"
+        )
+
+
 def check_plain_model(model: nn.Module, parameters: Sequence[Tensor]) -> None:
     check_not_sharded(model)
     check_gradients_are_dense(model)

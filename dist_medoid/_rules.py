@@ -55,7 +55,8 @@ _BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], dict[str, type]]] 
     "median-lower": (CoordinateRule, by_coordinate.median_lower, {}),
     "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, {"faulty": int}),
 }
-RULE_OPTIONS = {"mean": {}} | {name: options for name, (_, _, options) in _BUILT_IN.items()}
+RULE_OPTIONS = {name: options for name, (_, _, options) in _BUILT_IN.items()}
+RULE_OPTIONS["mean"] = {}
 
 
 def resolve_rule(rule: str | Rule, chunks: int) -> Rule | None:

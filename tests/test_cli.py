@@ -130,6 +130,12 @@ def test_a_log_gets_plain_lines_and_the_run_a_folder_of_its_own(tmp_path, monkey
     assert [summary(run)["format"] for run in tmp_path.glob("runs/*")] == [1, 1]
 
 
+def test_half_a_launchers_environment(monkeypatch, capsys):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert cli("train") == 2
+    assert "WORLD_SIZE is set, but not RANK" in capsys.readouterr().err
+
+
 def test_a_terminal_gets_a_bar(tmp_path):
     import termios
 

@@ -64,6 +64,7 @@ def test_the_demo_shows_what_the_readme_says(tmp_path):
     accuracy = [float(row["test_accuracy_mean"] or 0) for row in table(tmp_path / "runs/demo")]
     assert [value > 0.85 for value in accuracy] == [True, True, True, False, False, True]
     assert max(accuracy[3:5]) < 0.3
+    assert (tmp_path / "runs/demo/plots/overview.pdf").exists()
     assert summary(tmp_path / "runs/demo/clean/medoid/seed-0")["ranks"] == 4
 
 
@@ -159,6 +160,7 @@ def test_flags_override_a_preset():
 
 def test_folder_names_tell_numbers_apart():
     names = ["clip 0.5", "clip 0-5", "x -10", "x 10", "../..", "R-SGD"]
+    assert slug("Cafe\u0301") == slug("Caf\u00e9") == "caf\u00e9"
     assert list(map(slug, names)) == [
         "clip-0.5",
         "clip-0-5",

@@ -14,7 +14,7 @@ from dist_medoid._exchanges.sketch import CountSketch
 from dist_medoid._exchanges.wire import Wire
 
 import reference
-from ranks import Given, flat_gradient, gather, on_ranks
+from ranks import Given, flat_gradient, gather, inputs, mlp, on_ranks
 
 EXACT = ["allgather", "sharded"]
 SIZES = [1, 2, 1001, 37]  # some under the number of ranks, and none a multiple of it
@@ -147,6 +147,25 @@ def auto_choices(rank):
 
 def test_auto_takes_allgather_for_small_models_only():
     assert on_ranks(auto_choices, 3) == [["allgather", "sharded"]] * 3
+
+
+def measured_during_backward(rank):
+    model = mlp()
+    ddp = DistributedDataParallel(model, bucket_cap_mb=0.002)
+    handle, seen = dist_medoid.attach(ddp, exchange="sharded"), []
+    ddp(inputs(rank)).sum().backward()
+
+    def before_the_last_gradient(_):
+        handle._wire.join_background()
+        seen.append((handle.steps, len(handle._exchange._squares) >= 2))
+
+    model[0].weight.register_hook(before_the_last_gradient)
+    ddp(inputs(rank)).sum().backward()
+    return seen
+
+
+def test_buckets_are_sent_and_measured_while_backward_runs():
+    assert on_ranks(measured_during_backward, 3) == [[(1, True)]] * 3
 
 
 def inbox_addresses(rank):

@@ -138,26 +138,18 @@ def test_loop(name, exchange):
 
 
 def static_graph_without_sync(rank):
-    """Some torch versions fail on this by themselves. With the hook it must do as they do."""
-
-    def outcome(attached):
-        model = mlp()
-        ddp = DDP(model, static_graph=True)
-        try:
-            if attached:
-                attach(ddp)
-                take_steps(ddp, model, accumulating)
-            else:
-                accumulating(ddp, inputs(rank))
-        except RuntimeError as error:
-            return str(error)[:40]
-        return "works"
-
-    return outcome(False), outcome(True)
+    model = mlp()
+    ddp = DDP(model, static_graph=True)
+    handle = attach(ddp)
+    with pytest.raises(RuntimeError, match="take the first one outside it"):
+        accumulating(ddp, inputs(rank))
+    take_steps(ddp, model, steps=1)
+    take_steps(ddp, model, accumulating)
+    return handle.steps
 
 
-def test_static_graph_with_no_sync_is_no_worse_than_stock():
-    assert all(stock == ours for stock, ours in on_ranks(static_graph_without_sync, 3))
+def test_static_graph_takes_no_sync_after_its_first_backward():
+    assert on_ranks(static_graph_without_sync, 3) == [5] * 3
 
 
 def compiled(rank, order):
@@ -241,6 +233,22 @@ def uneven_inputs(rank, exchange):
 @pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
 def test_join_leaves_finished_ranks_out_without_blaming_them(exchange):
     assert on_ranks(uneven_inputs, 4, exchange) == [(5, [0] * 4)] * 4
+
+
+def join_refusals(rank):
+    for options, join_options in [
+        ({"chunks": 1}, {}),
+        ({}, {"divide_by_initial_world_size": False}),
+    ]:
+        ddp = DDP(mlp())
+        attach(ddp, "mean", **options)
+        with pytest.raises(RuntimeError, match="Join") as error, Join([ddp], **join_options):
+            ddp(inputs(rank))
+    return error.type
+
+
+def test_join_is_refused_where_its_zeros_would_be_averaged_in():
+    assert on_ranks(join_refusals, 3) == [RuntimeError] * 3
 
 
 def scaled(rank):

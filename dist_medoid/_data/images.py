@@ -128,7 +128,8 @@ def _rows(file: Node) -> list[tuple[str, bytes, int]]:
 
 
 def _decode(samples: Iterable[tuple[object, bytes, int]], count: int, size: int | None) -> Split:
-    images, labels = np.empty(0, np.uint8), []
+    images: NDArray[np.uint8] = np.empty(0, np.uint8)
+    labels = []
     for index, (where, content, label) in enumerate(samples):
         try:
             pixels = _pixels(content, size)

@@ -18,13 +18,19 @@ def wait_for(transfers: Iterable[dist.Work]) -> None:
         transfer.wait()
 
 
+def _started(transfer: dist.Work | None) -> Transfers:
+    assert transfer is not None
+    return [transfer]
+
+
 class Wire:
     """Ranks are numbered within the group. Rank 0 is the root."""
 
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
         self.group, self.device = group, device
         self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
-        self._stream = torch.cuda.Stream(device) if device.type == "cuda" and group else None
+        overlaps = device.type == "cuda" and self.size > 1
+        self._stream = torch.cuda.Stream(device) if overlaps else None
 
     def slices(self, flat: Tensor) -> list[Tensor]:
         """Each rank's slice of the last dimension. The last ones may be short or empty."""
@@ -48,11 +54,13 @@ class Wire:
         """Fill `rows[r]` with our slice of rank r's `flat`."""
         sent = [len(part) for part in self.slices(flat)]
         received = [rows.shape[1]] * self.size
-        return [dist.all_to_all_single(rows.view(-1), flat, received, sent, self.group, True)]
+        return _started(
+            dist.all_to_all_single(rows.view(-1), flat, received, sent, self.group, async_op=True)
+        )
 
     def start_all_gather(self, flat: Tensor, rows: Tensor) -> Transfers:
         """Fill `rows[r]` with rank r's `flat`."""
-        return [_all_gather(rows.view(-1), flat, self.group, async_op=True)]
+        return _started(_all_gather(rows.view(-1), flat, self.group, async_op=True))
 
     def start_share(self, flat: Tensor, complete: int | None = None) -> Transfers:
         """Fill `flat` from each rank's own slice of it. Rank `complete` has it all already."""
@@ -68,7 +76,7 @@ class Wire:
 
     def start_all_reduce(self, flat: Tensor) -> Transfers:
         """Sum `flat` in place, as stock DDP does."""
-        return [dist.all_reduce(flat, group=self.group, async_op=True)] if self.group else []
+        return [dist.all_reduce(flat, group=self.group, async_op=True)] if self.size > 1 else []
 
     def broadcast(self, flats: Sequence[Tensor], source: int) -> None:
         for flat in flats:

@@ -1,6 +1,7 @@
 """A comparison file: methods x conditions x seeds."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -138,7 +139,8 @@ def load_comparison(source: str) -> Comparison:
 
 def slug(name: str) -> str:
     """A folder name that can't leave its parent."""
-    words = re.findall(r"(?<![^=\s])-\d[\w.]*|\w+(?:\.\w+)*", name.lower())
+    text = unicodedata.normalize("NFKC", name).lower()
+    words = re.findall(r"(?<![^=\s])-\d[\w.]*|\w+(?:\.\w+)*", text)  # negative numbers, or words
     return "-".join(word.replace("-", "minus") for word in words)[:60] or "unnamed"
 
 

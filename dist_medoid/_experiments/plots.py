@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._trainer.folder import Row
+from .._trainer.folder import Row, RunFolder
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart, less the yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
@@ -27,9 +27,18 @@ _CHOSEN, _REJECTED = COLOURS[0], COLOURS[1]
 Metrics = Mapping[str, Sequence[Sequence[Row]]]  # by method, then by seed, then by step
 
 
+def read(folder: RunFolder) -> list[Row]:
+    """Only what is plotted: the paper's comparison has 1.8 million lines."""
+    keys = ("step", "loss", "test_loss", "test_accuracy", "selected", "rejected")
+    return [
+        {key: row[key] for key in keys if key in row} | {"chunks": len(row["scores"])}
+        for row in folder.metrics()
+    ]
+
+
 @contextmanager
 def house_style() -> Iterator[None]:
-    style = {
+    style: Any = {
         "axes.grid": True,
         "axes.spines.right": False,
         "axes.spines.top": False,
@@ -62,6 +71,39 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
+def overview(accuracies: Mapping[str, Mapping[str, Sequence[float | None]]]) -> Figure:
+    """Final accuracy by condition and method: a bar for the mean, and a dot for each seed.
+
+    A seed that diverged is None, and shows as a cross.
+    """
+    methods = list(dict.fromkeys(m for by_method in accuracies.values() for m in by_method))
+    figure = Figure(figsize=(10, 3 + 0.2 * math.ceil(len(methods) / 5)))
+    axes, position, centres = figure.subplots(), 0, []
+    fills = {
+        method: {"facecolor": line_style(i)["color"], "hatch": "///" * (i // len(COLOURS))}
+        for i, method in enumerate(methods)
+    }
+    for by_method in accuracies.values():
+        centres.append(position + (len(by_method) - 1) / 2)
+        for method, seeds in by_method.items():
+            if values := [100 * value for value in seeds if value is not None]:
+                axes.bar(position, np.mean(values), 0.9, edgecolor="white", **fills[method])
+                axes.plot([position] * len(values), values, "o", ms=2.5, mfc="w", mec="k", mew=0.5)
+            if None in seeds:
+                axes.plot(position, 2, "x", color=fills[method]["facecolor"], mew=2)
+            position += 1
+        position += 2
+    axes.set_xticks(centres, list(map(literal, accuracies)))
+    axes.set(ylabel="Test accuracy (%)", xlim=(-1.5, position - 1.5), axisbelow=True)
+    axes.set_ylim(bottom=0)
+    axes.grid(False, axis="x")
+    handles: list[Any] = [Patch(edgecolor="white", **fill) for fill in fills.values()]
+    handles.append(Line2D([], [], marker="x", mew=2, color="black", linestyle=""))
+    labels = [*map(literal, methods), "diverged"]
+    figure.legend(handles, labels, loc="outside lower center", ncols=6)
+    return figure
+
+
 def curves(metrics: Metrics, all_methods: Sequence[str]) -> Figure | None:
     """Means over seeds, with bands of one standard deviation."""
     if not any(rows for seeds in metrics.values() for rows in seeds):
@@ -86,14 +128,14 @@ def curves(metrics: Metrics, all_methods: Sequence[str]) -> Figure | None:
 def choices(metrics: Metrics) -> Figure | None:
     """For each method's first seed, a strip a chunk: when it was chosen, and when rejected."""
     firsts = {m: next((rows for rows in seeds if rows), []) for m, seeds in metrics.items()}
-    firsts = {method: rows for method, rows in firsts.items() if rows and rows[0]["scores"]}
+    firsts = {method: rows for method, rows in firsts.items() if rows and rows[0]["chunks"]}
     if not firsts:
         return None
     columns = min(len(firsts), 2)
     lines = math.ceil(len(firsts) / columns)
     figure = Figure(figsize=(10, 0.6 + 1.15 * lines))
     for index, (method, rows) in enumerate(firsts.items()):
-        axes, chunks = figure.add_subplot(lines, columns, index + 1), len(rows[0]["scores"])
+        axes, chunks = figure.add_subplot(lines, columns, index + 1), rows[0]["chunks"]
         chosen = np.array([[row["selected"] == c for c in range(chunks)] for row in rows])
         rejected = np.array([[c in row["rejected"] for c in range(chunks)] for row in rows])
         for marks, colour in ((chosen, _CHOSEN), (rejected, _REJECTED)):
@@ -128,15 +170,18 @@ def _band(
     steps = sorted(by_step)
     mean = np.array([np.mean(by_step[step]) for step in steps])
     spread = np.array([np.std(by_step[s], ddof=min(len(by_step[s]) - 1, 1)) for s in steps])
-    lowest = np.array([min(by_step[step]) for step in steps])
     axes.plot(steps, mean, marker="o" if len(steps) < 3 else "", markersize=3, **style)
-    low = np.where(mean > spread, mean - spread, lowest)  # a log axis can't show less than zero
+    # One diverging seed would stretch the band below anything that happened.
+    low = np.where(spread < mean / 2, mean - spread, [min(by_step[step]) for step in steps])
     axes.fill_between(steps, low, mean + spread, color=style["color"], alpha=0.15, linewidth=0)
 
 
 def _scale_losses(axes: Axes) -> None:
-    """Logarithmic over a wide range, and cut off so that a diverging run flattens no other."""
-    values = [y for line in axes.lines for y in np.asarray(line.get_ydata()) if y > 0]
-    if values and max(values) > 10 * min(values):
+    """Cut off so that a diverging run flattens no other, and logarithmic over a wide range."""
+    lines = [y for line in axes.lines if len(y := np.asarray(line.get_ydata()))]
+    if not lines or not (values := np.concatenate(lines)).min() > 0:
+        return
+    low, high = values.min(), min(values.max(), 2 * min(line[0] for line in lines))
+    if high > 20 * low:
         axes.set_yscale("log")
-        axes.set_ylim(min(values) / 1.3, min(max(values) * 1.3, max(30, 30 * min(values))))
+    axes.set_ylim(low / 1.08, high * 1.08)

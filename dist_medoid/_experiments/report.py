@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import jinja2
+from matplotlib.figure import Figure
 
 from .._files import write_atomically
 from .._trainer.tracking import Tracker
@@ -16,9 +17,21 @@ from .results import Result, gather, numeric_table, readable_table
 from .tables import csv_table, markdown_table, markdown_text, plain_table
 
 _CAPTIONS = {
-    "curves": "Means over seeds, with bands of one standard deviation.",
+    "overview": "Final accuracy. A bar is the mean over the seeds that finished, and a dot is one.",
+    "curves": "Means over seeds, with bands of one standard deviation. High losses are cut off.",
     "choices": "Which chunk each step selected, and which it rejected, for the first seed.",
 }
+
+
+@dataclass
+class _Picture:
+    path: str
+    caption: str
+    base64: str
+
+    @property
+    def markdown(self) -> str:
+        return f"![{self.caption}]({self.path})"
 
 
 @dataclass
@@ -27,20 +40,24 @@ class _Section:
     header: list[str]
     rows: list[list[str]]
     failures: list[str]
-    figures: list[tuple[str, str, str]] = field(default_factory=list)  # path, caption, base64
+    figures: list[_Picture] = field(default_factory=list)
 
 
 def write_report(plan: Plan, wandb: str) -> str:
     """Works on a half-finished plan too. Returns the tables, for the terminal."""
     by_condition = gather(plan)
-    sections = [_section(plan, condition, results) for condition, results in by_condition.items()]
+    with plots.house_style():
+        overview = _overview(plan, by_condition)
+        sections = [_section(plan, name, results) for name, results in by_condition.items()]
     about = _about(plan)
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     header, rows = numeric_table(plan, by_condition)
     for name, text in {
-        "report.html": page.render(name=plan.name, about=about, sections=sections),
-        "report.md": _markdown(plan.name, about, sections),
+        "report.html": page.render(
+            name=plan.name, about=about, overview=overview, sections=sections
+        ),
+        "report.md": _markdown(plan.name, about, overview, sections),
         "report.csv": csv_table(header, rows),
     }.items():
         write_atomically(plan.folder / name, text.encode())
@@ -49,7 +66,7 @@ def write_report(plan: Plan, wandb: str) -> str:
     tables = [
         "\n".join([s.condition, plain_table(s.header, s.rows), *s.failures]) for s in sections
     ]
-    return "\n\n".join(["", *tables, f"report: {plan.folder / 'report.html'}"])[1:]
+    return "\n" + "\n\n".join([*tables, f"report: {plan.folder / 'report.html'}"])
 
 
 def _section(plan: Plan, condition: str, results: list[Result]) -> _Section:
@@ -60,18 +77,30 @@ def _section(plan: Plan, condition: str, results: list[Result]) -> _Section:
         if summary and summary["status"] == "failed"
     ]
     section = _Section(condition, *readable_table(plan, results), failures)
-    metrics = {result.method: [run.folder.metrics() for run in result.runs] for result in results}
+    metrics = {result.method: [plots.read(run.folder) for run in result.runs] for result in results}
     methods = list(dict.fromkeys(run.method for run in plan.runs))
-    with plots.house_style():
-        drawn = {"curves": plots.curves(metrics, methods), "choices": plots.choices(metrics)}
-        for kind, figure in drawn.items():
-            if figure is not None:
-                stem, png = f"plots/{slug(condition)}-{kind}", plots.render(figure)
-                write_atomically(plan.folder / f"{stem}.png", png)
-                write_atomically(plan.folder / f"{stem}.pdf", plots.render(figure, "pdf"))
-                encoded = base64.b64encode(png).decode()
-                section.figures.append((f"{stem}.png", _CAPTIONS[kind], encoded))
+    drawn = {"curves": plots.curves(metrics, methods), "choices": plots.choices(metrics)}
+    for kind, figure in drawn.items():
+        if figure is not None:
+            section.figures.append(_save(plan, figure, f"{slug(condition)}-{kind}", kind))
     return section
+
+
+def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
+    if len(by_condition) < 2:
+        return []
+    accuracies = {
+        condition: {result.method: result.accuracies for result in results}
+        for condition, results in by_condition.items()
+    }
+    return [_save(plan, plots.overview(accuracies), "overview", "overview")]
+
+
+def _save(plan: Plan, figure: Figure, name: str, kind: str) -> _Picture:
+    png = plots.render(figure)
+    write_atomically(plan.folder / f"plots/{name}.png", png)
+    write_atomically(plan.folder / f"plots/{name}.pdf", plots.render(figure, "pdf"))
+    return _Picture(f"plots/{name}.png", _CAPTIONS[kind], base64.b64encode(png).decode())
 
 
 def _about(plan: Plan) -> list[str]:
@@ -92,13 +121,16 @@ def _about(plan: Plan) -> list[str]:
     return list(filter(None, paragraphs))
 
 
-def _markdown(name: str, about: list[str], sections: list[_Section]) -> str:
+def _markdown(
+    name: str, about: list[str], overview: list[_Picture], sections: list[_Section]
+) -> str:
     blocks = [f"# {markdown_text(name)}", *map(markdown_text, about)]
+    blocks += [picture.markdown for picture in overview]
     for section in sections:
         blocks.append(f"## {markdown_text(section.condition)}")
         blocks.append(markdown_table(section.header, section.rows))
         blocks += map(markdown_text, section.failures)
-        blocks += [f"![{caption}]({path})" for path, caption, _ in section.figures]
+        blocks += [picture.markdown for picture in section.figures]
     return "\n\n".join(blocks) + "\n"
 
 

@@ -44,6 +44,12 @@ class Result:
             for run, summary in zip(self.runs, self.summaries, strict=True)
         ]
 
+    @property
+    def accuracies(self) -> list[float | None]:
+        """One for each finished seed, and None for each that diverged."""
+        finished: list[float | None] = [summary["test_accuracy"] for summary in self.finished]
+        return finished + [None] * self.states.count("diverged")
+
     def statistic(self, key: str) -> tuple[float | None, float | None]:
         """The mean and the sample standard deviation over the finished runs."""
         values = [summary[key] for summary in self.finished if summary[key] is not None]

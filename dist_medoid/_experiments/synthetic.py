@@ -42,7 +42,7 @@ def simulate(settings: SyntheticSettings) -> dict[str, Tensor]:
 
     def clipped_mean(gradients: Tensor) -> Tensor:
         mean = gradients.mean(0)
-        return mean * (settings.clip / mean.norm(dim=1, keepdim=True)).clamp(max=1)
+        return mean.renorm(p=2, dim=0, maxnorm=settings.clip)
 
     def medoid(gradients: Tensor) -> Tensor:
         by_run = gradients.transpose(0, 1)
@@ -91,8 +91,10 @@ def _draw(paths: dict[str, Tensor]) -> Figure:
     for axes in (wide, close):
         axes.plot(0, 0, "k*", markersize=9, zorder=11)
         axes.set(xlabel="x", ylabel="y")
-    wide.set_title("Average iterate (SGD's has no mean)")
+    wide.set_title("Average iterate")
     close.set(title="Near the optimum", xlim=(-0.3, 1.7), ylim=(-0.3, 1.7))
-    distance.set(title="Distance to the optimum: median, quartiles", xlabel="Step", yscale="log")
+    distance.set(
+        title="Distance to the optimum", xlabel="Step", ylabel="Median and quartiles", yscale="log"
+    )
     figure.legend(loc="outside lower center", ncols=5)
     return figure

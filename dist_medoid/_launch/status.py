@@ -21,13 +21,10 @@ def describe_status(plan: Plan) -> str:
     rows, notes, states = [], [], Counter[str]()
     for run in plan.runs:
         state, cause = _state(run, queue.get(run.folder))
-        metrics, job = run.folder.metrics(), Job.of(run.folder)
-        step = metrics[-1]["step"] if metrics else 0
-        accuracies = [f"{row['test_accuracy']:.2%}" for row in metrics if "test_accuracy" in row]
-        accuracy = accuracies[-1] if accuracies else "-"
-        rows.append(
-            [run.title, state, f"{step}/{run.settings.steps}", accuracy, job.id if job else "-"]
-        )
+        job, accuracy = Job.of(run.folder), run.folder.latest("test_accuracy")
+        step = f"{run.folder.latest('step') or 0}/{run.settings.steps}"
+        percentage = "-" if accuracy is None else f"{accuracy:.2%}"
+        rows.append([run.title, state, step, percentage, job.id if job else "-"])
         states[state] += 1
         if cause:
             notes.append(f"{run.title}: {cause}")

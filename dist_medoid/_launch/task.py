@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import submitit
+import torch
 
 from .._console import run_program
 from .._errors import StoppedError
@@ -28,6 +29,7 @@ def run_task(values: dict[str, Any]) -> None:
         WORLD_SIZE=str(job.num_tasks),
         MASTER_PORT=str(20_000 + int(os.environ["SLURM_JOB_ID"]) % 10_000),
     )
+    torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
     # In place of submitit's handlers, which would requeue in the middle of a step.
     with StopRequest() as stop:
         code = run_program(partial(_train, values, stop, job.hostnames[0]))

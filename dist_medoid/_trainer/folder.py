@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,15 +27,17 @@ class RunFolder:
     def summary(self) -> Row | None:
         return read_json(self.path / "summary.json")
 
-    def metrics(self) -> list[Row]:
+    def metrics(self, *, newest_first: bool = False) -> Iterator[Row]:
         """The lines written so far. A last line that a kill cut short is left out."""
         path = self.path / "metrics.jsonl"
         lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
-        rows = []
-        for line in lines:
+        for line in reversed(lines) if newest_first else lines:
             with suppress(ValueError):
-                rows.append(json.loads(line))
-        return rows
+                yield json.loads(line)
+
+    def latest(self, key: str) -> Any:
+        """The last value of `key` in the metrics, or None."""
+        return next((row[key] for row in self.metrics(newest_first=True) if key in row), None)
 
     def check_resumable(self, settings: Settings, data_sha256: str) -> None:
         if (record := self.record()) is None:
@@ -99,8 +101,7 @@ class RunFolder:
     def fail(self, cause: str) -> None:
         """Note a failure if possible: a full disk may be the cause."""
         with suppress(UserError):
-            rows = self.metrics()
-            self.end("failed", steps=rows[-1]["step"] if rows else 0, error=cause)
+            self.end("failed", steps=self.latest("step") or 0, error=cause)
 
     def fail_from_outside(self, cause: str) -> None:
         """For a launcher whose ranks died without a word."""

@@ -25,7 +25,14 @@ class Ranks:
 
     @classmethod
     def from_environment(cls) -> "Ranks":
-        return cls(int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1)))
+        size = int(os.environ.get("WORLD_SIZE", 1))
+        if size == 1:
+            return cls(0, 1)
+        if missing := [
+            key for key in ("RANK", "MASTER_ADDR", "MASTER_PORT") if key not in os.environ
+        ]:
+            raise UserError(f"WORLD_SIZE is set, but not {', '.join(missing)}; start with torchrun")
+        return cls(int(os.environ["RANK"]), size)
 
     @contextmanager
     def joined(self, device: torch.device, timeout: float, extra_wait: float) -> Iterator[None]:
@@ -39,7 +46,7 @@ class Ranks:
             dist.init_process_group(
                 # Gloo beside NCCL, so that control messages never wait for the device.
                 "gloo" if device.type == "cpu" else "cpu:gloo,cuda:nccl",
-                store=dist.PrefixStore(self._name_this_attempt(store), store),
+                store=dist.PrefixStore(self._name_this_attempt(store, patience), store),
                 rank=self.rank,
                 world_size=self.size,
                 timeout=timedelta(seconds=timeout),
@@ -80,7 +87,7 @@ class Ranks:
             dist.all_reduce(values)
         return values
 
-    def _name_this_attempt(self, store: dist.Store) -> str:
+    def _name_this_attempt(self, store: dist.Store, patience: timedelta) -> str:
         """A key prefix that no earlier attempt has used.
 
         torchrun keeps its store over a restart, with the dead ranks' addresses in it, and its
@@ -92,7 +99,7 @@ class Ranks:
             attempt = store.get(f"answers/{name}").decode()
             store.set(f"{attempt}/heard/{self.rank}", "")
             return attempt
-        deadline = time.monotonic() + store.timeout.total_seconds()
+        deadline = time.monotonic() + patience.total_seconds()
         for rank in range(1, self.size):
             while not store.check([f"{name}/heard/{rank}"]):
                 if time.monotonic() > deadline:

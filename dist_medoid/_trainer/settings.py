@@ -7,7 +7,6 @@ from urllib.parse import urlsplit
 
 from pydantic import (
     Field,
-    NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
@@ -41,11 +40,11 @@ class Experiment(Schema):
     """Inject scale, spike, noise, nan, bitflip or labels, as in scale:chunk=0,factor=-10."""
     batch_size: PositiveInt = 256
     """K, the samples in a step, over all chunks."""
-    lr: PositiveFloat = 0.1
+    lr: Annotated[float, Field(gt=0, le=1e30)] = 0.1
     """SGD's learning rate."""
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0
     """SGD's momentum."""
-    weight_decay: NonNegativeFloat = 0
+    weight_decay: Annotated[float, Field(ge=0, le=1e30)] = 0
     """SGD's weight decay."""
     schedule: Literal["constant", "cosine"] = "constant"
     """The learning rate over the steps."""

@@ -59,7 +59,7 @@ def train(settings: Settings, stop: StopRequest | None = None) -> None:
     except UserError as error:
         problem = str(error)  # perhaps on this node alone, so the others must hear of it
 
-    extra_wait = _DOWNLOAD_SECONDS if settings.data.startswith("cifar") else 60
+    extra_wait = _DOWNLOAD_SECONDS if settings.data in ("cifar10", "cifar100") else 60
     with ranks.joined(device, settings.timeout, extra_wait), ExitStack() as stack:
         reports = ranks.gather((problem, data and data.sha256, settings.experiment()))
         for rank, (their_problem, *theirs) in enumerate(reports):

@@ -80,6 +80,7 @@ def test_a_comparison_is_one_group_with_a_final_table(tmp_path):
         )
         == 0
     )
+    wandb.teardown()  # as at a process's exit: some versions flush only then
     folders = [*sorted(out.glob("clean/medoid/*")), out]
     runs = [of_kind(read_records(folder), "run")[0] for folder in folders]
     assert {run.run_group for run in runs} == {"study"}
@@ -112,3 +113,4 @@ def test_a_client_that_stalls_holds_nothing_up(tmp_path, monkeypatch):
     tracker.close(patience=0.1)
     assert tracker._thread.is_alive()
     released.set()
+    tracker._thread.join()

@@ -27,7 +27,7 @@ from helpers import (
     wait_until,
     wandb_ids,
 )
-from ranks import exit_codes, started
+from ranks import exit_codes, on_ranks, started
 
 STEPS = 300
 RUN = [f"--steps={STEPS}", "--momentum=0.9", "--augment", "--clip=2", "--fault=spike:rate=0.1"]
@@ -77,6 +77,18 @@ def test_a_finished_run_continues_for_more_steps(tmp_path, flag):
     train(tmp_path / "halves", flag, "--steps=10", ranks=3)
     train(tmp_path / "halves", flag, "--steps=20", ranks=3)
     assert_ended_like(tmp_path / "halves", whole)
+
+
+def threads_left(rank, arguments):
+    cli(*arguments)
+    names = (path.read_text() for path in Path("/proc/self/task").glob("*/comm"))
+    return [name for name in names if "gloo" in name]
+
+
+@pytest.mark.parametrize("flag", ["--rule=mean", "--rule=medoid", "--chunks=6"])
+def test_no_gloo_thread_is_left_to_abort_the_exit(tmp_path, flag):
+    arguments = ["train", *QUICK, "--steps=3", flag, "--out", tmp_path]
+    assert on_ranks(threads_left, 3, arguments, backend=None) == [[]] * 3
 
 
 def killed_mid_save(arguments):

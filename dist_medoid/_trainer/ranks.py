@@ -1,7 +1,10 @@
 """The processes of one run: joining them, and acting as one."""
 
+import gc
+import importlib
 import os
 import time
+import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +16,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._errors import LostRankError, UserError
+from .._errors import LostRankError, StoppedError, UserError
 
 T = TypeVar("T")
 
@@ -40,6 +43,8 @@ class Ranks:
         if self.size == 1:
             yield
             return
+        # DDP would import this later, and its default arguments would then hold the group for ever.
+        importlib.import_module("torch.distributed.nn")
         try:
             patience = timedelta(seconds=timeout + extra_wait)
             store, _, _ = next(dist.rendezvous("env://", timeout=patience))
@@ -59,7 +64,12 @@ class Ranks:
                 f"rank {self.rank} lost contact with another rank, which has died or been silent "
                 f"for {timeout:g} s (see --timeout): {str(error).splitlines()[0]}"
             ) from None
-        dist.destroy_process_group()
+        except (StoppedError, UserError) as error:  # raised on all ranks together
+            for raised in filter(None, (error, error.__context__)):
+                traceback.clear_frames(raised.__traceback__)
+            _end_group()
+            raise
+        _end_group()
 
     def on_first(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0, and give every rank its result or its UserError."""
@@ -107,6 +117,12 @@ class Ranks:
                 store.set(f"answers/{store.get(f'asks/{rank}').decode()}", name)
                 time.sleep(0.002)
         return name
+
+
+def _end_group() -> None:
+    """Gloo's threads last until the group is freed, and can abort a Python that is exiting."""
+    gc.collect()
+    dist.destroy_process_group()
 
 
 def choose_device(wanted: str) -> torch.device:

@@ -132,6 +132,6 @@ def _plus_minus(key: str, mean: float | None, deviation: float | None) -> str:
     if mean is None:
         return "-"
     factor, style = {"test_accuracy": (100, ".2f"), "seconds": (1, ".1f")}.get(key, (1, ".3f"))
-    if key.endswith("loss") and not 0.01 <= mean < 1000:
+    if key.endswith("loss") and not 0.1 <= mean < 10:
         style = ".2e"
     return " ± ".join(format(v * factor, style) for v in (mean, deviation) if v is not None)

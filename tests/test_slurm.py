@@ -30,7 +30,8 @@ from helpers import (
     wandb_ids,
 )
 
-RUN = ["--steps=400", "--chunks=4", "--momentum=0.9", "--log-every=5"]
+# Long enough to outlast the seconds that SLURM takes to preempt it.
+RUN = ["--steps=1500", "--chunks=4", "--momentum=0.9", "--log-every=5"]
 TWO_NODES = ["--nodes=2", "--ranks-per-node=1"]
 
 

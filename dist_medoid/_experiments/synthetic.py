@@ -9,7 +9,7 @@ from torch import Tensor
 from .._coordinate_rules import median, median_lower
 from .._distance_rules import find_medoid
 from .._errors import UserError
-from .._files import write_atomically
+from .._files import write_atomically, writing
 from . import plots
 from .settings import SyntheticSettings
 from .tables import csv_table, plain_table
@@ -21,7 +21,8 @@ def run_synthetic(settings: SyntheticSettings) -> str:
     """Write the figure and the table, and return the table."""
     if settings.batch_size < settings.chunks or settings.runs * settings.steps > 10**7:
         raise UserError("batch_size must be at least chunks, and runs x steps at most 10 million")
-    write_atomically(settings.out / "synthetic.csv", b"")  # fail now if it can't be written
+    with writing(settings.out):
+        settings.out.mkdir(parents=True, exist_ok=True)
     paths = simulate(settings)
     header = ["Method", "Median distance", "Lower quartile", "Upper quartile"]
     quartiles = torch.tensor([0.5, 0.25, 0.75], dtype=torch.float64)

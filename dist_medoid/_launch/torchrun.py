@@ -15,6 +15,7 @@ from .._errors import StoppedError, UserError
 from .._trainer.folder import RunFolder
 from .._trainer.ranks import count_gpus
 from .._trainer.settings import Settings
+from .._trainer.signals import STOP_SIGNALS
 from .orphans import LAUNCHER_PID
 
 
@@ -41,12 +42,7 @@ def launch(settings: Settings, ranks: int) -> None:
         raise StoppedError(stop.sigval) from None
     except ChildFailedError as error:
         rank, failure = error.get_first_failure()
-        if failure.exitcode - 128 in (
-            signal.SIGINT,
-            signal.SIGTERM,
-            signal.SIGUSR1,
-            signal.SIGUSR2,
-        ):
+        if failure.exitcode - 128 in STOP_SIGNALS:
             raise StoppedError(failure.exitcode - 128) from None
         cause = (
             f"rank {rank} was killed by {failure.signal_name()}"

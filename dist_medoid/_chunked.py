@@ -107,9 +107,9 @@ class ChunkedHandle(Handle):
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
         self._begin()
         before, after = self._buffers.snapshot(), []
+        for parameter in self._parameters:
+            parameter.grad = None
         for turn, piece in enumerate(pieces):
-            for parameter in self._parameters:
-                parameter.grad = None
             try:
                 yield piece
                 after.append(self._buffers.snapshot())

@@ -128,7 +128,7 @@ class Handle:
                 self._exchange.deliver(self._buckets, self._rule, step.weights.tolist())
 
         if clip is not None:
-            ours = [self._wire.slices(result)[self._wire.rank] for result in results]
+            ours = [self._wire.own_slice(result) for result in results]
             # In units of the unscaled gradient, and summed so that all ranks get one value.
             part = squared_norm(ours) / (1 if loss_scale is None else loss_scale**2)
             factor = clip_(results, self._wire.sum_everywhere(part), clip)

@@ -128,6 +128,10 @@ def mlp():
     )
 
 
+def backward(model, batch):
+    model(batch).square().sum().backward()
+
+
 def inputs(*key):
     return torch.randn(5, 7, generator=torch.Generator().manual_seed(hash(key) % 2**32))
 

@@ -4,6 +4,7 @@ import copy
 import math
 import os
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -18,6 +19,7 @@ from dist_medoid import DistanceRule, attach
 from ranks import (
     Given,
     assert_is_medoid,
+    backward,
     exit_codes,
     flat_gradient,
     gather,
@@ -37,9 +39,9 @@ def trains_on_medoids(rank, exchange):
     optimizer, chosen = torch.optim.AdamW(model.parameters()), []
     for step in range(8):
         batch = inputs(rank, step)
-        own = own_gradient(model, lambda m, batch=batch: m(batch).square().sum().backward())
+        own = own_gradient(model, partial(backward, batch=batch))
         optimizer.zero_grad()
-        ddp(batch).square().sum().backward()
+        backward(ddp, batch)
         chosen.append(assert_is_medoid(model, own))
         everyones = gather(own)
         assert handle.last.selected == chosen[-1]

@@ -10,16 +10,12 @@ from torch import nn
 import dist_medoid
 
 import reference
-from ranks import flat_gradient, mlp, on_ranks, own_gradient
+from ranks import backward, flat_gradient, mlp, on_ranks, own_gradient
 
 
 def convnet():
     layers = [nn.Conv2d(3, 4, 3), nn.BatchNorm2d(4), nn.Flatten(), nn.Linear(16, 2)]
     return nn.Sequential(*layers).to(memory_format=torch.channels_last)
-
-
-def backward(model, images):
-    model(images).square().sum().backward()
 
 
 def take_step(handle, model, batch):

@@ -12,7 +12,7 @@ import dist_medoid
 
 import reference
 from helpers import shell, summary
-from ranks import assert_is_medoid, inputs, mlp, on_ranks, own_gradient
+from ranks import assert_is_medoid, backward, inputs, mlp, on_ranks, own_gradient
 
 
 def gpus(count):
@@ -31,10 +31,6 @@ def test_rules(rule):
 def test_the_trainer(tmp_path):
     shell("dist-medoid", "train", "--device=cuda", "--bf16", "--augment", "--out", tmp_path)
     assert summary(tmp_path)["test_accuracy"] > 0.8
-
-
-def backward(model, batch):
-    model(batch).square().sum().backward()
 
 
 def on_nccl(rank, exchange, sync_batchnorm):

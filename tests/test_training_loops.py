@@ -25,6 +25,7 @@ from ranks import (
     on_ranks,
     own_gradient,
 )
+from ranks import backward as plain
 
 
 class Wrapped(nn.Module):
@@ -77,10 +78,6 @@ class SummedOverRanks(torch.autograd.Function):
 
 def with_collectives():
     return Wrapped(lambda m, x: m.extra(SummedOverRanks.apply(m.body(x))))
-
-
-def plain(model, batch):
-    model(batch).square().sum().backward()
 
 
 def autocast(model, batch):

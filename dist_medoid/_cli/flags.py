@@ -1,7 +1,6 @@
 """Flags made from typed settings."""
 
 import argparse
-from collections.abc import Collection
 from typing import Any, Literal, get_args, get_origin
 
 from .._schema import Schema
@@ -12,14 +11,11 @@ def add_flags(
     title: str,
     schema: type[Schema],
     *,
-    without: Collection[str] = (),
     show_defaults: bool = True,
 ) -> None:
     """Values stay text, for the schema to check. Flags that are not given stay absent."""
     group = parser.add_argument_group(title)
     for name, field in schema.model_fields.items():
-        if name in without:
-            continue
         text = " ".join((field.description or "").split()).replace("%", "%%")
         options: dict[str, Any] = {"default": argparse.SUPPRESS}
         if field.annotation is bool:

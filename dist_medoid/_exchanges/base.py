@@ -34,6 +34,11 @@ class Layout:
         """The turn and the rank of the chunk's first source."""
         return divmod(chunk * self.pooled, self.ranks)
 
+    def sole_source(self, weights: Sequence[float]) -> tuple[int, int] | None:
+        """The turn and the rank of the one gradient that `weights` use; None for a blend."""
+        used = [chunk for chunk, weight in enumerate(weights) if weight]
+        return self.source_of(used[0]) if len(used) == self.pooled == 1 else None
+
     def ranks_of(self, chunk: int) -> range:
         _, first = self.source_of(chunk)
         return range(first, first + self.pooled)
@@ -61,7 +66,7 @@ class Exchange(ABC):
 
     @abstractmethod
     def submit(self, index: int, bucket: Tensor, turn: int) -> None:
-        """Start sending and measuring `bucket[turn]`, in the wire's background."""
+        """Start sending and measuring `bucket[turn]`, without waiting for other ranks."""
 
     @abstractmethod
     def collect(self) -> Tensor:

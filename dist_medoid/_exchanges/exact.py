@@ -74,7 +74,7 @@ class AllGather(_Exact):
         return flat
 
     def _our_columns(self, rows: Tensor) -> Tensor:
-        return self.wire.slices(rows)[self.wire.rank]
+        return self.wire.own_slice(rows)
 
     def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:
         for bucket, rows in zip(buckets, self._rows, strict=True):
@@ -88,17 +88,17 @@ class Sharded(_Exact):
         return self.wire.start_scatter(flat, rows)
 
     def _needed(self, flat: Tensor) -> Tensor:
-        return self.wire.slices(flat)[self.wire.rank]
+        return self.wire.own_slice(flat)
 
     def _our_columns(self, rows: Tensor) -> Tensor:
         return rows
 
     def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:
         # When the result is one rank's own gradient, that rank need not be sent it.
-        used = [chunk for chunk, weight in enumerate(weights) if weight]
-        turn, rank = self.layout.source_of(used[0])
-        is_own = isinstance(rule, DistanceRule) and len(used) == self.layout.pooled == 1
-        complete = rank if is_own and turn == 0 else None
+        complete = None
+        if isinstance(rule, DistanceRule) and (source := self.layout.sole_source(weights)):
+            turn, rank = source
+            complete = rank if turn == 0 else None
         transfers = []
         for bucket, rows in zip(buckets, self._rows, strict=True):
             combine(rows, rule, weights, self._needed(bucket[0]))

@@ -73,13 +73,12 @@ class Sketch(Exchange):
         return squared_distances(self.layout.pool_(by_rank.transpose(0, 1).flatten(0, 1)))
 
     def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:
-        pooled = self.layout.pooled
-        used = [chunk for chunk, weight in enumerate(weights) if weight]
-        if len(used) > 1 or pooled > 1:
+        if (source := self.layout.sole_source(weights)) is None:
+            pooled = self.layout.pooled
             by_source = [weight / pooled for weight in weights for _ in range(pooled)]
             weighted_all_reduce(self.wire, buckets, by_source[self.wire.rank :: self.wire.size])
             return
-        turn, rank = self.layout.source_of(used[0])
+        turn, rank = source
         if rank == self.wire.rank:
             for bucket in buckets:
                 bucket[0].copy_(bucket[turn])

@@ -44,6 +44,10 @@ class Plan:
     note: str = ""
     published: Mapping[str, Any] = field(default_factory=dict)  # by method, then by column
 
+    @property
+    def is_one_run(self) -> bool:
+        return self.runs[0].folder.path == self.folder
+
     @classmethod
     def of_one(cls, settings: Settings) -> "Plan":
         run = Run(settings.rule, " + ".join(settings.fault) or "clean", settings)
@@ -70,8 +74,8 @@ class Plan:
 
     def save(self) -> None:
         """Add these runs to those that the folder lists."""
-        if self.runs[0].folder.path == self.folder:
-            return  # a single run describes itself
+        if self.is_one_run:
+            return  # its own folder describes it
         earlier = Plan.load(self.folder).runs if (self.folder / _MANIFEST).exists() else ()
         runs = [
             {

@@ -6,6 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -16,6 +17,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from .._files import write_atomically
 from .._trainer.folder import Row, RunFolder
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart, less the yellow.
@@ -55,10 +57,13 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def render(figure: Figure, format: str = "png") -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format=format, dpi=160)
-    return content.getvalue()
+def save(figure: Figure, folder: Path, name: str) -> bytes:
+    """Write the figure as PNG and as PDF, and return the PNG."""
+    contents = {"png": io.BytesIO(), "pdf": io.BytesIO()}
+    for format, content in contents.items():
+        figure.savefig(content, format=format, dpi=160)
+        write_atomically(folder / f"{name}.{format}", content.getbuffer())
+    return contents["png"].getvalue()
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -61,7 +61,7 @@ def write_report(plan: Plan, wandb: str) -> str:
         "report.csv": csv_table(header, rows),
     }.items():
         write_atomically(plan.folder / name, text.encode())
-    if wandb != "off" and plan.runs[0].folder.path != plan.folder:
+    if wandb != "off" and not plan.is_one_run:
         _send_table(plan, wandb, header, rows)
     tables = [
         "\n".join([s.condition, plain_table(s.header, s.rows), *s.failures]) for s in sections
@@ -97,9 +97,7 @@ def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Pictur
 
 
 def _save(plan: Plan, figure: Figure, name: str, kind: str) -> _Picture:
-    png = plots.render(figure)
-    write_atomically(plan.folder / f"plots/{name}.png", png)
-    write_atomically(plan.folder / f"plots/{name}.pdf", plots.render(figure, "pdf"))
+    png = plots.save(figure, plan.folder / "plots", name)
     return _Picture(f"plots/{name}.png", _CAPTIONS[kind], base64.b64encode(png).decode())
 
 

@@ -32,9 +32,7 @@ def run_synthetic(settings: SyntheticSettings) -> str:
     ]
     write_atomically(settings.out / "synthetic.csv", csv_table(header, rows).encode())
     with plots.house_style():
-        figure = _draw(paths)
-        for format in ("png", "pdf"):
-            write_atomically(settings.out / f"synthetic.{format}", plots.render(figure, format))
+        plots.save(_draw(paths), settings.out, "synthetic")
     return f"{plain_table(header, rows)}\n\nplot: {settings.out / 'synthetic.png'}"
 
 

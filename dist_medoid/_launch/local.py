@@ -6,8 +6,8 @@ from .._errors import UserError
 from .._experiments.plan import Plan, Run
 from .._experiments.tables import plain_table
 from .._files import exclusive
-from .._trainer.ranks import count_gpus
-from .torchrun import count_cores, launch, uses_cuda
+from .._trainer.ranks import count_gpus, uses_cuda
+from .torchrun import count_cores, launch
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
 
 def _ranks_for(run: Run, offered: int | None) -> int:
     """The largest number on offer that divides the run's chunks."""
-    on_gpus = uses_cuda(run.settings)
+    on_gpus = uses_cuda(run.settings.device)
     offered = offered or (count_gpus(1) if on_gpus else count_cores())
     ranks = max(n for n in range(1, min(offered, run.chunks) + 1) if run.chunks % n == 0)
     if on_gpus:

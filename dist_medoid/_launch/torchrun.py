@@ -13,7 +13,7 @@ from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
 from .._errors import StoppedError, UserError
 from .._trainer.folder import RunFolder
-from .._trainer.ranks import count_gpus
+from .._trainer.ranks import count_gpus, uses_cuda
 from .._trainer.settings import Settings
 from .._trainer.signals import STOP_SIGNALS
 from .orphans import LAUNCHER_PID
@@ -23,13 +23,9 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def uses_cuda(settings: Settings) -> bool:
-    return settings.device == "cuda" or (settings.device == "auto" and torch.cuda.is_available())
-
-
 def launch(settings: Settings, ranks: int) -> None:
     """Returns when the run has ended. `settings` must be resolved and checked."""
-    if uses_cuda(settings):
+    if uses_cuda(settings.device):
         count_gpus(ranks)
     # -P keeps a user's own files, such as a queue.py in this folder, from shadowing modules.
     command = [sys.executable, "-u", "-P", "-m", "dist_medoid", "train", *to_flags(settings)]

@@ -125,8 +125,12 @@ def _end_group() -> None:
     dist.destroy_process_group()
 
 
+def uses_cuda(wanted: str) -> bool:
+    return wanted == "cuda" or (wanted == "auto" and torch.cuda.is_available())
+
+
 def choose_device(wanted: str) -> torch.device:
-    if wanted == "cpu" or (wanted == "auto" and not torch.cuda.is_available()):
+    if not uses_cuda(wanted):
         return torch.device("cpu")
     gpus = count_gpus(int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
     # SLURM may show each task only its own GPU, whatever its local rank.

@@ -94,6 +94,7 @@ class _Run:
             self.learner.load_state_dict(state)
         progress: dict[str, Any] = state or {"step": 0, "seconds": 0.0, "counts": {}}
         self.step: int = progress["step"]
+        self._tested: dict[int, tuple[float, float]] = {}
         self.recorder = Recorder(ranks, progress["counts"])
         self.started = time.monotonic() - progress["seconds"]
         run_id = ranks.on_first(
@@ -157,10 +158,16 @@ class _Run:
     def _write_metrics(self, *, evaluate: bool, durably: bool) -> None:
         rows = self.recorder.take_rows()
         if evaluate:
-            rows[-1]["test_loss"], rows[-1]["test_accuracy"] = self.learner.evaluate("test")
+            rows[-1]["test_loss"], rows[-1]["test_accuracy"] = self._test()
         self.ranks.on_first(partial(self.folder.append, rows, durably=durably))
         self.tracker.log(rows)
         self.progress.show(rows)
+
+    def _test(self) -> tuple[float, float]:
+        """Loss and accuracy, measured once a step: the summary asks again for the last."""
+        if self.step not in self._tested:
+            self._tested = {self.step: self.learner.evaluate("test")}
+        return self._tested[self.step]
 
     def _save(self) -> None:
         progress = {
@@ -173,7 +180,7 @@ class _Run:
 
     def _finish(self, *, diverged: bool) -> None:
         seconds = time.monotonic() - self.started
-        test_loss, test_accuracy = self.learner.evaluate("test")
+        test_loss, test_accuracy = self._test()
         train_loss, _ = self.learner.evaluate("train")
         end = partial(
             self.folder.end,

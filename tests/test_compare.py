@@ -158,6 +158,10 @@ def test_flags_override_a_preset():
     }
 
 
+def test_unsetting_chunks_gives_the_default():
+    assert {run.chunks for run in load_comparison("paper").plan({"chunks": None}).runs} == {4}
+
+
 def test_folder_names_tell_numbers_apart():
     names = ["clip 0.5", "clip 0-5", "x -10", "x 10", "../..", "R-SGD"]
     assert slug("Cafe\u0301") == slug("Caf\u00e9") == "caf\u00e9"

@@ -13,7 +13,7 @@ from .._files import read_toml
 from .._launch.cluster import Cluster
 from .._schema import Schema
 from .._specs import unknown
-from .._trainer.settings import Settings, Text
+from .._trainer.settings import DEFAULT_CHUNKS, Settings, Text
 from .plan import Plan, Run
 
 PRESETS = ("demo", "cpu", "paper")
@@ -111,7 +111,6 @@ class Comparison(Schema):
                     if method.only_in and condition.name not in method.only_in:
                         continue
                     values = {
-                        "chunks": 4,
                         "wandb_group": root.absolute().name,
                         "wandb_name": f"{method.name}, {condition.name}, seed {seed}",
                         **self.settings,
@@ -121,6 +120,7 @@ class Comparison(Schema):
                         "seed": seed,
                         "out": root / slug(condition.name) / slug(method.name) / f"seed-{seed}",
                     }
+                    values["chunks"] = values.get("chunks") or DEFAULT_CHUNKS
                     runs.append(Run(method.name, condition.name, Settings.parse(values)))
         if not runs:
             raise UserError("none of the chosen methods runs in the chosen conditions")

@@ -29,7 +29,8 @@ class Run:
 
     @property
     def chunks(self) -> int:
-        return self.settings.chunks or 4
+        assert self.settings.chunks is not None  # a plan's settings are resolved
+        return self.settings.chunks
 
     @property
     def has_ended(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 
 from .._errors import UserError
 from .._files import exclusive, read_json, to_json, write_atomically, write_json, writing
-from .settings import Settings
+from .settings import DEFAULT_CHUNKS, Settings
 
 Row = dict[str, Any]
 
@@ -121,7 +121,7 @@ def resolve(settings: Settings, ranks: int) -> Settings:
     """Fill in `chunks` and `out`. A run keeps its chunks on another number of ranks."""
     if settings.chunks is None:
         record = RunFolder(settings.folder).record() if settings.out is not None else None
-        default = ranks if ranks > 1 else 4
+        default = ranks if ranks > 1 else DEFAULT_CHUNKS
         settings = settings.but(chunks=record["settings"]["chunks"] if record else default)
     return settings.but(out=settings.folder)
 

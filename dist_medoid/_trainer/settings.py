@@ -17,6 +17,7 @@ from .._errors import UserError
 from .._schema import Schema
 
 DATA_NAMES = ("digits", "cifar10", "cifar100")
+DEFAULT_CHUNKS = 4  # where no number of ranks suggests one
 Text = Annotated[str, Field(min_length=1)]
 
 

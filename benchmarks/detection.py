@@ -7,10 +7,10 @@ import argparse
 
 from harness import print_row
 
-from dist_medoid._data import Dataset, load_data
-from dist_medoid._trainer.learner import Learner
-from dist_medoid._trainer.ranks import Ranks, choose_device
-from dist_medoid._trainer.settings import Settings
+from dist_medoid._app.data import Dataset, load_data
+from dist_medoid._app.trainer.learner import Learner
+from dist_medoid._app.trainer.ranks import Ranks, choose_device
+from dist_medoid._app.trainer.settings import Settings
 
 START, PATIENCE = 101, 100
 FAULTS = [

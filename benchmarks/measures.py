@@ -14,7 +14,7 @@ import torch.distributed as dist
 from harness import Action, ddp_step, interleave, linear_stack
 
 import dist_medoid
-from dist_medoid._trainer.models import build_model
+from dist_medoid._app.trainer.models import build_model
 
 Rows = Iterator[tuple[str, str]]
 Kernel = Callable[[torch.Tensor], object]

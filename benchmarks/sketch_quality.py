@@ -7,13 +7,13 @@ import argparse
 
 import torch
 
-from dist_medoid._data import load_data
-from dist_medoid._distance_rules import find_medoid
-from dist_medoid._distances import squared_distances, unpack
-from dist_medoid._exchanges.sketch import CountSketch
-from dist_medoid._trainer.learner import Learner
-from dist_medoid._trainer.ranks import Ranks, choose_device
-from dist_medoid._trainer.settings import Settings
+from dist_medoid._app.data import load_data
+from dist_medoid._app.trainer.learner import Learner
+from dist_medoid._app.trainer.ranks import Ranks, choose_device
+from dist_medoid._app.trainer.settings import Settings
+from dist_medoid._kernels.distances import squared_distances, unpack
+from dist_medoid._kernels.sketch import CountSketch
+from dist_medoid._rules.distance import find_medoid
 
 
 def main() -> None:

@@ -7,24 +7,26 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from ._moved import keep_old_names
+
 if TYPE_CHECKING:
     from ._chunked import ChunkedHandle, chunked
     from ._ddp import attach
-    from ._decision import Step
     from ._functional import aggregate, medoid_index
-    from ._handle import Handle
-    from ._health import SuspectRankError, SuspectRankWarning
     from ._rules import CoordinateRule, DistanceRule
+    from ._step.decision import Step
+    from ._step.handle import Handle
+    from ._step.health import SuspectRankError, SuspectRankWarning
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
     _HOMES = {
         "ChunkedHandle": "_chunked",
         "CoordinateRule": "_rules",
         "DistanceRule": "_rules",
-        "Handle": "_handle",
-        "Step": "_decision",
-        "SuspectRankError": "_health",
-        "SuspectRankWarning": "_health",
+        "Handle": "_step.handle",
+        "Step": "_step.decision",
+        "SuspectRankError": "_step.health",
+        "SuspectRankWarning": "_step.health",
         "aggregate": "_functional",
         "attach": "_ddp",
         "chunked": "_chunked",
@@ -54,3 +56,5 @@ __all__ = [
     "chunked",
     "medoid_index",
 ]
+
+keep_old_names()

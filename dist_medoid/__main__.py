@@ -1,4 +1,4 @@
-from ._cli import main
+from ._app.cli import main
 
 __all__ = ["main"]
 

@@ -9,11 +9,12 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from ._buffers import Buffers
-from ._handle import Handle
-from ._options import OnSuspect, Options, agree
-from ._refusals import check_plain_model
-from ._rules import Rule, warn_if_unprotected
+from ._rules import Rule
+from ._rules.names import warn_if_unprotected
+from ._step.buffers import Buffers
+from ._step.handle import Handle
+from ._step.options import OnSuspect, Options, agree
+from ._step.refusals import check_plain_model
 
 
 def chunked(

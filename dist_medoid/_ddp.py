@@ -15,11 +15,12 @@ from torch.autograd import Variable
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-from ._buffers import Buffers
-from ._handle import Handle
-from ._options import OnSuspect, Options, agree
-from ._refusals import check_ddp, check_forward, check_gradients_are_dense, unwrap_ddp
-from ._rules import Rule, warn_if_unprotected
+from ._rules import Rule
+from ._rules.names import warn_if_unprotected
+from ._step.buffers import Buffers
+from ._step.handle import Handle
+from ._step.options import OnSuspect, Options, agree
+from ._step.refusals import check_ddp, check_forward, check_gradients_are_dense, unwrap_ddp
 
 
 def attach(

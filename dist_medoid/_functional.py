@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from ._arithmetic import blend, check_clip, clip_, combine, squared_norm
-from ._decision import decide
-from ._distance_rules import medoid
-from ._distances import squared_distances
-from ._rules import DistanceRule, Rule, resolve_rule, warn_if_unprotected
+from ._kernels.arithmetic import blend, check_clip, clip_, squared_norm
+from ._kernels.distances import squared_distances
+from ._rules import DistanceRule, Rule
+from ._rules.combining import combine
+from ._rules.distance import medoid
+from ._rules.names import resolve_rule, warn_if_unprotected
+from ._step.decision import decide
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from dist_medoid._cli import main
+from dist_medoid._app.cli import main
 
 from ranks import exit_codes, started
 

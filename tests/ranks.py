@@ -20,7 +20,13 @@ import reference
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
-    ["pytest", "torch", "torch._dynamo", "dist_medoid._trainer.train", "dist_medoid._cli.commands"]
+    [
+        "pytest",
+        "torch",
+        "torch._dynamo",
+        "dist_medoid._app.trainer.train",
+        "dist_medoid._app.cli.commands",
+    ]
 )
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dist_medoid import theory
-from dist_medoid._distance_rules import find_medoid
+from dist_medoid._rules.distance import find_medoid
 
 PROOF = {"p": 1.4, "gamma": 0.4, "theta": 0.5}
 TAIL = 1.5  # so the moment of order p exists, and the variance does not

@@ -1,7 +1,7 @@
 """Exchanges: how the gradients' bytes move between ranks."""
 
 from .._rules import CoordinateRule, Rule
-from .._specs import unknown
+from .._rules.specs import unknown
 from .base import Exchange
 from .exact import AllGather, Sharded
 from .sketch import Sketch

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._arithmetic import blend
+from .._kernels.arithmetic import blend
 from .._rules import Rule
 from .wire import Wire
 

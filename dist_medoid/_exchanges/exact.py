@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._arithmetic import combine
-from .._distances import squared_distances
+from .._kernels.distances import squared_distances
 from .._rules import DistanceRule, Rule
+from .._rules.combining import combine
 from .base import Exchange, Layout
 from .wire import Transfers, Wire, wait_for
 

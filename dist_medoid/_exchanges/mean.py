@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._arithmetic import blend
+from .._kernels.arithmetic import blend
 from .wire import Transfers, Wire, wait_for
 
 

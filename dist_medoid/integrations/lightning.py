@@ -6,8 +6,8 @@ from typing import Any
 from lightning.pytorch.strategies import DDPStrategy
 
 from .._ddp import attach
-from .._handle import Handle
 from .._rules import Rule
+from .._step.handle import Handle
 
 __all__ = ["MedoidStrategy"]
 

@@ -6,7 +6,7 @@ from torch import nn
 from transformers import Trainer, TrainerCallback
 
 from .._ddp import attach
-from .._handle import Handle
+from .._step.handle import Handle
 
 __all__ = ["MedoidCallback"]
 

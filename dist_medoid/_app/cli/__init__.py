@@ -1,0 +1,19 @@
+"""The `dist-medoid` command."""
+
+import sys
+from collections.abc import Sequence
+
+from ..console import run_program
+from ..launch.orphans import exit_with_launcher
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    exit_with_launcher()  # first: the launcher may die during the slow imports
+    from . import commands
+    from .parser import build_parser
+
+    def program() -> None:
+        arguments = build_parser().parse_args(argv)
+        getattr(commands, arguments.command)(arguments)
+
+    sys.exit(run_program(program))

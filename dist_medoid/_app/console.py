@@ -1,0 +1,44 @@
+"""What a program prints: one voice for all ranks, and errors without tracebacks."""
+
+import io
+import logging
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+from .errors import LostRankError, StoppedError, UserError
+
+log = logging.getLogger("dist_medoid")
+_SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
+
+
+def run_program(program: Callable[[], object]) -> int:
+    """Run `program`, and return the process's exit code."""
+    is_first = os.environ.get("RANK", "0") == "0"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has ±
+    log.handlers = [logging.StreamHandler()]
+    log.propagate = False
+    log.setLevel(logging.INFO if is_first else logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: log.warning("warning: %s", message)
+            program()
+    except StoppedError as stop:
+        log.info("%s", stop)
+        return stop.exit_code
+    except KeyboardInterrupt:
+        log.info("interrupted")
+        return 130
+    except BrokenPipeError:  # as in `status | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except UserError as error:
+        if os.environ.get("LOCAL_RANK", "0") != "0" and not isinstance(error, LostRankError):
+            # The node's first rank says the same, and the launcher then ends this one.
+            time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
+        log.error("error: %s", error)
+        return 2
+    return 0

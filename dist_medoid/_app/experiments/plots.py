@@ -1,0 +1,192 @@
+"""The report's figures."""
+
+import io
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from ..files import write_atomically
+from ..trainer.folder import Row, RunFolder
+
+# Okabe and Ito's colours, which people with colour blindness can tell apart, less the yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
+_DASHES = ("-", "--", ":", "-.")
+_MOST_POINTS = 100
+_CHOSEN, _REJECTED = COLOURS[0], COLOURS[1]
+
+Metrics = Mapping[str, Sequence[Sequence[Row]]]  # by method, then by seed, then by step
+
+
+def read(folder: RunFolder) -> list[Row]:
+    """Only what is plotted: the paper's comparison has 1.8 million lines."""
+    keys = ("step", "loss", "test_loss", "test_accuracy", "selected", "rejected")
+    return [
+        {key: row[key] for key in keys if key in row} | {"chunks": len(row["scores"])}
+        for row in folder.metrics()
+    ]
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    style: Any = {
+        "axes.grid": True,
+        "axes.spines.right": False,
+        "axes.spines.top": False,
+        "axes.titlesize": 10,
+        "figure.constrained_layout.use": True,
+        "font.size": 9,
+        "grid.alpha": 0.25,
+        "legend.frameon": False,
+        "lines.linewidth": 1.4,
+        "pdf.fonttype": 42,  # what publishers ask for
+    }
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def save(figure: Figure, folder: Path, name: str) -> bytes:
+    """Write the figure as PNG and as PDF, and return the PNG."""
+    contents = {"png": io.BytesIO(), "pdf": io.BytesIO()}
+    for format, content in contents.items():
+        figure.savefig(content, format=format, dpi=160)
+        write_atomically(folder / f"{name}.{format}", content.getbuffer())
+    return contents["png"].getvalue()
+
+
+def line_style(index: int) -> dict[str, Any]:
+    cycle, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
+
+
+def literal(name: str) -> str:
+    """Keeps matplotlib from reading a user's name as a formula."""
+    return name.replace("$", r"\$")
+
+
+def overview(accuracies: Mapping[str, Mapping[str, Sequence[float | None]]]) -> Figure:
+    """Final accuracy by condition and method: a bar for the mean, and a dot for each seed.
+
+    A seed that diverged is None, and shows as a cross.
+    """
+    methods = list(dict.fromkeys(m for by_method in accuracies.values() for m in by_method))
+    figure = Figure(figsize=(10, 3 + 0.2 * math.ceil(len(methods) / 5)))
+    axes, position, centres = figure.subplots(), 0, []
+    fills = {
+        method: {"facecolor": line_style(i)["color"], "hatch": "///" * (i // len(COLOURS))}
+        for i, method in enumerate(methods)
+    }
+    for by_method in accuracies.values():
+        centres.append(position + (len(by_method) - 1) / 2)
+        for method, seeds in by_method.items():
+            if values := [100 * value for value in seeds if value is not None]:
+                axes.bar(position, np.mean(values), 0.9, edgecolor="white", **fills[method])
+                axes.plot([position] * len(values), values, "o", ms=2.5, mfc="w", mec="k", mew=0.5)
+            if None in seeds:
+                axes.plot(position, 2, "x", color=fills[method]["facecolor"], mew=2)
+            position += 1
+        position += 2
+    axes.set_xticks(centres, list(map(literal, accuracies)))
+    axes.set(ylabel="Test accuracy (%)", xlim=(-1.5, position - 1.5), axisbelow=True)
+    axes.set_ylim(bottom=0)
+    axes.grid(False, axis="x")
+    handles: list[Any] = [Patch(edgecolor="white", **fill) for fill in fills.values()]
+    handles.append(Line2D([], [], marker="x", mew=2, color="black", linestyle=""))
+    labels = [*map(literal, methods), "diverged"]
+    figure.legend(handles, labels, loc="outside lower center", ncols=6)
+    return figure
+
+
+def curves(metrics: Metrics, all_methods: Sequence[str]) -> Figure | None:
+    """Means over seeds, with bands of one standard deviation."""
+    if not any(rows for seeds in metrics.values() for rows in seeds):
+        return None
+    figure = Figure(figsize=(10, 3.2 + 0.2 * math.ceil(len(metrics) / 4)))
+    panels = {"test_accuracy": "Test accuracy (%)", "loss": "Batch loss", "test_loss": "Test loss"}
+    last_step = max(rows[-1]["step"] for seeds in metrics.values() for rows in seeds if rows)
+    styles = {method: line_style(all_methods.index(method)) for method in metrics}
+    for axes, (key, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        window = math.ceil(last_step / _MOST_POINTS) if key == "loss" else 1
+        for method, seeds in metrics.items():
+            _band(axes, seeds, key, window, styles[method])
+        axes.set(xlabel="Step", ylabel=label, xlim=(0, last_step * 1.02))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        if key != "test_accuracy":
+            _scale_losses(axes)
+    handles = [Line2D([], [], **style) for style in styles.values()]
+    figure.legend(handles, list(map(literal, styles)), loc="outside lower center", ncols=4)
+    return figure
+
+
+def choices(metrics: Metrics) -> Figure | None:
+    """For each method's first seed, a strip a chunk: when it was chosen, and when rejected."""
+    firsts = {m: next((rows for rows in seeds if rows), []) for m, seeds in metrics.items()}
+    firsts = {method: rows for method, rows in firsts.items() if rows and rows[0]["chunks"]}
+    if not firsts:
+        return None
+    columns = min(len(firsts), 2)
+    lines = math.ceil(len(firsts) / columns)
+    figure = Figure(figsize=(10, 0.6 + 1.15 * lines))
+    for index, (method, rows) in enumerate(firsts.items()):
+        axes, chunks = figure.add_subplot(lines, columns, index + 1), rows[0]["chunks"]
+        chosen = np.array([[row["selected"] == c for c in range(chunks)] for row in rows])
+        rejected = np.array([[c in row["rejected"] for c in range(chunks)] for row in rows])
+        for marks, colour in ((chosen, _CHOSEN), (rejected, _REJECTED)):
+            spans = np.array_split(marks, min(len(rows), 4 * _MOST_POINTS))
+            image = np.empty((chunks, len(spans), 4))
+            image[..., :3] = matplotlib.colors.to_rgb(colour)
+            image[..., 3] = np.array([span.mean(0) for span in spans]).T
+            extent = (0, rows[-1]["step"], chunks - 0.5, -0.5)
+            axes.imshow(image, aspect="auto", interpolation="nearest", extent=extent)
+        axes.set(ylabel="Chunk", xlabel="Step" if index >= len(firsts) - columns else "")
+        axes.set_title(literal(method), loc="left")
+        axes.set_yticks(range(0, chunks, math.ceil(chunks / 4)))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.grid(False)
+    labels = ["selected (for a blend, its most central chunk)", "non-finite or an outlier"]
+    patches = [Patch(color=_CHOSEN), Patch(color=_REJECTED)]
+    figure.legend(patches, labels, loc="outside lower center", ncols=2)
+    return figure
+
+
+def _band(
+    axes: Axes, seeds: Sequence[Sequence[Row]], key: str, window: int, style: dict[str, Any]
+) -> None:
+    by_step = defaultdict(list)
+    for rows in seeds:
+        in_window = defaultdict(list)
+        for row in rows:
+            if row.get(key) is not None:
+                in_window[math.ceil(row["step"] / window) * window].append(row[key])
+        for step, values in in_window.items():
+            by_step[step].append(np.mean(values) * (100 if key == "test_accuracy" else 1))
+    steps = sorted(by_step)
+    mean = np.array([np.mean(by_step[step]) for step in steps])
+    spread = np.array([np.std(by_step[s], ddof=min(len(by_step[s]) - 1, 1)) for s in steps])
+    axes.plot(steps, mean, marker="o" if len(steps) < 3 else "", markersize=3, **style)
+    # One diverging seed would stretch the band below anything that happened.
+    low = np.where(spread < mean / 2, mean - spread, [min(by_step[step]) for step in steps])
+    axes.fill_between(steps, low, mean + spread, color=style["color"], alpha=0.15, linewidth=0)
+
+
+def _scale_losses(axes: Axes) -> None:
+    """Cut off so that a diverging run flattens no other, and logarithmic over a wide range."""
+    lines = [y for line in axes.lines if len(y := np.asarray(line.get_ydata()))]
+    if not lines or not (values := np.concatenate(lines)).min() > 0:
+        return
+    low, high = values.min(), min(values.max(), 2 * min(line[0] for line in lines))
+    if high > 20 * low:
+        axes.set_yscale("log")
+    axes.set_ylim(low / 1.08, high * 1.08)

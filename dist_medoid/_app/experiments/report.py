@@ -1,0 +1,142 @@
+"""Writing a plan's report: Markdown, CSV and one self-contained HTML page."""
+
+import base64
+import hashlib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from ..files import write_atomically
+from ..trainer.tracking import Tracker
+from . import plots
+from .comparison import slug
+from .plan import Plan
+from .results import Result, gather, numeric_table, readable_table
+from .tables import csv_table, markdown_table, markdown_text, plain_table
+
+_CAPTIONS = {
+    "overview": "Final accuracy. A bar is the mean over the seeds that finished, and a dot is one.",
+    "curves": "Means over seeds, with bands of one standard deviation. High losses are cut off.",
+    "choices": "Which chunk each step selected, and which it rejected, for the first seed.",
+}
+
+
+@dataclass
+class _Picture:
+    path: str
+    caption: str
+    base64: str
+
+    @property
+    def markdown(self) -> str:
+        return f"![{self.caption}]({self.path})"
+
+
+@dataclass
+class _Section:
+    condition: str
+    header: list[str]
+    rows: list[list[str]]
+    failures: list[str]
+    figures: list[_Picture] = field(default_factory=list)
+
+
+def write_report(plan: Plan, wandb: str) -> str:
+    """Works on a half-finished plan too. Returns the tables, for the terminal."""
+    by_condition = gather(plan)
+    with plots.house_style():
+        overview = _overview(plan, by_condition)
+        sections = [_section(plan, name, results) for name, results in by_condition.items()]
+    about = _about(plan)
+    template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    header, rows = numeric_table(plan, by_condition)
+    for name, text in {
+        "report.html": page.render(
+            name=plan.name, about=about, overview=overview, sections=sections
+        ),
+        "report.md": _markdown(plan.name, about, overview, sections),
+        "report.csv": csv_table(header, rows),
+    }.items():
+        write_atomically(plan.folder / name, text.encode())
+    if wandb != "off" and not plan.is_one_run:
+        _send_table(plan, wandb, header, rows)
+    tables = [
+        "\n".join([s.condition, plain_table(s.header, s.rows), *s.failures]) for s in sections
+    ]
+    return "\n" + "\n\n".join([*tables, f"report: {plan.folder / 'report.html'}"])
+
+
+def _section(plan: Plan, condition: str, results: list[Result]) -> _Section:
+    failures = [
+        f"{run.title} failed: {summary['error']}"
+        for result in results
+        for run, summary in zip(result.runs, result.summaries, strict=True)
+        if summary and summary["status"] == "failed"
+    ]
+    section = _Section(condition, *readable_table(plan, results), failures)
+    metrics = {result.method: [plots.read(run.folder) for run in result.runs] for result in results}
+    methods = list(dict.fromkeys(run.method for run in plan.runs))
+    drawn = {"curves": plots.curves(metrics, methods), "choices": plots.choices(metrics)}
+    for kind, figure in drawn.items():
+        if figure is not None:
+            section.figures.append(_save(plan, figure, f"{slug(condition)}-{kind}", kind))
+    return section
+
+
+def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
+    if len(by_condition) < 2:
+        return []
+    accuracies = {
+        condition: {result.method: result.accuracies for result in results}
+        for condition, results in by_condition.items()
+    }
+    return [_save(plan, plots.overview(accuracies), "overview", "overview")]
+
+
+def _save(plan: Plan, figure: Figure, name: str, kind: str) -> _Picture:
+    png = plots.save(figure, plan.folder / "plots", name)
+    return _Picture(f"plots/{name}.png", _CAPTIONS[kind], base64.b64encode(png).decode())
+
+
+def _about(plan: Plan) -> list[str]:
+    def distinct(key: str) -> str:
+        values = (getattr(run.settings, key) for run in plan.runs)
+        return ", ".join(dict.fromkeys(Path(v).name if key == "data" else str(v) for v in values))
+
+    paragraphs = [
+        f"{distinct('model')} on {distinct('data')}: {distinct('steps')} steps, batch "
+        f"{distinct('batch_size')}, learning rate {distinct('lr')}, seeds {distinct('seed')}. "
+        "Figures are the mean ± standard deviation over the runs that finished.",
+        plan.note.strip(),
+    ]
+    if plan.published:
+        paragraphs.append(
+            "The columns headed \"Paper's\" are the paper's own figures, not measured here."
+        )
+    return list(filter(None, paragraphs))
+
+
+def _markdown(
+    name: str, about: list[str], overview: list[_Picture], sections: list[_Section]
+) -> str:
+    blocks = [f"# {markdown_text(name)}", *map(markdown_text, about)]
+    blocks += [picture.markdown for picture in overview]
+    for section in sections:
+        blocks.append(f"## {markdown_text(section.condition)}")
+        blocks.append(markdown_table(section.header, section.rows))
+        blocks += map(markdown_text, section.failures)
+        blocks += [picture.markdown for picture in section.figures]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _send_table(plan: Plan, mode: str, header: list[str], rows: list[list[object]]) -> None:
+    """As one more run in the comparison's group, with an id that a later report reuses."""
+    first = plan.runs[0]
+    run_id = hashlib.sha256(f"report {(first.folder.record() or {}).get('id')}".encode())
+    settings = first.settings.but(wandb=mode, wandb_name="report", out=plan.folder)
+    tracker = Tracker(settings, run_id.hexdigest()[:16], job_type="report")
+    tracker.log_table("results", header, rows)
+    tracker.close()

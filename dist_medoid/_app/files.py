@@ -1,0 +1,115 @@
+"""Reading settings files, and writing files that are never seen half-written."""
+
+import codecs
+import json
+import math
+import os
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from .errors import UserError
+
+FORMAT = 1  # of settings files, run folders and checkpoints
+_LARGEST_SETTINGS_FILE = 1 << 20
+
+
+def check_format(version: object, path: Path) -> None:
+    if str(version) != str(FORMAT):
+        raise UserError(
+            f"{path} has format {version!r}, and this version of dist-medoid reads format {FORMAT}"
+        )
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A settings file's keys, without `format`, which defaults to 1."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_SETTINGS_FILE + 1)
+    except OSError as error:
+        raise UserError(f"can't read {path}: {error.strerror}") from None
+    if len(raw) > _LARGEST_SETTINGS_FILE:
+        raise UserError(f"{path} is over the 1 MiB limit for a settings file")
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+        values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}, line {line}, is not UTF-8: save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"{path} is not valid TOML: {error}") from None
+    check_format(values.pop("format", 1), path)
+    return values
+
+
+def read_json(path: Path) -> dict[str, Any] | None:
+    """What `write_json` wrote, or None if there is no such file."""
+    try:
+        values = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (OSError, ValueError) as error:
+        raise UserError(f"can't read {path}: {error}") from None
+    check_format(values.get("format") if isinstance(values, dict) else None, path)
+    return dict(values)
+
+
+def write_json(path: Path, values: dict[str, Any]) -> None:
+    write_atomically(path, (to_json({"format": FORMAT} | values, indent=2) + "\n").encode())
+
+
+def to_json(values: object, indent: int | None = None) -> str:
+    """Strict JSON: NaN and Inf become null."""
+
+    def finite(value: object) -> object:
+        if isinstance(value, dict):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(values), indent=indent, allow_nan=False)
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a full disk or a missing permission into a message that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"can't write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def exclusive(folder: Path, name: str = ".lock", patience: float = 3) -> Iterator[None]:
+    """Hold `folder` against other processes. The kernel frees the lock if this one is killed."""
+    lock = FileLock(folder / name)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=patience)
+        except Timeout:
+            raise UserError(f"another process is writing to {folder}") from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,103 @@
+"""What to ask of SLURM."""
+
+import re
+
+from pydantic import NonNegativeInt, PositiveInt, field_validator
+
+from ..schema import Schema
+
+# Set from the options below, or needed as they are for requeueing and for finding the jobs.
+_RESERVED = ("array", "error", "job-name", "no-requeue", "nodes", "ntasks", "output", "signal")
+
+
+class Cluster(Schema):
+    partition: str | None = None
+    """The partition."""
+    account: str | None = None
+    """The account to charge."""
+    qos: str | None = None
+    """The quality of service."""
+    time: str = "240"
+    """A job's time limit: minutes, H:MM:SS or D-H:MM:SS. A longer run is saved and requeued."""
+    nodes: PositiveInt = 1
+    """Nodes on offer to each run."""
+    gpus_per_node: NonNegativeInt = 0
+    """GPUs on offer on each node. A run asks for one a rank."""
+    gpu_type: str | None = None
+    """The kind of GPU, such as a100."""
+    ranks_per_node: PositiveInt | None = None
+    """Ranks on offer on each node (default: one a GPU, or 1)."""
+    cpus_per_rank: PositiveInt = 1
+    """CPU cores for each rank."""
+    mem: str | None = None
+    """Memory on each node, such as 32G."""
+    constraint: str | None = None
+    """The node features to require."""
+    max_parallel: PositiveInt | None = None
+    """The most jobs of this submission to run at once."""
+    warning_seconds: PositiveInt = 120
+    """How long before the time limit to save and requeue."""
+    setup: tuple[str, ...] = ()
+    """A shell line to run before the ranks start, such as 'module load cuda'."""
+    sbatch_arg: tuple[str, ...] = ()
+    """One more option for sbatch, as in --sbatch-arg=--mail-type=FAIL."""
+    srun_arg: tuple[str, ...] = ()
+    """One more option for srun, as in --srun-arg=--cpu-bind=none."""
+
+    @property
+    def offered_per_node(self) -> int:
+        return self.ranks_per_node or self.gpus_per_node or 1
+
+    @property
+    def ranks(self) -> int:
+        return self.nodes * self.offered_per_node
+
+    @property
+    def minutes(self) -> int:
+        days, _, clock = self.time.rpartition("-")
+        if ":" not in clock:
+            return int(clock)
+        hours, minutes, seconds = map(int, clock.split(":"))
+        return (int(days or 0) * 24 + hours) * 60 + minutes + -(-seconds // 60)
+
+    def shape(self, chunks: int) -> tuple[int, int]:
+        """Nodes and ranks a node: the most ranks that divide `chunks`, on the fewest nodes."""
+        shapes = [
+            (nodes, each)
+            for nodes in range(1, min(self.nodes, chunks) + 1)
+            for each in range(1, min(self.offered_per_node, chunks) + 1)
+            if chunks % (nodes * each) == 0
+        ]
+        return max(shapes, key=lambda shape: (shape[0] * shape[1], -shape[0]))
+
+    @field_validator("time", "mem", "partition", "account", "qos", "gpu_type", mode="before")
+    @classmethod
+    def _number_as_text(cls, value: object) -> object:
+        return str(value) if isinstance(value, int) else value
+
+    @field_validator("time")
+    @classmethod
+    def _known_time_form(cls, time: str) -> str:
+        if not re.fullmatch(r"\d+|(\d+-)?\d+:\d\d:\d\d", time):
+            raise ValueError(f"must be minutes, H:MM:SS or D-H:MM:SS, not {time!r}")
+        return time
+
+    @field_validator("setup")
+    @classmethod
+    def _no_credentials(cls, lines: tuple[str, ...]) -> tuple[str, ...]:
+        if any(re.search(r"WANDB_API_KEY=[\"']?\w|wandb login +\w", line) for line in lines):
+            raise ValueError(
+                "these lines are stored in the job script, so they can't hold a W&B key; "
+                "export it before you submit, or run `wandb login` once"
+            )
+        return lines
+
+    @field_validator("sbatch_arg")
+    @classmethod
+    def _long_options(cls, options: tuple[str, ...]) -> tuple[str, ...]:
+        for option in options:
+            if not (match := re.fullmatch(r"--([a-z][\w-]*)(=.+)?", option)):
+                raise ValueError(f"must look like --name or --name=value, not {option!r}")
+            if match[1].startswith(_RESERVED):
+                raise ValueError(f"--{match[1]} is set by dist-medoid")
+        return options

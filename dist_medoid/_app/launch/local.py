@@ -1,0 +1,59 @@
+"""Running a plan on this machine, one run after another."""
+
+import logging
+
+from ..errors import UserError
+from ..experiments.plan import Plan, Run
+from ..experiments.tables import plain_table
+from ..files import exclusive
+from ..trainer.ranks import count_gpus, uses_cuda
+from .torchrun import count_cores, launch
+
+log = logging.getLogger(__name__)
+
+
+def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
+    plan.check(read_data=not dry_run)
+    ranks = [_ranks_for(run, offered) for run in plan.runs]
+    if dry_run:
+        rows = [
+            [
+                run.title,
+                run.settings.rule,
+                run.chunks,
+                count,
+                "ended" if run.has_ended else "to run",
+            ]
+            for run, count in zip(plan.runs, ranks, strict=True)
+        ]
+        print(plain_table(["Run", "Rule", "Chunks", "Ranks", "State"], rows))
+        print(f"{len(rows)} runs in {plan.folder}")
+        return
+
+    from ..experiments.report import write_report
+
+    failures = 0
+    with exclusive(plan.folder, ".plan.lock"):
+        plan.save()
+        for number, (run, count) in enumerate(zip(plan.runs, ranks, strict=True), 1):
+            ended = run.has_ended
+            log.info("[%d/%d] %s%s", number, len(ranks), run.title, ": already ended" * ended)
+            try:
+                if not ended:
+                    launch(run.settings, count)
+            except UserError as error:
+                log.error("%s", error)
+                failures += 1
+        print(write_report(Plan.load(plan.folder), plan.runs[0].settings.wandb))
+    if failures:
+        raise UserError(f"{failures} of {len(ranks)} runs failed; the same command retries them")
+
+
+def _ranks_for(run: Run, offered: int | None) -> int:
+    """The largest number on offer that divides the run's chunks."""
+    on_gpus = uses_cuda(run.settings.device)
+    offered = offered or (count_gpus(1) if on_gpus else count_cores())
+    ranks = max(n for n in range(1, min(offered, run.chunks) + 1) if run.chunks % n == 0)
+    if on_gpus:
+        count_gpus(ranks)
+    return ranks

@@ -1,0 +1,76 @@
+"""The batch sequence, from data that stays on the device as one tensor."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..data import Dataset
+from .seeds import generator
+from .settings import Settings
+
+_PAPER_MEAN, _PAPER_STD = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
+_EVAL_BATCH = 250
+
+
+class Batches:
+    def __init__(self, data: Dataset, settings: Settings, device: torch.device) -> None:
+        self._settings, self._device = settings, device
+        self._splits = {
+            "train": (data.train_images.to(device), data.train_labels.to(device)),
+            "test": (data.test_images.to(device), data.test_labels.to(device)),
+        }
+        self._epoch, self._order = -1, torch.empty(0)
+        if data.train_images.shape[1:] == (32, 32, 3) and data.classes == 10:
+            mean, std = torch.tensor(_PAPER_MEAN), torch.tensor(_PAPER_STD)
+        else:
+            sample = data.train_images[_evenly(len(data.train_images), 1000)].double() / 255
+            std, mean = torch.std_mean(sample, dim=(0, 1, 2))
+        self._mean, self._std = mean.float().to(device), std.float().clamp(min=1e-3).to(device)
+
+    def train(self, step: int, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """The samples at `positions` in the batch of `step`, which counts from 1."""
+        images, labels = self._splits["train"]
+        size, seed = self._settings.batch_size, self._settings.seed
+        epoch, batch = divmod(step - 1, len(images) // size)
+        if epoch != self._epoch:
+            self._epoch = epoch
+            self._order = torch.randperm(len(images), generator=generator("order", seed, epoch))
+        indices = self._order[batch * size + positions].to(self._device, non_blocking=True)
+        chosen = images.index_select(0, indices)
+        if self._settings.augment:
+            # Drawn for the whole batch, so a sample's crop doesn't depend on who holds it.
+            draws = torch.rand(size, 3, generator=generator("augment", seed, step))[positions]
+            chosen = _crop_and_flip(chosen, draws.to(self._device, non_blocking=True))
+        return self._normalize(chosen), labels[indices]
+
+    def evaluation(self, split: str, rank: int, ranks: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """This rank's share of as many samples as the test set has, or `eval_samples`."""
+        images, labels = self._splits[split]
+        count = self._settings.eval_samples or len(self._splits["test"][0])
+        indices = _evenly(len(images), count).to(self._device)
+        for batch in indices.split(_EVAL_BATCH)[rank::ranks]:
+            yield self._normalize(images.index_select(0, batch)), labels[batch]
+
+    def _normalize(self, images: Tensor) -> Tensor:
+        # One row of pixels at a time: broadcasting over a last dimension of 3 doesn't vectorize.
+        width = images.shape[2]
+        rows = images.flatten(2).float().div_(255)
+        rows.sub_(self._mean.repeat(width)).div_(self._std.repeat(width))
+        return rows.view(images.shape).permute(0, 3, 1, 2)
+
+
+def _evenly(available: int, count: int) -> Tensor:
+    """Spread out, since the samples are sorted by class."""
+    count = min(count, available)
+    return torch.arange(count) * available // count
+
+
+def _crop_and_flip(images: Tensor, draws: Tensor) -> Tensor:
+    count, height, width, _ = images.shape
+    pad = max(min(height, width) // 8, 1)  # CIFAR's usual 4 pixels
+    padded = torch.nn.functional.pad(images, (0, 0, pad, pad, pad, pad))
+    top, left = (draws[:, :2, None] * (2 * pad + 1)).long().unbind(1)
+    samples, rows, columns = (torch.arange(n, device=images.device) for n in (count, height, width))
+    columns = torch.where(draws[:, 2:] < 0.5, columns.flip(0), columns)
+    return padded[samples[:, None, None], (top + rows)[:, :, None], (left + columns)[:, None, :]]

@@ -1,0 +1,124 @@
+"""Faults to inject. What each does depends on (seed, step, chunk) alone."""
+
+import math
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..._rules.specs import parse_spec
+from .seeds import derive_seed, generator
+
+_OPTIONS: dict[str, dict[str, type]] = {
+    "scale": {"factor": float},
+    "spike": {"factor": float},
+    "noise": {"tail": float, "scale": float},
+    "nan": {},
+    "bitflip": {"count": int, "bit": int},
+    "labels": {},
+}
+_COMMON: dict[str, type] = {"chunk": int, "rate": float, "start": int}
+_SPIKE_DEFAULTS = {"factor": 1000.0, "rate": 0.01}
+
+
+@dataclass(frozen=True)
+class Fault:
+    kind: str
+    chunk: int | None = None  # every chunk, independently
+    rate: float = 1.0
+    start: int = 1
+    factor: float = -10.0
+    tail: float = 1.0
+    scale: float = 1.0
+    count: int = 1
+    bit: int | None = None  # any of the 32
+
+
+def parse_fault(spec: str, chunks: int) -> Fault:
+    kind, values = parse_spec("fault", spec, {k: own | _COMMON for k, own in _OPTIONS.items()})
+    limits = {
+        "chunk": (0, chunks - 1),
+        "rate": (0, 1),
+        "start": (1, math.inf),
+        "tail": (0.1, math.inf),
+        "scale": (0, math.inf),
+        "count": (1, 10_000),
+        "bit": (0, 31),
+    }
+    for key, (low, high) in limits.items():
+        if key in values and not low <= values[key] <= high:
+            wanted = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+            raise ValueError(f"{key} in fault {spec!r} must be {wanted}")
+    defaults = _SPIKE_DEFAULTS if kind == "spike" else {}
+    return Fault(kind, **(defaults | values))  # type: ignore[arg-type]
+
+
+class Injector:
+    def __init__(
+        self, faults: Sequence[Fault], parameters: Sequence[Tensor], classes: int, seed: int
+    ) -> None:
+        self._faults, self._parameters = faults, parameters
+        self._classes, self._seed = classes, seed
+        self._sizes = [parameter.numel() for parameter in parameters]
+
+    @contextmanager
+    def inject(self, step: int, chunk: int, labels: Tensor) -> Iterator[Tensor]:
+        """Corrupt the gradients of a backward run inside, and give the labels to train on."""
+        with ExitStack() as hooks:
+            for index, fault in enumerate(self._faults):
+                if step < fault.start or fault.chunk not in (None, chunk):
+                    continue
+                draw = random.Random(derive_seed("fault", self._seed, step, chunk, index))
+                if draw.random() >= fault.rate:
+                    continue
+                if fault.kind == "labels":
+                    labels = self._classes - 1 - labels
+                    continue
+                for parameter, corrupt in self._corruptions(fault, draw):
+                    hooks.enter_context(parameter.register_hook(corrupt))
+            yield labels
+
+    def _corruptions(
+        self, fault: Fault, draw: random.Random
+    ) -> Iterator[tuple[Tensor, partial[Tensor]]]:
+        if fault.kind in ("scale", "spike"):
+            for parameter in self._parameters:
+                yield parameter, partial(torch.mul, other=fault.factor)
+        elif fault.kind == "noise":
+            # Multivariate Student's t: a Gaussian direction, and one heavy-tailed radius for the
+            # whole gradient. Moments below `tail` exist; 1 gives the paper's Cauchy noise.
+            chi_squared = draw.gammavariate(fault.tail / 2, 2)
+            spread = fault.scale / math.sqrt(
+                max(chi_squared / fault.tail * sum(self._sizes), 1e-60)
+            )
+            for parameter in self._parameters:
+                yield parameter, partial(_add_noise, spread=spread, seed=draw.getrandbits(32))
+        else:
+            for parameter in draw.choices(self._parameters, self._sizes, k=fault.count):
+                position = draw.randrange(parameter.numel())
+                if fault.kind == "nan":
+                    yield parameter, partial(_set_nan, position=position)
+                else:
+                    bit = draw.randrange(32) if fault.bit is None else fault.bit
+                    yield parameter, partial(_flip_bit, position=position, bit=bit)
+
+
+def _add_noise(gradient: Tensor, spread: float, seed: int) -> Tensor:
+    source = generator(seed, device=gradient.device)
+    return gradient + spread * torch.randn(gradient.shape, generator=source, device=gradient.device)
+
+
+def _set_nan(gradient: Tensor, position: int) -> Tensor:
+    flat = gradient.flatten().clone()
+    flat[position].fill_(math.nan)
+    return flat.view(gradient.shape)
+
+
+def _flip_bit(gradient: Tensor, position: int, bit: int) -> Tensor:
+    flat = gradient.flatten().clone()
+    flat.view(torch.int32)[position].bitwise_xor_(1 << bit if bit < 31 else -(1 << 31))
+    return flat.view(gradient.shape)

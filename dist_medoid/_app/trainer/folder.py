@@ -1,0 +1,130 @@
+"""A run's folder: its settings, metrics and summary. Does not import torch."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import UserError
+from ..files import exclusive, read_json, to_json, write_atomically, write_json, writing
+from .settings import DEFAULT_CHUNKS, Settings
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    def record(self) -> Row | None:
+        """The resolved `settings`, with the run's `id`, `data_sha256` and `threads`."""
+        return read_json(self.path / "settings.json")
+
+    def summary(self) -> Row | None:
+        return read_json(self.path / "summary.json")
+
+    def metrics(self, *, newest_first: bool = False) -> Iterator[Row]:
+        """The lines written so far. A last line that a kill cut short is left out."""
+        path = self.path / "metrics.jsonl"
+        lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+        for line in reversed(lines) if newest_first else lines:
+            with suppress(ValueError):
+                yield json.loads(line)
+
+    def latest(self, key: str) -> Any:
+        """The last value of `key` in the metrics, or None."""
+        return next((row[key] for row in self.metrics(newest_first=True) if key in row), None)
+
+    def check_resumable(self, settings: Settings, data_sha256: str) -> None:
+        if (record := self.record()) is None:
+            if any(self.path.glob("checkpoints/step-*")) or (self.path / "metrics.jsonl").exists():
+                raise UserError(
+                    f"{self.path} holds results but no settings.json; use another --out"
+                )
+            return
+        stored = Settings.parse(record["settings"], str(self.path))
+        before, now = stored.experiment(), settings.experiment()
+        changes = [
+            f"{key} was {before[key]!r}, and is now {now[key]!r}"
+            for key in now
+            if before[key] != now[key]
+        ]
+        if record["data_sha256"] != data_sha256:
+            changes.append(f"data was {stored.data!r}, and {settings.data!r} holds other images")
+        if settings.steps < stored.steps:
+            changes.append(f"steps was {stored.steps}, and can't fall to {settings.steps}")
+        if changes:
+            raise UserError(
+                f"{self.path} holds a run with other settings: {'; '.join(changes)}. "
+                "Restore them, or use another --out."
+            )
+
+    def has_ended(self, steps: int) -> bool:
+        """Whether there is nothing left to do. A failed run is worth another try."""
+        summary = self.summary()
+        return summary is not None and (
+            summary["status"] == "diverged"
+            or (summary["status"] == "finished" and summary["steps"] >= steps)
+        )
+
+    def begin(self, settings: Settings, data_sha256: str, threads: int, step: int) -> str:
+        """Make the folder as it was at `step`, and return the run's id."""
+        run_id: str = (self.record() or {}).get("id") or uuid.uuid4().hex[:16]
+        record = {"id": run_id, "data_sha256": data_sha256, "threads": threads}
+        with writing(self.path):
+            (self.path / "summary.json").unlink(missing_ok=True)
+        write_json(
+            self.path / "settings.json", record | {"settings": settings.model_dump(mode="json")}
+        )
+        kept = [row for row in self.metrics() if row["step"] <= step]
+        write_atomically(self.path / "metrics.jsonl", _lines(kept))
+        return run_id
+
+    def append(self, rows: Sequence[Row], *, durably: bool) -> None:
+        path = self.path / "metrics.jsonl"
+        with writing(path), path.open("ab") as file:
+            file.write(_lines(rows))
+            if durably:
+                file.flush()
+                os.fsync(file.fileno())
+
+    def end(self, status: str, **results: Any) -> Row:
+        always = ("steps", "test_accuracy", "test_loss", "train_loss", "seconds", "weights_sha256")
+        summary = {"status": status} | dict.fromkeys(always) | results
+        write_json(self.path / "summary.json", summary)
+        return summary
+
+    def fail(self, cause: str) -> None:
+        """Note a failure if possible: a full disk may be the cause."""
+        with suppress(UserError):
+            self.end("failed", steps=self.latest("step") or 0, error=cause)
+
+    def fail_from_outside(self, cause: str) -> None:
+        """For a launcher whose ranks died without a word."""
+        with suppress(UserError), exclusive(self.path, patience=0):
+            if self.summary() is None:
+                self.fail(cause)
+
+    def is_running(self) -> bool:
+        if not (self.path / ".lock").exists() or not os.access(self.path, os.W_OK):
+            return False
+        with suppress(UserError), exclusive(self.path, patience=0):
+            return False
+        return True
+
+
+def resolve(settings: Settings, ranks: int) -> Settings:
+    """Fill in `chunks` and `out`. A run keeps its chunks on another number of ranks."""
+    if settings.chunks is None:
+        record = RunFolder(settings.folder).record() if settings.out is not None else None
+        default = ranks if ranks > 1 else DEFAULT_CHUNKS
+        settings = settings.but(chunks=record["settings"]["chunks"] if record else default)
+    return settings.but(out=settings.folder)
+
+
+def _lines(rows: Sequence[Row]) -> bytes:
+    return "".join(to_json(row) + "\n" for row in rows).encode()

@@ -1,0 +1,149 @@
+"""The processes of one run: joining them, and acting as one."""
+
+import gc
+import importlib
+import os
+import time
+import traceback
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..errors import LostRankError, StoppedError, UserError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    rank: int
+    size: int
+
+    @classmethod
+    def from_environment(cls) -> "Ranks":
+        size = int(os.environ.get("WORLD_SIZE", 1))
+        if size == 1:
+            return cls(0, 1)
+        if missing := [
+            key for key in ("RANK", "MASTER_ADDR", "MASTER_PORT") if key not in os.environ
+        ]:
+            raise UserError(f"WORLD_SIZE is set, but not {', '.join(missing)}; start with torchrun")
+        return cls(int(os.environ["RANK"]), size)
+
+    @contextmanager
+    def joined(self, device: torch.device, timeout: float, extra_wait: float) -> Iterator[None]:
+        """Hold the process group. Ranks may arrive up to `extra_wait` later than `timeout`."""
+        if self.size == 1:
+            yield
+            return
+        # DDP would import this later, and its default arguments would then hold the group for ever.
+        importlib.import_module("torch.distributed.nn")
+        try:
+            patience = timedelta(seconds=timeout + extra_wait)
+            store, _, _ = next(dist.rendezvous("env://", timeout=patience))
+            dist.init_process_group(
+                # Gloo beside NCCL, so that control messages never wait for the device.
+                "gloo" if device.type == "cpu" else "cpu:gloo,cuda:nccl",
+                store=dist.PrefixStore(self._name_this_attempt(store, patience), store),
+                rank=self.rank,
+                world_size=self.size,
+                timeout=timedelta(seconds=timeout),
+            )
+            yield
+        except RuntimeError as error:
+            if not isinstance(error, dist.DistError) and "gloo" not in str(error).lower():
+                raise
+            raise LostRankError(
+                f"rank {self.rank} lost contact with another rank, which has died or been silent "
+                f"for {timeout:g} s (see --timeout): {str(error).splitlines()[0]}"
+            ) from None
+        except (StoppedError, UserError) as error:  # raised on all ranks together
+            for raised in filter(None, (error, error.__context__)):
+                traceback.clear_frames(raised.__traceback__)
+            _end_group()
+            raise
+        _end_group()
+
+    def on_first(self, action: Callable[[], T]) -> T:
+        """Run `action` on rank 0, and give every rank its result or its UserError."""
+        outcome: list[Any] = [None]
+        if self.rank == 0:
+            try:
+                outcome[0] = action()
+            except UserError as error:
+                outcome[0] = error
+        if self.size > 1:
+            dist.broadcast_object_list(outcome, src=0)
+        if isinstance(outcome[0], UserError):
+            raise outcome[0]
+        return outcome[0]  # type: ignore[no-any-return]
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+    def sum(self, values: Tensor) -> Tensor:
+        values = values.cpu()
+        if self.size > 1:
+            dist.all_reduce(values)
+        return values
+
+    def _name_this_attempt(self, store: dist.Store, patience: timedelta) -> str:
+        """A key prefix that no earlier attempt has used.
+
+        torchrun keeps its store over a restart, with the dead ranks' addresses in it, and its
+        restart count may differ between nodes. So each rank asks rank 0 under a fresh name.
+        """
+        name = uuid.uuid4().hex
+        if self.rank != 0:
+            store.set(f"asks/{self.rank}", name)
+            attempt = store.get(f"answers/{name}").decode()
+            store.set(f"{attempt}/heard/{self.rank}", "")
+            return attempt
+        deadline = time.monotonic() + patience.total_seconds()
+        for rank in range(1, self.size):
+            while not store.check([f"{name}/heard/{rank}"]):
+                if time.monotonic() > deadline:
+                    raise dist.DistStoreError(f"rank {rank} never arrived")
+                store.set(f"answers/{store.get(f'asks/{rank}').decode()}", name)
+                time.sleep(0.002)
+        return name
+
+
+def _end_group() -> None:
+    """Gloo's threads last until the group is freed, and can abort a Python that is exiting."""
+    gc.collect()
+    dist.destroy_process_group()
+
+
+def uses_cuda(wanted: str) -> bool:
+    return wanted == "cuda" or (wanted == "auto" and torch.cuda.is_available())
+
+
+def choose_device(wanted: str) -> torch.device:
+    if not uses_cuda(wanted):
+        return torch.device("cpu")
+    gpus = count_gpus(int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    # SLURM may show each task only its own GPU, whatever its local rank.
+    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % gpus)
+    torch.cuda.set_device(device)
+    return device
+
+
+def count_gpus(needed: int) -> int:
+    gpus = torch.cuda.device_count()
+    if gpus < needed:
+        raise UserError(
+            f"this machine has {gpus} GPUs, and the run needs {needed}: "
+            "use fewer ranks, or --device cpu"
+        )
+    return gpus

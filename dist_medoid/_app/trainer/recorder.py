@@ -1,0 +1,67 @@
+"""Turning steps into lines of metrics, a few at a time so that no step waits for the device."""
+
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._step.decision import Step
+from ..._step.handle import Handle
+from .folder import Row
+from .ranks import Ranks
+
+
+class Recorder:
+    def __init__(self, ranks: Ranks, counts: dict[str, int]) -> None:
+        self._ranks = ranks
+        self._pending: list[tuple[Row, Step]] = []
+        self._losses: list[Tensor] = []
+        self.counts = Counter(counts)  # of steps: clipped, skipped, skipped_in_a_row
+
+    def note(self, step: int, lr: float, losses: Tensor, handle: Handle) -> None:
+        assert handle.last is not None
+        suspects = [index for index, chunk in enumerate(handle.health) if chunk.suspect]
+        self._pending.append(({"step": step, "lr": lr, "suspects": suspects}, handle.last))
+        self._losses.append(losses)
+
+    def take_rows(self) -> list[Row]:
+        """A line for each step noted since the last call. All ranks must call this together."""
+        ours = torch.stack(self._losses).cpu().double()
+        everyones = ours.new_zeros(*ours.shape, self._ranks.size)
+        everyones[..., self._ranks.rank] = ours
+        losses = self._ranks.sum(everyones).flatten(1).nan_to_num(torch.nan, torch.nan).nanmean(1)
+        rows = [
+            self._row(row, step, loss)
+            for (row, step), loss in zip(self._pending, losses.tolist(), strict=True)
+        ]
+        self._pending, self._losses = [], []
+        return rows
+
+    def _row(self, row: Row, step: Step, loss: float) -> Row:
+        counts = self.counts
+        counts.update(clipped=step.clipped, skipped=step.discarded)
+        counts["skipped_in_a_row"] = counts["skipped_in_a_row"] + 1 if step.discarded else 0
+        return {
+            "step": row["step"],
+            "loss": loss,
+            "lr": row["lr"],
+            "clipped": step.clipped,
+            "clip_rate": counts["clipped"] / row["step"],
+            "skipped": step.discarded,
+            "selected": step.selected,
+            "rejected": step.rejected,
+            "suspects": row["suspects"],
+            "scores": _rounded(step.scores),
+            "norms": _rounded(step.norms),
+        }
+
+
+def describe_health(handle: Handle) -> list[dict[str, Any]]:
+    keys = ("ranks", "hosts", "chosen", "non_finite", "outlier", "suspect")
+    measured = any(chunk.chosen for chunk in handle.health)
+    return [{key: getattr(chunk, key) for key in keys} for chunk in handle.health if measured]
+
+
+def _rounded(values: Tensor) -> list[float]:
+    return [float(f"{value:.6g}") for value in values.tolist()]

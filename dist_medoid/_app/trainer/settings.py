@@ -1,0 +1,155 @@
+"""One run's settings. Does not import torch until `check`, so that --help is quick."""
+
+import hashlib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+)
+
+from ..errors import UserError
+from ..schema import Schema
+
+DATA_NAMES = ("digits", "cifar10", "cifar100")
+DEFAULT_CHUNKS = 4  # where no number of ranks suggests one
+Text = Annotated[str, Field(min_length=1)]
+
+
+class Experiment(Schema):
+    """What decides the weights. A run can't resume with any of these changed."""
+
+    model: Literal["small-cnn", "resnet18"] = "small-cnn"
+    """resnet18 is the paper's."""
+    rule: str = "medoid"
+    """medoid, mean, inlier-mean, median, median-lower, trimmed-mean, krum, multi-krum,
+    geometric-median or random. Some take options, as in krum:faulty=2."""
+    exchange: Literal["auto", "allgather", "sharded", "sketch"] = "auto"
+    """How gradients move between ranks. All but sketch are exact."""
+    chunks: Annotated[int, Field(gt=0, le=4096)] | None = None
+    """M, the chunks in a batch (default: the number of ranks, or 4 in one process)."""
+    clip: PositiveFloat | None = None
+    """Clip the aggregated gradient to this norm."""
+    watch_only: bool = False
+    """Report what the rule would choose, but step with the mean."""
+    fault: tuple[str, ...] = ()
+    """Inject scale, spike, noise, nan, bitflip or labels, as in scale:chunk=0,factor=-10."""
+    batch_size: PositiveInt = 256
+    """K, the samples in a step, over all chunks."""
+    lr: Annotated[float, Field(gt=0, le=1e30)] = 0.1
+    """SGD's learning rate."""
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0
+    """SGD's momentum."""
+    weight_decay: Annotated[float, Field(ge=0, le=1e30)] = 0
+    """SGD's weight decay."""
+    schedule: Literal["constant", "cosine"] = "constant"
+    """The learning rate over the steps."""
+    warmup_steps: NonNegativeInt = 0
+    """Raise the learning rate from zero over this many steps."""
+    augment: bool = False
+    """Random crops and horizontal flips."""
+    bf16: bool = False
+    """Compute under bfloat16 autocast."""
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """Fixes the initial weights, the batches and the faults."""
+
+
+class Settings(Experiment):
+    steps: PositiveInt = 400
+    """The step to end on. Raise it to continue a finished run."""
+    data: Text = "digits"
+    """digits, cifar10, cifar100, or the path of a folder or an archive."""
+    data_mirror: str | None = None
+    """The URL of a folder to download CIFAR's archive from."""
+    image_size: Annotated[int, Field(gt=0, le=1024)] | None = None
+    """Resize and crop the files of an image folder to squares of this side."""
+    out: Path | None = None
+    """The folder to write to (default: one under runs/)."""
+    eval_every: NonNegativeInt = 100
+    """Steps between evaluations; 0 for the end only."""
+    eval_samples: PositiveInt | None = None
+    """Evaluate on this many samples (default: the whole test set)."""
+    log_every: PositiveInt = 20
+    """Steps between writes of metrics.jsonl, which has a line for every step."""
+    checkpoint_every: NonNegativeInt = 1000
+    """Steps between checkpoints; 0 for the end only."""
+    keep_checkpoints: PositiveInt = 3
+    """How many of the newest checkpoints to keep."""
+    on_suspect: Literal["warn", "raise", "ignore"] = "warn"
+    """What to do when one rank keeps standing out."""
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """auto takes CUDA if there is a GPU."""
+    threads: PositiveInt | None = None
+    """CPU threads a rank. Results repeat bit for bit only at equal counts."""
+    timeout: Annotated[float, Field(gt=0, le=1e7)] = 600
+    """Seconds to wait for a silent rank before the run fails."""
+    wandb: Literal["off", "online", "offline"] = "off"
+    """Track the run in Weights & Biases."""
+    wandb_project: Text = "dist-medoid"
+    """The W&B project."""
+    wandb_entity: Text | None = None
+    """The W&B user or team."""
+    wandb_group: Text | None = None
+    """The W&B group (default for a comparison: its folder's name)."""
+    wandb_name: Text | None = None
+    """The W&B run's name (default: the folder's name, or the method and seed)."""
+
+    @field_validator("data_mirror")
+    @classmethod
+    def _plain_url(cls, url: str | None) -> str | None:
+        if url is not None:
+            parts = urlsplit(url)
+            if parts.scheme not in ("http", "https") or "@" in parts.netloc or parts.query:
+                raise ValueError(
+                    "must be an http(s) URL with no password or query, since settings are stored"
+                )
+        return url
+
+    @property
+    def folder(self) -> Path:
+        if self.out is not None:
+            return self.out.expanduser()
+        digest = hashlib.sha256(repr((self.experiment(), self.data)).encode()).hexdigest()
+        return Path("runs", f"{self.model}-{self.rule.partition(':')[0].strip()}-{digest[:8]}")
+
+    def experiment(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", include=set(Experiment.model_fields))
+
+    def but(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+    def with_absolute_paths(self) -> Self:
+        data = self.data if self.data in DATA_NAMES else Path(self.data).expanduser().absolute()
+        return self.but(data=str(data), out=self.folder.absolute())
+
+    def check(self, ranks: int) -> None:
+        """What can be checked once `chunks` is resolved, and before any data is read."""
+        from ..._step.options import Options
+        from .faults import parse_fault
+
+        assert self.chunks is not None
+        try:
+            Options(
+                self.rule,
+                self.exchange,
+                self.clip,
+                self.chunks,
+                None,
+                self.watch_only,
+                self.on_suspect,
+                self.seed,
+            ).check(ranks)
+            for fault in self.fault:
+                parse_fault(fault, self.chunks)
+        except ValueError as error:
+            raise UserError(str(error)) from None
+        if self.batch_size < 2 * (parts := max(self.chunks, ranks)):
+            raise UserError(
+                f"batch_size {self.batch_size} is too small for {parts} parts: "
+                "BatchNorm needs 2 samples in each"
+            )

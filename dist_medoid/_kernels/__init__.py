@@ -1,0 +1,1 @@
+"""Passes over whole gradients. They know nothing of rules or ranks."""

@@ -1,0 +1,43 @@
+"""Rules: what is made of M gradients. This file has their kinds, and does not import torch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+@dataclass(frozen=True)
+class DistanceRule:
+    """A rule that needs only the distances between chunks. Works on every exchange.
+
+    `function` gets the (M, M) float64 distances between the finite chunks, on the CPU, and
+    returns M non-negative weights, which are then scaled to sum to 1. It runs on one rank, with
+    torch's CPU generator seeded for the step.
+
+    >>> @DistanceRule
+    ... def best_two(distances):
+    ...     scores = distances.sum(1)
+    ...     return scores <= scores.sort().values[:2].max()
+    """
+
+    function: Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class CoordinateRule:
+    """A rule that treats each coordinate by itself. Works on the exact exchanges.
+
+    `function` gets some n columns of the finite chunks, shape (M, n), in float32 or float64, and
+    returns n values. It must be deterministic, and leave its input unchanged.
+
+    >>> midrange = CoordinateRule(lambda values: (values.amin(0) + values.amax(0)) / 2)
+    """
+
+    function: Callable[[Tensor], Tensor]
+
+
+Rule = DistanceRule | CoordinateRule

@@ -1,0 +1,62 @@
+"""The names of the built-in rules."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor
+
+from . import CoordinateRule, DistanceRule, Rule
+from . import coordinate as by_coordinate
+from . import distance as by_distance
+from .specs import parse_spec
+
+_BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], dict[str, type]]] = {
+    "medoid": (DistanceRule, by_distance.medoid, {}),
+    "inlier-mean": (DistanceRule, by_distance.inlier_mean, {"multiple": float}),
+    "krum": (DistanceRule, by_distance.krum, {"faulty": int}),
+    "multi-krum": (DistanceRule, by_distance.multi_krum, {"faulty": int}),
+    "geometric-median": (DistanceRule, by_distance.geometric_median, {}),
+    "random": (DistanceRule, by_distance.random, {}),
+    "median": (CoordinateRule, by_coordinate.median, {}),
+    "median-lower": (CoordinateRule, by_coordinate.median_lower, {}),
+    "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, {"faulty": int}),
+}
+RULE_OPTIONS = {name: options for name, (_, _, options) in _BUILT_IN.items()}
+RULE_OPTIONS["mean"] = {}
+
+
+def resolve_rule(rule: str | Rule, chunks: int) -> Rule | None:
+    """The rule that a user named; None for `mean`, which neither measures nor chooses."""
+    if isinstance(rule, Rule):
+        return rule
+    if not isinstance(rule, str):
+        raise TypeError(
+            f"rule must be a name, a DistanceRule or a CoordinateRule, not {type(rule).__name__}"
+        )
+    name, options = parse_spec("rule", rule, RULE_OPTIONS)
+    if name == "mean":
+        return None
+    if not 0 <= 2 * options.get("faulty", 0) < chunks:
+        raise ValueError(f"faulty in {rule!r} must be from 0 to under half of {chunks} chunks")
+    if options.get("multiple", 1) < 1:
+        raise ValueError(f"multiple in {rule!r} must be at least 1")
+    kind, function, _ = _BUILT_IN[name]
+    return kind(partial(function, **options))
+
+
+def describe_rule(rule: str | Rule) -> str:
+    """A name for `rule` that is the same in every process."""
+    if isinstance(rule, str):
+        return rule
+    name = getattr(rule.function, "__name__", type(rule.function).__name__)
+    return f"{type(rule).__name__}({name})"
+
+
+def warn_if_unprotected(rule: str | Rule, chunks: int) -> None:
+    if chunks < 3 and rule not in ("mean", "random"):
+        warnings.warn(
+            f"fewer than 3 chunks give no protection from finite outliers (M = {chunks}): "
+            "two chunks always tie, so only NaN and Inf are caught",
+            stacklevel=3,
+        )

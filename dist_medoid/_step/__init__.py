@@ -1,0 +1,1 @@
+"""One step, whichever front door the gradients came through."""

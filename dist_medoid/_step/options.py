@@ -1,0 +1,93 @@
+"""The options that both front doors take, checked on all ranks together."""
+
+import socket
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import torch.distributed as dist
+from torch import Tensor
+from torch.amp import GradScaler
+
+from .._exchanges import resolve_exchange
+from .._kernels.arithmetic import check_clip
+from .._rules import Rule
+from .._rules.names import describe_rule, resolve_rule
+from .._rules.specs import unknown
+
+OnSuspect = Literal["warn", "raise", "ignore"]
+
+
+@dataclass(frozen=True)
+class Options:
+    rule: str | Rule
+    exchange: str
+    clip: float | None
+    chunks: int
+    scaler: GradScaler | None
+    watch_only: bool
+    on_suspect: OnSuspect
+    seed: int
+
+    def check(self, ranks: int) -> None:
+        if isinstance(self.chunks, bool) or not isinstance(self.chunks, int) or self.chunks < 1:
+            raise ValueError(f"chunks must be a positive whole number, not {self.chunks!r}")
+        if self.chunks % ranks and ranks % self.chunks:
+            raise ValueError(
+                f"{self.chunks} chunks don't fit {ranks} ranks: one must divide the other"
+            )
+        rule = resolve_rule(self.rule, self.chunks)
+        resolve_exchange(self.exchange, rule)
+        check_clip(self.clip)
+        if self.watch_only and rule is None:
+            raise ValueError("watch_only needs a rule to watch with: 'mean' measures nothing")
+        if self.on_suspect not in get_args(OnSuspect):
+            raise ValueError(unknown("on_suspect", self.on_suspect, get_args(OnSuspect)))
+        if self.scaler is not None and not isinstance(self.scaler, GradScaler):
+            raise TypeError(f"scaler must be a GradScaler, not {type(self.scaler).__name__}")
+        if not isinstance(self.seed, int):
+            raise TypeError(f"seed must be a whole number, not {self.seed!r}")
+
+    @property
+    def scales_loss(self) -> bool:
+        return self.scaler is not None and self.scaler.is_enabled()
+
+
+def agree(
+    group: dist.ProcessGroup | None,
+    options: Options,
+    parameters: Sequence[Tensor],
+    check_model: Callable[[], None],
+) -> list[str]:
+    """Raise on every rank if any rank's options are bad or differ. Return each rank's host."""
+    ranks = 1 if group is None else group.size()
+    failure: Exception | None = None
+    summary: dict[str, Any] = {}
+    try:
+        options.check(ranks)
+        check_model()
+        summary = vars(options) | {
+            "rule": describe_rule(options.rule),
+            "scaler": options.scales_loss,
+            "gradient bytes": sum(parameter.nbytes for parameter in parameters),
+        }
+    except (TypeError, ValueError) as error:
+        failure = error
+
+    reports: list[Any] = [(socket.gethostname(), failure, summary)] * ranks
+    if ranks > 1:
+        dist.all_gather_object(reports, reports[0], group)
+    if failure is not None:
+        raise failure
+    for rank, (_, their_failure, _) in enumerate(reports):
+        if their_failure is not None:
+            raise type(their_failure)(f"rank {rank}: {their_failure}")
+    first = reports[0][2]
+    for rank, (_, _, theirs) in enumerate(reports):
+        for key in first:
+            if theirs[key] != first[key]:
+                raise ValueError(
+                    f"ranks were given different settings: {key} is {first[key]!r} on rank 0 "
+                    f"and {theirs[key]!r} on rank {rank}"
+                )
+    return [host for host, _, _ in reports]

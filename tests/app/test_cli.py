@@ -1,0 +1,152 @@
+import codecs
+import json
+import os
+import pty
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+import torch.distributed.run
+
+from dist_medoid._app.cli.parser import build_parser
+from dist_medoid._app.launch.torchrun import to_flags
+from dist_medoid._app.trainer.settings import Settings
+from dist_medoid._rules.names import RULE_OPTIONS
+
+from helpers import BIN, QUICK, cli, shell, summary
+
+
+def test_help_needs_no_torch_and_names_every_rule():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "dist_medoid", "train", "--help"],
+        capture_output=True,
+        text=True,
+        env=os.environ | {"COLUMNS": "400"},
+    )
+    assert " torch\n" not in result.stderr
+    assert all(rule in result.stdout for rule in RULE_OPTIONS)
+
+
+def test_torchrun_passes_every_flag_of_ours_through():
+    ours = build_parser()._subparsers._group_actions[0].choices["train"]
+    flags = [flag for action in ours._actions for flag in action.option_strings]
+    assert len(flags) > 30
+    for flag in flags:
+        arguments = ["train", flag, "1"]
+        parsed = torch.distributed.run.parse_args(["-m", "dist_medoid", *arguments])
+        assert parsed.training_script_args == arguments
+
+
+def test_settings_survive_the_trip_through_flags():
+    settings = Settings(clip=1e-7, augment=True, fault=("nan", "labels"), wandb_name="-a b=c")
+    parsed = vars(build_parser().parse_args(["train", *to_flags(settings)]))
+    assert (
+        Settings.parse({k: v for k, v in parsed.items() if k in Settings.model_fields}) == settings
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--lr=-1"], "lr: should be greater than 0"),
+        (["--lr=nan"], "finite"),
+        (["--steps=many"], "steps: should be a valid integer"),
+        (["--model=vgg"], "'small-cnn' or 'resnet18'"),
+        (["--rule=mediod"], "did you mean 'medoid'"),
+        (["--rule=median", "--exchange=sketch"], "per coordinate"),
+        (["--fault=scale:chunk=4"], "from 0 to 3"),
+        (["--fault=scale:factr=2"], "did you mean 'factor'"),
+        (["--batch-size=4"], "too small for 4"),
+        (["--batch-size=2000"], "1437 training samples"),
+        (["--data=/no/such/folder"], "/no/such/folder"),
+        (["--data-mirror=http://me:secret@127.0.0.1"], "no password"),
+        (["--config=/no/such.toml"], "can't read /no/such.toml"),
+        (["--ranks=3", "--chunks=4"], "one must divide the other"),
+        (["--out=/dev/null/run"], "can't write /dev/null/run"),
+        (["--stepz=1"], "unrecognized arguments"),
+    ],
+)
+def test_a_bad_setting_gives_one_line_before_any_work(tmp_path, capsys, flags, message):
+    assert cli("train", f"--out={tmp_path / 'run'}", *flags) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert "secret" not in line
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("flag", ["--lr=-1", "--data=/no/such/folder"])
+def test_under_torchrun_only_one_rank_speaks(flag):
+    torchrun = ["--standalone", "--nproc-per-node=2", "-m", "dist_medoid", "train"]
+    errors = shell("torchrun", *torchrun, flag, code=1).stderr
+    assert sum(line.startswith("error: ") for line in errors.splitlines()) == 1
+    assert "dist_medoid/_" not in errors
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [str.encode, lambda text: codecs.BOM_UTF8 + text.encode(), lambda text: text.encode("utf-16")],
+)
+def test_settings_files_as_windows_saves_them_with_flags_on_top(tmp_path, encode):
+    config = tmp_path / "run.toml"
+    config.write_bytes(
+        encode(
+            'format = 1\r\nsteps = 9\r\nweight-decay = 0.5\r\nfault = "nan:chunk=1"\r\nclip = 3\r\n'
+        )
+    )
+    assert (
+        cli("train", "--config", config, "--steps=2", "--clip=none", "--out", tmp_path / "run") == 0
+    )
+    stored = json.loads((tmp_path / "run/settings.json").read_text())["settings"]
+    keys = ("steps", "weight_decay", "fault", "clip", "chunks")
+    assert [stored[key] for key in keys] == [2, 0.5, ["nan:chunk=1"], None, 4]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"batchsize = 3", "did you mean 'batch_size'"),
+        (b"steps = true", "steps takes a value"),
+        (b"steps = = 3", "line 1"),
+        (b"format = 2", "has format 2"),
+        (b"\n# caf\xe9", "line 2, is not UTF-8"),
+        pytest.param(b"#" * 2**21, "1 MiB limit", id="oversized"),
+    ],
+)
+def test_a_bad_settings_file_is_named(tmp_path, capsys, content, message):
+    (config := tmp_path / "run.toml").write_bytes(content)
+    assert cli("train", "--config", config) == 2
+    errors = capsys.readouterr().err
+    assert message in errors
+    assert str(config) in errors
+
+
+def test_a_log_gets_plain_lines_and_the_run_a_folder_of_its_own(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert cli("train", "--steps=4", "--eval-every=2") == cli("train", "--steps=4", "--seed=1") == 0
+    errors = capsys.readouterr().err
+    assert "step 2/4: loss" in errors
+    assert "\r" not in errors
+    assert [summary(run)["format"] for run in tmp_path.glob("runs/*")] == [1, 1]
+
+
+def test_half_a_launchers_environment(monkeypatch, capsys):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert cli("train") == 2
+    assert "WORLD_SIZE is set, but not RANK" in capsys.readouterr().err
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    import termios
+
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    command = [BIN / "dist-medoid", "train", *QUICK, "--steps=30", "--out", tmp_path]
+    screen = b""
+    with subprocess.Popen(command, stderr=theirs), suppress(OSError):
+        os.close(theirs)
+        while text := os.read(ours, 4096):
+            screen += text
+    os.close(ours)
+    assert b"/30 [" in screen
+    assert b"step 30/30" not in screen

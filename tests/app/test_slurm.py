@@ -1,0 +1,261 @@
+"""`submit` and the sbatch templates, on a real two-node SLURM on loopback."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from dist_medoid._app.launch.cluster import Cluster
+
+from helpers import (
+    QUICK,
+    ROOT,
+    assert_ended_like,
+    cli,
+    is_alive,
+    metrics,
+    path_with_our_programs,
+    summary,
+    train,
+    wait_for_step,
+    wait_until,
+    wandb_ids,
+)
+
+# Long enough to outlast the seconds that SLURM takes to preempt it.
+RUN = ["--steps=1500", "--chunks=4", "--momentum=0.9", "--log-every=5"]
+TWO_NODES = ["--nodes=2", "--ranks-per-node=1"]
+
+
+def slurm(*command):
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def drain():
+    wait_until(lambda: time.sleep(0.3) or not slurm("squeue", "--noheader"), timeout=300)
+
+
+@pytest.fixture(scope="module")
+def daemons():
+    installed = all(
+        shutil.which(name, path="/usr/sbin:/usr/bin") for name in ("slurmctld", "munged")
+    )
+    if not (installed and os.geteuid() == 0) and "DIST_MEDOID_REQUIRE_SLURM" not in os.environ:
+        pytest.skip("the private cluster needs slurm-wlm, munge and root")
+    script = ROOT / "slurm/local-cluster.sh"
+    # Not under pytest's folder, whose path can be too long for a socket.
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([script, "start", folder], check=True)
+        running = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
+        yield f"{folder}/slurm.conf"
+        subprocess.run([script, "stop", folder], check=True)
+        assert [is_alive(daemon) for daemon in running] == [False] * 4
+
+
+@pytest.fixture
+def cluster(daemons, monkeypatch):
+    monkeypatch.setenv("SLURM_CONF", daemons)
+    monkeypatch.setenv("PATH", path_with_our_programs())
+    yield
+    slurm("scancel", "--me")
+    drain()
+
+
+@pytest.fixture(scope="module")
+def undisturbed(daemons, tmp_path_factory):
+    return train(tmp_path_factory.mktemp("undisturbed"), *RUN)
+
+
+def job_id(out):
+    return json.loads((out / "job.json").read_text())["id"]
+
+
+def job_log(out):
+    return (out / json.loads((out / "job.json").read_text())["log"]).read_text()
+
+
+def status(out, capsys):
+    capsys.readouterr()
+    assert cli("status", out) == 0
+    return capsys.readouterr().out
+
+
+def tasks(out):
+    def is_ours(process):
+        words = process.info["cmdline"] or [""]
+        return "python" in words[0] and words[-1] == str(out / "slurm")
+
+    return list(filter(is_ours, psutil.process_iter(["cmdline"])))
+
+
+def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path, undisturbed):
+    flags = [*TWO_NODES, "--warning-seconds=300", "--wandb=offline", f"--out={tmp_path}"]
+    assert cli("submit", "train", *QUICK, *RUN, *flags) == 0
+    wait_for_step(tmp_path, 10)
+    slurm("sbatch", "-p", "urgent", "--nodes=2", "--exclusive", "-o", "/dev/null", "--wrap=true")
+    wait_until(lambda: "resuming from step" in job_log(tmp_path))
+
+    # SLURM looks at time limits every 30 s. The tasks are held until it wakes and warns them.
+    held = tasks(tmp_path)
+    assert len(held) == 2
+    for task in held:
+        task.send_signal(signal.SIGSTOP)
+    slurm("scontrol", "update", f"JobId={job_id(tmp_path)}", "TimeLimit=4")
+    wait_until(lambda: "requeueing job" in job_log(tmp_path))
+    slurm("scontrol", "update", f"JobId={job_id(tmp_path)}", "TimeLimit=60")
+    drain()
+
+    saved = re.findall(r"saved step (\d+)", job_log(tmp_path))
+    assert len(saved) == 2
+    assert saved == re.findall(r"resuming from step (\d+)", job_log(tmp_path))
+    assert_ended_like(tmp_path, undisturbed)
+    assert len(wandb_ids(tmp_path)) >= 2
+    assert len(set(wandb_ids(tmp_path))) == 1
+    assert not tasks(tmp_path)
+
+
+def test_a_comparison_is_submitted_once_cancelled_alone_and_finished(
+    cluster, tmp_path, capsys, monkeypatch
+):
+    out, marker = tmp_path / "my study", tmp_path / "marker"
+    (tmp_path / "study.toml").write_text(f"""
+        settings.steps = 5
+        methods = [{{name = "three", chunks = 3}}, {{name = "four"}}, {{name = "same"}}]
+        [slurm]
+        nodes = 2
+        time = "0:30:00"
+        mem = "1G"
+        max_parallel = 1
+        setup = "echo ran >> {marker}"
+    """)
+    submit = ["submit", tmp_path / "study.toml", *QUICK, "--out", out]
+    bystander = slurm("sbatch", "--parsable", "--hold", "-o", "/dev/null", "--wrap=true")
+    assert cli(*submit, "--sbatch-arg=--hold") == cli(*submit) == 0
+    assert re.findall(r"submitted (\d)", capsys.readouterr().out) == ["3", "0"]
+    assert "3 queued" in status(out, capsys)
+    assert "ArrayTaskThrottle=1" in slurm(
+        "scontrol", "show", "job", job_id(out / "clean/four/seed-0")
+    )
+    assert cli("cancel", out) == 0
+    assert slurm("squeue", "--noheader", "--format=%i") == bystander
+    assert "3 cancelled" in status(out, capsys)
+    slurm("scancel", bystander)
+
+    with monkeypatch.context() as inside_an_allocation:
+        inside_an_allocation.setenv("SLURM_CPU_BIND", "quiet,mask_cpu:0xF000")
+        inside_an_allocation.setenv("MASTER_PORT", "1")
+        assert cli(*submit) == 0
+    drain()
+    assert "3 finished" in status(out, capsys)
+    assert [summary(out / f"clean/{name}/seed-0")["ranks"] for name in ("three", "four")] == [1, 2]
+    assert marker.read_text() == "ran\n" * 3
+    assert cli(*submit) == 0
+    assert "submitted 0" in capsys.readouterr().out
+
+
+def test_a_cancelled_run_is_saved_and_stays_cancelled(cluster, tmp_path, capsys):
+    assert cli("submit", "train", *QUICK, "--steps=1000000", "--out", tmp_path) == 0
+    wait_for_step(tmp_path, 100)
+    assert re.search(r"running +\d+/1000000 +[\d.]+%", status(tmp_path, capsys))
+    assert cli("cancel", tmp_path) == 0
+    drain()
+    assert (tmp_path / f"checkpoints/step-{len(metrics(tmp_path)):08d}.pt").exists()
+    assert "1 cancelled" in status(tmp_path, capsys)
+
+
+def test_failures_show_their_cause_and_log(cluster, tmp_path, capsys):
+    assert cli("submit", "train", "--partition=nowhere", "--out", tmp_path) == 2
+    assert "invalid partition" in capsys.readouterr().err.lower()
+    assert cli("submit", "train", "--setup=echo no such module >&2; exit 1", "--out", tmp_path) == 0
+    drain()
+    printed = status(tmp_path, capsys)
+    assert "seed 0: no such module" in printed
+    assert Path(re.search("log: (.*)", printed)[1]).is_file()
+
+
+@pytest.mark.parametrize(("template", "each"), [("single-node", 2), ("multi-node", 1)])
+def test_the_templates(cluster, tmp_path, template, each):
+    script, out = ROOT / f"slurm/{template}.sbatch", tmp_path / "run"
+    options = [f"--export=ALL,RANKS_PER_NODE={each}", f"--chdir={tmp_path}"]
+    slurm("sbatch", *options, script, *QUICK, "--steps=5", "--chunks=4", f"--out={out}")
+    drain()
+    assert_ended_like(out, train(tmp_path / "here", "--steps=5"))
+    assert summary(out)["ranks"] == 2
+
+
+def test_without_slurm_it_says_so_and_running_here_is_a_choice(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    submit = ["submit", "train", *QUICK, "--steps=2", "--out", tmp_path / "run"]
+    assert cli(*submit) == 2
+    assert "SLURM is not on this machine" in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+    assert cli(*submit, "--local") == 0
+    assert summary(tmp_path / "run")["status"] == "finished"
+
+
+def test_a_dry_run_shows_the_arrays(tmp_path, capsys):
+    (tmp_path / "cluster.toml").write_text(
+        'partition = "cpu"\naccount = "lab"\ntime = "1-00:00:00"'
+    )
+    flags = [
+        "--partition=gpu",
+        "--gpus-per-node=4",
+        "--qos=low",
+        "--constraint=a100",
+        "--srun-arg=-l",
+    ]
+    assert (
+        cli(
+            "submit",
+            "paper",
+            "--dry-run",
+            "--cluster",
+            tmp_path / "cluster.toml",
+            *flags,
+            "--out",
+            tmp_path / "out",
+        )
+        == 0
+    )
+    printed = capsys.readouterr().out
+    assert re.findall(r"--gres=gpu:(\d)", printed) == ["1", "3", "4"]
+    for expected in (
+        "--partition=gpu",
+        "--account=lab",
+        "--qos=low",
+        "--time=1440",
+        " -l ",
+        "90 run",
+    ):
+        assert expected in printed
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("nodes", "each", "chunks", "shape"),
+    [(1, 4, 3, (1, 3)), (2, 2, 4, (2, 2)), (2, 4, 4, (1, 4)), (2, 4, 6, (2, 3)), (2, 2, 3, (1, 1))],
+)
+def test_job_shapes(nodes, each, chunks, shape):
+    assert Cluster(nodes=nodes, gpus_per_node=each).shape(chunks) == shape
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--time=1:30", "H:MM:SS"),
+        ("--time=1", "no time to train"),
+        ("--sbatch-arg=--array=1-5", "set by dist-medoid"),
+        ("--setup=export WANDB_API_KEY=abc", "can't hold a W&B key"),
+    ],
+)
+def test_bad_slurm_options(capsys, flag, message):
+    assert cli("submit", "demo", "--dry-run", flag) == 2
+    assert message in capsys.readouterr().err

@@ -1,0 +1,116 @@
+"""Weights & Biases, with the real client offline, by reading back what it wrote."""
+
+import json
+import threading
+
+import pytest
+import wandb
+from wandb.proto.wandb_internal_pb2 import Record
+
+from dist_medoid._app.trainer.settings import Settings
+from dist_medoid._app.trainer.tracking import Tracker
+
+from helpers import QUICK, cli, metrics, summary, train
+
+BLOCK, HEADER = 32_768, 7
+
+
+def read_records(folder):
+    """A .wandb file is a LevelDB log of protobuf records, after a 7-byte header."""
+    (path,) = folder.glob("wandb/offline-run-*/*.wandb")
+    content, position, pieces, records = path.read_bytes(), HEADER, b"", []
+    while position + HEADER <= len(content):
+        if (left := BLOCK - position % BLOCK) < HEADER:
+            position += left
+            continue
+        size, kind = (
+            int.from_bytes(content[position + 4 : position + 6], "little"),
+            content[position + 6],
+        )
+        pieces += content[position + HEADER : position + HEADER + size]
+        position += HEADER + size
+        if kind in (1, 4):  # a whole record, or the last piece of one
+            records.append(Record.FromString(pieces))
+            pieces = b""
+    return records
+
+
+def of_kind(records, kind):
+    return [getattr(record, kind) for record in records if record.HasField(kind)]
+
+
+def as_dict(items):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def test_a_run_is_tracked_by_rank_0_and_holds_no_credential(tmp_path, monkeypatch):
+    key = "5ec7e7" + "0" * 34
+    monkeypatch.setenv("WANDB_API_KEY", key)
+    result = train(
+        tmp_path, "--steps=20", "--wandb=offline", "--clip=0.1", "--fault=nan:chunk=1", ranks=3
+    )
+    records = read_records(tmp_path)
+    config = as_dict(of_kind(records, "run")[0].config.update)
+    assert (config["rule"], config["clip"], config["chunks"]) == ("medoid", 0.1, 3)
+    history = [as_dict(record.item) for record in of_kind(records, "history")]
+    for theirs, ours in zip(history, metrics(tmp_path), strict=True):
+        assert all(theirs[key] == ours[key] for key in ("step", "loss", "selected", "clip_rate"))
+        assert (theirs["scores/0"], theirs["rejected/1"]) == (ours["scores"][0], 1)
+    assert (history[-1]["suspects/1"], history[-1]["test_accuracy"]) == (1, result["test_accuracy"])
+    assert "step" in {metric.step_metric for metric in of_kind(records, "metric")}
+    final = as_dict(item for record in of_kind(records, "summary") for item in record.update)
+    assert final["weights_sha256"] == result["weights_sha256"]
+    assert not [p for p in tmp_path.rglob("*") if p.is_file() and key.encode() in p.read_bytes()]
+
+
+def test_a_comparison_is_one_group_with_a_final_table(tmp_path):
+    out = tmp_path / "study"
+    chosen = ["--methods", "medoid", "--conditions", "clean", "--seeds", "0", "1"]
+    assert (
+        cli(
+            "compare",
+            "demo",
+            *chosen,
+            *QUICK,
+            "--steps=2",
+            "--ranks=1",
+            "--wandb=offline",
+            "--out",
+            out,
+        )
+        == 0
+    )
+    wandb.teardown()  # as at a process's exit: some versions flush only then
+    folders = [*sorted(out.glob("clean/medoid/*")), out]
+    runs = [of_kind(read_records(folder), "run")[0] for folder in folders]
+    assert {run.run_group for run in runs} == {"study"}
+    names = ["medoid, clean, seed 0", "medoid, clean, seed 1", "report"]
+    assert [run.display_name for run in runs] == names
+    (path,) = out.glob("wandb/offline-run-*/files/media/table/results*.json")
+    table = json.loads(path.read_text())
+    row = dict(zip(table["columns"], *table["data"], strict=True))
+    accuracies = [summary(folder)["test_accuracy"] for folder in folders[:2]]
+    assert row["test_accuracy_mean"] == pytest.approx(sum(accuracies) / 2)
+
+
+def test_it_is_off_unless_asked_for(tmp_path):
+    train(tmp_path, "--steps=1")
+    assert not (tmp_path / "wandb").exists()
+
+
+def test_a_client_that_fails_does_not_stop_training(tmp_path, capsys):
+    flags = ["--wandb=offline", "--wandb-project=not/allowed", "--steps=3", "--out", tmp_path]
+    assert cli("train", *QUICK, *flags) == 0
+    assert "W&B tracking has stopped" in capsys.readouterr().err
+    assert len(metrics(tmp_path)) == 3
+
+
+def test_a_client_that_stalls_holds_nothing_up(tmp_path, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr(wandb, "init", lambda **_: released.wait())
+    tracker = Tracker(Settings(wandb="offline", out=tmp_path), "id")
+    tracker.log([{"step": 1}])
+    tracker.close(patience=0.1)
+    assert tracker._thread.is_alive()
+    released.set()
+    tracker._thread.join()

@@ -183,6 +183,7 @@ def test_folder_names_tell_numbers_apart():
         ("[methods]\nname = 'a'", "double brackets"),
         ("[[methods]]\nname = 'a'\nclipp = 1", "a: unknown key 'clipp'; did you mean 'clip'"),
         ("[[methods]]\nname = 'a'\nrule = 'medain'", "did you mean 'median'"),
+        ("slurm.node = 1\n[[methods]]\nname = 'a'", "study.toml: slurm: unknown key 'node'"),
         ("[[methods]]\nname = 'a'\nseed = 1", "seed can't be set here"),
         ("[[methods]]\nname = 'a'\nonly_in = 'dirty'", "unknown condition 'dirty'"),
         ("[[methods]]\nname = 'a b'\n[[methods]]\nname = 'A-B'", "would share a folder"),

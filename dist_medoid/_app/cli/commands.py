@@ -35,7 +35,7 @@ def compare(arguments: Namespace) -> None:
     from ..launch.local import run_here
 
     _refuse_as_a_rank("compare")
-    comparison = load_comparison(arguments.source)
+    comparison = _comparison(arguments.source)
     ranks = arguments.ranks or comparison.ranks
     run_here(_plan(comparison, arguments), ranks, dry_run=arguments.dry_run)
 
@@ -54,7 +54,7 @@ def submit(arguments: Namespace) -> None:
     elif arguments.config:
         raise UserError("--config is for `submit train`; a comparison has its own [settings]")
     else:
-        comparison = load_comparison(arguments.source)
+        comparison = _comparison(arguments.source)
         options, ranks = comparison.slurm, ranks or comparison.ranks
     if arguments.cluster:
         options = options | Cluster.partial(read_toml(arguments.cluster), str(arguments.cluster))
@@ -101,6 +101,12 @@ def _settings(arguments: Namespace) -> Settings:
     path = arguments.config
     from_file = Settings.partial(read_toml(path), str(path)) if path else {}
     return Settings.parse(from_file | given(arguments, Settings))
+
+
+def _comparison(source: str) -> Comparison:
+    comparison = load_comparison(source)
+    slurm = Cluster.partial(comparison.slurm, f"{source}: slurm")
+    return comparison.model_copy(update={"slurm": slurm})
 
 
 def _plan(comparison: Comparison, arguments: Namespace) -> Plan:

@@ -11,7 +11,6 @@ from pydantic import Field, PositiveInt, field_validator
 from ..._rules.specs import unknown
 from ..errors import UserError
 from ..files import read_toml
-from ..launch.cluster import Cluster
 from ..schema import Schema
 from ..trainer.settings import DEFAULT_CHUNKS, Settings, Text
 from .plan import Plan, Run
@@ -45,17 +44,12 @@ class Comparison(Schema):
     settings: dict[str, Any] = Field(default_factory=dict)
     methods: Annotated[tuple[Variant, ...], Field(min_length=1)]
     conditions: Annotated[tuple[Variant, ...], Field(min_length=1)] = (Variant(name="clean"),)
-    slurm: dict[str, Any] = Field(default_factory=dict)
+    slurm: dict[str, Any] = Field(default_factory=dict)  # for the launcher to check
 
     @field_validator("settings")
     @classmethod
     def _check_settings(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return _checked(Settings, values, forbidden=["seed"])
-
-    @field_validator("slurm")
-    @classmethod
-    def _check_slurm(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return _checked(Cluster, values)
+        return _checked(values, forbidden=["seed"])
 
     @field_validator("methods", "conditions", mode="before")
     @classmethod
@@ -69,7 +63,7 @@ class Comparison(Schema):
                 k: v for k, v in table.items() if k in ("name", "only_in", "only-in", "published")
             }
             rest = {key: value for key, value in table.items() if key not in own}
-            settings = _checked(Settings, rest, str(own.get("name", "")), ["seed", "out"])
+            settings = _checked(rest, str(own.get("name", "")), ["seed", "out"])
             gathered.append(own | {"settings": settings})
         return gathered
 
@@ -153,11 +147,11 @@ def _select(kind: str, variants: Sequence[Variant], names: Sequence[str] | None)
 
 
 def _checked(
-    schema: type[Schema], values: Mapping[str, Any], where: str = "", forbidden: Sequence[str] = ()
+    values: Mapping[str, Any], where: str = "", forbidden: Sequence[str] = ()
 ) -> dict[str, Any]:
     for key in set(forbidden).intersection(values):
         raise ValueError(f"{key} can't be set here, since the comparison sets it for each run")
     try:
-        return schema.partial(values, where)
+        return Settings.partial(values, where)
     except UserError as error:
         raise ValueError(str(error)) from None

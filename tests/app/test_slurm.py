@@ -171,6 +171,16 @@ def test_a_cancelled_run_is_saved_and_stays_cancelled(cluster, tmp_path, capsys)
     assert "1 cancelled" in status(tmp_path, capsys)
 
 
+def test_a_job_that_release_1_queued_still_runs(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # the stored job writes to ./queued
+    assert cli("submit", "train", "--sbatch-arg=--hold", "--out=held") == 0
+    (queued,) = tmp_path.glob("held/slurm/*_submitted.pkl")
+    shutil.copy(ROOT / "tests/fixtures/format-1/job.pkl", queued)
+    slurm("scontrol", "release", job_id(tmp_path / "held"))
+    drain()
+    assert_ended_like(tmp_path / "queued", train(tmp_path / "here", "--steps=3"))
+
+
 def test_failures_show_their_cause_and_log(cluster, tmp_path, capsys):
     assert cli("submit", "train", "--partition=nowhere", "--out", tmp_path) == 2
     assert "invalid partition" in capsys.readouterr().err.lower()

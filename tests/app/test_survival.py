@@ -16,7 +16,6 @@ import torch
 from helpers import (
     BIN,
     QUICK,
-    ROOT,
     assert_ended_like,
     cli,
     is_alive,
@@ -247,18 +246,6 @@ def test_two_runs_cannot_share_a_folder(tmp_path, capsys):
     printed = capsys.readouterr()
     assert "another process is writing" in printed.err
     assert "1 running" in printed.out
-
-
-def test_a_format_1_run_folder_opens_and_resumes(tmp_path, capsys):
-    out = shutil.copytree(ROOT / "tests/fixtures/format-1/run", tmp_path / "run")
-    stored = torch.load(newest_checkpoint(out), weights_only=True)
-    assert cli("status", out) == cli("report", out) == 0
-    assert "1 finished" in capsys.readouterr().out
-    result = train(out, "--steps=41")
-    assert [row["step"] for row in metrics(out)] == list(range(1, 42))
-    assert sum(chunk["chosen"] for chunk in result["health"]) == 41
-    resumed = torch.load(newest_checkpoint(out), weights_only=True)
-    assert 0 < (resumed["model"]["0.weight"] - stored["model"]["0.weight"]).abs().max() < 0.1
 
 
 def test_a_checkpoint_from_a_later_version_is_refused_and_kept(tmp_path, capsys):

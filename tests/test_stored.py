@@ -1,0 +1,97 @@
+"""What earlier releases stored still opens. The fixtures were written by those releases.
+
+test_slurm.py runs the queued job on a real cluster.
+"""
+
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+
+import dist_medoid
+
+from helpers import ROOT, cli, metrics, summary, train
+from ranks import assert_is_medoid, on_ranks, own_gradient
+
+STORED = ROOT / "tests/fixtures/format-1"
+
+
+def weights(out):
+    return torch.load(max(out.glob("checkpoints/*.pt")), weights_only=True)["model"]["0.weight"]
+
+
+def test_a_run_opens_and_resumes(tmp_path, capsys):
+    out = shutil.copytree(STORED / "run", tmp_path / "run")
+    assert cli("status", out) == cli("report", out) == 0
+    assert "1 finished" in capsys.readouterr().out
+    result = train(out, "--steps=41")
+    assert [row["step"] for row in metrics(out)] == list(range(1, 42))
+    assert sum(chunk["chosen"] for chunk in result["health"]) == 41
+    assert 0 < (weights(out) - weights(STORED / "run")).abs().max() < 0.1
+
+
+def test_a_comparison_opens_and_goes_on(tmp_path, capsys):
+    out = shutil.copytree(STORED / "comparison", tmp_path / "comparison")
+    assert cli("status", out) == cli("report", out) == 0
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("1 finished", "76.00", "chunk 1 (rank 0) suspect"))
+    assert cli("compare", STORED / "study.toml", "--steps=22", "--out", out) == 0
+    assert summary(out / "one-bad-rank/r-csgd-mini/seed-0")["health"][1]["outlier"] == 22
+
+
+@pytest.mark.parametrize("rule", ["medoid"])
+def test_a_handles_state_carries_its_suspicion_over(rule):
+    model = nn.Linear(20, 1)
+    handle = dist_medoid.chunked(model, 3, rule)
+    handle.load_state_dict(json.loads((STORED / "handle.json").read_text()))
+    assert [(c.chosen, c.outlier, c.suspect) for c in handle.health] == [
+        (7, 0, False),
+        (0, 14, False),
+        (7, 0, False),
+    ]
+    for (x,) in handle.split(torch.randn(3, 20) * torch.tensor([[1], [100], [1]])):
+        model(x).sum().backward()
+    assert (handle.steps, [c.suspect for c in handle.health]) == (15, [False, True, False])
+
+
+def test_a_pickled_step_and_health():
+    stored = pickle.loads((STORED / "objects.pkl").read_bytes())
+    step = stored["step"]
+    assert isinstance(step, dist_medoid.Step)
+    assert (step.selected, step.rejected, step.clipped) == (2, (1,), True)
+    assert (step.weights.tolist(), "selected=2" in repr(step)) == ([0, 0, 1], True)
+    assert [(c.ranks, c.outlier, c.suspect) for c in stored["health"]][1] == ((1,), 14, False)
+    assert isinstance(stored["error"], dist_medoid.SuspectRankError)
+    assert isinstance(stored["rule"], dist_medoid.DistanceRule)
+    assert stored["warning"] is dist_medoid.SuspectRankWarning
+    assert stored["handle type"] is dist_medoid.Handle
+
+
+def unpickled_model(rank):
+    ddp, batch = torch.load(STORED / "ddp.pt", weights_only=False), torch.randn(4, 20) + rank
+    with pytest.raises(RuntimeError, match="attach on the copy"):
+        ddp(batch)
+    dist_medoid.attach(ddp)
+    own = own_gradient(ddp.module, lambda model: model(batch).sum().backward())
+    ddp.zero_grad()
+    ddp(batch).sum().backward()
+    return assert_is_medoid(ddp, own)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="DDP's own pickle is torch 2.14's")
+def test_a_pickled_ddp_model():
+    assert on_ranks(unpickled_model, 3) == [1] * 3
+
+
+def test_a_queued_job_and_an_installed_command_find_their_functions():
+    code = (
+        "import pickle, sys; job = pickle.load(open(sys.argv[1], 'rb'));"
+        "from dist_medoid._cli import main; print(job.function.__name__, main.__name__)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, STORED / "job.pkl"], text=True)
+    assert printed.split() == ["run_task", "main"]

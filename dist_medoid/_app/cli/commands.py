@@ -16,6 +16,11 @@ from .flags import given
 
 
 def train(arguments: Namespace) -> None:
+    if arguments.series:
+        from ..launch.series import Series
+
+        Series(arguments.series).run()
+        return
     settings = _settings(arguments)
     if arguments.ranks is None:
         from ..trainer.train import train

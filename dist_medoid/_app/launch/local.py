@@ -1,13 +1,15 @@
 """Running a plan on this machine, one run after another."""
 
 import logging
+from itertools import groupby
+from operator import itemgetter
 
 from ..errors import UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
 from ..files import exclusive
 from ..trainer.ranks import count_gpus, uses_cuda
-from .torchrun import count_cores, launch
+from .torchrun import count_cores, launch_series
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +37,16 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
     failures = 0
     with exclusive(plan.folder, ".plan.lock"):
         plan.save()
+        waiting = []
         for number, (run, count) in enumerate(zip(plan.runs, ranks, strict=True), 1):
-            ended = run.has_ended
-            log.info("[%d/%d] %s%s", number, len(ranks), run.title, ": already ended" * ended)
-            try:
-                if not ended:
-                    launch(run.settings, count)
-            except UserError as error:
-                log.error("%s", error)
+            line = f"[{number}/{len(ranks)}] {run.title}"
+            if run.has_ended:
+                log.info("%s: already ended", line)
+            else:
+                waiting.append((count, (line, run.settings)))
+        for count, alike in groupby(waiting, key=itemgetter(0)):
+            for failure in launch_series([run for _, run in alike], count):
+                log.error("%s", failure)
                 failures += 1
         print(write_report(Plan.load(plan.folder), plan.runs[0].settings.wandb))
     if failures:

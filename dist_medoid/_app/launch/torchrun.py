@@ -1,11 +1,13 @@
-"""Starting one run under torchrun, on this machine."""
+"""Starting runs under torchrun, on this machine."""
 
 import logging
 import os
 import signal
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import torch.distributed.run
 from torch.distributed.elastic.multiprocessing.api import SignalException
@@ -17,6 +19,7 @@ from ..trainer.ranks import count_gpus, uses_cuda
 from ..trainer.settings import Settings
 from ..trainer.signals import STOP_SIGNALS
 from .orphans import LAUNCHER_PID
+from .series import Announced, Series
 
 
 def count_cores() -> int:
@@ -27,9 +30,31 @@ def launch(settings: Settings, ranks: int) -> None:
     """Returns when the run has ended. `settings` must be resolved and checked."""
     if uses_cuda(settings.device):
         count_gpus(ranks)
+    if cause := _run_ranks(["train", *to_flags(settings)], ranks):
+        raise _failure(settings, cause)
+
+
+def launch_series(runs: Sequence[Announced], ranks: int) -> Iterator[UserError]:
+    """Run them in turn on the same ranks. A failure is yielded, and the rest get new ranks."""
+    while runs:
+        with tempfile.TemporaryDirectory() as folder:
+            series = Series(Path(folder))
+            series.save(runs)
+            if not (cause := _run_ranks(["train", f"--series={folder}"], ranks)):
+                return
+            (_, failed), *runs = runs[series.reached() :]
+        yield _failure(failed, cause)
+
+
+def _failure(settings: Settings, cause: str) -> UserError:
+    RunFolder(settings.folder).fail_from_outside(cause)
+    return UserError(f"the run in {settings.folder} failed: {cause}")
+
+
+def _run_ranks(arguments: Sequence[str], ranks: int) -> str | None:
+    """Run a command of ours on each rank, and return the cause if one fails."""
     # -P keeps a user's own files, such as a queue.py in this folder, from shadowing modules.
-    command = [sys.executable, "-u", "-P", "-m", "dist_medoid", "train", *to_flags(settings)]
-    folder = RunFolder(settings.folder)
+    command = [sys.executable, "-u", "-P", "-m", "dist_medoid", *arguments]
     options = ["--standalone", "--local-addr=localhost", f"--nproc-per-node={ranks}", "--no-python"]
     try:
         with _agent_surroundings(threads=max(count_cores() // ranks, 1)):
@@ -40,13 +65,10 @@ def launch(settings: Settings, ranks: int) -> None:
         rank, failure = error.get_first_failure()
         if failure.exitcode - 128 in STOP_SIGNALS:
             raise StoppedError(failure.exitcode - 128) from None
-        cause = (
-            f"rank {rank} was killed by {failure.signal_name()}"
-            if failure.exitcode < 0
-            else f"rank {rank} exited with code {failure.exitcode}"
-        )
-        folder.fail_from_outside(cause)
-        raise UserError(f"the run in {folder.path} failed: {cause}") from None
+        if failure.exitcode < 0:
+            return f"rank {rank} was killed by {failure.signal_name()}"
+        return f"rank {rank} exited with code {failure.exitcode}"
+    return None
 
 
 def to_flags(settings: Settings) -> list[str]:

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from ._ddp import attach
     from ._functional import aggregate, medoid_index
     from ._rules import CoordinateRule, DistanceRule
-    from ._step.decision import Step
     from ._step.handle import Handle
     from ._step.health import SuspectRankError, SuspectRankWarning
+    from ._step.outcome import Step
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
     _HOMES = {
@@ -24,7 +24,7 @@ else:
         "CoordinateRule": "_rules",
         "DistanceRule": "_rules",
         "Handle": "_step.handle",
-        "Step": "_step.decision",
+        "Step": "_step.outcome",
         "SuspectRankError": "_step.health",
         "SuspectRankWarning": "_step.health",
         "aggregate": "_functional",

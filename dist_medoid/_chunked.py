@@ -9,12 +9,15 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
+from ._exchanges.wire import wait_for
 from ._rules import Rule
 from ._rules.names import warn_if_unprotected
 from ._step.buffers import Buffers
 from ._step.handle import Handle
 from ._step.options import OnSuspect, Options, agree
+from ._step.reducer import Bucket, Setting
 from ._step.refusals import check_plain_model
+from ._step.stepper import Stepper
 
 
 def chunked(
@@ -50,43 +53,39 @@ def chunked(
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     hosts = agree(group, options, parameters, partial(check_plain_model, model, parameters))
     warn_if_unprotected(rule, chunks)
-    return ChunkedHandle(model, group, options, parameters, hosts)
+    return ChunkedHandle(model, parameters, Stepper(group, options, parameters, hosts))
 
 
 class ChunkedHandle(Handle):
     """What `chunked` returns: a `Handle` with `split`."""
 
-    def __init__(
-        self,
-        model: nn.Module,
-        group: dist.ProcessGroup | None,
-        options: Options,
-        parameters: Sequence[Tensor],
-        hosts: Sequence[str],
-    ) -> None:
-        super().__init__(group, options, parameters, hosts)
+    def __init__(self, model: nn.Module, parameters: Sequence[Tensor], stepper: Stepper) -> None:
+        super().__init__(stepper)
         self._model, self._parameters = model, parameters
-        self._buffers = Buffers(model)
+        wire, self._turns = stepper.wire, stepper.layout.turns
+        self._buffers = Buffers(model, wire.device)
         by_dtype = defaultdict(list)
-        for parameter in parameters:
-            by_dtype[parameter.dtype].append(parameter)
-        self._storage: list[Tensor] = []  # one bucket a dtype
+        for index, parameter in enumerate(parameters):
+            by_dtype[parameter.dtype].append(index)
+        self._buckets: list[Bucket] = []  # one a dtype
         self._slots: list[tuple[Tensor, Tensor]] = []  # a parameter, and its gradient by turn
-        for alike in by_dtype.values():
+        for members in by_dtype.values():
+            alike = [parameters[index] for index in members]
             sizes = [parameter.numel() for parameter in alike]
-            self._storage.append(alike[0].new_empty(self._layout.turns, sum(sizes)))
-            for parameter, columns in zip(alike, self._storage[-1].split(sizes, 1), strict=True):
+            rows = alike[0].new_empty(self._turns, sum(sizes))
+            self._buckets.append(Bucket(len(self._buckets), tuple(members), rows))
+            for parameter, columns in zip(alike, rows.split(sizes, 1), strict=True):
                 # Laid out like the parameter, which fused optimizers require.
                 strides = (columns.stride(0), *torch.empty_like(parameter, device="meta").stride())
                 shape = (len(columns), *parameter.shape)
                 self._slots.append((parameter, columns.as_strided(shape, strides)))
 
-        if self._wire.size > 1:
+        if wire.size > 1:
             for parameter in model.parameters():
                 values = parameter.data.contiguous()
-                self._wire.broadcast([values.view(-1)], 0)
+                wire.broadcast([values.view(-1)], 0)
                 parameter.data.copy_(values)
-            self._buffers.broadcast(self._wire, 0)
+            self._buffers.broadcast(wire, 0)
 
     def split(self, *batch: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """Yield this rank's `batch` one chunk at a time. Run backward on each.
@@ -94,7 +93,7 @@ class ChunkedHandle(Handle):
         When the loop ends, each `.grad` holds the rule's result in place of what it held, with
         zeros for a parameter that was not used. Leaving the loop early abandons the step.
         """
-        turns = self._layout.turns
+        turns = self._turns
         sizes = {len(tensor) for tensor in batch}
         if len(sizes) != 1 or min(sizes) < turns:
             raise ValueError(
@@ -106,8 +105,8 @@ class ChunkedHandle(Handle):
         return self._step(zip(*(tensor.tensor_split(turns) for tensor in batch), strict=True))
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
-        self._begin()
-        before, after = self._buffers.snapshot(), []
+        self._stepper.begin(Setting())
+        before, after, transfers = self._buffers.snapshot(), [], []
         for parameter in self._parameters:
             parameter.grad = None
         for turn, piece in enumerate(pieces):
@@ -116,20 +115,18 @@ class ChunkedHandle(Handle):
                 after.append(self._buffers.snapshot())
             finally:
                 self._buffers.restore(before)
-            self._take_gradients(turn)
+            with torch.no_grad():
+                self._take_gradients(turn)
+                for bucket in self._buckets:
+                    transfers += self._stepper.submit(bucket, turn)
 
         with torch.no_grad():
-            step = self._finish()
+            self._stepper.finish(self._buffers, before, after)
+        wait_for(transfers)
         for parameter, by_turn in self._slots:
             parameter.grad = by_turn[0] if parameter.requires_grad else None
-        followed = step.selected if self._chooses else 0  # stock DDP keeps rank 0's buffers
-        if followed is not None:
-            turn, rank = self._layout.source_of(followed)
-            self._buffers.restore(after[turn])
-            self._buffers.broadcast(self._wire, rank)
-        self._report_suspects()
+        self._stepper.report()
 
-    @torch.no_grad()
     def _take_gradients(self, turn: int) -> None:
         if all(parameter.grad is None for parameter in self._parameters):
             raise RuntimeError("no gradient was computed for this chunk: call backward in the loop")
@@ -139,5 +136,3 @@ class ChunkedHandle(Handle):
             else:
                 by_turn[turn].copy_(parameter.grad)
             parameter.grad = None
-        for index, bucket in enumerate(self._storage):
-            self._submit(index, bucket, turn)

@@ -4,6 +4,7 @@ No `from __future__ import annotations` here: DDP compares the hook's annotation
 """
 
 import warnings
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,10 +18,13 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ._rules import Rule
 from ._rules.names import warn_if_unprotected
-from ._step.buffers import Buffers
+from ._step.accumulation import Accumulation
+from ._step.buffers import Buffers, Snapshot
 from ._step.handle import Handle
 from ._step.options import OnSuspect, Options, agree
+from ._step.reducer import Bucket, Setting
 from ._step.refusals import check_ddp, check_forward, check_gradients_are_dense, unwrap_ddp
+from ._step.stepper import Stepper
 
 
 def attach(
@@ -42,16 +46,18 @@ def attach(
 
     Args:
         ddp_model: A `DistributedDataParallel` model, compiled or not.
-        rule: A name such as "medoid" or "krum:faulty=2", or a rule of your own.
+        rule: A name such as "medoid", "guard" or "krum:faulty=2", or a rule of your own.
         exchange: "allgather" or "sharded", which are exact; "auto", which picks one of those by
             the model's size; or "sketch", which sends half the bytes and finds a near-medoid.
+            The guards and the mean always use all-reduce.
         clip: Scale the result down to at most this norm.
         chunks: Average neighbouring ranks into this many chunks, and choose among those.
             By default each rank is a chunk.
         scaler: Your `GradScaler`, if you use one. `clip` then applies to the unscaled gradient,
             and the scaler sees an overflow when half the chunks or more have one.
         watch_only: Measure and report, but step with DDP's mean and leave the buffers alone.
-        on_suspect: What to do when one rank keeps standing out: "warn", "raise" or "ignore".
+        on_suspect: What to do when one rank keeps standing out: "warn", "raise", "ignore", or
+            "exclude", which warns and leaves it out until it recovers.
         seed: For the sketch's signs and the `random` rule.
 
     Example:
@@ -84,110 +90,126 @@ def attach(
             "only faults outside the layers that it feeds can be rejected",
             stacklevel=2,
         )
-    return _HookHandle(ddp, options, parameters, hosts)
+    stepper = Stepper(group, options, parameters, hosts)
+    for hooks in (ddp._forward_pre_hooks, ddp._forward_hooks):
+        for key, hook in list(hooks.items()):
+            if isinstance(hook, _Link):  # left by the model that this one is a copy of
+                del hooks[key]
+    link = _Link(_Door(ddp, stepper, parameters))
+    ddp.register_comm_hook(link, _medoid_hook)
+    ddp.register_forward_pre_hook(link)
+    ddp.register_forward_hook(link)
+    return Handle(stepper)
 
 
-class _HookHandle(Handle):
+class _Door:
+    """Turns DDP's forwards and buckets into steps."""
+
     def __init__(
-        self,
-        ddp: DistributedDataParallel,
-        options: Options,
-        parameters: Sequence[Tensor],
-        hosts: Sequence[str],
+        self, ddp: DistributedDataParallel, stepper: Stepper, parameters: Sequence[Tensor]
     ) -> None:
-        super().__init__(ddp.process_group, options, parameters, hosts)
-        self._pending: list[tuple[Future[Tensor], Tensor]] = []
+        self._ddp: Any = weakref.proxy(ddp)  # its reducer holds this door
+        self._stepper = stepper
+        self._indices = {parameter: index for index, parameter in enumerate(parameters)}
+        self._accumulation = Accumulation(parameters)
+        self._held: list[tuple[Future[Tensor], Tensor]] = []
         # The attribute was renamed in torch 2.14.
         syncs_buffers = vars(ddp).get("forward_sync_buffers", vars(ddp).get("broadcast_buffers"))
         self._buffers = Buffers(
-            ddp.module, ignored=ddp.parameters_to_ignore, norms_only=not syncs_buffers
+            ddp.module,
+            stepper.wire.device,
+            ignored=ddp.parameters_to_ignore,
+            norms_only=not syncs_buffers,
         )
-        self._buffers_before: list[Tensor] | None = None
-        self._joinable = False
+        self._buffers_before: Snapshot = ()
 
-        for key, hook in list(ddp._forward_pre_hooks.items()):
-            if isinstance(hook, _Link):  # left by the model that this one is a copy of
-                del ddp._forward_pre_hooks[key]
-        link = _Link(self)
-        ddp.register_comm_hook(link, _medoid_hook)
-        ddp.register_forward_pre_hook(link)
-
-    def _before_forward(self, ddp: DistributedDataParallel) -> None:
-        check_forward(ddp, chooses=self._chooses, pools=self._layout.pooled > 1)
-        self._joinable = ddp._join_config.enable
-        if self._chooses and self._buffers_before is None:
+    def before_forward(self) -> None:
+        stepper, options = self._stepper, self._stepper.options
+        check_forward(self._ddp, protects=stepper.protects, pools=stepper.layout.pooled > 1)
+        self._accumulation.before_forward()
+        if stepper.protects and not self._buffers_before:
             self._buffers_before = self._buffers.snapshot()
-        kind = self._wire.device.type
+        kind = stepper.wire.device.type
         in_float16 = (
             torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.half
         )
-        if in_float16 and self._options.scaler is None and not self._options.watch_only:
+        if in_float16 and options.scaler is None and not options.watch_only:
             warnings.warn(
                 "float16 autocast without attach(..., scaler=...): if you use a GradScaler, pass "
                 "it, or clipping acts on scaled gradients and overflows stay hidden from it",
                 stacklevel=1,
             )
 
-    def _on_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
-        """Hold every bucket's future until the last: a choice per bucket would mix ranks."""
-        flat = bucket.buffer()
-        if bucket.index() == 0:
-            self._begin()
-            self._pending = []
-        future: Future[Tensor] = Future(devices=None if flat.is_cpu else [flat.device])
-        self._pending.append((future, flat))
-        with torch.no_grad():
-            self._submit(bucket.index(), flat[None])
-            if bucket.is_last():
-                self._complete()
-        return future
+    def after_forward(self, outputs: object) -> None:
+        self._accumulation.after_forward(outputs)
 
-    def _complete(self) -> None:
+    @torch.no_grad()
+    def on_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        flat = bucket.buffer()
         # Under Join, a rank with no data left runs the hook on zeros, outside any backward.
         in_backward = torch._C._current_graph_task_id() != -1
-        absent = []
-        if self._joinable or not in_backward:
-            flags = torch.zeros(self._wire.size, device=self._wire.device)
-            flags[self._wire.rank] = not in_backward
-            absent = self._wire.sum_everywhere(flags).nonzero().flatten().tolist()
+        if bucket.index() == 0:
+            self._held = []
+            joinable = self._ddp._join_config.enable
+            self._stepper.begin(
+                Setting(
+                    accumulating=self._accumulation.is_under_way,
+                    joinable=joinable,
+                    absent=not in_backward,
+                    absent_count=joinable and self._ddp._divide_by_initial_world_size,
+                )
+            )
+        members = tuple(self._indices[parameter] for parameter in bucket.parameters())
+        if transfers := self._stepper.submit(Bucket(bucket.index(), members, flat[None])):
+            (transfer,) = transfers
+            future: Future[Tensor] = transfer.get_future().then(lambda done: done.value()[0])
+        else:  # held until the last bucket: a choice, or a clip, is for the whole model
+            future = Future(devices=None if flat.device.type == "cpu" else [flat.device])
+            self._held.append((future, flat))
+        if bucket.is_last():
+            self._finish(in_backward=in_backward)
+        return future
 
-        step = self._finish(absent)
-        if self._chooses and step.selected is not None:
-            self._buffers.broadcast(self._wire, self._layout.ranks_of(step.selected)[0])
-        elif self._buffers_before is not None:
-            self._buffers.restore(self._buffers_before)
-        self._buffers_before = None
-        for future, flat in self._pending:
+    def _finish(self, *, in_backward: bool) -> None:
+        self._stepper.finish(self._buffers, self._buffers_before)
+        for future, flat in self._held:
             future.set_result(flat)
-        self._pending = []
-
+        self._held, self._buffers_before = [], ()
         if in_backward:
             # Queued twice to run after DDP's own callback, so that an error leaves DDP usable.
             queue = Variable._execution_engine.queue_callback
-            queue(lambda: queue(self._report_suspects))
+            queue(lambda: queue(self._after_backward))
         else:
-            self._report_suspects()
+            self._stepper.report()
+
+    def _after_backward(self) -> None:
+        self._accumulation.after_backward()
+        self._stepper.report()
 
 
 class _Link:
-    """The model's hold on its handle, and its forward pre-hook.
+    """The model's hold on its door, and its hook before and after each forward.
 
     A pickled or deep-copied DDP model loses its communication hook. It gets an empty link, which
     keeps it from training on the mean unnoticed.
     """
 
-    def __init__(self, handle: _HookHandle | None = None) -> None:
-        self.handle = handle
-        self._before_forward = torch.compiler.disable(handle._before_forward) if handle else None
+    def __init__(self, door: _Door | None = None) -> None:
+        self.door = door
+        if door is not None:
+            self._before_forward = torch.compiler.disable(door.before_forward)
+            self._after_forward = torch.compiler.disable(door.after_forward)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Link, ()
 
-    def __call__(self, ddp: Any, _inputs: object) -> None:
+    def __call__(self, ddp: Any, _inputs: object, *outputs: object) -> None:
         if not torch.is_grad_enabled():
             return
-        if self._before_forward is not None:
-            self._before_forward(ddp)
+        if self.door is not None and outputs:
+            self._after_forward(outputs)
+        elif self.door is not None:
+            self._before_forward()
         elif ddp.training:
             raise RuntimeError(
                 "this DDP model is a copy, and copies lose their communication hook: it would "
@@ -196,5 +218,5 @@ class _Link:
 
 
 def _medoid_hook(link: _Link, bucket: dist.GradBucket) -> Future[Tensor]:
-    assert link.handle is not None
-    return link.handle._on_bucket(bucket)
+    assert link.door is not None
+    return link.door.on_bucket(bucket)

@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from ._kernels.arithmetic import blend, check_clip, clip_, squared_norm
+from ._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
 from ._kernels.distances import squared_distances
-from ._rules import DistanceRule, Rule
+from ._rules import DistanceRule, Rule, norm
 from ._rules.combining import combine
 from ._rules.distance import medoid
 from ._rules.names import resolve_rule, warn_if_unprotected
 from ._step.decision import decide
+from ._step.outcome import LARGEST_NORM
 
 
 @torch.no_grad()
@@ -35,7 +36,8 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     """Reduce M gradients, shape (M, d), to a new tensor of shape (d,), of norm at most `clip`.
 
     Every rule but `mean` leaves out rows with NaN or Inf, and gives NaN if none remains.
-    `random` draws from torch's default generator.
+    `random` draws from torch's default generator. There is no history here, so the guards judge
+    this one step: their limit is 3 or 1.5 times the lower median of these rows' norms.
 
     >>> aggregate(torch.tensor([[3.0], [4.0], [100.0]]), clip=2)
     tensor([2.])
@@ -48,6 +50,12 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     result = gradients.new_empty(gradients.shape[1])
     if resolved is None:
         blend(gradients, [1 / chunks] * chunks, result)
+    elif isinstance(resolved, norm.NormRule):
+        norms = squared_norms(gradients).sqrt().cpu()
+        if not (finite := norms < LARGEST_NORM).any():
+            return result.fill_(math.nan)
+        factors = norm.factors(norms, finite, resolved.limit(norm.window_row(norms, finite)))
+        blend(gradients, (factors / finite.sum()).tolist(), result)
     else:
         step = decide(squared_distances(gradients).cpu(), chunks, resolved)
         if step.discarded:

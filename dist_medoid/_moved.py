@@ -8,7 +8,7 @@ from types import ModuleType
 # The old module, then each name's present one.
 _MOVED: dict[str, dict[str, str]] = {
     "_cli": {"main": "__main__"},  # the command of an editable install
-    "_decision": {"Step": "_step.decision", "Verdict": "_step.decision"},
+    "_decision": {"Step": "_step.outcome", "Verdict": "_step.outcome"},
     "_handle": {"Handle": "_step.handle"},
     "_health": {
         "ChunkHealth": "_step.health",

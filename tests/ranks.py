@@ -11,10 +11,15 @@ import traceback
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+import dist_medoid
+from dist_medoid._exchanges.wire import Wire
 
 import reference
 
@@ -97,6 +102,16 @@ def _in_group(function, arguments, backend, folder):
         raise
 
 
+@contextmanager
+def as_on_a_gpu():
+    """NCCL's collectives on gloo, and none of the shortcuts that look at a CPU's tensors."""
+    with (
+        mock.patch("dist_medoid._step.stepper.open_wire", Wire),
+        mock.patch.object(torch.Tensor, "is_cpu", False),
+    ):
+        yield
+
+
 def gather(tensor, group=None):
     tensors = [None] * dist.get_world_size(group)
     dist.all_gather_object(tensors, tensor.cpu(), group)
@@ -154,3 +169,24 @@ class Given(nn.Module):
     def forward(self, gradient):
         pieces = gradient.split([len(part) for part in self.parts])
         return sum((part * piece).sum() for part, piece in zip(self.parts, pieces, strict=True))
+
+
+def front_door(model, sources, chunks, **options):
+    """A handle, and a function that takes a step on every source's gradient."""
+    rank, ranks = dist.get_rank(), dist.get_world_size()
+    if sources > ranks:
+        handle = dist_medoid.chunked(model, chunks, **options)
+    else:
+        model = DistributedDataParallel(model, bucket_cap_mb=1e-6)
+        handle = dist_medoid.attach(model, chunks=chunks, **options)
+
+    def step(gradients):
+        ours = gradients[rank::ranks]
+        model.zero_grad()
+        for (gradient,) in handle.split(ours) if sources > ranks else [(ours,)]:
+            model(gradient[0]).backward()
+        result = flat_gradient(model)
+        torch.testing.assert_close(gather(result)[0], result, rtol=0, atol=0, equal_nan=True)
+        return result
+
+    return handle, step

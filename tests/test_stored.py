@@ -44,10 +44,10 @@ def test_a_comparison_opens_and_goes_on(tmp_path, capsys):
     assert summary(out / "one-bad-rank/r-csgd-mini/seed-0")["health"][1]["outlier"] == 22
 
 
-@pytest.mark.parametrize("rule", ["medoid"])
+@pytest.mark.parametrize("rule", ["medoid", "guard", "guard-strict"])
 def test_a_handles_state_carries_its_suspicion_over(rule):
     model = nn.Linear(20, 1)
-    handle = dist_medoid.chunked(model, 3, rule)
+    handle = dist_medoid.chunked(model, 3, rule, on_suspect="ignore")
     handle.load_state_dict(json.loads((STORED / "handle.json").read_text()))
     assert [(c.chosen, c.outlier, c.suspect) for c in handle.health] == [
         (7, 0, False),

@@ -1,6 +1,7 @@
 """Exchanges: how the gradients' bytes move between ranks."""
 
 from .._rules import CoordinateRule, Rule
+from .._rules.norm import NormRule
 from .._rules.specs import unknown
 from .base import Exchange
 from .exact import AllGather, Sharded
@@ -17,12 +18,14 @@ EXCHANGES: dict[str, type[Exchange]] = {
 _ALLGATHER_LIMIT = 12 << 20
 
 
-def resolve_exchange(name: str, rule: Rule | None, gathered_bytes: int = 0) -> str:
+def resolve_exchange(name: str, rule: Rule | NormRule | None, gathered_bytes: int = 0) -> str:
     """The exchange to use. `gathered_bytes` is the size of all ranks' gradients together."""
+    if name not in ("auto", *EXCHANGES):
+        raise ValueError(unknown("exchange", name, ["auto", *EXCHANGES]))
+    if isinstance(rule, NormRule):
+        return "all-reduce"
     if name == "auto":
         return "allgather" if gathered_bytes <= _ALLGATHER_LIMIT else "sharded"
-    if name not in EXCHANGES:
-        raise ValueError(unknown("exchange", name, ["auto", *EXCHANGES]))
     if name == "sketch" and isinstance(rule, CoordinateRule):
         raise ValueError(
             "the sketch exchange gives only distances, and this rule works per coordinate; "

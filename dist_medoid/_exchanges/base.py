@@ -30,6 +30,19 @@ class Layout:
     def pooled(self) -> int:
         return max(self.ranks // self.chunks, 1)
 
+    @property
+    def sources(self) -> int:
+        return self.ranks * self.turns
+
+    def by_chunk(self, by_rank: Tensor) -> Tensor:
+        """From a number for each rank and turn, shape (ranks, turns), to each chunk's mean."""
+        by_source = by_rank.T.flatten()
+        return by_source if self.pooled == 1 else by_source.view(-1, self.pooled).mean(1)
+
+    def own_chunks(self, by_chunk: Tensor, rank: int) -> Tensor:
+        """The entries of the chunks that `rank` works on, one a turn."""
+        return by_chunk[rank // self.pooled :: self.ranks]
+
     def source_of(self, chunk: int) -> tuple[int, int]:
         """The turn and the rank of the chunk's first source."""
         return divmod(chunk * self.pooled, self.ranks)

@@ -90,12 +90,18 @@ class SocketWire(Wire):
         wait_for([transfer for peer in self._peers for transfer in self._receive(rows[peer], peer)])
         return rows
 
+    def gather_everywhere(self, values: Tensor) -> Tensor:
+        rows = self.gather_on_root(values)
+        rows = rows if self.rank == 0 else values.new_empty(self.size, *values.shape)
+        self.broadcast([rows.view(-1)], 0)
+        return rows
+
     def sum_on_root(self, values: Tensor) -> Tensor:
-        return self.gather_on_root(values).sum(0)
+        return self.gather_on_root(values).sum(0, dtype=values.dtype)
 
     def sum_everywhere(self, values: Tensor) -> Tensor:
         total = self.sum_on_root(values)
-        self.broadcast([total], 0)
+        self.broadcast([total.view(-1)], 0)
         return total
 
     def _swap(self, outgoing: Sequence[Tensor], incoming: Sequence[Tensor]) -> Transfers:

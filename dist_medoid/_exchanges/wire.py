@@ -1,6 +1,7 @@
 """Moving tensors between ranks with the backend's own collectives, as suits NCCL."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 import torch.distributed as dist
@@ -16,6 +17,20 @@ def wait_for(transfers: Iterable[dist.Work]) -> None:
     """On a GPU it is the current stream that waits, not the host."""
     for transfer in transfers:
         transfer.wait()
+
+
+def start_download(values: Tensor) -> Callable[[], Tensor]:
+    """Start copying `values` to the host. The function waits for that, and for no later work."""
+    if values.device.type == "cpu":
+        return lambda: values
+    copy, copied = values.to("cpu", non_blocking=True), torch.Event(values.device)
+    copied.record(torch.accelerator.current_stream(values.device))
+
+    def wait() -> Tensor:
+        copied.synchronize()
+        return copy
+
+    return wait
 
 
 def _started(transfer: dist.Work | None) -> Transfers:
@@ -45,12 +60,15 @@ class Wire:
 
     def in_background(self, work: Callable[[], None]) -> None:
         """Run `work` after earlier background work, without holding up the caller."""
+        with self.on_side_stream():
+            work()
+
+    def on_side_stream(self) -> AbstractContextManager[object]:
+        """What is queued inside runs after what came before, and beside what comes after."""
         if self._stream is None:
-            work()
-            return
+            return nullcontext()
         self._stream.wait_stream(torch.cuda.current_stream(self.device))
-        with torch.cuda.stream(self._stream):
-            work()
+        return torch.cuda.stream(self._stream)
 
     def join_background(self) -> None:
         if self._stream is not None:
@@ -92,6 +110,12 @@ class Wire:
         """Every rank's `values`, stacked. Meaningful on the root only."""
         rows = values.new_empty(self.size if self.rank == 0 else 0, *values.shape)
         dist.gather(values, list(rows) or None, group=self.group, group_dst=0)
+        return rows
+
+    def gather_everywhere(self, values: Tensor) -> Tensor:
+        """Every rank's few `values`, stacked."""
+        rows = values.new_empty(self.size, *values.shape)
+        wait_for(self.start_all_gather(values.view(-1), rows))
         return rows
 
     def sum_on_root(self, values: Tensor) -> Tensor:

@@ -11,7 +11,9 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .distances import block_columns
+from .distances import UNDERFLOW, block_columns
+
+_DOT_VALUES = 1 << 18
 
 
 def blend(rows: Tensor, weights: Sequence[float], out: Tensor) -> None:
@@ -26,6 +28,31 @@ def blend(rows: Tensor, weights: Sequence[float], out: Tensor) -> None:
         for index, weight in others:
             total += block[index].to(dtype) * weight
         target.copy_(total)
+
+
+def blend_unseen_(rows: Tensor, weights: Tensor) -> None:
+    """`blend` into the first row, with the same rounding, for weights that stay on the device."""
+    weights = weights.to(working_dtype(rows))[:, None]
+    unused = weights == 0  # and 0 x NaN would be NaN
+    if len(rows) == 1:
+        rows.mul_(weights).masked_fill_(unused, 0)
+        return
+    for block, target in paired_blocks(rows, rows[0]):
+        total, *others = (block * weights).masked_fill_(unused, 0)
+        for term in others:
+            total += term
+        target.copy_(total)
+
+
+def squared_norms(rows: Tensor) -> Tensor:
+    """Each row's sum of squares, in float64, good to about 1e-6."""
+    # Looking at a result is free on the CPU, so it may try float32, at the speed of memory.
+    if rows.is_cpu and rows.dtype == torch.float32 and rows.shape[1] > block_columns(rows):
+        parts = [[torch.dot(block, block) for block in row.split(_DOT_VALUES)] for row in rows]
+        squares = torch.stack([torch.stack(row).sum(dtype=torch.float64) for row in parts])
+        if all(UNDERFLOW < square < math.inf for square in squares.tolist()):
+            return squares
+    return torch.cat([squared_norm([row]) for row in rows])
 
 
 def squared_norm(flats: Sequence[Tensor]) -> Tensor:

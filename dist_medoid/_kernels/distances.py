@@ -9,7 +9,7 @@ from torch import Tensor
 
 _ACCELERATOR_BLOCK_VALUES = 1 << 22  # large, since each block costs kernel launches
 
-_UNDERFLOW = 1e-24  # below this, squares that float32 flushed to zero may have mattered
+UNDERFLOW = 1e-24  # below this, squares that float32 flushed to zero may have mattered
 _WIDEST_SPREAD = 1e4  # beyond this, rounding in a far distance blurs the near ones
 _SPOT_CHECK_EVERY = 64
 _SPOT_CHECK_TOLERANCE = 1.5e-6  # on squares, so half as much on distances
@@ -57,7 +57,7 @@ def _measure(blocks: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:
 def _can_be_trusted(per_block: Tensor, blocks: tuple[Tensor, ...]) -> bool:
     total, chunks = per_block.sum(0), len(blocks[0])
     pairs = total[:-chunks]
-    if not (total.isfinite().all() and total.min() > _UNDERFLOW):
+    if not (total.isfinite().all() and total.min() > UNDERFLOW):
         return False
     if chunks > 1 and pairs.max() > _WIDEST_SPREAD * pairs.min():
         return False

@@ -9,6 +9,7 @@ from torch import Tensor
 from . import CoordinateRule, DistanceRule, Rule
 from . import coordinate as by_coordinate
 from . import distance as by_distance
+from .norm import GUARD, GUARD_STRICT, NormRule
 from .specs import parse_spec
 
 _BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], dict[str, type]]] = {
@@ -23,10 +24,11 @@ _BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], dict[str, type]]] 
     "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, {"faulty": int}),
 }
 RULE_OPTIONS = {name: options for name, (_, _, options) in _BUILT_IN.items()}
-RULE_OPTIONS["mean"] = {}
+_BY_NORM = {"guard": GUARD, "guard-strict": GUARD_STRICT}
+RULE_OPTIONS |= {name: {} for name in (*_BY_NORM, "mean")}
 
 
-def resolve_rule(rule: str | Rule, chunks: int) -> Rule | None:
+def resolve_rule(rule: str | Rule, chunks: int) -> Rule | NormRule | None:
     """The rule that a user named; None for `mean`, which neither measures nor chooses."""
     if isinstance(rule, Rule):
         return rule
@@ -35,8 +37,8 @@ def resolve_rule(rule: str | Rule, chunks: int) -> Rule | None:
             f"rule must be a name, a DistanceRule or a CoordinateRule, not {type(rule).__name__}"
         )
     name, options = parse_spec("rule", rule, RULE_OPTIONS)
-    if name == "mean":
-        return None
+    if name not in _BUILT_IN:
+        return _BY_NORM.get(name)
     if not 0 <= 2 * options.get("faulty", 0) < chunks:
         raise ValueError(f"faulty in {rule!r} must be from 0 to under half of {chunks} chunks")
     if options.get("multiple", 1) < 1:
@@ -54,9 +56,15 @@ def describe_rule(rule: str | Rule) -> str:
 
 
 def warn_if_unprotected(rule: str | Rule, chunks: int) -> None:
-    if chunks < 3 and rule not in ("mean", "random"):
+    if isinstance(resolve_rule(rule, chunks), NormRule):
+        if chunks < 2:
+            warnings.warn(
+                "one chunk has no other to be compared with (M = 1), only its own past steps",
+                stacklevel=3,
+            )
+    elif chunks < 3 and rule not in ("mean", "random"):
         warnings.warn(
             f"fewer than 3 chunks give no protection from finite outliers (M = {chunks}): "
-            "two chunks always tie, so only NaN and Inf are caught",
+            "two chunks always tie, so only NaN and Inf are caught; rule='guard' works from 2",
             stacklevel=3,
         )

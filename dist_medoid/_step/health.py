@@ -1,20 +1,28 @@
 """Naming the rank that keeps standing out, so that masking it does not hide it."""
 
-from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-from .decision import Step
+import numpy as np
 
-# A chunk is suspect once flagged in 15 of 20 steps. Heavy tails flag chunks too, but spread
-# over all of them.
+from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Mask
+from .outcome import Step, Verdict
+
+# Beside the sequential tests, a chunk is suspect once flagged in 15 of 20 steps.
 WINDOW, THRESHOLD = 20, 15
 _STEPS_BETWEEN_WARNINGS = 1000
+_SEEN = {
+    "non-finite": "non-finite",
+    "larger": "larger than the others'",
+    "smaller": "smaller than the others'",
+    "opposed": "opposed to the others' in direction",
+    "distant": "distant from the others'",
+}
 
 
 class SuspectRankWarning(UserWarning):
-    """One rank's gradients are persistently non-finite or far from the others."""
+    """One rank's gradients persistently differ from the others."""
 
 
 class SuspectRankError(RuntimeError):
@@ -23,58 +31,159 @@ class SuspectRankError(RuntimeError):
 
 @dataclass
 class ChunkHealth:
-    """How often one chunk was chosen, non-finite or an outlier, and where it is computed."""
+    """Where one chunk is computed, how often it stood out, and what it is suspected of."""
 
     ranks: tuple[int, ...]
     hosts: tuple[str, ...]
     chosen: int = 0
     non_finite: int = 0
     outlier: int = 0
-    _recent: deque[bool] = field(default_factory=lambda: deque(maxlen=WINDOW), repr=False)
-    _quiet_until: int = field(default=0, repr=False)
+    limited: int = 0
+    signs: tuple[str, ...] = ()
+    excluded: bool = False
 
     @property
     def suspect(self) -> bool:
-        return sum(self._recent) >= THRESHOLD
+        return bool(self.signs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({key: value for key, value in state.items() if key[0] != "_"})
+        if sum(state.get("_recent", ())) >= THRESHOLD:  # a pickle of format 1
+            self.signs = ("distant",)
 
 
-def record(health: Sequence[ChunkHealth], step: Step) -> None:
-    if step.discarded:  # no minority to blame: the model or the loss scale is at fault
-        return
-    non_finite, outliers = set(step.non_finite), set(step.outliers)
-    for index, chunk in enumerate(health):
-        chunk.chosen += index == step.selected
-        chunk.non_finite += index in non_finite
-        chunk.outlier += index in outliers
-        chunk._recent.append(index in non_finite or index in outliers)
+class Health:
+    """Every rank records the same steps, and so names and excludes the same chunks."""
+
+    def __init__(self, chunks: Sequence[ChunkHealth], *, excludes: bool) -> None:
+        self.chunks, self._excludes = list(chunks), excludes
+        self.excluded: tuple[int, ...] = ()
+        self._suspects: list[int] = []
+        self._evidence = Evidence(len(chunks))
+        self._recent = np.zeros((WINDOW, len(chunks)), np.bool_)
+        self._last_flag = ["distant"] * len(chunks)
+        self._quiet_until = [0] * len(chunks)
+
+    def record(self, step: Step) -> None:
+        if step.selected is None:  # no minority to blame: the model or the loss scale is at fault
+            return
+        assert step._agreement is not None
+        verdicts, norms = np.array(step._verdicts), step.norms.numpy()
+        finite, present = verdicts <= Verdict.OUTLIER, verdicts != Verdict.ABSENT
+        flagged, outliers = present & ~finite, verdicts == Verdict.OUTLIER
+        self.chunks[step.selected].chosen += 1
+        for index in step.limited:
+            self.chunks[index].limited += 1
+        for index in _indices(flagged):
+            self.chunks[index].non_finite += 1
+            self._last_flag[index] = "non-finite"
+        if outliers.any():
+            larger = norms > NORM_RATIO * np.median(norms[finite])
+            for index in _indices(outliers):
+                self.chunks[index].outlier += 1
+                self._last_flag[index] = "larger" if larger[index] else "distant"
+            # A guard can limit most chunks at once, which is none's fault.
+            if outliers.sum() <= max((finite.sum() - 1) // 2, finite.sum() == 2):
+                flagged |= outliers
+        self._recent = np.concatenate([self._recent[1:], flagged[None]])
+        agreement = step._agreement.numpy()
+        self._evidence.add(norms, agreement, finite=finite, present=present, flagged=flagged)
+        self._judge()
+
+    def showing(self, sign: str) -> tuple[int, ...]:
+        return tuple(index for index in self._suspects if sign in self.chunks[index].signs)
+
+    def name_suspects(self, steps: int, *, repeat: bool) -> str:
+        """A message about the suspects; without `repeat`, about those not named lately."""
+        due = [index for index in self._suspects if repeat or steps >= self._quiet_until[index]]
+        for index in due:
+            self._quiet_until[index] = steps + _STEPS_BETWEEN_WARNINGS
+        if not due:
+            return ""
+        advice = (
+            "Check the device and the data. It is harmless if ranks differ by design: in tokens or "
+            "samples a batch, in loss weights, or in the classes or tasks that they hold. Then "
+            "rule 'guard' keeps their data in, and on_suspect 'ignore' ends this message."
+        )
+        if len(self.chunks) == 2:
+            advice = f"Of two chunks, either may be the odd one. {advice}"
+        return "\n".join([*(_describe(self.chunks[index], index, steps) for index in due), advice])
+
+    def save(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "chosen": chunk.chosen,
+                "non_finite": chunk.non_finite,
+                "outlier": chunk.outlier,
+                "limited": chunk.limited,
+                "excluded": chunk.excluded,
+                "recent": self._recent[:, index].tolist(),
+                "last_flag": self._last_flag[index],
+                "evidence": self._evidence.save(index),
+            }
+            for index, chunk in enumerate(self.chunks)
+        ]
+
+    def load(self, states: Sequence[dict[str, Any]]) -> None:
+        """Format 1 has the first three counts and `recent`, which may be short."""
+        self._evidence = Evidence(len(self.chunks))
+        self._quiet_until = [0] * len(self.chunks)
+        for index, (chunk, state) in enumerate(zip(self.chunks, states, strict=True)):
+            chunk.chosen, chunk.non_finite = state["chosen"], state["non_finite"]
+            chunk.outlier, chunk.limited = state["outlier"], state.get("limited", 0)
+            chunk.excluded = state.get("excluded", False)
+            self._recent[:, index] = ([False] * WINDOW + state["recent"])[-WINDOW:]
+            mostly = "non-finite" if chunk.non_finite > chunk.outlier else "distant"
+            self._last_flag[index] = state.get("last_flag", mostly)
+            if "evidence" in state:
+                self._evidence.load(index, state["evidence"])
+        self._suspects = list(range(len(self.chunks)))  # so that all are judged afresh
+        self._judge()
+
+    def _judge(self) -> None:
+        flags = self._recent.sum(0)
+        persistent = flags >= THRESHOLD
+        if persistent.any():
+            # Where heavy tails flag every chunk often, one will have a long run by chance.
+            others_are_calm = np.sort(flags)[(len(flags) - 1) // 2] <= 1
+            persistent &= others_are_calm or np.array(self._last_flag) == "non-finite"
+        before, self._suspects = self._suspects, _indices(persistent | self._evidence.proven.any(0))
+        if not before and not self._suspects:
+            return
+        strength = self._evidence.strength
+        for index in before:
+            self.chunks[index].signs = ()
+        for index in self._suspects:
+            likely = self._evidence.proven[:, index] | (strength[:, index] > 1 / 2)
+            signs = [SIGNS[sign] for sign in _indices(likely[:INTERMITTENT])]
+            if persistent[index] or self._evidence.proven[INTERMITTENT, index]:
+                signs += [self._last_flag[index]] + ["intermittent"] * (not persistent[index])
+            self.chunks[index].signs = tuple(dict.fromkeys(signs))
+
+        # Those that are out stay out, and the likeliest of the others join them while under half.
+        queue = sorted(
+            self._suspects if self._excludes else (),
+            key=lambda index: (not self.chunks[index].excluded, -strength[:, index].sum()),
+        )
+        self.excluded = tuple(sorted(queue[: (len(self.chunks) - 1) // 2]))
+        for index in {*before, *self._suspects}:
+            self.chunks[index].excluded = index in self.excluded
 
 
-def name_suspects(health: Sequence[ChunkHealth], steps: int, *, repeat: bool) -> str:
-    """A message about the suspects; without `repeat`, about those not named lately."""
-    lines = []
-    for index, chunk in enumerate(health):
-        if chunk.suspect and (repeat or steps >= chunk._quiet_until):
-            chunk._quiet_until = steps + _STEPS_BETWEEN_WARNINGS
-            first, last = chunk.ranks[0], chunk.ranks[-1]
-            ranks = f"rank {first}" if first == last else f"ranks {first}-{last}"
-            lines.append(
-                f"{ranks} on {', '.join(chunk.hosts)} (chunk {index}) stood out in "
-                f"{sum(chunk._recent)} of the last {len(chunk._recent)} steps; in {steps} steps it "
-                f"was non-finite {chunk.non_finite} times and an outlier {chunk.outlier} times. "
-                "Check its device and its data."
-            )
-    return "\n".join(lines)
+def _describe(chunk: ChunkHealth, index: int, steps: int) -> str:
+    first, last = chunk.ranks[0], chunk.ranks[-1]
+    ranks = f"rank {first}" if first == last else f"ranks {first}-{last}"
+    seen = " and ".join(_SEEN[sign] for sign in chunk.signs if sign in _SEEN)
+    if "intermittent" in chunk.signs:
+        seen += ", in an intermittent way"
+    counts = {"non-finite": chunk.non_finite, "an outlier": chunk.outlier}
+    if tally := " and ".join(f"{what} {count} times" for what, count in counts.items() if count):
+        seen += f"; in {steps} steps it was {tally}"
+    return (
+        f"{ranks} on {', '.join(chunk.hosts)} (chunk {index}) keeps standing out: its gradient is "
+        f"{seen}.{' It is left out until it recovers.' * chunk.excluded}"
+    )
 
 
-def save(chunk: ChunkHealth) -> dict[str, Any]:
-    return {
-        "chosen": chunk.chosen,
-        "non_finite": chunk.non_finite,
-        "outlier": chunk.outlier,
-        "recent": list(chunk._recent),
-    }
-
-
-def load(chunk: ChunkHealth, state: dict[str, Any]) -> ChunkHealth:
-    counts = (state["chosen"], state["non_finite"], state["outlier"])
-    return ChunkHealth(chunk.ranks, chunk.hosts, *counts, deque(state["recent"], WINDOW))
+def _indices(mask: Mask) -> list[int]:
+    return list(mask.nonzero()[0].tolist())

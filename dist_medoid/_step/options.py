@@ -15,7 +15,7 @@ from .._rules import Rule
 from .._rules.names import describe_rule, resolve_rule
 from .._rules.specs import unknown
 
-OnSuspect = Literal["warn", "raise", "ignore"]
+OnSuspect = Literal["warn", "raise", "exclude", "ignore"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,9 @@ class Options:
             raise ValueError("watch_only needs a rule to watch with: 'mean' measures nothing")
         if self.on_suspect not in get_args(OnSuspect):
             raise ValueError(unknown("on_suspect", self.on_suspect, get_args(OnSuspect)))
+        if self.on_suspect == "exclude" and (rule is None or self.watch_only):
+            which = "watch_only" if self.watch_only else "the 'mean' rule"
+            raise ValueError(f"on_suspect='exclude' changes the step, which {which} never does")
         if self.scaler is not None and not isinstance(self.scaler, GradScaler):
             raise TypeError(f"scaler must be a GradScaler, not {type(self.scaler).__name__}")
         if not isinstance(self.seed, int):

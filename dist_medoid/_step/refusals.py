@@ -38,11 +38,11 @@ def check_ddp(ddp: DistributedDataParallel) -> None:
             raise ValueError(f"can't attach to this model: {reason}")
 
 
-def check_forward(ddp: DistributedDataParallel, *, chooses: bool, pools: bool) -> None:
+def check_forward(ddp: DistributedDataParallel, *, protects: bool, pools: bool) -> None:
     """What shows only once the training loop runs."""
     if ddp._join_config.enable and pools:
         raise RuntimeError("Join would average zeros into a chunk of several ranks")
-    if ddp._join_config.enable and not chooses and not ddp._divide_by_initial_world_size:
+    if ddp._join_config.enable and not protects and not ddp._divide_by_initial_world_size:
         raise RuntimeError("the mean under Join needs divide_by_initial_world_size=True")
     is_recording = ddp.static_graph and not ddp._static_graph_delay_allreduce_enqueued
     if is_recording and not ddp.require_backward_grad_sync:

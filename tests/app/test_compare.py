@@ -1,11 +1,15 @@
 """Comparisons and their reports."""
 
 import csv
+import os
 import re
 import shutil
 import statistics
+import subprocess
+import time
 from html.parser import HTMLParser
 
+import psutil
 import pytest
 import torch
 
@@ -13,7 +17,7 @@ from dist_medoid._app.experiments.comparison import load_comparison, slug
 from dist_medoid._app.experiments.settings import SyntheticSettings
 from dist_medoid._app.experiments.synthetic import gradient, simulate
 
-from helpers import cli, shell, summary
+from helpers import BIN, assert_ended_like, cli, shell, summary, train
 
 AWKWARD = r"=1+1 <script>a|b</script> $\x$"
 STUDY = f"""
@@ -62,10 +66,34 @@ def test_the_demo_shows_what_the_readme_says(tmp_path):
     printed = shell("dist-medoid", "compare", "demo", cwd=tmp_path).stdout
     assert "chunk 0 (rank 0) suspect" in printed
     accuracy = [float(row["test_accuracy_mean"] or 0) for row in table(tmp_path / "runs/demo")]
-    assert [value > 0.85 for value in accuracy] == [True, True, True, False, False, True]
-    assert max(accuracy[3:5]) < 0.3
+    assert [value > 0.85 for value in accuracy] == [True] * 4 + [False, False, True, True]
+    assert max(accuracy[4:6]) < 0.3
+    mean, guard = (summary(tmp_path / f"runs/demo/clean/{m}/seed-0") for m in ("mean", "guard"))
+    assert guard["weights_sha256"] == mean["weights_sha256"]
     assert (tmp_path / "runs/demo/plots/overview.pdf").exists()
     assert summary(tmp_path / "runs/demo/clean/medoid/seed-0")["ranks"] == 4
+
+
+def test_runs_share_their_ranks_and_end_as_they_would_alone(tmp_path):
+    (tmp_path / "study.toml").write_text("""
+        ranks = 2
+        seeds = [0, 1]
+        settings = {steps = 6, batch_size = 32, eval_samples = 50, device = "cpu", chunks = 2}
+        methods = [{name = "a", rule = "guard", threads = 2}, {name = "b", chunks = 4}]
+    """)
+    command = [BIN / "dist-medoid", "compare", tmp_path / "study.toml", "--out", tmp_path]
+    ranks = set()
+    with subprocess.Popen(command, env=os.environ | {"OMP_NUM_THREADS": "1"}) as launcher:
+        while launcher.poll() is None:
+            ranks.update(psutil.Process(launcher.pid).children())
+            time.sleep(0.2)
+            if (tmp_path / "clean/b/seed-1/summary.json").exists():
+                break
+    assert (launcher.returncode, len(ranks)) == (0, 2)
+    for name, flags in {"a": ["--rule=guard", "--threads=2"], "b": ["--chunks=4"]}.items():
+        alone = train(tmp_path / name, "--steps=6", "--seed=1", *flags, ranks=2)
+        assert_ended_like(tmp_path / f"clean/{name}/seed-1", alone)
+    assert '"threads": 1' in (tmp_path / "clean/b/seed-1/settings.json").read_text()
 
 
 def test_the_table_has_mean_and_deviation_and_marks_divergence(study):

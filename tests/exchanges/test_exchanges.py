@@ -5,7 +5,6 @@ from unittest import mock
 
 import pytest
 import torch
-import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
@@ -14,36 +13,15 @@ from dist_medoid._kernels.sketch import CountSketch
 from dist_medoid._rules.distance import find_medoid
 
 import reference
-from ranks import Given, flat_gradient, gather, inputs, mlp, on_ranks
+from ranks import Given, front_door, inputs, mlp, on_ranks
 
 EXACT = ["allgather", "sharded"]
 SIZES = [1, 2, 1001, 37]  # some under the number of ranks, and none a multiple of it
 
 
-def front_door(model, sources, chunks, **options):
-    """A handle, and a function that takes a step on every source's gradient."""
-    rank, ranks = dist.get_rank(), dist.get_world_size()
-    if sources > ranks:
-        handle = dist_medoid.chunked(model, chunks, **options)
-    else:
-        model = DistributedDataParallel(model, bucket_cap_mb=1e-6)
-        handle = dist_medoid.attach(model, chunks=chunks, **options)
-
-    def step(gradients):
-        ours = gradients[rank::ranks]
-        model.zero_grad()
-        for (gradient,) in handle.split(ours) if sources > ranks else [(ours,)]:
-            model(gradient[0]).backward()
-        result = flat_gradient(model)
-        torch.testing.assert_close(gather(result)[0], result, rtol=0, atol=0, equal_nan=True)
-        return result
-
-    return handle, step
-
-
 def every_rule(rank, exchange, sources, chunks, native):
     if native:  # the collectives that NCCL is given, here on gloo
-        mock.patch("dist_medoid._step.handle.open_wire", Wire).start()
+        mock.patch("dist_medoid._step.stepper.open_wire", Wire).start()
     torch.manual_seed(0)
     rules = [rule for rule in reference.RULES if chunks > 3 or "krum" not in rule]
     for rule in rules:
@@ -108,7 +86,7 @@ def test_tiny_large_and_mixed_dtype_models(exchange):
 
 def bad_chunks(rank, exchange, sources, chunks, native):
     if native:
-        mock.patch("dist_medoid._step.handle.open_wire", Wire).start()
+        mock.patch("dist_medoid._step.stepper.open_wire", Wire).start()
     torch.manual_seed(0)
     for rule in ("medoid", "inlier-mean"):
         handle, step = front_door(Given(SIZES), sources, chunks, rule=rule, exchange=exchange)
@@ -156,8 +134,8 @@ def measured_during_backward(rank):
     ddp(inputs(rank)).sum().backward()
 
     def before_the_last_gradient(_):
-        handle._wire.join_background()
-        seen.append((handle.steps, len(handle._exchange._squares) >= 2))
+        handle._stepper.wire.join_background()
+        seen.append((handle.steps, len(handle._stepper._reducer._exchange._squares) >= 2))
 
     model[0].weight.register_hook(before_the_last_gradient)
     ddp(inputs(rank)).sum().backward()
@@ -173,7 +151,9 @@ def inbox_addresses(rank):
     addresses = []
     for _ in range(4):
         step(torch.randn(3, 300))
-        addresses.append([inbox.data_ptr() for inbox in handle._exchange._inboxes.values()])
+        addresses.append(
+            [inbox.data_ptr() for inbox in handle._stepper._reducer._exchange._inboxes.values()]
+        )
     return addresses
 
 

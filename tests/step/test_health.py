@@ -74,5 +74,5 @@ def test_state_dict_carries_a_growing_suspicion_over():
         steps(second, model, gradients[14:])
     with pytest.raises(ValueError, match="for 4 chunks, not 5"):
         dist_medoid.chunked(model, 5).load_state_dict(state)
-    with pytest.raises(ValueError, match="format 2"):
-        second.load_state_dict(state | {"format": 2})
+    with pytest.raises(ValueError, match="format 3"):
+        second.load_state_dict(state | {"format": 3})

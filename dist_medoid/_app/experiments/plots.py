@@ -33,7 +33,7 @@ def read(folder: RunFolder) -> list[Row]:
     """Only what is plotted: the paper's comparison has 1.8 million lines."""
     keys = ("step", "loss", "test_loss", "test_accuracy", "selected", "rejected")
     return [
-        {key: row[key] for key in keys if key in row} | {"chunks": len(row["scores"])}
+        {key: row[key] for key in keys if key in row} | {"chunks": len(row["norms"])}
         for row in folder.metrics()
     ]
 
@@ -155,7 +155,10 @@ def choices(metrics: Metrics) -> Figure | None:
         axes.set_yticks(range(0, chunks, math.ceil(chunks / 4)))
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.grid(False)
-    labels = ["selected (for a blend, its most central chunk)", "non-finite or an outlier"]
+    labels = [
+        "selected (for a blend, its most central chunk)",
+        "non-finite, an outlier or excluded",
+    ]
     patches = [Patch(color=_CHOSEN), Patch(color=_REJECTED)]
     figure.legend(patches, labels, loc="outside lower center", ncols=2)
     return figure

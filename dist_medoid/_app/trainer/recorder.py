@@ -1,13 +1,14 @@
 """Turning steps into lines of metrics, a few at a time so that no step waits for the device."""
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._step.decision import Step
 from ..._step.handle import Handle
+from ..._step.outcome import Step
 from .folder import Row
 from .ranks import Ranks
 
@@ -52,16 +53,19 @@ class Recorder:
             "selected": step.selected,
             "rejected": step.rejected,
             "suspects": row["suspects"],
-            "scores": _rounded(step.scores),
-            "norms": _rounded(step.norms),
+            "excluded": step.excluded,
+            "factors": _rounded(step._factors),
+            "scores": _rounded(step.scores.tolist()),
+            "norms": _rounded(step.norms.tolist()),
         }
 
 
 def describe_health(handle: Handle) -> list[dict[str, Any]]:
-    keys = ("ranks", "hosts", "chosen", "non_finite", "outlier", "suspect")
+    keys: tuple[str, ...] = ("ranks", "hosts", "chosen", "non_finite", "outlier", "limited")
+    keys += ("suspect", "signs", "excluded")
     measured = any(chunk.chosen for chunk in handle.health)
     return [{key: getattr(chunk, key) for key in keys} for chunk in handle.health if measured]
 
 
-def _rounded(values: Tensor) -> list[float]:
-    return [float(f"{value:.6g}") for value in values.tolist()]
+def _rounded(values: Iterable[float]) -> list[float]:
+    return [float(f"{value:.6g}") for value in values]

@@ -27,8 +27,8 @@ class Experiment(Schema):
     model: Literal["small-cnn", "resnet18"] = "small-cnn"
     """resnet18 is the paper's."""
     rule: str = "medoid"
-    """medoid, mean, inlier-mean, median, median-lower, trimmed-mean, krum, multi-krum,
-    geometric-median or random. Some take options, as in krum:faulty=2."""
+    """medoid, guard, guard-strict, mean, inlier-mean, median, median-lower, trimmed-mean, krum,
+    multi-krum, geometric-median or random. Some take options, as in krum:faulty=2."""
     exchange: Literal["auto", "allgather", "sharded", "sketch"] = "auto"
     """How gradients move between ranks. All but sketch are exact."""
     chunks: Annotated[int, Field(gt=0, le=4096)] | None = None
@@ -80,8 +80,8 @@ class Settings(Experiment):
     """Steps between checkpoints; 0 for the end only."""
     keep_checkpoints: PositiveInt = 3
     """How many of the newest checkpoints to keep."""
-    on_suspect: Literal["warn", "raise", "ignore"] = "warn"
-    """What to do when one rank keeps standing out."""
+    on_suspect: Literal["warn", "raise", "exclude", "ignore"] = "warn"
+    """What to do when one rank keeps standing out. exclude leaves it out until it recovers."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """auto takes CUDA if there is a GPU."""
     threads: PositiveInt | None = None

@@ -84,9 +84,9 @@ class Tracker:
 def _flatten(row: Row) -> dict[str, Any]:
     """W&B plots scalars, so lists become one key a chunk."""
     flat = {key: value for key, value in row.items() if isinstance(value, int | float)}
-    for key in ("scores", "norms"):
+    for key in ("scores", "norms", "factors"):
         flat |= {f"{key}/{chunk}": value for chunk, value in enumerate(row.get(key, ()))}
-    for key in ("rejected", "suspects"):
-        chunks = range(len(row.get("scores", ())))
+    for key in ("rejected", "suspects", "excluded"):
+        chunks = range(len(row.get("norms", ())))
         flat |= {f"{key}/{chunk}": int(chunk in row[key]) for chunk in chunks}
     return {key: int(value) if isinstance(value, bool) else value for key, value in flat.items()}

@@ -1,0 +1,123 @@
+"""Sequential tests of whether one chunk differs from the others.
+
+If chunks are alike, any one of them is among the k most extreme of M with chance k/M, whatever the
+model. Each test is a CUSUM of that event's log-likelihood ratio, which sets the time between false
+alarms without assuming a distribution. Sums are whole thousandths of a nat, so that unlike
+hardware reaches the same verdict at the same step.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Whole = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+SIGNS = ("larger", "smaller", "opposed", "intermittent")
+LARGER, SMALLER, OPPOSED, INTERMITTENT = range(len(SIGNS))
+
+# The faults that are looked for: to be in this part of the chunks, with this chance. A wide part
+# finds several bad chunks at once, and a narrow one is quicker when M is large.
+_EXTREMES = ((1 / 2, 0.9), (1 / 4, 0.9), (1 / 4, 0.7), (1 / 16, 0.9))
+_FLAG_ODDS = (100, 30, 10, 3)  # or to be flagged at these times the others' odds
+
+# Real steps are not independent, and real ranks never quite alike.
+_FEWEST_STEPS = 15
+NORM_RATIO = 1.25  # against the median; a smaller difference is no event
+_AGREEMENT_GAP = 0.1  # likewise, as a share of the median
+
+_STEPS_BETWEEN_FALSE_ALARMS = 1e8
+_QUIET_GAPS, _SHORTEST_GAP, _LONGEST_GAP = 15, 1.5, 100
+
+
+class Evidence:
+    def __init__(self, chunks: int) -> None:
+        self._threshold = round(1000 * math.log(_STEPS_BETWEEN_FALSE_ALARMS * chunks))
+        self._sums = np.zeros((len(SIGNS), len(_EXTREMES), chunks), np.int64)
+        self.proven = np.zeros((len(SIGNS), chunks), np.bool_)
+        self._quiet = np.zeros(chunks)  # steps since the last flag
+        self._gap = np.zeros(chunks)  # the usual steps between flags
+
+    @property
+    def strength(self) -> Floats:
+        """For each sign and chunk: 0 for no evidence, and 1 for enough."""
+        return np.asarray(self._sums.max(1) / self._threshold)
+
+    def add(
+        self, norms: Floats, agreement: Floats, *, finite: Mask, present: Mask, flagged: Mask
+    ) -> None:
+        # An all-zero chunk has no direction, and could be neither the largest nor flagged.
+        moving = finite & (norms > 0)
+        if moving.any():
+            usual, usual_agreement = _median(norms[moving]), _median(agreement[moving])
+            apart = usual_agreement - agreement > _AGREEMENT_GAP * abs(usual_agreement)
+            self._add_extremes(LARGER, -norms, moving, norms > NORM_RATIO * usual)
+            self._add_extremes(SMALLER, norms, finite, norms * NORM_RATIO < usual)
+            self._add_extremes(OPPOSED, agreement, moving, apart)
+        self._add_flags(flagged, among=moving | (present & ~finite))
+        most = self._sums.max(1)
+        self.proven = (most >= self._threshold) | (self.proven & (most > self._threshold // 4))
+
+    def save(self, chunk: int) -> list[float]:
+        parts = (
+            self._sums[..., chunk],
+            self.proven[:, chunk],
+            self._quiet[chunk],
+            self._gap[chunk],
+        )
+        return [float(value) for part in parts for value in np.ravel(part)]
+
+    def load(self, chunk: int, values: list[float]) -> None:
+        *numbers, self._quiet[chunk], self._gap[chunk] = values
+        self._sums[..., chunk] = np.reshape(numbers[: -len(SIGNS)], self._sums.shape[:2])
+        self.proven[:, chunk] = numbers[-len(SIGNS) :]
+
+    def _add_extremes(self, sign: int, values: Floats, among: Mask, large_enough: Mask) -> None:
+        """Low `values` are the extreme ones. Ties count against being extreme."""
+        if (count := int(among.sum())) < 3:
+            return
+        places, gain, loss = _extreme_stakes(count)
+        place = np.sort(values[among]).searchsorted(values, "right")
+        self._bet(sign, (place <= places) & large_enough, among, gain, loss)
+
+    def _add_flags(self, flagged: Mask, among: Mask) -> None:
+        self._quiet += among
+        if 0 < (flags := int(flagged.sum())) < (count := int(among.sum())):
+            self._bet(INTERMITTENT, flagged, among, *_flag_stakes(flags, count))
+        if flags:
+            self._gap += flagged * (np.minimum(self._quiet, _LONGEST_GAP) - self._gap) / 4
+            self._quiet[flagged] = 0
+        # With no flags there are no bets, so a chunk is cleared by a silence unlike its habit.
+        silent = self._quiet > _QUIET_GAPS * np.maximum(self._gap, _SHORTEST_GAP)
+        self._sums[INTERMITTENT] *= ~(silent & self.proven[INTERMITTENT])
+
+    def _bet(self, sign: int, hit: Mask, among: Mask, gain: Whole, loss: Whole) -> None:
+        gain = np.minimum(gain, -(-self._threshold // _FEWEST_STEPS))
+        sums = self._sums[sign] + np.where(hit, gain, loss) * among
+        self._sums[sign] = np.minimum(np.maximum(sums, 0), self._threshold)
+
+
+def _median(values: Floats) -> float:
+    ordered = np.sort(values)  # several times quicker than np.median on so few
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+@cache
+def _extreme_stakes(count: int) -> tuple[Whole, Whole, Whole]:
+    places = [min(max(int(part * count), 1), (count - 1) // 2) for part, _ in _EXTREMES]
+    chances = [(k / count, chance) for k, (_, chance) in zip(places, _EXTREMES, strict=True)]
+    return np.array(places)[:, None], *_stakes(chances)
+
+
+def _flag_stakes(flags: int, count: int) -> tuple[Whole, Whole]:
+    return _stakes([(flags / count, r * flags / (r * flags + count - flags)) for r in _FLAG_ODDS])
+
+
+def _stakes(chances: list[tuple[float, float]]) -> tuple[Whole, Whole]:
+    """The log-likelihood ratios of an event and of its absence, from its two chances."""
+    ratios = [(faulty / alike, (1 - faulty) / (1 - alike)) for alike, faulty in chances]
+    stakes = np.floor(1000 * np.log(ratios)).astype(np.int64)
+    return stakes[:, :1], stakes[:, 1:]

@@ -1,0 +1,97 @@
+"""The guards: weigh each bucket by its norm as soon as it is ready, then run the stock sum."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._exchanges.base import Layout
+from .._exchanges.mean import start_weighted_sum
+from .._exchanges.wire import Transfers, Wire, wait_for
+from .._kernels.arithmetic import squared_norms
+from .._rules.norm import NormRule
+from .buffers import Buffers, Snapshot
+from .directions import Directions, Members
+from .reducer import Brief, Bucket, LateStep, Reducer
+from .weighing import History, Weighing
+
+
+class Guarding(Reducer):
+    def __init__(
+        self, rule: NormRule, wire: Wire, layout: Layout, sizes: Sequence[int], *, watch_only: bool
+    ) -> None:
+        super().__init__(wire, layout)
+        self._rule, self._sizes, self._watch_only = rule, sizes, watch_only
+        self._directions, self._history = Directions(wire, layout, sizes), History()
+        self._just_loaded = False
+
+    def begin(self, brief: Brief) -> None:
+        super().begin(brief)
+        self._weighing = Weighing(self._rule, self.wire, self.layout, self._history, brief)
+
+    def submit(self, bucket: Bucket, turn: int) -> Transfers:
+        # Not on the wire's thread: ranks must start their collectives in one order.
+        with self.wire.on_side_stream():
+            self._directions.sample(bucket.members, bucket.rows, turn)
+            if turn < self.layout.turns - 1:
+                return []
+            if self._just_loaded and (parts := self._stored_parts(bucket.members)):
+                self._reduce_as_stored(bucket, parts)
+                return []
+            return self._reduce(bucket.members, bucket.rows)
+
+    def finish(self, buckets: list[Bucket]) -> LateStep:
+        self.wire.join_background()
+        self._just_loaded = False
+        self._weighing.finish()
+        return self._weighing.report(self._directions.agreement())
+
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+        """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
+        weighing, layout, rank = self._weighing, self.layout, self.wire.rank
+        if after:
+            buffers.restore(after[0])
+        elif weighing.spoiled.is_cpu and not weighing.spoiled.any():
+            return
+        sources = rank + layout.ranks * torch.arange(layout.turns, device=self.wire.device)
+        spoiled = layout.own_chunks(weighing.spoiled, rank)[0] | weighing.discarded
+        buffers.adopt(
+            self.wire,
+            offers=after or [buffers.live()],
+            is_source=sources == weighing.selected * layout.pooled,
+            wanted=spoiled | bool(after),
+            fallback=(weighing.discarded, before),
+        )
+
+    def history(self) -> list[Any]:
+        return self._history.save()
+
+    def load_history(self, history: list[Any]) -> None:
+        self._history.load(history, self.wire.device)
+        self._just_loaded = True
+
+    def _reduce(self, members: Members, rows: Tensor) -> Transfers:
+        shares = self._weighing.own_shares(members, squared_norms(rows))
+        return start_weighted_sum(
+            self.wire, rows, self.equal_shares if self._watch_only else shares
+        )
+
+    def _stored_parts(self, members: Members) -> list[Members]:
+        """The stored buckets that make up this one, unless it is one of them."""
+        inside = [part for part in self._history.buckets if set(members).issuperset(part)]
+        return inside if members not in inside and sum(map(len, inside)) == len(members) else []
+
+    def _reduce_as_stored(self, bucket: Bucket, parts: list[Members]) -> None:
+        """A restarted DDP takes its first step with one large bucket.
+
+        Going through a copy of each stored bucket in turn gives that step the limits, and the
+        order of sums, that an undisturbed run has.
+        """
+        pieces = bucket.rows.split([self._sizes[member] for member in bucket.members], dim=1)
+        by_member = dict(zip(bucket.members, pieces, strict=True))
+        for part in parts:
+            rows = torch.cat([by_member[member] for member in part], dim=1)
+            wait_for(self._reduce(part, rows))
+            results = rows[0].split([self._sizes[member] for member in part])
+            torch._foreach_copy_([by_member[member][0] for member in part], results)

@@ -1,0 +1,80 @@
+"""What one step did."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+LARGEST_NORM = 1e150  # beyond it, squared distances overflow float64
+
+
+class Verdict(IntEnum):
+    INLIER = 0
+    OUTLIER = 1
+    NON_FINITE = 2
+    ABSENT = 3  # its rank has run out of data under `Join`
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What one step did. Every rank holds the same values.
+
+    The `mean` rule measures nothing: it leaves `selected` None and the rest empty.
+
+    Attributes:
+        selected: The chunk whose gradient was taken; for a rule that blends, the most central
+            one in the blend; for a guard, the first of the least limited. Its buffers became
+            the model's.
+        discarded: Whether too few chunks were finite to use any. The gradient then holds NaN.
+        scores: Each chunk's sum of distances to the others; inf if it was left out. Empty under
+            a guard, which measures no distances.
+        norms: Each chunk's gradient norm.
+        weights: Each chunk's share of the result; equal for a per-coordinate rule; for a guard,
+            the least that it had in any bucket.
+        excluded: The suspects that were left out.
+    """
+
+    # Pickles of earlier releases lack the later fields, so those need plain defaults.
+    selected: int | None = None
+    discarded: bool = False
+    scores: Tensor = field(default_factory=lambda: torch.empty(0))
+    norms: Tensor = field(default_factory=lambda: torch.empty(0))
+    weights: Tensor = field(default_factory=lambda: torch.empty(0))
+    _verdicts: tuple[Verdict, ...] = field(default=(), repr=False)
+    _clip_factor: Tensor | None = field(default=None, repr=False)
+    excluded: tuple[int, ...] = ()
+    _factors: tuple[float, ...] = field(default=(), repr=False)
+    _agreement: Tensor | None = field(default=None, repr=False)
+
+    @property
+    def non_finite(self) -> tuple[int, ...]:
+        """The chunks that held NaN or Inf."""
+        return self._having(Verdict.NON_FINITE)
+
+    @property
+    def outliers(self) -> tuple[int, ...]:
+        """The finite chunks over 3 typical distances from the medoid, or limited to under half."""
+        return self._having(Verdict.OUTLIER)
+
+    @property
+    def rejected(self) -> tuple[int, ...]:
+        """The non-finite chunks, the excluded ones, and the outliers that were not selected."""
+        return tuple(sorted({*self.non_finite, *self.outliers, *self.excluded} - {self.selected}))
+
+    @property
+    def limited(self) -> dict[int, float]:
+        """The finite chunks that a guard scaled down, each with its least factor in any bucket."""
+        return {
+            chunk: factor
+            for chunk, factor in enumerate(self._factors)
+            if factor < 1 and self._verdicts[chunk] <= Verdict.OUTLIER
+        }
+
+    @property
+    def clipped(self) -> bool:
+        """Whether the result was scaled down. On a GPU, reading this waits for the step."""
+        return self._clip_factor is not None and bool(self._clip_factor < 1)
+
+    def _having(self, verdict: Verdict) -> tuple[int, ...]:
+        return tuple(chunk for chunk, given in enumerate(self._verdicts) if given == verdict)

@@ -1,0 +1,95 @@
+"""What turns a step's buckets into its result. There is one kind for each family of rules."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._exchanges.base import Layout
+from .._exchanges.mean import start_weighted_sum
+from .._exchanges.wire import Transfers, Wire
+from .buffers import Buffers, Snapshot
+from .directions import Members
+from .outcome import Step
+
+LateStep = Callable[[], Step]  # waits for the device
+
+
+@dataclass(frozen=True)
+class Bucket:
+    index: int
+    members: Members
+    rows: Tensor  # one a turn; the result replaces the first
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the front door knows of this step."""
+
+    accumulating: bool = False  # each gradient also holds the earlier results
+    joinable: bool = False  # under `Join`
+    absent: bool = False  # this rank has joined, and sends zeros
+    absent_count: bool = False  # stock DDP would divide by such ranks too
+
+
+@dataclass(frozen=True)
+class Brief:
+    """All that a reducer is told before a step."""
+
+    setting: Setting
+    seed: int
+    loss_scale: Tensor | None
+    excluded: tuple[int, ...]
+    opposed: tuple[int, ...]  # the suspects that pull against the others
+
+
+class Reducer(ABC):
+    """One step is `begin`, `submit` for each bucket and turn, `finish`, and `settle_buffers`."""
+
+    brief: Brief
+
+    def __init__(self, wire: Wire, layout: Layout) -> None:
+        self.wire, self.layout = wire, layout
+        self.equal_shares = [1 / layout.sources] * layout.turns
+
+    def begin(self, brief: Brief) -> None:
+        self.brief = brief
+
+    @abstractmethod
+    def submit(self, bucket: Bucket, turn: int) -> Transfers:
+        """Start on one row. Any transfers that are returned complete the bucket by themselves."""
+
+    @abstractmethod
+    def finish(self, buckets: list[Bucket]) -> Step | LateStep:
+        """Complete the other buckets."""
+
+    @abstractmethod
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+        """Keep a rejected chunk out of the buffers. `after` has one a turn; none under DDP."""
+
+    def history(self) -> list[Any]:
+        """What the next steps depend on, in plain types."""
+        return []
+
+    def load_history(self, history: list[Any]) -> None:  # noqa: B027
+        pass
+
+
+class Averaging(Reducer):
+    """The `mean` rule: stock DDP."""
+
+    def submit(self, bucket: Bucket, turn: int) -> Transfers:
+        if turn < self.layout.turns - 1:
+            return []
+        return start_weighted_sum(self.wire, bucket.rows, self.equal_shares)
+
+    def finish(self, buckets: list[Bucket]) -> Step:
+        return Step()
+
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+        """Stock DDP keeps the first rank's."""
+        if after:
+            buffers.restore(after[0])
+            buffers.broadcast(self.wire, 0)

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -17,6 +18,12 @@ from torch.nn.parallel import DistributedDataParallel
 import dist_medoid
 
 Action = Callable[[], object]
+EXCHANGES = ("allgather", "sharded", "sketch")
+GUARDS = ("guard", "guard-strict")
+SET_UPS: dict[str, dict[str, Any]] = {
+    **{exchange: {"exchange": exchange} for exchange in ("auto", *EXCHANGES)},
+    **{rule: {"rule": rule} for rule in GUARDS},
+}
 
 
 def is_rank() -> bool:
@@ -94,11 +101,11 @@ def linear_stack(layers: int, width: int = 750) -> nn.Module:
     return nn.Sequential(*(nn.Linear(width, width) for _ in range(layers)))
 
 
-def ddp_step(model: nn.Module, inputs: torch.Tensor, exchange: str | None) -> Action:
-    """A whole SGD step: stock DDP's if `exchange` is None, and otherwise the medoid's."""
+def ddp_step(model: nn.Module, inputs: torch.Tensor, set_up: str | None) -> Action:
+    """A whole SGD step, under one of `SET_UPS` or stock DDP."""
     ddp = DistributedDataParallel(model.to(inputs.device))
-    if exchange is not None:
-        dist_medoid.attach(ddp, exchange=exchange, on_suspect="ignore")
+    if set_up is not None:
+        dist_medoid.attach(ddp, **SET_UPS[set_up], on_suspect="ignore")
     optimizer = torch.optim.SGD(ddp.parameters(), lr=1e-3)
 
     def step() -> None:

@@ -11,14 +11,14 @@ from pathlib import Path
 import psutil
 import torch
 import torch.distributed as dist
-from harness import Action, ddp_step, interleave, linear_stack
+from harness import EXCHANGES, GUARDS, Action, ddp_step, interleave, linear_stack
 
 import dist_medoid
 from dist_medoid._app.trainer.models import build_model
 
 Rows = Iterator[tuple[str, str]]
 Kernel = Callable[[torch.Tensor], object]
-EXCHANGES = ("allgather", "sharded", "sketch")
+RIVALS = (*GUARDS, *EXCHANGES)
 LAYERS = 20
 GRADIENT_BYTES = 4 * LAYERS * 750 * 751
 
@@ -70,33 +70,34 @@ def one_process(device: torch.device) -> Rows:
 def steps(device: torch.device, rounds: int = 31) -> Rows:
     inputs = torch.randn(4, 750, device=device)
     rivals = {
-        exchange or "stock": ddp_step(linear_stack(LAYERS), inputs, exchange)
-        for exchange in (None, *EXCHANGES)
+        set_up or "stock": ddp_step(linear_stack(LAYERS), inputs, set_up)
+        for set_up in (None, *RIVALS)
     }
     seconds = interleave(rivals, rounds, device)
-    for exchange in EXCHANGES:
-        yield f"`{exchange}` step against stock DDP", _ratio(seconds, exchange, "stock")
+    for set_up in RIVALS:
+        yield f"`{set_up}` step against stock DDP", _ratio(seconds, set_up, "stock")
 
 
 def resnet(device: torch.device) -> Rows:
     images = torch.randn(64, 3, 32, 32, device=device)
     rivals = {
-        exchange or "stock": ddp_step(build_model("resnet18", 3, 10), images, exchange)
-        for exchange in (None, "auto")
+        set_up or "stock": ddp_step(build_model("resnet18", 3, 10), images, set_up)
+        for set_up in (None, "auto", *GUARDS)
     }
     seconds = interleave(rivals, 11, device)
-    yield "ResNet-18 step against stock DDP, default exchange", _ratio(seconds, "auto", "stock")
+    for set_up in ("auto", *GUARDS):
+        yield f"`{set_up}` ResNet-18 step against stock DDP", _ratio(seconds, set_up, "stock")
 
 
 def scaling(device: torch.device) -> Rows:
     inputs = torch.randn(4, 750, device=device)
-    for exchange in (None, "sharded", "sketch"):
+    for set_up in (None, "sharded", "sketch"):
         rivals = {
-            "small": ddp_step(linear_stack(LAYERS), inputs, exchange),
-            "large": ddp_step(linear_stack(10 * LAYERS), inputs, exchange),
+            "small": ddp_step(linear_stack(LAYERS), inputs, set_up),
+            "large": ddp_step(linear_stack(10 * LAYERS), inputs, set_up),
         }
         seconds = interleave(rivals, 9, device)
-        name = f"`{exchange}`" if exchange else "stock DDP"
+        name = f"`{set_up}`" if set_up else "stock DDP"
         yield f"{name} step time, ten times the parameters", _ratio(seconds, "large", "small")
         del rivals
         gc.collect()
@@ -104,15 +105,15 @@ def scaling(device: torch.device) -> Rows:
 
 def memory(device: torch.device) -> Rows:
     stock = _peak_bytes(device, LAYERS, None)
-    for exchange in EXCHANGES:
-        extra = (_peak_bytes(device, LAYERS, exchange) - stock) / GRADIENT_BYTES
-        yield f"`{exchange}` extra memory a rank", f"{extra:.2f} gradients"
+    for set_up in RIVALS:
+        extra = (_peak_bytes(device, LAYERS, set_up) - stock) / GRADIENT_BYTES
+        yield f"`{set_up}` extra memory a rank", f"{extra:.2f} gradients"
 
 
 def memory_scaling(device: torch.device) -> Rows:
-    for exchange in ("sharded", "sketch"):
-        small, large = (_peak_bytes(device, n, exchange) for n in (LAYERS, 10 * LAYERS))
-        yield f"`{exchange}` peak memory, ten times the parameters", f"{large / small:.2f}x"
+    for set_up in ("sharded", "sketch"):
+        small, large = (_peak_bytes(device, n, set_up) for n in (LAYERS, 10 * LAYERS))
+        yield f"`{set_up}` peak memory, ten times the parameters", f"{large / small:.2f}x"
 
 
 def traffic(device: torch.device) -> Rows:
@@ -126,13 +127,13 @@ def traffic(device: torch.device) -> Rows:
         dist.barrier()
         return count
 
-    for exchange in (None, *EXCHANGES):
-        step, repeats = ddp_step(linear_stack(LAYERS), torch.randn(4, 750), exchange), 4
+    for set_up in (None, *RIVALS):
+        step, repeats = ddp_step(linear_stack(LAYERS), torch.randn(4, 750), set_up), 4
         before = sent()
         for _ in range(repeats):
             step()
         each = (sent() - before) / repeats / dist.get_world_size() / GRADIENT_BYTES
-        name = f"`{exchange}`" if exchange else "stock DDP"
+        name = f"`{set_up}`" if set_up else "stock DDP"
         yield f"{name} bytes sent a rank and step", f"{each:.3f} gradients"
 
 
@@ -143,14 +144,14 @@ def _ratio(seconds: dict[str, float], ours: str, baseline: str) -> str:
     )
 
 
-def _peak_bytes(device: torch.device, layers: int, exchange: str | None) -> int:
+def _peak_bytes(device: torch.device, layers: int, set_up: str | None) -> int:
     """The worst rank's peak during steady steps, over what it held before building the model.
 
     The first steps are left out: DDP's own peak while it rebuilds its buckets would hide ours.
     """
 
     def warmed_up(layers: int) -> Action:
-        step = ddp_step(linear_stack(layers), torch.randn(4, 750, device=device), exchange)
+        step = ddp_step(linear_stack(layers), torch.randn(4, 750, device=device), set_up)
         for _ in range(3):
             step()
         return step

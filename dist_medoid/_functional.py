@@ -51,11 +51,11 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     if resolved is None:
         blend(gradients, [1 / chunks] * chunks, result)
     elif isinstance(resolved, norm.NormRule):
-        norms = squared_norms(gradients).sqrt().cpu()
-        if not (finite := norms < LARGEST_NORM).any():
+        squares = squared_norms(gradients).cpu()
+        if not (finite := squares < LARGEST_NORM**2).any():
             return result.fill_(math.nan)
-        factors = norm.factors(norms, finite, resolved.limit(norm.window_row(norms, finite)))
-        blend(gradients, (factors / finite.sum()).tolist(), result)
+        factors = norm.factors(squares, resolved.squared_limit(squares, finite, window=None))
+        blend(gradients, (factors * finite / finite.sum()).tolist(), result)
     else:
         step = decide(squared_distances(gradients).cpu(), chunks, resolved)
         if step.discarded:

@@ -77,25 +77,26 @@ class Guard:
     def __init__(self, rule, first_slack=2):
         self.strict, self.first_slack, self.steps = rule == "guard-strict", first_slack, []
 
-    def limit(self):
-        recent = self.steps[-100:]
+    def limit(self, norms):
+        past, now = self.steps[-100:], lower_quantile(norms.values(), 0.5)
+        slack = max(self.first_slack / (len(past) + 1) ** 0.5, 1)
+        if not any(past):
+            return 1.5 * now if self.strict else 3 * slack * now
         if self.strict:
-            medians = [lower_quantile(norms.values(), 0.5) for norms in recent if norms]
-            return 1.5 * min(medians[-1], 2 * lower_quantile(medians, 0.5))
-        chunks = set().union(*recent)
-        by_chunk = [[norms[chunk] for norms in recent if chunk in norms] for chunk in chunks]
+            medians = [lower_quantile(step.values(), 0.5) for step in past if step]
+            return 1.5 * min(now, 2 * lower_quantile(medians, 0.5))
+        by_chunk = [[step[c] for step in past if c in step] for c in set().union(*past)]
         common, high, highest = (
-            lower_quantile([lower_quantile(norms, level) for norms in by_chunk], 0.5)
+            lower_quantile([lower_quantile(own, level) for own in by_chunk], 0.5)
             for level in (0.5, 0.95, 1)
         )
-        slack = max(self.first_slack / len(recent) ** 0.5, 1)
         return 3 * slack * max(common, high * min(1, 3 * high / highest) ** 2)
 
     def __call__(self, gradients, clip=None):
         points = as_float64(gradients)
         finite = np.flatnonzero(np.isfinite(points).all(1))
         norms = {chunk: np.linalg.norm(points[chunk]) for chunk in finite if points[chunk].any()}
+        self.factors = {c: min(1, self.limit(norms) / norm) ** 2 for c, norm in norms.items()}
         self.steps.append(norms)
-        self.factors = {chunk: min(1, self.limit() / norm) ** 2 for chunk, norm in norms.items()}
         result = sum(self.factors.get(chunk, 1) * points[chunk] for chunk in finite) / len(finite)
         return torch.from_numpy(result * min(1, (clip or np.inf) / np.linalg.norm(result)))

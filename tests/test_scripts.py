@@ -23,7 +23,7 @@ def test_it_learns_despite_its_broken_rank(script, tmp_path):
 def test_the_language_model():
     printed = torchrun(3, "language_model.py", ROOT / "LICENSE", "--steps=5", "--seeds=1")
     losses = list(map(float, re.findall(r"loss ([\d.]+)", printed)))
-    assert len(losses) == 8
+    assert len(losses) == 12
     assert max(losses) < math.log(256)
 
 

@@ -1,4 +1,4 @@
-"""A small byte-level transformer with AdamW: four rules, on clean and on corrupt batches.
+"""A small byte-level transformer with AdamW: several rules, on clean and on corrupt batches.
 
 torchrun --nproc-per-node 4 train/language_model.py TEXT_FILE
 """
@@ -21,6 +21,8 @@ METHODS = {
     "clipped mean": ("mean", 1.0),
     "medoid": ("medoid", None),
     "inlier-mean": ("inlier-mean", None),
+    "guard": ("guard", None),
+    "guard-strict": ("guard-strict", None),
 }
 
 
@@ -70,6 +72,7 @@ def held_out_loss(text: Tensor, method: str, corrupt_rate: float, steps: int, se
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("text", type=Path)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--corrupt-rate", type=float, default=0.1, help="for each rank and step")
@@ -84,7 +87,7 @@ def main() -> None:
     text = torch.frombuffer(bytearray(arguments.text.read_bytes()), dtype=torch.uint8).to(device)
 
     for name, rate in (("clean", 0.0), ("corrupt", arguments.corrupt_rate)):
-        for method in METHODS:
+        for method in arguments.methods:
             seeds = range(arguments.seeds)
             losses = [held_out_loss(text, method, rate, arguments.steps, seed) for seed in seeds]
             spread = f" ± {statistics.stdev(losses):.3f}" if len(losses) > 1 else ""

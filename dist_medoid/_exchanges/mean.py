@@ -16,10 +16,10 @@ def start_weighted_sum(wire: Wire, bucket: Tensor, weights: Sequence[float] | Te
         blend_unseen_(bucket, weights)
     elif not any(weights):
         bucket[0].zero_()  # not a product: 0 x NaN is NaN
-    elif len(weights) == 1:
-        bucket[0].mul_(weights[0])
-    else:
+    elif len(weights) > 1:
         blend(bucket, weights, bucket[0])
+    elif weights[0] != 1:
+        bucket[0].mul_(weights[0])
     return wire.start_all_reduce(bucket[0])
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .distances import UNDERFLOW, block_columns
 
-_DOT_VALUES = 1 << 18
+_CACHED_VALUES = 1 << 17
 
 
 def blend(rows: Tensor, weights: Sequence[float], out: Tensor) -> None:
@@ -44,15 +44,23 @@ def blend_unseen_(rows: Tensor, weights: Tensor) -> None:
         target.copy_(total)
 
 
-def squared_norms(rows: Tensor) -> Tensor:
-    """Each row's sum of squares, in float64, good to about 1e-6."""
+def squared_norms(rows: Tensor, then_times: float = 1) -> Tensor:
+    """Each row's sum of squares in float64, good to about 1e-6. Scales the rows while in cache."""
     # Looking at a result is free on the CPU, so it may try float32, at the speed of memory.
-    if rows.is_cpu and rows.dtype == torch.float32 and rows.shape[1] > block_columns(rows):
-        parts = [[torch.dot(block, block) for block in row.split(_DOT_VALUES)] for row in rows]
-        squares = torch.stack([torch.stack(row).sum(dtype=torch.float64) for row in parts])
-        if all(UNDERFLOW < square < math.inf for square in squares.tolist()):
-            return squares
-    return torch.cat([squared_norm([row]) for row in rows])
+    if not (rows.is_cpu and rows.dtype == torch.float32 and rows.shape[1] > block_columns(rows)):
+        squares = torch.cat([squared_norm([row]) for row in rows])
+        if then_times != 1:
+            rows.mul_(then_times)
+        return squares
+    sums = [0.0] * len(rows)
+    for index, row in enumerate(rows):
+        for block in row.split(_CACHED_VALUES):
+            sums[index] += float(block.dot(block))
+            if then_times != 1:
+                block.mul_(then_times)
+        if not UNDERFLOW < sums[index] < math.inf:
+            sums[index] = float(squared_norm([row])) / then_times**2
+    return torch.tensor(sums, dtype=torch.float64, device=rows.device)
 
 
 def squared_norm(flats: Sequence[Tensor]) -> Tensor:

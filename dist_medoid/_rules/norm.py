@@ -1,73 +1,84 @@
 """Rules that need only each chunk's norm, so that the stock collective can follow them.
 
-All of it runs on the gradients' device, without a host sync. A `window` holds the norms of the
-recent steps, shape (steps, M), this step's last. NaN marks a zero or non-finite gradient, which
-never helps to set a limit.
+The past steps give the *usual* norm, on the host. This step's norms then give each chunk's factor,
+on the device and without a host sync. A `window` has the past norms, shape (steps, chunks). NaN
+marks a zero or non-finite gradient there, which never helps to set a limit.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
-WINDOW = 100
+Window = NDArray[np.float64]
+WINDOW_STEPS = 100
 
 
 @dataclass(frozen=True)
 class NormRule:
-    limit: Callable[[Tensor], Tensor]  # from a window to one value
-    leaves_suspects_out: bool = False
-    first_slack: float = 1  # how much wider the first step's limit is
+    """The limit is `multiple` x the usual norm, or x this step's lower median if there is none."""
 
-    def slack(self, steps: int) -> float:
-        """A few steps say little of how large a healthy gradient can be."""
-        return max(self.first_slack / math.sqrt(steps), 1)
+    usual: Callable[[Window], float]
+    multiple: float
+    first_slack: float = 1  # widens the first steps' limits, which rest on few norms
+    strict: bool = False  # take this step's median when it is lower, and leave suspects out
+
+    def squared_limit(
+        self, squares: Tensor, counted: Tensor, window: Window | None
+    ) -> Tensor | float:
+        """With no window at all, the step is judged by itself."""
+        usual, multiple = math.inf, self.multiple
+        if window is not None:
+            multiple *= max(self.first_slack / math.sqrt(len(window) + 1), 1)
+            usual = math.inf if np.isnan(window).all() else self.usual(window)
+        if usual < math.inf and not self.strict:
+            return (multiple * usual) ** 2
+        # Not nanmedian, which waits for a GPU or is refused under use_deterministic_algorithms.
+        moving = squares.where(counted & (squares > 0), math.nan)
+        median = moving.nanquantile(0.5, interpolation="lower")
+        return multiple**2 * median.clamp(max=usual**2)
 
 
-def guard_limit(window: Tensor) -> Tensor:
-    """3 x the usual high norm: the lower median, over chunks, of each one's 95th percentile.
+def usual_high_norm(window: Window) -> float:
+    """The lower median, over chunks, of each one's 95th percentile.
 
     Whatever most chunks reach now and then passes, such as a batch with a rare class. So does a
-    fault of that size. Where most chunks have also gone far beyond it, the tail has no natural
-    end, and the usual high norm falls toward their median.
+    fault of that size. Where most chunks have also gone over 3 times as far, the tail has no
+    natural end, and this falls toward their median.
     """
-    by_chunk = torch.stack([_quantile(window, level) for level in (0.5, 0.95, 1)])
-    common, high, highest = _quantile(by_chunk, 0.5, dim=1)
-    return 3 * torch.maximum(common, high * (3 * high / highest).clamp(max=1).square())
+    by_chunk = _quantiles(window, 0.5, 0.95, 1)
+    ((common, high, highest),) = _quantiles(by_chunk.T, 0.5)
+    return float(max(common, high * min(3 * high / highest, 1) ** 2))
 
 
-def strict_limit(window: Tensor) -> Tensor:
-    """1.5 x this step's lower median, that being held to 2 x its own recent median.
+def twice_the_usual_median(window: Window) -> float:
+    """A bound on this step's median, for the steps on which most chunks are bad.
 
-    It takes any large gradient for a fault, so it unlearns rare classes.
+    A limit so near the median takes any large gradient for a fault, so it unlearns rare classes.
     """
-    medians = _quantile(window, 0.5, dim=1)
-    return 1.5 * torch.fmin(medians[-1], 2 * _quantile(medians, 0.5))
+    medians = _quantiles(window.T, 0.5)
+    return 2 * float(_quantiles(medians.T, 0.5)[0, 0])
 
 
-GUARD = NormRule(guard_limit, first_slack=2)
-GUARD_STRICT = NormRule(strict_limit, leaves_suspects_out=True)
+GUARD = NormRule(usual_high_norm, multiple=3, first_slack=2)
+GUARD_STRICT = NormRule(twice_the_usual_median, multiple=1.5, strict=True)
 
 
-def window_row(norms: Tensor, finite: Tensor) -> Tensor:
-    return norms.where(finite & (norms > 0), math.nan)[None]
+def factors(squares: Tensor, squared_limit: Tensor | float) -> Tensor:
+    """min(1, limit / norm)^2: the further a chunk is over the limit, the less of it is left."""
+    return (squared_limit / squares).nan_to_num(1).clamp(max=1)
 
 
-def factors(norms: Tensor, finite: Tensor, limit: Tensor) -> Tensor:
-    """min(1, limit / norm)^2, and 0 for a non-finite chunk.
-
-    Squared, so that the further a chunk is over the limit, the less of it is left.
-    """
-    return (limit / norms).nan_to_num(1).clamp(max=1).square().where(finite, 0)
-
-
-def opposed_factors(norms: Tensor, finite: Tensor, limit: Tensor) -> Tensor:
+def opposed_factors(squares: Tensor, squared_limit: Tensor | float) -> Tensor:
     """For a chunk that keeps pulling against the others, and could outweigh them all."""
-    return factors(norms, finite, limit * (2 / 3)).square()
+    return factors(squares, squared_limit * (2 / 3) ** 2).square()
 
 
-def _quantile(values: Tensor, level: float, dim: int = 0) -> Tensor:
-    # Not nanmedian, which waits for a GPU or is refused under use_deterministic_algorithms.
-    return values.nanquantile(level, dim, interpolation="lower")
+def _quantiles(values: Window, *levels: float) -> Window:
+    """Of each column, rounding down and ignoring NaN. np.nanquantile loops over the columns."""
+    last = np.maximum((values == values).sum(0) - 1, 0)
+    places = (np.array(levels)[:, None] * last).astype(np.int64)
+    return np.asarray(np.sort(values, axis=0)[places, np.arange(values.shape[1])])

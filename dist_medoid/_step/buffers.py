@@ -34,6 +34,9 @@ class Buffers:
         ]
         self._agreed = self._packing(self.live())  # what every rank expects on the wire
 
+    def __bool__(self) -> bool:
+        return bool(self._places)
+
     def live(self) -> Snapshot:
         # Through .data: autograd has saved these, and would object to a new version.
         bound = (module._buffers.get(name) for module, name in self._places)
@@ -53,7 +56,7 @@ class Buffers:
             torch._foreach_copy_([to for to, _ in pairs], [saved for _, saved in pairs])
 
     def broadcast(self, wire: Wire, source: int) -> None:
-        if wire.size == 1 or not self._places:
+        if wire.size == 1 or not self:
             return
         packing = self._packing(values := self.live())
         packed = packing.pack(values)

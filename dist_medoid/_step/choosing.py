@@ -59,13 +59,15 @@ class Choosing(Reducer):
     def _decide(self) -> Step:
         """The root decides and tells the others, so they can't disagree. The one host sync."""
         wire, absent = self.wire, self._absent_ranks()
-        agreement, squares = self._directions.agreement(), self._exchange.collect()
+        votes, squares = wire.gather_on_root(self._directions.votes), self._exchange.collect()
         size = packet_size(self.layout.chunks)
         packet = torch.full((size,), math.nan, dtype=torch.float64, device="cpu")
         failure = None
         if wire.rank == 0:
             try:
-                packet = encode(self._apply_rule(squares, agreement, absent))
+                packet = encode(
+                    self._apply_rule(squares, self._directions.agreement(votes), absent)
+                )
             except Exception as error:  # from a user's rule; the others must not be left waiting
                 failure = error
         if wire.size > 1:

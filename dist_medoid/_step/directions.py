@@ -16,7 +16,7 @@ from torch import Tensor
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire
 
-_VOTES = 8192
+_VOTES, _FEWEST_VOTES, _VOTES_IN_ALL = 8192, 1024, 1 << 19  # with many chunks, fewer will do
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no tensor's shape
 
 Members = tuple[int, ...]  # a bucket's parameters, by index, in the order in which they lie
@@ -25,12 +25,13 @@ Members = tuple[int, ...]  # a bucket's parameters, by index, in the order in wh
 class Directions:
     def __init__(self, wire: Wire, layout: Layout, sizes: Sequence[int]) -> None:
         self._wire, self._layout, self._sizes = wire, layout, sizes
+        votes = min(_VOTES, max(_VOTES_IN_ALL // layout.sources, _FEWEST_VOTES))
         # By the square root, so that one vast and mostly idle table doesn't take every vote.
-        votes_a_root = _VOTES / sum(map(math.sqrt, sizes))
+        votes_a_root = votes / sum(map(math.sqrt, sizes))
         self._counts = [min(size, math.ceil(votes_a_root * math.sqrt(size))) for size in sizes]
         self._starts = [0, *accumulate(self._counts)]
-        self._votes = torch.zeros(
-            layout.turns, self._starts[-1], dtype=torch.int32, device=wire.device
+        self.votes = torch.zeros(
+            layout.turns, self._starts[-1], dtype=torch.int8, device=wire.device
         )
         self._places: dict[Members, Tensor] = {}
 
@@ -39,15 +40,13 @@ class Directions:
         if members not in self._places:
             self._places[members] = self._locate(members)
         in_bucket, in_votes = self._places[members]
-        self._votes[turn].index_copy_(0, in_votes, rows[turn][in_bucket].sign().int())
+        self.votes[turn].index_copy_(0, in_votes, rows[turn].take(in_bucket).sign().char())
 
-    def agreement(self) -> Tensor:
-        """From -1 to 1 for each chunk, on every rank. A collective."""
-        votes, others = self._votes, self._layout.sources - 1
-        total = self._wire.sum_everywhere(votes.sum(0, dtype=torch.int32))
-        cast = votes.abs().sum(1).double() * others
-        own = (votes * (total - votes)).sum(1) / cast.clamp(min=1)
-        return self._layout.by_chunk(self._wire.gather_everywhere(own))
+    def agreement(self, by_rank: Tensor) -> Tensor:
+        """From all ranks' `votes` to a number from -1 to 1 for each chunk."""
+        total = by_rank.sum((0, 1), dtype=torch.int32)
+        cast = by_rank.abs().sum(2, dtype=torch.float64) * (self._layout.sources - 1)
+        return self._layout.by_chunk((by_rank * (total - by_rank)).sum(2) / cast.clamp(min=1))
 
     def _locate(self, members: Members) -> Tensor:
         in_bucket, in_votes, offset = [], [], 0

@@ -21,7 +21,7 @@ LARGER, SMALLER, OPPOSED, INTERMITTENT = range(len(SIGNS))
 
 # The faults that are looked for: to be in this part of the chunks, with this chance. A wide part
 # finds several bad chunks at once, and a narrow one is quicker when M is large.
-_EXTREMES = ((1 / 2, 0.9), (1 / 4, 0.9), (1 / 4, 0.7), (1 / 16, 0.9))
+_EXTREMES = ((1 / 2, 0.8), (1 / 4, 0.9), (1 / 4, 0.7), (1 / 16, 0.9))
 _FLAG_ODDS = (100, 30, 10, 3)  # or to be flagged at these times the others' odds
 
 # Real steps are not independent, and real ranks never quite alike.

@@ -13,8 +13,9 @@ from .._kernels.arithmetic import squared_norms
 from .._rules.norm import NormRule
 from .buffers import Buffers, Snapshot
 from .directions import Directions, Members
+from .history import History
 from .reducer import Brief, Bucket, LateStep, Reducer
-from .weighing import History, Weighing
+from .weighing import Weighing
 
 
 class Guarding(Reducer):
@@ -23,7 +24,7 @@ class Guarding(Reducer):
     ) -> None:
         super().__init__(wire, layout)
         self._rule, self._sizes, self._watch_only = rule, sizes, watch_only
-        self._directions, self._history = Directions(wire, layout, sizes), History()
+        self._directions, self._history = Directions(wire, layout, sizes), History(layout.chunks)
         self._just_loaded = False
 
     def begin(self, brief: Brief) -> None:
@@ -44,38 +45,46 @@ class Guarding(Reducer):
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
         self._just_loaded = False
-        self._weighing.finish()
-        return self._weighing.report(self._directions.agreement())
+        votes = self.wire.gather_everywhere(self._directions.votes)
+        return self._weighing.report(self._directions.agreement(votes))
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
         """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
-        weighing, layout, rank = self._weighing, self.layout, self.wire.rank
+        layout, rank = self.layout, self.wire.rank
         if after:
             buffers.restore(after[0])
-        elif weighing.spoiled.is_cpu and not weighing.spoiled.any():
+        if not buffers:
+            return
+        discarded, selected, spoiled = self._weighing.standing()
+        if spoiled.is_cpu and not (after or spoiled.any()):
             return
         sources = rank + layout.ranks * torch.arange(layout.turns, device=self.wire.device)
-        spoiled = layout.own_chunks(weighing.spoiled, rank)[0] | weighing.discarded
         buffers.adopt(
             self.wire,
             offers=after or [buffers.live()],
-            is_source=sources == weighing.selected * layout.pooled,
-            wanted=spoiled | bool(after),
-            fallback=(weighing.discarded, before),
+            is_source=sources == selected * layout.pooled,
+            wanted=layout.own_chunks(spoiled, rank)[0] | discarded | bool(after),
+            fallback=(discarded, before),
         )
 
     def history(self) -> list[Any]:
         return self._history.save()
 
     def load_history(self, history: list[Any]) -> None:
-        self._history.load(history, self.wire.device)
+        self._history.load(history)
         self._just_loaded = True
 
     def _reduce(self, members: Members, rows: Tensor) -> Transfers:
-        shares = self._weighing.own_shares(members, squared_norms(rows))
-        return start_weighted_sum(
-            self.wire, rows, self.equal_shares if self._watch_only else shares
-        )
+        share = 1 / self.layout.sources
+        if rows.is_cpu and len(rows) == 1 and not self.brief.setting.joinable:
+            # Stock DDP's division rides along, so a healthy bucket is read once. A GPU can't skip
+            # the second pass, since its host doesn't know that the weight is 1.
+            squares, share = squared_norms(rows, then_times=share), 1
+        else:
+            squares = squared_norms(rows)
+        weights = self._weighing.own_weights(members, squares)
+        shares = [share] * len(rows) if self._watch_only else weights * share
+        return start_weighted_sum(self.wire, rows, shares)
 
     def _stored_parts(self, members: Members) -> list[Members]:
         """The stored buckets that make up this one, unless it is one of them."""

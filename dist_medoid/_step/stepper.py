@@ -66,7 +66,7 @@ class Stepper:
             )
             for chunk in range(layout.chunks)
         ]
-        by_itself = isinstance(rule, NormRule) and rule.leaves_suspects_out
+        by_itself = isinstance(rule, NormRule) and rule.strict
         excludes = self.protects and (options.on_suspect == "exclude" or by_itself)
         self._health = Health(chunks, excludes=excludes)
         self.steps = 0

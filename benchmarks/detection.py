@@ -1,79 +1,146 @@
-"""False alarms on clean steps, and steps to name the chunk under each fault.
+"""Steps to name the chunk under each fault, and false alarms where no chunk is to blame.
 
-python benchmarks/detection.py CIFAR10
+python benchmarks/detection.py faults CIFAR10
+python benchmarks/detection.py alike CIFAR10
+python benchmarks/detection.py text TEXT_FILE
+python benchmarks/detection.py simulated
 """
 
 import argparse
+import copy
+import runpy
+from collections.abc import Callable
+from pathlib import Path
 
+import numpy as np
+import torch
 from harness import print_row
 
+import dist_medoid
 from dist_medoid._app.data import Dataset, load_data
 from dist_medoid._app.trainer.learner import Learner
 from dist_medoid._app.trainer.ranks import Ranks, choose_device
 from dist_medoid._app.trainer.settings import Settings
+from dist_medoid._step.health import ChunkHealth, Health
 
-START, PATIENCE = 101, 100
+START, PATIENCE = 101, 250
 FAULTS = [
     "scale:factor=-10",
-    "scale:factor=10",
-    "scale:factor=5",
     "scale:factor=2",
-    "scale:factor=-1",
+    "scale:factor=0.5",
     "scale:factor=0",
+    "scale:factor=-1",
+    "labels:rate=1",
+    "noise:scale=3",
     "nan:rate=1",
     "nan:rate=0.1",
+    "spike:rate=0.1",
     "spike:rate=0.01",
-    "noise:scale=30",
-    "noise:scale=3",
-    "bitflip:bit=30",
-    "bitflip:count=1",
-    "labels:rate=1",
 ]
 
 
-def learner_for(data: Dataset, seed: int, *faults: str) -> Learner:
-    settings = Settings(chunks=4, fault=faults, seed=seed, on_suspect="ignore")
+def learner_for(data: Dataset, rule: str, seed: int, *faults: str, chunks: int = 4) -> Learner:
+    settings = Settings(rule=rule, chunks=chunks, fault=faults, seed=seed, on_suspect="ignore")
     return Learner(settings, data, Ranks(0, 1), choose_device("auto"))
 
 
+def suspects(handle: dist_medoid.Handle) -> set[int]:
+    return {index for index, chunk in enumerate(handle.health) if chunk.suspect}
+
+
+def faults(arguments: argparse.Namespace) -> None:
+    data, rule = load_data(arguments.source), arguments.rule
+    print_row("Fault", "Bad chunks", "Steps to name them, by seed", "Signs")
+    print_row(*["---"] * 4)
+    for chunks, bad, kinds in [(4, {1}, FAULTS), (8, {1, 6}, [FAULTS[i] for i in (0, 1, 4, 5)])]:
+        starts = []
+        for seed in range(arguments.seeds):
+            learner = learner_for(data, rule, seed, chunks=chunks)
+            for step in range(1, START):
+                learner.step(step)
+            starts.append(learner.state_dict())
+        for kind in kinds:
+            delays, signs = [], set[str]()
+            for seed, state in enumerate(starts):
+                specs = (f"{kind},chunk={chunk}" for chunk in bad)
+                learner = learner_for(data, rule, seed, *specs, chunks=chunks)
+                learner.load_state_dict(copy.deepcopy(state))
+                named, delay = set[int](), 0
+                while not named >= bad and delay < PATIENCE:
+                    learner.step(START + delay)
+                    named, delay = named | suspects(learner.handle), delay + 1
+                delays.append(str(delay) if named == bad else "wrong" if named - bad else "missed")
+                signs.update(*(learner.handle.health[chunk].signs for chunk in bad))
+            row = f"{len(bad)} of {chunks}", ", ".join(delays), ", ".join(sorted(signs))
+            print_row(f"`{kind}`", *row)
+
+
+def count_alarms(
+    name: str, step: Callable[[int], object], handle: dist_medoid.Handle, steps: int
+) -> None:
+    alarms = 0
+    for index in range(1, steps + 1):
+        step(index)
+        alarms += bool(suspects(handle))
+    limited = sum(chunk.limited for chunk in handle.health)
+    print(f"{name}: a suspect in {alarms} of {steps} steps; {limited} chunks limited", flush=True)
+
+
+def alike(arguments: argparse.Namespace) -> None:
+    data = load_data(arguments.source)
+    for rule, specs, steps in [
+        ("guard", [], 5000),
+        ("guard-strict", ["spike:rate=0.1"], 2000),
+        ("guard-strict", ["noise:scale=3"], 2000),
+    ]:
+        learner = learner_for(data, rule, 0, *specs)
+        count_alarms(f"{rule}, {' '.join(specs) or 'clean'}", learner.step, learner.handle, steps)
+
+
+def text(arguments: argparse.Namespace) -> None:
+    script = runpy.run_path(str(Path(__file__).parent.parent / "train/language_model.py"))
+    content = torch.frombuffer(bytearray(Path(arguments.source).read_bytes()), dtype=torch.uint8)
+    windows = content.unfold(0, script["CONTEXT"] + 1, 1)
+    torch.manual_seed(0)
+    model = script["Transformer"]()
+    handle = dist_medoid.chunked(model, 4, arguments.rule, on_suspect="ignore")
+    optimizer = torch.optim.AdamW(model.parameters(), lr=3e-3)
+
+    def step(_index: int) -> None:
+        for (batch,) in handle.split(windows[torch.randint(len(windows), (4 * script["BATCH"],))]):
+            model(batch.long()).backward()
+        optimizer.step()
+
+    count_alarms(f"{arguments.rule}, language model", step, handle, 5000)
+
+
+def simulated(arguments: argparse.Namespace) -> None:
+    """Independent steps, with norms spread so widely that no minimum of effect hides anything."""
+    random = np.random.default_rng(0)
+    for chunks in (4, 64, 1024):
+        health = Health([ChunkHealth((i,), ("",)) for i in range(chunks)], excludes=False)
+        everyone, alarms = np.ones(chunks, np.bool_), 0
+        for _ in range(arguments.steps // 1000):
+            all_norms, agreements = np.exp(random.normal(size=(2, 1000, chunks)))
+            flags = all_norms > 3 * np.median(all_norms, axis=1, keepdims=True)
+            for norms, agreement, flagged in zip(all_norms, agreements, flags, strict=True):
+                health.observe(norms, agreement, finite=everyone, flagged=flagged)
+                alarms += bool(health.suspects)
+        print(f"M = {chunks}: a suspect in {alarms} of {arguments.steps} steps", flush=True)
+
+
 def main() -> None:
+    measures = {measure.__name__: measure for measure in (faults, alike, text, simulated)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data")
-    parser.add_argument("--clean-steps", type=int, default=5000)
+    parser.add_argument("measure", choices=measures)
+    parser.add_argument("source", nargs="?")
+    parser.add_argument("--rule", default="guard")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=1_000_000, help="to simulate")
     arguments = parser.parse_args()
-    data = load_data(arguments.data)
-
-    learner, alarms = learner_for(data, 0), 0
-    for step in range(1, arguments.clean_steps + 1):
-        learner.step(step)
-        alarms += any(chunk.suspect for chunk in learner.handle.health)
-    outliers = sum(chunk.outlier for chunk in learner.handle.health)
-    print(f"{arguments.clean_steps} clean steps: {alarms} with a suspect, {outliers} outliers\n")
-
-    starts = []
-    for seed in range(arguments.seeds):
-        learner = learner_for(data, seed)
-        for step in range(1, START):
-            learner.step(step)
-        starts.append(learner.state_dict())
-    print_row("Fault on chunk 1", "Steps to name it, by seed", "Steps flagged")
-    print_row("---", "---", "---")
-    for fault in FAULTS:
-        delays, flags = [], []
-        for seed, state in enumerate(starts):
-            learner = learner_for(data, seed, f"{fault},chunk=1")
-            learner.load_state_dict(state)
-            for delay in range(1, PATIENCE + 1):
-                learner.step(START + delay - 1)
-                assert learner.handle.last is not None
-                flags.append(1 in learner.handle.last.rejected)
-                if learner.handle.health[1].suspect:
-                    delays.append(str(delay))
-                    break
-            else:
-                delays.append("missed")
-        print_row(f"`{fault}`", ", ".join(delays), f"{sum(flags) / len(flags):.0%}")
+    if arguments.source is None and arguments.measure != "simulated":
+        parser.error(f"{arguments.measure} needs the path of its data")
+    measures[arguments.measure](arguments)
 
 
 if __name__ == "__main__":

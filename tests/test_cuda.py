@@ -12,7 +12,7 @@ import dist_medoid
 
 import reference
 from helpers import shell, summary
-from ranks import assert_is_medoid, backward, inputs, mlp, on_ranks, own_gradient
+from ranks import assert_is_medoid, backward, flat_gradient, inputs, mlp, on_ranks, own_gradient
 
 
 def gpus(count):
@@ -33,6 +33,14 @@ def test_the_trainer(tmp_path):
     assert summary(tmp_path)["test_accuracy"] > 0.8
 
 
+def count_syncs(action):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        torch.cuda.set_sync_debug_mode("warn")
+        action()
+        torch.cuda.set_sync_debug_mode("default")
+    return sum("called a synchronizing" in str(warning.message) for warning in caught)
+
+
 def on_nccl(rank, exchange, sync_batchnorm):
     torch.cuda.set_device(rank)
     norm = nn.SyncBatchNorm(3) if sync_batchnorm else nn.BatchNorm1d(3)
@@ -44,13 +52,9 @@ def on_nccl(rank, exchange, sync_batchnorm):
         own = own_gradient(model, partial(backward, batch=batch))
         ddp.zero_grad()
         loss = ddp(batch).square().sum()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            torch.cuda.set_sync_debug_mode("warn")
-            loss.backward()
-            torch.cuda.set_sync_debug_mode("default")
+        syncs = count_syncs(loss.backward)
         assert_is_medoid(model, own)
-    return sum("called a synchronizing" in str(warning.message) for warning in caught)
+    return syncs
 
 
 @gpus(3)
@@ -58,3 +62,29 @@ def on_nccl(rank, exchange, sync_batchnorm):
 @pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
 def test_attach_with_at_most_one_host_sync(exchange, sync_batchnorm):
     assert max(on_ranks(on_nccl, 3, exchange, sync_batchnorm, backend="nccl")) <= 1
+
+
+def guarded(rank, rule):
+    torch.cuda.set_device(rank)
+    stock, ours = (
+        DistributedDataParallel(nn.Sequential(nn.BatchNorm1d(7), mlp()).cuda(), bucket_cap_mb=0.002)
+        for _ in range(2)
+    )
+    handle = dist_medoid.attach(ours, rule)
+    for step in range(4):
+        batch = (inputs(0) + inputs(rank, step) / 50).cuda()
+        stock.zero_grad()
+        ours.zero_grad()
+        backward(stock, batch)
+        syncs = count_syncs(ours(batch).square().sum().backward)
+        assert torch.equal(flat_gradient(ours), flat_gradient(stock))
+    ours.zero_grad()
+    backward(ours, batch * (torch.nan if rank == 0 else 1))
+    assert all(values.isfinite().all() for values in (flat_gradient(ours), *ours.buffers()))
+    return syncs, handle.last.rejected
+
+
+@gpus(2)
+@pytest.mark.parametrize("rule", ["guard", "guard-strict"])
+def test_a_guard_is_stock_ddp_with_no_host_sync(rule):
+    assert on_ranks(guarded, 2, rule, backend="nccl") == [(0, (0,))] * 2

@@ -7,7 +7,7 @@ hardware reaches the same verdict at the same step.
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +16,8 @@ Floats = NDArray[np.float64]
 Whole = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-SIGNS = ("larger", "smaller", "opposed", "intermittent")
-LARGER, SMALLER, OPPOSED, INTERMITTENT = range(len(SIGNS))
+SIGNS = ("larger", "smaller", "zero", "opposed", "intermittent")
+LARGER, SMALLER, ZERO, OPPOSED, INTERMITTENT = range(len(SIGNS))
 
 # The faults that are looked for: to be in this part of the chunks, with this chance. A wide part
 # finds several bad chunks at once, and a narrow one is quicker when M is large.
@@ -46,18 +46,17 @@ class Evidence:
         """For each sign and chunk: 0 for no evidence, and 1 for enough."""
         return np.asarray(self._sums.max(1) / self._threshold)
 
-    def add(
-        self, norms: Floats, agreement: Floats, *, finite: Mask, present: Mask, flagged: Mask
-    ) -> None:
+    def add(self, norms: Floats, agreement: Floats, *, finite: Mask, flagged: Mask) -> None:
         # An all-zero chunk has no direction, and could be neither the largest nor flagged.
         moving = finite & (norms > 0)
         if moving.any():
             usual, usual_agreement = _median(norms[moving]), _median(agreement[moving])
             apart = usual_agreement - agreement > _AGREEMENT_GAP * abs(usual_agreement)
             self._add_extremes(LARGER, -norms, moving, norms > NORM_RATIO * usual)
-            self._add_extremes(SMALLER, norms, finite, norms * NORM_RATIO < usual)
+            self._add_extremes(SMALLER, norms, moving, norms * NORM_RATIO < usual)
+            self._add_extremes(ZERO, norms, finite, ~moving)
             self._add_extremes(OPPOSED, agreement, moving, apart)
-        self._add_flags(flagged, among=moving | (present & ~finite))
+        self._add_flags(flagged, among=moving | flagged)
         most = self._sums.max(1)
         self.proven = (most >= self._threshold) | (self.proven & (most > self._threshold // 4))
 
@@ -77,22 +76,24 @@ class Evidence:
 
     def _add_extremes(self, sign: int, values: Floats, among: Mask, large_enough: Mask) -> None:
         """Low `values` are the extreme ones. Ties count against being extreme."""
-        if (count := int(among.sum())) < 3:
+        count = np.count_nonzero(among)
+        if count < 3 or not (np.count_nonzero(large_enough) or np.count_nonzero(self._sums[sign])):
             return
-        places, gain, loss = _extreme_stakes(count)
+        places, gain, loss = _extreme_stakes(int(count))
         place = np.sort(values[among]).searchsorted(values, "right")
         self._bet(sign, (place <= places) & large_enough, among, gain, loss)
 
     def _add_flags(self, flagged: Mask, among: Mask) -> None:
         self._quiet += among
-        if 0 < (flags := int(flagged.sum())) < (count := int(among.sum())):
+        if 0 < (flags := int(np.count_nonzero(flagged))) < (count := int(np.count_nonzero(among))):
             self._bet(INTERMITTENT, flagged, among, *_flag_stakes(flags, count))
         if flags:
             self._gap += flagged * (np.minimum(self._quiet, _LONGEST_GAP) - self._gap) / 4
             self._quiet[flagged] = 0
         # With no flags there are no bets, so a chunk is cleared by a silence unlike its habit.
-        silent = self._quiet > _QUIET_GAPS * np.maximum(self._gap, _SHORTEST_GAP)
-        self._sums[INTERMITTENT] *= ~(silent & self.proven[INTERMITTENT])
+        if np.count_nonzero(self.proven[INTERMITTENT]):
+            silent = self._quiet > _QUIET_GAPS * np.maximum(self._gap, _SHORTEST_GAP)
+            self._sums[INTERMITTENT] *= ~(silent & self.proven[INTERMITTENT])
 
     def _bet(self, sign: int, hit: Mask, among: Mask, gain: Whole, loss: Whole) -> None:
         gain = np.minimum(gain, -(-self._threshold // _FEWEST_STEPS))
@@ -112,6 +113,7 @@ def _extreme_stakes(count: int) -> tuple[Whole, Whole, Whole]:
     return np.array(places)[:, None], *_stakes(chances)
 
 
+@lru_cache(maxsize=1024)
 def _flag_stakes(flags: int, count: int) -> tuple[Whole, Whole]:
     return _stakes([(flags / count, r * flags / (r * flags + count - flags)) for r in _FLAG_ODDS])
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Mask
+from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask
 from .outcome import Step, Verdict
 
 # Beside the sequential tests, a chunk is suspect once flagged in 15 of 20 steps.
@@ -16,6 +16,7 @@ _SEEN = {
     "non-finite": "non-finite",
     "larger": "larger than the others'",
     "smaller": "smaller than the others'",
+    "zero": "all zero, and so smaller than the others'",
     "opposed": "opposed to the others' in direction",
     "distant": "distant from the others'",
 }
@@ -58,7 +59,7 @@ class Health:
     def __init__(self, chunks: Sequence[ChunkHealth], *, excludes: bool) -> None:
         self.chunks, self._excludes = list(chunks), excludes
         self.excluded: tuple[int, ...] = ()
-        self._suspects: list[int] = []
+        self.suspects: list[int] = []
         self._evidence = Evidence(len(chunks))
         self._recent = np.zeros((WINDOW, len(chunks)), np.bool_)
         self._last_flag = ["distant"] * len(chunks)
@@ -85,17 +86,19 @@ class Health:
             # A guard can limit most chunks at once, which is none's fault.
             if outliers.sum() <= max((finite.sum() - 1) // 2, finite.sum() == 2):
                 flagged |= outliers
+        self.observe(norms, step._agreement.numpy(), finite=finite, flagged=flagged)
+
+    def observe(self, norms: Floats, agreement: Floats, *, finite: Mask, flagged: Mask) -> None:
         self._recent = np.concatenate([self._recent[1:], flagged[None]])
-        agreement = step._agreement.numpy()
-        self._evidence.add(norms, agreement, finite=finite, present=present, flagged=flagged)
+        self._evidence.add(norms, agreement, finite=finite, flagged=flagged)
         self._judge()
 
     def showing(self, sign: str) -> tuple[int, ...]:
-        return tuple(index for index in self._suspects if sign in self.chunks[index].signs)
+        return tuple(index for index in self.suspects if sign in self.chunks[index].signs)
 
     def name_suspects(self, steps: int, *, repeat: bool) -> str:
         """A message about the suspects; without `repeat`, about those not named lately."""
-        due = [index for index in self._suspects if repeat or steps >= self._quiet_until[index]]
+        due = [index for index in self.suspects if repeat or steps >= self._quiet_until[index]]
         for index in due:
             self._quiet_until[index] = steps + _STEPS_BETWEEN_WARNINGS
         if not due:
@@ -137,7 +140,7 @@ class Health:
             self._last_flag[index] = state.get("last_flag", mostly)
             if "evidence" in state:
                 self._evidence.load(index, state["evidence"])
-        self._suspects = list(range(len(self.chunks)))  # so that all are judged afresh
+        self.suspects = list(range(len(self.chunks)))  # so that all are judged afresh
         self._judge()
 
     def _judge(self) -> None:
@@ -147,13 +150,13 @@ class Health:
             # Where heavy tails flag every chunk often, one will have a long run by chance.
             others_are_calm = np.sort(flags)[(len(flags) - 1) // 2] <= 1
             persistent &= others_are_calm or np.array(self._last_flag) == "non-finite"
-        before, self._suspects = self._suspects, _indices(persistent | self._evidence.proven.any(0))
-        if not before and not self._suspects:
+        before, self.suspects = self.suspects, _indices(persistent | self._evidence.proven.any(0))
+        if not before and not self.suspects:
             return
         strength = self._evidence.strength
         for index in before:
             self.chunks[index].signs = ()
-        for index in self._suspects:
+        for index in self.suspects:
             likely = self._evidence.proven[:, index] | (strength[:, index] > 1 / 2)
             signs = [SIGNS[sign] for sign in _indices(likely[:INTERMITTENT])]
             if persistent[index] or self._evidence.proven[INTERMITTENT, index]:
@@ -162,11 +165,11 @@ class Health:
 
         # Those that are out stay out, and the likeliest of the others join them while under half.
         queue = sorted(
-            self._suspects if self._excludes else (),
+            self.suspects if self._excludes else (),
             key=lambda index: (not self.chunks[index].excluded, -strength[:, index].sum()),
         )
         self.excluded = tuple(sorted(queue[: (len(self.chunks) - 1) // 2]))
-        for index in {*before, *self._suspects}:
+        for index in {*before, *self.suspects}:
             self.chunks[index].excluded = index in self.excluded
 
 

@@ -79,13 +79,27 @@ def test_a_finished_run_continues_for_more_steps(tmp_path, flag):
     assert_ended_like(tmp_path / "halves", whole)
 
 
+@pytest.mark.parametrize(("rule", "ranks"), [("guard", 4), ("guard-strict", 2)])
+def test_a_guard_resumes_with_its_history_and_its_suspects(tmp_path, rule, ranks):
+    flags = [f"--rule={rule}", "--chunks=4", "--fault=scale:chunk=0", "--fault=noise:scale=0.5"]
+    whole = train(tmp_path / "whole", *flags, "--steps=30", ranks=ranks)
+    train(tmp_path / "halves", *flags, "--steps=12", ranks=ranks)
+    assert (
+        train(tmp_path / "halves", *flags, "--steps=30", ranks=ranks)["health"] == whole["health"]
+    )
+    assert_ended_like(tmp_path / "halves", whole)
+    last = metrics(tmp_path / "halves")[-1]
+    assert (last["suspects"], last["factors"][0] < 0.5) == ([0], True)
+    assert last["excluded"] == [0] * (rule == "guard-strict")
+
+
 def threads_left(rank, arguments):
     cli(*arguments)
     names = (path.read_text() for path in Path("/proc/self/task").glob("*/comm"))
     return [name for name in names if "gloo" in name]
 
 
-@pytest.mark.parametrize("flag", ["--rule=mean", "--rule=medoid", "--chunks=6"])
+@pytest.mark.parametrize("flag", ["--rule=mean", "--rule=medoid", "--rule=guard", "--chunks=6"])
 def test_no_gloo_thread_is_left_to_abort_the_exit(tmp_path, flag):
     arguments = ["train", *QUICK, "--steps=3", flag, "--out", tmp_path]
     assert on_ranks(threads_left, 3, arguments, backend=None) == [[]] * 3

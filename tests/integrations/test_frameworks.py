@@ -31,7 +31,7 @@ def outcome(model, handle):
     return bool((model.centre - 1).abs().max() < 0.2), handle.health[0].outlier, handle.steps
 
 
-def with_lightning(rank, folder):
+def with_lightning(rank, folder, rule):
     import lightning
 
     from dist_medoid.integrations.lightning import MedoidStrategy
@@ -49,7 +49,7 @@ def with_lightning(rank, folder):
 
     os.environ.update(TORCHELASTIC_RUN_ID="test", GROUP_RANK="0")
     for steps, resume in ((STEPS // 2, None), (STEPS, folder / "half.ckpt")):
-        strategy, module = MedoidStrategy(on_suspect="ignore", bucket_cap_mb=1), Module()
+        strategy, module = MedoidStrategy(rule, on_suspect="ignore", bucket_cap_mb=1), Module()
         trainer = lightning.Trainer(
             strategy=strategy, accelerator="cpu", devices=3, max_steps=steps, barebones=True
         )
@@ -58,13 +58,13 @@ def with_lightning(rank, folder):
     return outcome(module.inner, strategy.handle)
 
 
-def with_accelerate(rank, folder):
+def with_accelerate(rank, folder, rule):
     from accelerate import Accelerator
 
     accelerator, inner = Accelerator(cpu=True), Centre()
     optimizer = torch.optim.SGD(inner.parameters(), 0.1)
     model, optimizer, loader = accelerator.prepare(inner, optimizer, DataLoader(SAMPLES, 4))
-    handle = dist_medoid.attach(model, scaler=accelerator.scaler)
+    handle = dist_medoid.attach(model, rule, scaler=accelerator.scaler)
     for batch in loader:
         optimizer.zero_grad()
         accelerator.backward(model(**batch)["loss"])
@@ -72,7 +72,7 @@ def with_accelerate(rank, folder):
     return outcome(inner, handle)
 
 
-def with_transformers(rank, folder):
+def with_transformers(rank, folder, rule):
     from transformers import Trainer, TrainingArguments
 
     from dist_medoid.integrations.transformers import MedoidCallback
@@ -93,12 +93,17 @@ def with_transformers(rank, folder):
     )
     model = Centre()
     trainer = Trainer(model, arguments, train_dataset=SAMPLES)
-    callback = MedoidCallback(trainer)
+    callback = MedoidCallback(trainer, rule=rule)
     trainer.add_callback(callback)
     trainer.train()
     return outcome(model, callback.handle)
 
 
+def under_each_rule(rank, run, folder):
+    return [run(rank, folder, rule) for rule in ("medoid", "guard-strict")]
+
+
 @pytest.mark.parametrize("run", [with_lightning, with_accelerate, with_transformers])
 def test_a_corrupted_rank_is_rejected(run, tmp_path):
-    assert on_ranks(run, 3, tmp_path, backend=None) == [(True, STEPS, STEPS)] * 3
+    results = on_ranks(under_each_rule, 3, run, tmp_path, backend=None)
+    assert results == [[(True, STEPS, STEPS)] * 2] * 3

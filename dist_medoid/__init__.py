@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from ._moved import keep_old_names
 
 if TYPE_CHECKING:
+    from ._attach import attach
     from ._chunked import ChunkedHandle, chunked
-    from ._ddp import attach
     from ._functional import aggregate, medoid_index
     from ._rules import CoordinateRule, DistanceRule
     from ._step.handle import Handle
@@ -28,7 +28,7 @@ else:
         "SuspectRankError": "_step.health",
         "SuspectRankWarning": "_step.health",
         "aggregate": "_functional",
-        "attach": "_ddp",
+        "attach": "_attach",
         "chunked": "_chunked",
         "medoid_index": "_functional",
     }

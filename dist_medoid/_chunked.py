@@ -12,10 +12,11 @@ from torch.amp import GradScaler
 from ._exchanges.wire import wait_for
 from ._rules import Rule
 from ._rules.names import warn_if_unprotected
+from ._step.brief import Setting
 from ._step.buffers import Buffers
 from ._step.handle import Handle
 from ._step.options import OnSuspect, Options, agree
-from ._step.reducer import Bucket, Setting
+from ._step.reducer import Bucket
 from ._step.refusals import check_plain_model
 from ._step.stepper import Stepper
 
@@ -106,7 +107,7 @@ class ChunkedHandle(Handle):
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
         self._stepper.begin(Setting())
-        before, after, transfers = self._buffers.snapshot(), [], []
+        before, after, transfers = self._buffers.begin_step(), [], []
         for parameter in self._parameters:
             parameter.grad = None
         for turn, piece in enumerate(pieces):

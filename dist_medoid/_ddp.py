@@ -3,6 +3,7 @@
 No `from __future__ import annotations` here: DDP compares the hook's annotations with classes.
 """
 
+import sys
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -11,67 +12,24 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.amp import GradScaler
 from torch.autograd import Variable
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-from ._rules import Rule
-from ._rules.names import warn_if_unprotected
+from ._rules.names import resolve_rule
+from ._rules.norm import NormRule
 from ._step.accumulation import Accumulation
+from ._step.alone import Alone
+from ._step.brief import Setting
 from ._step.buffers import Buffers, Snapshot
-from ._step.handle import Handle
-from ._step.options import OnSuspect, Options, agree
-from ._step.reducer import Bucket, Setting
-from ._step.refusals import check_ddp, check_forward, check_gradients_are_dense, unwrap_ddp
+from ._step.options import Options, agree
+from ._step.reducer import Bucket
+from ._step.refusals import check_ddp, check_forward, check_gradients_are_dense
 from ._step.stepper import Stepper
 
 
-def attach(
-    ddp_model: nn.Module,
-    rule: str | Rule = "medoid",
-    exchange: str = "auto",
-    clip: float | None = None,
-    *,
-    chunks: int | None = None,
-    scaler: GradScaler | None = None,
-    watch_only: bool = False,
-    on_suspect: OnSuspect = "warn",
-    seed: int = 0,
-) -> Handle:
-    """Make `ddp_model` reduce its gradients with `rule` instead of averaging them.
-
-    Call it once, on every rank, before training. After each backward, all ranks hold the same
-    gradient, chosen for the whole model, and the chosen rank's BatchNorm statistics.
-
-    Args:
-        ddp_model: A `DistributedDataParallel` model, compiled or not.
-        rule: A name such as "medoid", "guard" or "krum:faulty=2", or a rule of your own.
-        exchange: "allgather" or "sharded", which are exact; "auto", which picks one of those by
-            the model's size; or "sketch", which sends half the bytes and finds a near-medoid.
-            The guards and the mean always use all-reduce.
-        clip: Scale the result down to at most this norm.
-        chunks: Average neighbouring ranks into this many chunks, and choose among those.
-            By default each rank is a chunk.
-        scaler: Your `GradScaler`, if you use one. `clip` then applies to the unscaled gradient,
-            and the scaler sees an overflow when half the chunks or more have one.
-        watch_only: Measure and report, but step with DDP's mean and leave the buffers alone.
-        on_suspect: What to do when one rank keeps standing out: "warn", "raise", "ignore", or
-            "exclude", which warns and leaves it out until it recovers.
-        seed: For the sketch's signs and the `random` rule.
-
-    Example:
-        >>> model = DistributedDataParallel(model)
-        >>> handle = dist_medoid.attach(model, clip=5.0)
-        >>> loss_fn(model(inputs), targets).backward()
-        >>> handle.last.selected
-        2
-    """
-    ddp = unwrap_ddp(ddp_model)
-    group = ddp.process_group
-    chunks = group.size() if chunks is None else chunks
-    options = Options(rule, exchange, clip, chunks, scaler, watch_only, on_suspect, seed)
-    parameters = [parameter for parameter in ddp._module_parameters if parameter.requires_grad]
+def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
+    group, chunks, parameters = ddp.process_group, options.chunks, _reduced_parameters(ddp)
 
     def check_model() -> None:
         check_ddp(ddp)
@@ -83,14 +41,18 @@ def attach(
             )
 
     hosts = agree(group, options, parameters, check_model)
-    warn_if_unprotected(rule, chunks)
-    if any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules()) and rule != "mean":
+    if (
+        any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules())
+        and options.rule != "mean"
+    ):
         warnings.warn(
             "SyncBatchNorm mixes all ranks' activations, so one bad batch reaches every chunk; "
             "only faults outside the layers that it feeds can be rejected",
-            stacklevel=2,
+            stacklevel=3,
         )
-    stepper = Stepper(group, options, parameters, hosts)
+    # A guard could go by its own past alone, but one process should step as stock DDP does.
+    is_alone = group.size() == 1 and isinstance(resolve_rule(options.rule, chunks), NormRule)
+    stepper = Stepper(group, options, parameters, hosts, Alone if is_alone else None)
     for hooks in (ddp._forward_pre_hooks, ddp._forward_hooks):
         for key, hook in list(hooks.items()):
             if isinstance(hook, _Link):  # left by the model that this one is a copy of
@@ -99,7 +61,17 @@ def attach(
     ddp.register_comm_hook(link, _medoid_hook)
     ddp.register_forward_pre_hook(link)
     ddp.register_forward_hook(link)
-    return Handle(stepper)
+    return stepper
+
+
+def _reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
+    """Those that needed a gradient when DDP was built, whether or not they are frozen now."""
+    parameters: list[Tensor] = list(ddp._module_parameters)
+    if all(parameter.requires_grad for parameter in parameters) or not hasattr(ddp, "reducer"):
+        return parameters
+    buckets = ddp.reducer._get_zeros_like_grad_buckets()
+    reduced = {parameter for bucket in buckets for parameter in bucket.parameters()}
+    return [parameter for parameter in parameters if parameter in reduced]
 
 
 class _Door:
@@ -111,7 +83,7 @@ class _Door:
         self._ddp: Any = weakref.proxy(ddp)  # its reducer holds this door
         self._stepper = stepper
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
-        self._accumulation = Accumulation(parameters)
+        self._accumulation = Accumulation(parameters, stepper)
         self._held: list[tuple[Future[Tensor], Tensor]] = []
         # The attribute was renamed in torch 2.14.
         syncs_buffers = vars(ddp).get("forward_sync_buffers", vars(ddp).get("broadcast_buffers"))
@@ -128,7 +100,7 @@ class _Door:
         check_forward(self._ddp, protects=stepper.protects, pools=stepper.layout.pooled > 1)
         self._accumulation.before_forward()
         if stepper.protects and not self._buffers_before:
-            self._buffers_before = self._buffers.snapshot()
+            self._buffers_before = self._buffers.begin_step()
         kind = stepper.wire.device.type
         in_float16 = (
             torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.half
@@ -153,7 +125,7 @@ class _Door:
             joinable = self._ddp._join_config.enable
             self._stepper.begin(
                 Setting(
-                    accumulating=self._accumulation.is_under_way,
+                    added_square=self._accumulation.added_square,
                     joinable=joinable,
                     absent=not in_backward,
                     absent_count=joinable and self._ddp._divide_by_initial_world_size,
@@ -210,7 +182,7 @@ class _Link:
             self._after_forward(outputs)
         elif self.door is not None:
             self._before_forward()
-        elif ddp.training:
+        elif ddp.training and any(parameter.requires_grad for parameter in ddp.parameters()):
             raise RuntimeError(
                 "this DDP model is a copy, and copies lose their communication hook: it would "
                 "average gradients. Call dist_medoid.attach on the copy."
@@ -220,3 +192,10 @@ class _Link:
 def _medoid_hook(link: _Link, bucket: dist.GradBucket) -> Future[Tensor]:
     assert link.door is not None
     return link.door.on_bucket(bucket)
+
+
+def __getattr__(name: str) -> object:
+    """A pickle of format 1 may name `attach` here."""
+    if name != "attach":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return sys.modules[__package__].attach

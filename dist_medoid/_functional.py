@@ -11,7 +11,7 @@ from ._rules import DistanceRule, Rule, norm
 from ._rules.combining import combine
 from ._rules.distance import medoid
 from ._rules.names import resolve_rule, warn_if_unprotected
-from ._step.decision import decide
+from ._step.decision import plain_weights
 from ._step.outcome import LARGEST_NORM
 
 
@@ -27,8 +27,8 @@ def medoid_index(gradients: Tensor) -> int:
     """
     _check_gradients(gradients)
     warn_if_unprotected("medoid", len(gradients))
-    step = decide(squared_distances(gradients).cpu(), len(gradients), DistanceRule(medoid))
-    return step.selected or 0
+    squares = squared_distances(gradients).cpu()
+    return int(plain_weights(squares, len(gradients), DistanceRule(medoid)).argmax())
 
 
 @torch.no_grad()
@@ -57,10 +57,10 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
         factors = norm.factors(squares, resolved.squared_limit(squares, finite, window=None))
         blend(gradients, (factors * finite / finite.sum()).tolist(), result)
     else:
-        step = decide(squared_distances(gradients).cpu(), chunks, resolved)
-        if step.discarded:
+        weights = plain_weights(squared_distances(gradients).cpu(), chunks, resolved).tolist()
+        if not any(weights):
             return result.fill_(math.nan)
-        combine(gradients, resolved, step.weights.tolist(), result)
+        combine(gradients, resolved, weights, result)
     if clip is not None:
         clip_([result], squared_norm([result]), clip)
     return result

@@ -10,7 +10,8 @@ from helpers import ROOT
 # A part may import those on later lines.
 LIBRARY = [
     "integrations",
-    "_ddp _fsdp _chunked _functional",
+    "_attach",
+    "_ddp _fsdp _plain _chunked _functional",
     "_step",
     "_exchanges",
     "_rules",

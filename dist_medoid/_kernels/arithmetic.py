@@ -76,14 +76,25 @@ def squared_norm(flats: Sequence[Tensor]) -> Tensor:
 def clip_(flats: Sequence[Tensor], norm_squared: Tensor, limit: float | Tensor) -> Tensor:
     """Scale `flats` by min(1, limit / norm), and return that factor."""
     factor = (limit / norm_squared.sqrt()).clamp(max=1)
-    if factor.is_cpu and factor == 1:
-        return factor
     # Round to 24 significant bits, so that how the norm's sum was split over ranks doesn't show.
     factor = ((factor.view(torch.int64) + (1 << 28)) & -(1 << 29)).view(torch.float64)
+    scale_(flats, factor)
+    return factor
+
+
+def scale_(flats: Sequence[Tensor], factor: Tensor) -> None:
+    if factor.is_cpu and factor == 1:
+        return
     for flat in flats:
         for block in flat.split(block_columns(flat[None])):
             block.mul_(factor)  # in float64: the factor may underflow the gradient's dtype
-    return factor
+
+
+def flat_view(dense: Tensor) -> Tensor:
+    """The real values of a tensor with no gaps, such as a gradient, as they lie in memory."""
+    dense = dense._values() if dense.is_sparse else dense
+    real = torch.view_as_real(dense) if dense.is_complex() else dense
+    return real.as_strided((real.numel(),), (1,))
 
 
 def check_clip(clip: float | None) -> None:

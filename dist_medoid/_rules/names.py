@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 
 from torch import Tensor
@@ -12,18 +13,29 @@ from . import distance as by_distance
 from .norm import GUARD, GUARD_STRICT, NormRule
 from .specs import parse_spec
 
-_BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], dict[str, type]]] = {
-    "medoid": (DistanceRule, by_distance.medoid, {}),
-    "inlier-mean": (DistanceRule, by_distance.inlier_mean, {"multiple": float}),
-    "krum": (DistanceRule, by_distance.krum, {"faulty": int}),
-    "multi-krum": (DistanceRule, by_distance.multi_krum, {"faulty": int}),
-    "geometric-median": (DistanceRule, by_distance.geometric_median, {}),
-    "random": (DistanceRule, by_distance.random, {}),
-    "median": (CoordinateRule, by_coordinate.median, {}),
-    "median-lower": (CoordinateRule, by_coordinate.median_lower, {}),
-    "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, {"faulty": int}),
+
+class Habit(Enum):
+    """What training must know of a rule to keep all-zero chunks from stalling it."""
+
+    PICKS = auto()  # one chunk
+    CENTRES = auto()  # a median of some kind, which zeros draw toward themselves
+    AVERAGES = auto()  # some of the chunks
+    TRIMS = auto()  # averages each coordinate's middle values, which a minority of zeros allows
+    UNKNOWN = auto()  # judged by what it returns
+
+
+_BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], Habit, dict[str, type]]] = {
+    "medoid": (DistanceRule, by_distance.medoid, Habit.PICKS, {}),
+    "inlier-mean": (DistanceRule, by_distance.inlier_mean, Habit.AVERAGES, {"multiple": float}),
+    "krum": (DistanceRule, by_distance.krum, Habit.PICKS, {"faulty": int}),
+    "multi-krum": (DistanceRule, by_distance.multi_krum, Habit.AVERAGES, {"faulty": int}),
+    "geometric-median": (DistanceRule, by_distance.geometric_median, Habit.CENTRES, {}),
+    "random": (DistanceRule, by_distance.random, Habit.UNKNOWN, {}),
+    "median": (CoordinateRule, by_coordinate.median, Habit.CENTRES, {}),
+    "median-lower": (CoordinateRule, by_coordinate.median_lower, Habit.CENTRES, {}),
+    "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, Habit.TRIMS, {"faulty": int}),
 }
-RULE_OPTIONS = {name: options for name, (_, _, options) in _BUILT_IN.items()}
+RULE_OPTIONS = {name: options for name, (*_, options) in _BUILT_IN.items()}
 _BY_NORM = {"guard": GUARD, "guard-strict": GUARD_STRICT}
 RULE_OPTIONS |= {name: {} for name in (*_BY_NORM, "mean")}
 
@@ -43,8 +55,13 @@ def resolve_rule(rule: str | Rule, chunks: int) -> Rule | NormRule | None:
         raise ValueError(f"faulty in {rule!r} must be from 0 to under half of {chunks} chunks")
     if options.get("multiple", 1) < 1:
         raise ValueError(f"multiple in {rule!r} must be at least 1")
-    kind, function, _ = _BUILT_IN[name]
+    kind, function, *_ = _BUILT_IN[name]
     return kind(partial(function, **options))
+
+
+def habit_of(rule: Rule) -> Habit:
+    inner = getattr(rule.function, "func", None)  # ours are partials
+    return next((habit for _, ours, habit, _ in _BUILT_IN.values() if ours is inner), Habit.UNKNOWN)
 
 
 def describe_rule(rule: str | Rule) -> str:

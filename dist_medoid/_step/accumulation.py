@@ -5,17 +5,33 @@ their gradients between forward and backward.
 """
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 from torch.nn.parallel.distributed import _find_tensors
+from torch.utils.hooks import RemovableHandle
+
+from .._kernels.arithmetic import flat_view, scale_, squared_norm
+from .stepper import Stepper
 
 
 class Accumulation:
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self._parameters = parameters
+    def __init__(
+        self, parameters: Sequence[Tensor], stepper: Stepper, *, measures: bool = True
+    ) -> None:
+        self._parameters, self._stepper, self._measures = parameters, stepper, measures
         self._result: tuple[weakref.ref[Tensor], int] | None = None  # one gradient, as we left it
-        self.is_under_way = False
+        self._hooks: list[RemovableHandle] = []
+        self._added: list[Tensor] = []
+
+    @property
+    def added_square(self) -> Callable[[], Tensor] | None:
+        """For `Setting`."""
+        if not self._hooks:
+            return None
+        nothing = torch.zeros(1, dtype=torch.float64, device=self._stepper.wire.device)
+        return lambda: torch.cat([nothing, *self._added]).sum(0, keepdim=True)
 
     def before_forward(self) -> None:
         if not self._result_is_untouched():
@@ -31,11 +47,27 @@ class Accumulation:
 
     def after_backward(self) -> None:
         self._note_result()
-        self.is_under_way = False
+        for hook in self._hooks:
+            hook.remove()
+        self._hooks, self._added = [], []
 
+    @torch.no_grad()
     def _before_backward(self, _gradient: Tensor) -> None:
-        self.is_under_way |= self._result_is_untouched()
-        self._result = None
+        adds, self._result = self._result_is_untouched(), None
+        if not adds:
+            return
+        # Nothing tells the last backward from the others. So each clips the sum so far, and the
+        # next undoes that.
+        if (factor := self._stepper.clip_factor) is not None:
+            scale_([flat_view(p.grad) for p in self._parameters if p.grad is not None], 1 / factor)
+        if self._measures:
+            self._hooks += [
+                p.register_hook(self._measure) for p in self._parameters if p.requires_grad
+            ]
+
+    def _measure(self, gradient: Tensor | None) -> None:
+        if gradient is not None:
+            self._added.append(squared_norm([flat_view(gradient.detach().contiguous())]))
 
     def _note_result(self) -> None:
         gradient = self._first_gradient()

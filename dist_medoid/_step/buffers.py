@@ -1,6 +1,8 @@
 """Making a model's buffers, such as BatchNorm's statistics, follow the chosen chunk."""
 
+import pickle
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,8 +14,31 @@ from .packing import Packing, Values, form_of, packing_for
 Snapshot = Values  # one a buffer; empty if none was taken
 
 
+class _Mark(NamedTuple):
+    tensor: Tensor | None
+    address: int = 0
+    version: int = 0
+
+    @classmethod
+    def of(cls, tensor: Tensor | None) -> "_Mark":
+        # One value may stand for many in an expanded tensor, which can't be written to.
+        if tensor is None or (0 in tensor.stride() and tensor.numel() > 1):
+            return cls(None)
+        return cls(tensor, tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version)
+
+    def is_of(self, tensor: Tensor | None, *, unchanged: bool = False) -> bool:
+        if tensor is None or tensor is not self.tensor or tensor.data_ptr() != self.address:
+            return False
+        return not unchanged or _Mark.of(tensor).version == self.version
+
+
 class Buffers:
-    """The persistent buffers of `model`. The others are caches, which a chunk does not shape."""
+    """The persistent buffers of `model`. The others are caches, which a chunk does not shape.
+
+    A model may rebind a buffer at any time, to a tensor that is its caller's. So only tensors that
+    are known to be the model's are written to, and any other is replaced. A buffer's shape is never
+    changed, nor whether it is None, since the model may keep a note of those.
+    """
 
     def __init__(
         self,
@@ -32,36 +57,59 @@ class Buffers:
             if name not in module._non_persistent_buffers_set
             and f"{prefix}.{name}".lstrip(".") not in ignored
         ]
+        self._owned = list(map(_Mark.of, self._bound()))
+        self._given: dict[int, _Mark] = {}  # bound from outside, before this step
         self._agreed = self._packing(self.live())  # what every rank expects on the wire
+        self._may_differ = any(not isinstance(module, _NormBase) for module, _ in self._places)
 
     def __bool__(self) -> bool:
         return bool(self._places)
 
     def live(self) -> Snapshot:
         # Through .data: autograd has saved these, and would object to a new version.
-        bound = (module._buffers.get(name) for module, name in self._places)
-        return [None if buffer is None else buffer.data for buffer in bound]
+        return [None if buffer is None else buffer.data for buffer in self._bound()]
+
+    def begin_step(self) -> Snapshot:
+        self._given = {
+            index: _Mark.of(buffer)
+            for index, buffer in enumerate(self._bound())
+            if not (
+                self._owned[index].is_of(buffer) or isinstance(self._places[index][0], _NormBase)
+            )
+        }
+        return self.snapshot()
 
     def snapshot(self) -> Snapshot:
         packing = self._packing(values := self.live())
         return packing.unpack(packing.pack(values))
 
     def restore(self, snapshot: Snapshot) -> None:
-        pairs = [
-            (buffer, saved)
-            for buffer, saved in zip(self.live(), snapshot, strict=bool(snapshot))
-            if buffer is not None and saved is not None and buffer.shape == saved.shape
-        ]
-        if pairs:
-            torch._foreach_copy_([to for to, _ in pairs], [saved for _, saved in pairs])
+        targets, sources = [], []
+        for index, (buffer, saved) in enumerate(
+            zip(self._bound(), snapshot, strict=bool(snapshot))
+        ):
+            if buffer is None or saved is None or form_of(buffer) != form_of(saved):
+                continue
+            if self._owned[index].is_of(buffer):
+                targets.append(buffer.data)
+                sources.append(saved)
+            elif not (index in self._given and self._given[index].is_of(buffer, unchanged=True)):
+                module, name = self._places[index]
+                module._buffers[name] = saved.to(buffer.device, copy=True)
+                self._owned[index] = _Mark.of(module._buffers[name])
+        if targets:
+            torch._foreach_copy_(targets, sources)
 
     def broadcast(self, wire: Wire, source: int) -> None:
         if wire.size == 1 or not self:
             return
         packing = self._packing(values := self.live())
-        packed = packing.pack(values)
+        if self._may_differ:
+            packing = self._agreed = self._announce(wire, source, packing)
+        packed = packing.pack(values) if wire.rank == source else packing.blank()
         wire.broadcast([packed], source)
-        self.restore(packing.unpack(packed))
+        if wire.rank != source:
+            self.restore(packing.unpack(packed))
 
     def adopt(
         self,
@@ -84,8 +132,22 @@ class Buffers:
         taken = wire.sum_everywhere((offered * is_source[:, None, None]).sum(0, dtype=torch.uint8))
         values, filled = agreed.pack_what_fits(instead or own).where(falls_back, taken)
         merged = agreed.unpack(values.where(wanted & filled.bool(), agreed.pack_what_fits(own)[0]))
-        pairs = zip(merged, own, strict=True)
-        self.restore([new if form_of(new) == form_of(old) else old for new, old in pairs])
+        self.restore(merged)
 
     def _packing(self, values: Values) -> Packing:
         return packing_for(tuple(map(form_of, values)), self._device)
+
+    def _bound(self) -> list[Tensor | None]:
+        return [module._buffers.get(name) for module, name in self._places]
+
+    def _announce(self, wire: Wire, source: int, own: Packing) -> Packing:
+        """The source's packing, which takes a host sync to learn."""
+        is_news = wire.rank == source and own.forms != self._agreed.forms
+        news = torch.tensor(list(pickle.dumps(own.forms) if is_news else b""), dtype=torch.uint8)
+        length = torch.full((1,), len(news), device=self._device)
+        wire.broadcast([length], source)
+        if not (size := int(length)):
+            return self._agreed
+        news = (news if is_news else news.new_empty(size)).to(self._device)
+        wire.broadcast([news], source)
+        return packing_for(pickle.loads(bytes(news.tolist())), self._device)

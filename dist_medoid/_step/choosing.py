@@ -9,19 +9,18 @@ from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
 from .._exchanges.wire import Transfers
 from .._rules import Rule
+from .brief import Brief
 from .buffers import Buffers, Snapshot
 from .decision import decide, decode, encode, packet_size
-from .directions import Directions
-from .outcome import Step
-from .reducer import Brief, Bucket, Reducer
+from .outcome import Findings, Step
+from .reducer import Bucket, Reducer
+from .survey import Survey
 
 
 class Choosing(Reducer):
-    def __init__(
-        self, rule: Rule, exchange: Exchange, directions: Directions, *, watch_only: bool
-    ) -> None:
+    def __init__(self, rule: Rule, exchange: Exchange, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(exchange.wire, exchange.layout)
-        self._rule, self._exchange, self._directions = rule, exchange, directions
+        self._rule, self._exchange, self._survey = rule, exchange, survey
         self._watch_only = watch_only
         self._selected: int | None = None
 
@@ -30,7 +29,7 @@ class Choosing(Reducer):
         self._exchange.begin(brief.seed)
 
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
-        self._directions.sample(bucket.members, bucket.rows, turn)
+        self._survey.sample(bucket.members, bucket.rows, turn)
         self._exchange.submit(bucket.index, bucket.rows, turn)
         return []
 
@@ -59,15 +58,14 @@ class Choosing(Reducer):
     def _decide(self) -> Step:
         """The root decides and tells the others, so they can't disagree. The one host sync."""
         wire, absent = self.wire, self._absent_ranks()
-        votes, squares = wire.gather_on_root(self._directions.votes), self._exchange.collect()
+        ballots = wire.gather_on_root(self._survey.ballot(self.brief))
+        squares = self._exchange.collect()
         size = packet_size(self.layout.chunks)
         packet = torch.full((size,), math.nan, dtype=torch.float64, device="cpu")
         failure = None
         if wire.rank == 0:
             try:
-                packet = encode(
-                    self._apply_rule(squares, self._directions.agreement(votes), absent)
-                )
+                packet = encode(self._apply_rule(squares, self._survey.count(ballots), absent))
             except Exception as error:  # from a user's rule; the others must not be left waiting
                 failure = error
         if wire.size > 1:
@@ -80,21 +78,12 @@ class Choosing(Reducer):
             raise RuntimeError("the rule failed on the group's first rank, which shows the cause")
         return decode(packet)
 
-    def _apply_rule(self, squares: Tensor, agreement: Tensor, absent: list[int]) -> Step:
-        brief, chunks = self.brief, self.layout.chunks
-        parts = [squares, agreement, squares[:0] if brief.loss_scale is None else brief.loss_scale]
-        squares, agreement, scale = torch.cat(parts).cpu().split([len(part) for part in parts])
+    def _apply_rule(self, squares: Tensor, survey: Tensor, absent: list[int]) -> Step:
+        both = torch.cat([squares, survey.flatten()]).cpu()
+        squares, findings = both[: len(squares)], Findings.read(both[len(squares) :].view(3, -1))
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(brief.seed)
-            return decide(
-                squares,
-                chunks,
-                self._rule,
-                agreement=agreement,
-                absent=absent,
-                excluded=brief.excluded,
-                loss_scale=float(scale) if len(scale) else None,
-            )
+            torch.default_generator.manual_seed(self.brief.seed)
+            return decide(squares, self._rule, findings, self.brief.standing, absent)
 
     def _absent_ranks(self) -> list[int]:
         setting = self.brief.setting

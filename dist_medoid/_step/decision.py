@@ -9,46 +9,58 @@ from torch import Tensor
 from .._kernels.distances import unpack
 from .._rules import DistanceRule, Rule
 from .._rules.distance import find_inliers, find_medoid
-from .outcome import LARGEST_NORM, Step, Verdict
+from .._rules.names import Habit, habit_of
+from .brief import Standing, mask_of
+from .outcome import LARGEST_NORM, Findings, Step, Verdict
+from .overflows import must_be_passed_on
+
+_CPU = torch.device("cpu")
+
+
+def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
+    """`rule` by its definition, on the finite chunks. `squares` is from `squared_distances`."""
+    distances, norms = unpack(squares, chunks)
+    finite = (norms < LARGEST_NORM).nonzero().flatten().tolist()
+    return _weights(rule, distances, finite) if finite else torch.zeros_like(norms)
 
 
 def decide(
-    squares: Tensor,
-    chunks: int,
-    rule: Rule,
-    *,
-    agreement: Tensor | None = None,
-    absent: Collection[int] = (),
-    excluded: Collection[int] = (),
-    loss_scale: float | None = None,
+    squares: Tensor, rule: Rule, findings: Findings, standing: Standing, absent: Collection[int]
 ) -> Step:
-    """Apply `rule` to the finite chunks. `squares` comes from `squared_distances`."""
+    """`rule` as training needs it: see `_weigh`."""
+    chunks = len(findings.agreement)
     distances, norms = unpack(squares, chunks)
     verdicts = torch.where(norms < LARGEST_NORM, Verdict.INLIER, Verdict.NON_FINITE)
     verdicts[list(absent)] = Verdict.ABSENT
-    usable = (verdicts == Verdict.INLIER).nonzero().flatten()
+    usable = (verdicts == Verdict.INLIER).nonzero().flatten().tolist()
     scores, weights = torch.full_like(norms, math.inf), torch.zeros_like(norms)
-    selected, left_out = None, []
+    selected: int | None = None
+    left_out: list[int] = []
 
-    # A GradScaler lowers its scale only when it sees an overflow, so don't hide a widespread one.
-    overflowed = loss_scale is not None and 2 * len(usable) <= chunks - len(absent)
-    if len(usable) and not overflowed:
-        # Before any suspect is left out, since that is how its recovery shows.
-        verdicts[usable[~find_inliers(distances[usable][:, usable])]] = Verdict.OUTLIER
-        left_out = [chunk for chunk in usable.tolist() if chunk in excluded]
-        if 2 * len(left_out) >= len(usable):
-            left_out = []
-        usable = usable[[chunk not in left_out for chunk in usable.tolist()]]
-        distances = distances[usable][:, usable]
-        scores[usable] = distances.sum(1)
-        shares = _shares(rule, distances)
-        weights[usable] = shares
-        central = find_medoid(distances)
-        if shares[central] == 0:
-            central = int(scores[usable].masked_fill(shares == 0, math.inf).argmin())
-        selected = int(usable[central])
+    if findings.loss_scale and must_be_passed_on(
+        verdicts == Verdict.NON_FINITE,
+        chunks - len(absent),
+        *(mask_of(those, chunks, _CPU) for those in (standing.overflowing, standing.broken)),
+    ):
+        usable = []
+    if usable:
+        own_norms = findings.own_norms(norms).tolist()
+        zeros = [chunk for chunk in usable if own_norms[chunk] == 0]
+        zeros = zeros if len(zeros) < len(usable) else []
+        # With the suspects, since that is how their recovery shows.
+        moving = torch.tensor(_without(usable, zeros), device=_CPU)
+        verdicts[moving[~find_inliers(distances[moving][:, moving])]] = Verdict.OUTLIER
 
-    scale = loss_scale or 1.0
+        if habit_of(rule) is Habit.TRIMS and findings.accumulating:
+            zeros = []  # counting them unread would shrink the earlier results
+        weights, judged, left_out = _weigh(rule, distances, usable, zeros, standing)
+        among = distances[judged][:, judged]
+        scores[judged] = among.sum(1)
+        selected = judged[find_medoid(among)]
+        if weights[selected] == 0:
+            selected = int(scores.masked_fill(weights == 0, math.inf).argmin())
+
+    scale = findings.loss_scale or 1.0
     return Step(
         selected=selected,
         discarded=selected is None,
@@ -57,46 +69,94 @@ def decide(
         weights=weights,
         excluded=tuple(left_out),
         _verdicts=tuple(map(Verdict, verdicts.tolist())),
-        _agreement=agreement,
+        _findings=findings,
     )
 
 
+def _weigh(
+    rule: Rule, distances: Tensor, usable: list[int], zeros: list[int], standing: Standing
+) -> tuple[Tensor, list[int], list[int]]:
+    """The weights, the chunks that the rule was shown, and the suspects that were left out.
+
+    Where noise dominates, zero is nearer to every gradient than they are to each other. So a chunk
+    that is zero, or known to be small, would win every step and training would stand still.
+    """
+
+    def may_leave_out(suspects: Collection[int]) -> list[int]:
+        chosen = [chunk for chunk in usable if chunk in suspects]
+        return chosen if 2 * len(chosen) < len(usable) and _without(usable, chosen, zeros) else []
+
+    habit, left_out = habit_of(rule), may_leave_out(standing.excluded)
+    judged, zeros = _without(usable, left_out), _without(zeros, left_out)
+    if habit is not Habit.UNKNOWN and (habit is not Habit.TRIMS or 2 * len(zeros) >= len(judged)):
+        judged = _without(judged, zeros)
+    weights = _weights(rule, distances, judged)
+
+    if isinstance(rule, DistanceRule) and (zeros or standing.small):
+        with_small = may_leave_out({*left_out, *standing.small}) or left_out
+        winners = (weights == weights.max()).nonzero().flatten().tolist()
+        if not _without(winners, zeros, with_small):
+            judged, left_out = _without(judged, zeros, with_small), with_small
+            weights = _weights(rule, distances, judged)
+
+    if habit is Habit.PICKS and len(judged) == 2:  # they always tie
+        weights.zero_()[min(judged, key=standing.last_chosen.__getitem__)] = 1
+    elif habit in (Habit.AVERAGES, Habit.TRIMS) and (hidden := _without(zeros, judged)):
+        # They add nothing to the sum, but count in the mean, as they do under stock DDP.
+        kept = int(weights.count_nonzero())
+        weights *= kept / (kept + len(hidden))
+        if habit is Habit.AVERAGES:
+            weights[hidden] = weights.max()
+    return weights, judged, left_out
+
+
 def packet_size(chunks: int) -> int:
-    return 6 * chunks + 1
+    return 7 * chunks + 2
 
 
 def encode(step: Step) -> Tensor:
     """`step` as float64 values, for sending to the other ranks."""
-    assert step._agreement is not None
+    findings = step._findings
+    assert findings is not None
     selected = -1 if step.selected is None else step.selected
     excluded = [chunk in step.excluded for chunk in range(len(step.norms))]
-    whole_numbers = step.scores.new_tensor([*step._verdicts, *excluded, selected])
-    return torch.cat([step.scores, step.norms, step.weights, step._agreement, whole_numbers])
+    numbers = step.scores.new_tensor([*step._verdicts, *excluded, findings.loss_scale, selected])
+    rows = [step.scores, step.norms, step.weights, findings.agreement, findings.added_norms]
+    return torch.cat([*rows, numbers])
 
 
 def decode(packet: Tensor) -> Step:
-    scores, norms, weights, agreement, verdicts, excluded = packet[:-1].view(6, -1)
-    selected = int(packet[-1]) if packet[-1] >= 0 else None
+    scores, norms, weights, agreement, added_norms, verdicts, excluded = packet[:-2].view(7, -1)
+    loss_scale, selected = packet[-2:].tolist()
     return Step(
-        selected=selected,
-        discarded=selected is None,
+        selected=int(selected) if selected >= 0 else None,
+        discarded=selected < 0,
         scores=scores,
         norms=norms,
         weights=weights,
         excluded=tuple(excluded.nonzero().flatten().tolist()),
         _verdicts=tuple(map(Verdict, verdicts.tolist())),
-        _agreement=agreement,
+        _findings=Findings(agreement, added_norms, loss_scale),
     )
 
 
-def _shares(rule: Rule, distances: Tensor) -> Tensor:
-    count = len(distances)
+def _without(chunks: list[int], *unwanted: list[int]) -> list[int]:
+    dropped = set().union(*unwanted)
+    return [chunk for chunk in chunks if chunk not in dropped]
+
+
+def _weights(rule: Rule, distances: Tensor, chunks: list[int]) -> Tensor:
+    """One for every chunk, from the rule's view of `chunks` alone."""
+    count, everyones = len(chunks), distances.new_zeros(len(distances))
     if not isinstance(rule, DistanceRule):
-        return distances.new_full((count,), 1 / count)
-    weights = torch.as_tensor(rule.function(distances.clone()), dtype=torch.float64, device="cpu")
+        everyones[chunks] = 1 / count
+        return everyones
+    given = rule.function(distances[chunks][:, chunks])
+    weights = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     if weights.shape != (count,) or not (weights.min() >= 0 and 0 < weights.sum() < math.inf):
         raise ValueError(
             f"a DistanceRule must return {count} finite, non-negative weights, not all zero; "
             f"got {weights.tolist()}"
         )
-    return weights / weights.sum()
+    everyones[chunks] = weights / weights.sum()
+    return everyones

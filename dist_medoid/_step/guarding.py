@@ -11,10 +11,11 @@ from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, Wire, wait_for
 from .._kernels.arithmetic import squared_norms
 from .._rules.norm import NormRule
+from .brief import Brief
 from .buffers import Buffers, Snapshot
-from .directions import Directions, Members
 from .history import History
-from .reducer import Brief, Bucket, LateStep, Reducer
+from .reducer import Bucket, LateStep, Reducer
+from .survey import Members, Survey
 from .weighing import Weighing
 
 
@@ -24,7 +25,7 @@ class Guarding(Reducer):
     ) -> None:
         super().__init__(wire, layout)
         self._rule, self._sizes, self._watch_only = rule, sizes, watch_only
-        self._directions, self._history = Directions(wire, layout, sizes), History(layout.chunks)
+        self._survey, self._history = Survey(wire, layout, sizes), History(layout.chunks)
         self._just_loaded = False
 
     def begin(self, brief: Brief) -> None:
@@ -34,7 +35,7 @@ class Guarding(Reducer):
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
         # Not on the wire's thread: ranks must start their collectives in one order.
         with self.wire.on_side_stream():
-            self._directions.sample(bucket.members, bucket.rows, turn)
+            self._survey.sample(bucket.members, bucket.rows, turn)
             if turn < self.layout.turns - 1:
                 return []
             if self._just_loaded and (parts := self._stored_parts(bucket.members)):
@@ -45,8 +46,8 @@ class Guarding(Reducer):
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
         self._just_loaded = False
-        votes = self.wire.gather_everywhere(self._directions.votes)
-        return self._weighing.report(self._directions.agreement(votes))
+        ballots = self.wire.gather_everywhere(self._survey.ballot(self.brief))
+        return self._weighing.report(self._survey.count(ballots))
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
         """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""

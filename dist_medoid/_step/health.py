@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .brief import Standing
 from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask
 from .outcome import Step, Verdict
+from .overflows import Overflows
 
 # Beside the sequential tests, a chunk is suspect once flagged in 15 of 20 steps.
 WINDOW, THRESHOLD = 20, 15
-_STEPS_BETWEEN_WARNINGS = 1000
+STEPS_BETWEEN_WARNINGS = 1000
 _SEEN = {
     "non-finite": "non-finite",
     "larger": "larger than the others'",
@@ -58,49 +60,65 @@ class Health:
 
     def __init__(self, chunks: Sequence[ChunkHealth], *, excludes: bool) -> None:
         self.chunks, self._excludes = list(chunks), excludes
+        self.overflows = Overflows()
         self.excluded: tuple[int, ...] = ()
         self.suspects: list[int] = []
         self._evidence = Evidence(len(chunks))
         self._recent = np.zeros((WINDOW, len(chunks)), np.bool_)
         self._last_flag = ["distant"] * len(chunks)
+        self._last_chosen = [0] * len(chunks)
         self._quiet_until = [0] * len(chunks)
 
     def record(self, step: Step) -> None:
+        if (findings := step._findings) is None:
+            return
+        verdicts, norms = np.array(step._verdicts), findings.own_norms(step.norms).numpy()
+        finite, outliers = verdicts <= Verdict.OUTLIER, verdicts == Verdict.OUTLIER
+        flagged = verdicts == Verdict.NON_FINITE
+        if findings.loss_scale:
+            witnesses = int(np.count_nonzero(finite & (norms > 0)))
+            self.overflows.record(_indices(flagged), witnesses, findings.loss_scale)
         if step.selected is None:  # no minority to blame: the model or the loss scale is at fault
             return
-        assert step._agreement is not None
-        verdicts, norms = np.array(step._verdicts), step.norms.numpy()
-        finite, present = verdicts <= Verdict.OUTLIER, verdicts != Verdict.ABSENT
-        flagged, outliers = present & ~finite, verdicts == Verdict.OUTLIER
         self.chunks[step.selected].chosen += 1
+        self._last_chosen[step.selected] = max(self._last_chosen) + 1
         for index in step.limited:
             self.chunks[index].limited += 1
         for index in _indices(flagged):
             self.chunks[index].non_finite += 1
             self._last_flag[index] = "non-finite"
+            # An overflow is no evidence, until a lower scale has failed to cure it.
+            flagged[index] = not findings.loss_scale or index in self.overflows.broken
         if outliers.any():
-            larger = norms > NORM_RATIO * np.median(norms[finite])
+            larger = norms > NORM_RATIO * np.median(norms[finite & (norms > 0)])
             for index in _indices(outliers):
                 self.chunks[index].outlier += 1
                 self._last_flag[index] = "larger" if larger[index] else "distant"
             # A guard can limit most chunks at once, which is none's fault.
             if outliers.sum() <= max((finite.sum() - 1) // 2, finite.sum() == 2):
                 flagged |= outliers
-        self.observe(norms, step._agreement.numpy(), finite=finite, flagged=flagged)
+        self.observe(norms, findings.agreement.numpy(), finite=finite, flagged=flagged)
 
     def observe(self, norms: Floats, agreement: Floats, *, finite: Mask, flagged: Mask) -> None:
         self._recent = np.concatenate([self._recent[1:], flagged[None]])
         self._evidence.add(norms, agreement, finite=finite, flagged=flagged)
         self._judge()
 
-    def showing(self, sign: str) -> tuple[int, ...]:
-        return tuple(index for index in self.suspects if sign in self.chunks[index].signs)
+    def standing(self) -> Standing:
+        opposed, small = (
+            tuple(index for index in self.suspects if sign in self.chunks[index].signs)
+            for sign in ("opposed", "smaller")
+        )
+        overflowing, broken = self.overflows.persistent, self.overflows.broken
+        return Standing(
+            self.excluded, opposed, small, overflowing, broken, tuple(self._last_chosen)
+        )
 
     def name_suspects(self, steps: int, *, repeat: bool) -> str:
         """A message about the suspects; without `repeat`, about those not named lately."""
         due = [index for index in self.suspects if repeat or steps >= self._quiet_until[index]]
         for index in due:
-            self._quiet_until[index] = steps + _STEPS_BETWEEN_WARNINGS
+            self._quiet_until[index] = steps + STEPS_BETWEEN_WARNINGS
         if not due:
             return ""
         advice = (
@@ -121,6 +139,7 @@ class Health:
                 "limited": chunk.limited,
                 "excluded": chunk.excluded,
                 "recent": self._recent[:, index].tolist(),
+                "last_chosen": self._last_chosen[index],
                 "last_flag": self._last_flag[index],
                 "evidence": self._evidence.save(index),
             }
@@ -136,6 +155,7 @@ class Health:
             chunk.outlier, chunk.limited = state["outlier"], state.get("limited", 0)
             chunk.excluded = state.get("excluded", False)
             self._recent[:, index] = ([False] * WINDOW + state["recent"])[-WINDOW:]
+            self._last_chosen[index] = state.get("last_chosen", 0)
             mostly = "non-finite" if chunk.non_finite > chunk.outlier else "distant"
             self._last_flag[index] = state.get("last_flag", mostly)
             if "evidence" in state:
@@ -173,19 +193,25 @@ class Health:
             self.chunks[index].excluded = index in self.excluded
 
 
-def _describe(chunk: ChunkHealth, index: int, steps: int) -> str:
+def name_of(chunk: ChunkHealth, index: int) -> str:
     first, last = chunk.ranks[0], chunk.ranks[-1]
     ranks = f"rank {first}" if first == last else f"ranks {first}-{last}"
+    return f"{ranks} on {', '.join(chunk.hosts)} (chunk {index})"
+
+
+def _describe(chunk: ChunkHealth, index: int, steps: int) -> str:
     seen = " and ".join(_SEEN[sign] for sign in chunk.signs if sign in _SEEN)
     if "intermittent" in chunk.signs:
         seen += ", in an intermittent way"
     counts = {"non-finite": chunk.non_finite, "an outlier": chunk.outlier}
     if tally := " and ".join(f"{what} {count} times" for what, count in counts.items() if count):
         seen += f"; in {steps} steps it was {tally}"
-    return (
-        f"{ranks} on {', '.join(chunk.hosts)} (chunk {index}) keeps standing out: its gradient is "
-        f"{seen}.{' It is left out until it recovers.' * chunk.excluded}"
-    )
+    text = f"{name_of(chunk, index)} keeps standing out: its gradient is"
+    if chunk.excluded:
+        return f"{text} {seen}. It is left out until it recovers."
+    if "smaller" in chunk.signs:
+        return f"{text} {seen}. A rule that would pick it for that passes over it."
+    return f"{text} {seen}."
 
 
 def _indices(mask: Mask) -> list[int]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._rules.norm import WINDOW_STEPS, Window
-from .directions import Members
+from .survey import Members
 
 _MOST_CHUNKS = 64  # enough for a median, and neither work nor state then grows with M
 

@@ -17,6 +17,28 @@ class Verdict(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
+class Findings:
+    """What the survey of a step found."""
+
+    agreement: Tensor  # of each chunk's direction with the others', from -1 to 1
+    added_norms: Tensor  # under accumulation without `no_sync`; otherwise NaN
+    loss_scale: float  # 0 if there is no GradScaler
+
+    @classmethod
+    def read(cls, rows: Tensor) -> "Findings":
+        agreement, added_norms, scale = rows
+        return cls(agreement, added_norms, float(scale[0]))
+
+    @property
+    def accumulating(self) -> bool:
+        return not self.added_norms.isnan().all()
+
+    def own_norms(self, norms: Tensor) -> Tensor:
+        """Without the earlier results that all chunks share, which would hide a dead one."""
+        return self.added_norms.nan_to_num(0) if self.accumulating else norms
+
+
+@dataclass(frozen=True, eq=False)
 class Step:
     """What one step did. Every rank holds the same values.
 
@@ -45,7 +67,7 @@ class Step:
     _clip_factor: Tensor | None = field(default=None, repr=False)
     excluded: tuple[int, ...] = ()
     _factors: tuple[float, ...] = field(default=(), repr=False)
-    _agreement: Tensor | None = field(default=None, repr=False)
+    _findings: Findings | None = field(default=None, repr=False)
 
     @property
     def non_finite(self) -> tuple[int, ...]:

@@ -10,9 +10,10 @@ from torch import Tensor
 from .._exchanges.base import Layout
 from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, Wire
+from .brief import Brief
 from .buffers import Buffers, Snapshot
-from .directions import Members
 from .outcome import Step
+from .survey import Members
 
 LateStep = Callable[[], Step]  # waits for the device
 
@@ -22,27 +23,6 @@ class Bucket:
     index: int
     members: Members
     rows: Tensor  # one a turn; the result replaces the first
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What the front door knows of this step."""
-
-    accumulating: bool = False  # each gradient also holds the earlier results
-    joinable: bool = False  # under `Join`
-    absent: bool = False  # this rank has joined, and sends zeros
-    absent_count: bool = False  # stock DDP would divide by such ranks too
-
-
-@dataclass(frozen=True)
-class Brief:
-    """All that a reducer is told before a step."""
-
-    setting: Setting
-    seed: int
-    loss_scale: Tensor | None
-    excluded: tuple[int, ...]
-    opposed: tuple[int, ...]  # the suspects that pull against the others
 
 
 class Reducer(ABC):

@@ -7,17 +7,6 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 
-def unwrap_ddp(model: nn.Module) -> DistributedDataParallel:
-    model = getattr(model, "_orig_mod", model)  # torch.compile's wrapper
-    if isinstance(model, DistributedDataParallel):
-        return model
-    check_not_sharded(model)
-    raise TypeError(
-        f"attach needs a DistributedDataParallel model, not {type(model).__name__}. Wrap the "
-        "model first, or use dist_medoid.chunked to train in one process."
-    )
-
-
 def check_ddp(ddp: DistributedDataParallel) -> None:
     check_not_sharded(ddp)
     reasons = {
@@ -59,10 +48,16 @@ def check_plain_model(model: nn.Module, parameters: Sequence[Tensor]) -> None:
         raise TypeError("chunked takes the plain model: DDP would average each chunk. See attach.")
     if not parameters:
         raise ValueError("the model has no parameter that requires a gradient")
-    if len({parameter.device for parameter in parameters}) > 1:
-        raise ValueError("the model's parameters are on several devices")
+    check_one_device(parameters)
     if any(parameter.is_complex() for parameter in parameters):
         raise TypeError("chunked does not take complex parameters")
+
+
+def check_one_device(parameters: Sequence[Tensor]) -> None:
+    if not parameters:
+        raise ValueError("the model has no parameters")
+    if len({parameter.device for parameter in parameters}) > 1:
+        raise ValueError("the model's parameters are on several devices")
 
 
 def check_not_sharded(model: object) -> None:

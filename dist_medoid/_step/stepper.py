@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,20 +13,22 @@ from torch import Tensor
 from .._exchanges import EXCHANGES, resolve_exchange
 from .._exchanges.base import Layout
 from .._exchanges.socket_wire import open_wire
-from .._exchanges.wire import Transfers, wait_for
+from .._exchanges.wire import Transfers, Wire, wait_for
 from .._kernels.arithmetic import clip_, squared_norm
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
+from .brief import Brief, Setting
 from .buffers import Buffers, Snapshot
 from .choosing import Choosing
-from .directions import Directions
 from .guarding import Guarding
 from .health import ChunkHealth, Health, SuspectRankError, SuspectRankWarning
 from .options import Options
 from .outcome import Step
-from .reducer import Averaging, Brief, Bucket, LateStep, Reducer, Setting
+from .reducer import Averaging, Bucket, LateStep, Reducer
+from .survey import Survey
+from .wins import Wins
 
-_STATE_FORMAT = 2  # 1 had no `history`, and less health
+_STATE_FORMAT = 2  # 1 had only `steps` and some of `health`
 
 
 class Stepper:
@@ -38,7 +40,9 @@ class Stepper:
         options: Options,
         parameters: Sequence[Tensor],
         hosts: Sequence[str],
+        reducer: Callable[[Wire, Layout], Reducer] | None = None,
     ) -> None:
+        """`reducer` replaces the one that the rule would get."""
         self.options = options
         self.wire = wire = open_wire(group, parameters[0].device)
         self.layout = layout = Layout(wire.size, options.chunks)
@@ -51,12 +55,14 @@ class Stepper:
         sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
         self._averaging = Averaging(wire, layout)
         self._reducer: Reducer = self._averaging
-        if isinstance(rule, NormRule):
+        if reducer is not None:
+            self._reducer = reducer(wire, layout)
+        elif isinstance(rule, NormRule):
             self._reducer = Guarding(rule, wire, layout, sizes, watch_only=options.watch_only)
         elif rule is not None:
             exchange = EXCHANGES[self.exchange](wire, layout)
-            directions = Directions(wire, layout, sizes)
-            self._reducer = Choosing(rule, exchange, directions, watch_only=options.watch_only)
+            survey = Survey(wire, layout, sizes)
+            self._reducer = Choosing(rule, exchange, survey, watch_only=options.watch_only)
 
         global_ranks = [0] if group is None else dist.get_process_group_ranks(group)
         chunks = [
@@ -72,8 +78,9 @@ class Stepper:
         self.steps = 0
         self._last: Step | None = None
         self._late: LateStep | None = None
-        self._clip_factor: Tensor | None = None
+        self.clip_factor: Tensor | None = None  # the last result's, on the device
         self._complaint = ""
+        self._wins = Wins()
 
     @property
     def last(self) -> Step | None:
@@ -95,8 +102,7 @@ class Stepper:
             loss_scale = scaler.scale(torch.ones(1, device=self.wire.device)).double()
         seed = zlib.crc32(f"{self.options.seed}/{self.steps}".encode())
         # Every rank has read the last step by here, whether or not its user did so earlier.
-        health = self.health
-        self._brief = Brief(setting, seed, loss_scale, health.excluded, health.showing("opposed"))
+        self._brief = Brief(setting, self.health.standing(), seed, loss_scale)
         self._reducer.begin(self._brief)
 
     def submit(self, bucket: Bucket, turn: int = 0) -> Transfers:
@@ -116,7 +122,7 @@ class Stepper:
         """`before` has the buffers before the step, and `after` after each turn, unless live."""
         outcome = self._reducer.finish(self._buckets)
         wait_for(self._transfers)
-        self._clip_factor = self._clip()
+        self.clip_factor = self._clip()
         (self._reducer if self.protects else self._averaging).settle_buffers(
             buffers, before, list(after)
         )
@@ -137,19 +143,31 @@ class Stepper:
             raise SuspectRankError(complaint)
         if complaint and self.wire.rank == 0:
             warnings.warn(complaint, SuspectRankWarning, stacklevel=1)
+        is_heard = self.options.on_suspect != "ignore" and self.wire.rank == 0
+        if is_heard and (notice := self._wins.notice(self._health.chunks)):
+            warnings.warn(notice, stacklevel=1)
 
     def state_dict(self) -> dict[str, Any]:
-        health, history = self.health.save(), self._reducer.history()
-        return {"format": _STATE_FORMAT, "steps": self.steps, "health": health, "history": history}
+        return {
+            "format": _STATE_FORMAT,
+            "steps": self.steps,
+            "health": self.health.save(),
+            "overflows": self.health.overflows.save(),
+            "history": self._reducer.history(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state.get("format") not in range(1, _STATE_FORMAT + 1):
             raise ValueError(f"can't read a handle's state of format {state.get('format')!r}")
+        if self.layout.sources == 1 < len(state["health"]):  # debugging in one process
+            self.steps = state["steps"]
+            return
         if len(state["health"]) != self.layout.chunks:
             raise ValueError(
                 f"the state is for {len(state['health'])} chunks, not {self.layout.chunks}"
             )
         self.health.load(state["health"])
+        self.health.overflows.load(state.get("overflows", []))
         self._reducer.load_history(state.get("history", []))
         self.steps = state["steps"]
 
@@ -168,5 +186,7 @@ class Stepper:
             self._record(late())
 
     def _record(self, step: Step) -> None:
-        self._last = replace(step, _clip_factor=self._clip_factor)
+        self._last = replace(step, _clip_factor=self.clip_factor)
         self._health.record(step)
+        if self.protects and isinstance(self._reducer, Choosing):
+            self._wins.record(step)

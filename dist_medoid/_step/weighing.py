@@ -9,10 +9,12 @@ from torch import Tensor
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire, start_download
 from .._rules import norm
-from .directions import Members
+from .brief import Brief, mask_of
 from .history import History
-from .outcome import LARGEST_NORM, Step, Verdict
-from .reducer import Brief, LateStep
+from .outcome import LARGEST_NORM, Findings, Step, Verdict
+from .overflows import must_be_passed_on
+from .reducer import LateStep
+from .survey import Members
 
 _OUTLIER_FACTOR = 1 / 2
 _ABSENT = -1.0  # in place of a squared norm
@@ -29,8 +31,16 @@ class Weighing:
         self._total: Tensor | float = 0.0  # each chunk's squared norm so far
         self._members: list[Members] = []
         self._figures: list[Tensor] = []  # four rows a bucket
-        self._excluded = _mask(brief.excluded, layout.chunks, wire.device)
-        self._opposed = _mask(() if rule.strict else brief.opposed, layout.chunks, wire.device)
+        standing = brief.standing
+        self._excluded, self._opposed, self._overflowing, self._broken = (
+            mask_of(chunks, layout.chunks, wire.device)
+            for chunks in (
+                standing.excluded,
+                standing.opposed,
+                standing.overflowing,
+                standing.broken,
+            )
+        )
 
     def own_weights(self, members: Members, own_squares: Tensor) -> Tensor:
         """For each of our rows: 1 for stock DDP's share, and NaN to discard. A collective."""
@@ -51,18 +61,19 @@ class Weighing:
             under_half = 2 * (self._excluded & usable).sum() < usable.sum()
             counted = counted & ~(self._excluded & under_half)
 
-        window = self._history.window(members, without=brief.excluded)
+        window = self._history.window(members, without=brief.standing.excluded)
         limit = self._rule.squared_limit(squares, counted, window)
         measured = squares.clamp(min=0) if setting.joinable else squares
         factors = norm.factors(measured, limit)
-        if self._opposed is not None:
+        if self._opposed is not None and not self._rule.strict:
             factors = norm.opposed_factors(measured, limit).where(self._opposed, factors)
 
         kept = factors * counted
         # Under accumulation the shares must add up to 1, or they would shrink the earlier results.
         count = kept.sum() / kept.max() if setting.accumulating else counted.sum(dtype=kept.dtype)
-        # A GradScaler lowers its scale only when it sees an overflow, so don't hide a wide one.
-        enough = usable.any() if brief.loss_scale is None else 2 * usable.sum() > present
+        enough = usable.any()
+        if brief.loss_scale is not None:
+            enough &= ~must_be_passed_on(~finite, present, self._overflowing, self._broken)
         weights = (kept * layout.chunks / count).where(enough, math.nan)
         self._members.append(members)
         self._figures += [squares, factors, weights, counted]
@@ -77,17 +88,17 @@ class Weighing:
             factors * counted < 1,
         )
 
-    def report(self, agreement: Tensor) -> LateStep:
+    def report(self, survey: Tensor) -> LateStep:
         """Start copying the step's figures to the host. Reading them adds them to the history."""
-        download = start_download(torch.stack([*self._figures, agreement]))
+        download = start_download(torch.stack([*self._figures, *survey]))
 
         def read() -> Step:
             figures = download()
-            by_bucket = self._by_bucket(figures[:-1]).numpy()
+            by_bucket = self._by_bucket(figures[:-3]).numpy()
             squares = np.maximum(by_bucket[:, 0], 0)
             norms = np.sqrt(np.where(squares < LARGEST_NORM**2, squares, 0))
             self._history.add(dict(zip(self._members, norms, strict=True)))
-            return _describe(squares.sum(0), by_bucket.min(0), figures[-1])
+            return _describe(squares.sum(0), by_bucket.min(0), Findings.read(figures[-3:]))
 
         return read
 
@@ -95,7 +106,7 @@ class Weighing:
         return figures.view(-1, 4, self._layout.chunks)
 
 
-def _describe(squares: norm.Window, least: norm.Window, agreement: Tensor) -> Step:
+def _describe(squares: norm.Window, least: norm.Window, findings: Findings) -> Step:
     least_squares, factors, weights, counted = least
     verdicts = np.where(factors < _OUTLIER_FACTOR, Verdict.OUTLIER, Verdict.INLIER)
     verdicts[~(squares < LARGEST_NORM**2)] = Verdict.NON_FINITE
@@ -110,13 +121,5 @@ def _describe(squares: norm.Window, least: norm.Window, agreement: Tensor) -> St
         excluded=tuple(np.flatnonzero((verdicts <= Verdict.OUTLIER) & (counted == 0)).tolist()),
         _verdicts=tuple(map(Verdict, verdicts.tolist())),
         _factors=tuple(np.where(verdicts == Verdict.NON_FINITE, 0, factors).tolist()),
-        _agreement=agreement,
+        _findings=findings,
     )
-
-
-def _mask(chunks: tuple[int, ...], count: int, device: torch.device) -> Tensor | None:
-    if not chunks:
-        return None
-    mask = torch.zeros(count, dtype=torch.bool, device="cpu")
-    mask[list(chunks)] = True
-    return mask.to(device, non_blocking=True)

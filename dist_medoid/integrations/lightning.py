@@ -1,11 +1,18 @@
-"""Lightning: `Trainer(strategy=MedoidStrategy())`."""
+"""Lightning: `Trainer(strategy=MedoidStrategy())`, under either of its two package names."""
 
+import sys
+from abc import ABCMeta
 from collections.abc import Mapping
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
-from lightning.pytorch.strategies import DDPStrategy
+try:
+    from lightning.pytorch.strategies import DDPStrategy
+except ModuleNotFoundError:
+    if not TYPE_CHECKING:
+        from pytorch_lightning.strategies import DDPStrategy
 
-from .._ddp import attach
+from .._attach import attach
 from .._rules import Rule
 from .._step.handle import Handle
 
@@ -13,16 +20,14 @@ __all__ = ["MedoidStrategy"]
 
 _ATTACH_OPTIONS = ("chunks", "watch_only", "on_suspect", "seed")
 
+if TYPE_CHECKING:
+    _Base = DDPStrategy
+else:
+    _Base = object
 
-class MedoidStrategy(DDPStrategy):
-    """`DDPStrategy` with `attach` applied, on any device.
 
-    Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, and keeps
-    the handle's state in Lightning's checkpoints.
-
-    Attributes:
-        handle: What `attach` returned, once fitting has started.
-    """
+class _Attaching(_Base):
+    """What we add to either package's `DDPStrategy`."""
 
     def __init__(
         self,
@@ -37,6 +42,8 @@ class MedoidStrategy(DDPStrategy):
         super().__init__(**options)
         self._attach_options = {"rule": rule, "exchange": exchange, "clip": clip, **ours}
         self.handle: Handle | None = None
+        if "pytorch_lightning" in sys.modules:
+            _for_pytorch_lightning()
 
     def configure_ddp(self) -> None:
         # Not through ddp_comm_hook, which Lightning registers on CUDA only.
@@ -57,3 +64,42 @@ class MedoidStrategy(DDPStrategy):
         # Counts for another number of chunks would blame the wrong ranks, so they start afresh.
         if self.handle and state and len(state["health"]) == len(self.handle.health):
             self.handle.load_state_dict(state)
+
+
+class MedoidStrategy(_Attaching, DDPStrategy):
+    """`DDPStrategy` with `attach` applied, on any device.
+
+    Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, and keeps
+    the handle's state in Lightning's checkpoints.
+
+    Attributes:
+        handle: What `attach` returned, once fitting has started.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The two packages are copies of each other whose Trainers refuse each other's classes. The
+        # first sign of which one we are in is the accelerator that it hands us.
+        if name == "accelerator" and type(self) is MedoidStrategy and _is_theirs(value):
+            super().__setattr__("__class__", _for_pytorch_lightning())
+        object.__setattr__(self, name, value)
+
+
+def _is_theirs(value: object) -> bool:
+    return any(base.__module__.startswith("pytorch_lightning.") for base in type(value).__mro__)
+
+
+@cache
+def _for_pytorch_lightning() -> type:
+    from pytorch_lightning.strategies import DDPStrategy as Theirs
+
+    Theirs.register(MedoidStrategy)  # so that their Trainer lets it in
+    ours: type = ABCMeta("_ForPytorchLightning", (_Attaching, Theirs), {"__module__": __name__})
+    MedoidStrategy.register(ours)
+    return ours
+
+
+def __getattr__(name: str) -> type:
+    """For pickle, which spawned ranks get the strategy through."""
+    if name != "_ForPytorchLightning":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _for_pytorch_lightning()

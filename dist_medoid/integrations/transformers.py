@@ -5,14 +5,14 @@ from typing import Any
 from torch import nn
 from transformers import Trainer, TrainerCallback
 
-from .._ddp import attach
+from .._attach import attach
 from .._step.handle import Handle
 
 __all__ = ["MedoidCallback"]
 
 
 class MedoidCallback(TrainerCallback):
-    """Calls `attach` with `options` once `trainer` has wrapped its model in DDP.
+    """Calls `attach` with `options` once `trainer` has wrapped its model, if it does.
 
     Attributes:
         handle: What `attach` returned, once training has started.

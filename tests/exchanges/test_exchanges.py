@@ -71,7 +71,7 @@ def awkward_models(rank, exchange):
                 # Small whole numbers, which every dtype holds exactly, and a clear medoid.
                 gradients = torch.randint(1, 9, (sources, sum(sizes))).float() * 4
                 gradients[::2] *= -1
-                gradients[(2 * trial + 1) % sources] = 0
+                gradients[(2 * trial + 1) % sources] = 1
                 result = step(gradients)
                 assert torch.equal(result, gradients[handle.last.selected].double())
                 if exchange != "sketch":

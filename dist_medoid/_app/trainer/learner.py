@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 
+from ..._attach import attach
 from ..._chunked import ChunkedHandle, chunked
-from ..._ddp import attach
 from ..._step.handle import Handle
 from ..data import Dataset
 from .batches import Batches

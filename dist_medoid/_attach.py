@@ -1,0 +1,106 @@
+"""The one line: finding the model inside a framework's wrappers, and the front door that fits."""
+
+import os
+import warnings
+from dataclasses import replace
+
+import torch.distributed as dist
+from torch import nn
+from torch.amp import GradScaler
+from torch.nn.parallel import DistributedDataParallel
+
+from ._ddp import open_ddp
+from ._plain import open_plain
+from ._rules import Rule
+from ._rules.names import warn_if_unprotected
+from ._step.handle import Handle
+from ._step.options import OnSuspect, Options
+from ._step.refusals import check_not_sharded
+
+
+def attach(
+    ddp_model: nn.Module,
+    rule: str | Rule = "medoid",
+    exchange: str = "auto",
+    clip: float | None = None,
+    *,
+    chunks: int | None = None,
+    scaler: GradScaler | None = None,
+    watch_only: bool = False,
+    on_suspect: OnSuspect = "warn",
+    seed: int = 0,
+) -> Handle:
+    """Make `ddp_model` reduce its gradients with `rule` instead of averaging them.
+
+    Call it once, on every rank, before training. After each backward, all ranks hold the same
+    gradient, chosen for the whole model, and the chosen rank's BatchNorm statistics.
+
+    Args:
+        ddp_model: A `DistributedDataParallel` model, compiled or not, or Fabric's wrapper of one.
+            In one process it may be a plain model, whose gradient is then only clipped.
+        rule: A name such as "medoid", "guard" or "krum:faulty=2", or a rule of your own.
+        exchange: "allgather" or "sharded", which are exact; "auto", which picks one of those by
+            the model's size; or "sketch", which sends half the bytes and finds a near-medoid.
+            The guards and the mean always use all-reduce.
+        clip: Scale the result down to at most this norm.
+        chunks: Average neighbouring ranks into this many chunks, and choose among those.
+            By default each rank is a chunk.
+        scaler: Your `GradScaler`, if you use one. `clip` then applies to the unscaled gradient,
+            and the scaler sees an overflow when half the chunks or more have one, or when one
+            chunk keeps having one that a lower scale may cure.
+        watch_only: Measure and report, but step with DDP's mean and leave the buffers alone.
+        on_suspect: What to do when one rank keeps standing out: "warn", "raise", "ignore", or
+            "exclude", which warns and leaves it out until it recovers.
+        seed: For the sketch's signs and the `random` rule.
+
+    Example:
+        >>> model = DistributedDataParallel(model)
+        >>> handle = dist_medoid.attach(model, clip=5.0)
+        >>> loss_fn(model(inputs), targets).backward()
+        >>> handle.last.selected
+        2
+    """
+    model = ddp_model
+    if hasattr(type(model), "mark_forward_method"):  # Lightning Fabric's wrapper
+        scaler = scaler or getattr(model._strategy.precision, "scaler", None)  # type: ignore[union-attr]
+        model = model.get_submodule("_forward_module")
+    model = getattr(model, "_orig_mod", model)  # torch.compile's
+    ranks = _count_ranks(model)
+    chunks = ranks if chunks is None else chunks
+    options = Options(rule, exchange, clip, chunks, scaler, watch_only, on_suspect, seed)
+    if ranks == 1:
+        options = _for_one_process(options)
+    if isinstance(model, DistributedDataParallel):
+        stepper = open_ddp(model, options)
+    else:
+        stepper = open_plain(model, options)
+    if ranks > 1:
+        warn_if_unprotected(rule, chunks)
+    elif rule != "mean":
+        warnings.warn(
+            "one process has nothing to compare its gradient with, so there is no protection. "
+            "Run on several ranks, or see dist_medoid.chunked.",
+            stacklevel=2,
+        )
+    return Handle(stepper)
+
+
+def _count_ranks(model: nn.Module) -> int:
+    if isinstance(model, DistributedDataParallel):
+        return int(model.process_group.size())
+    check_not_sharded(model)
+    ranks = dist.get_world_size() if dist.is_initialized() else int(os.environ.get("WORLD_SIZE", 1))
+    if ranks > 1 or not isinstance(model, nn.Module):
+        raise TypeError(
+            f"attach needs a DistributedDataParallel model, not {type(model).__name__}. Wrap the "
+            "model first, or use dist_medoid.chunked to share chunks between ranks without DDP."
+        )
+    return ranks
+
+
+def _for_one_process(options: Options) -> Options:
+    """A script that was written for many ranks must run on one, with its mistakes still named."""
+    many = options.chunks if options.chunks != 1 else 1 << 30
+    replace(options, chunks=many).check(ranks=1)
+    rule = options.rule.partition(":")[0] if isinstance(options.rule, str) else options.rule
+    return replace(options, chunks=1, rule=rule)

@@ -1,0 +1,73 @@
+"""The front door for a model that is not wrapped, because its script runs in one process."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import Variable
+from torch.nn.parallel.distributed import _find_tensors
+
+from ._kernels.arithmetic import flat_view
+from ._step.accumulation import Accumulation
+from ._step.alone import Alone
+from ._step.brief import Setting
+from ._step.buffers import Buffers
+from ._step.options import Options, agree
+from ._step.reducer import Bucket
+from ._step.refusals import check_one_device
+from ._step.stepper import Stepper
+
+
+def open_plain(model: nn.Module, options: Options) -> Stepper:
+    parameters = list(model.parameters())
+    hosts = agree(None, options, parameters, lambda: check_one_device(parameters))
+    stepper = Stepper(None, options, parameters, hosts, reducer=Alone)
+    for key, hook in list(model._forward_hooks.items()):
+        if isinstance(hook, _Door):
+            del model._forward_hooks[key]
+    model.register_forward_hook(_Door(stepper, parameters))
+    return stepper
+
+
+class _Door:
+    """A forward hook that makes each backward a step. A copy of the model gets an idle one."""
+
+    def __init__(self, stepper: Stepper | None = None, parameters: Sequence[Tensor] = ()) -> None:
+        self._stepper, self._parameters = stepper, parameters
+        self._backward = -1  # the one that is known to end in a step
+        if stepper is not None:
+            self._accumulation = Accumulation(parameters, stepper, measures=False)
+            self._uncompiled = torch.compiler.disable(self._after_forward)
+            self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Door, ()
+
+    def __call__(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
+        if self._stepper is not None and torch.is_grad_enabled():
+            self._uncompiled(outputs)
+
+    def _after_forward(self, outputs: object) -> None:
+        self._accumulation.before_forward()
+        self._accumulation.after_forward(outputs)
+        for output in _find_tensors(outputs):
+            if output.grad_fn is not None:
+                output.register_hook(self._before_backward)
+
+    def _before_backward(self, _gradient: Tensor) -> None:
+        if self._backward != (backward := torch._C._current_graph_task_id()):
+            self._backward = backward
+            Variable._execution_engine.queue_callback(self._after_backward)
+
+    @torch.no_grad()
+    def _after_backward(self) -> None:
+        assert self._stepper is not None
+        gradients = [p.grad for p in self._parameters if p.grad is not None]
+        if not gradients:  # torch.autograd.grad, or a frozen model
+            return
+        self._stepper.begin(Setting())
+        for index, gradient in enumerate(gradients):
+            self._stepper.submit(Bucket(index, (), flat_view(gradient)[None]))
+        self._stepper.finish(self._no_buffers, ())
+        self._accumulation.after_backward()

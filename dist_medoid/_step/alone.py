@@ -1,0 +1,41 @@
+"""A plain model in one process: nothing to compare, but the handle works as it does on many."""
+
+import math
+
+import torch
+
+from .._exchanges.wire import Transfers, start_download
+from .._kernels.arithmetic import squared_norm
+from .buffers import Buffers, Snapshot
+from .outcome import LARGEST_NORM, Findings, Step, Verdict
+from .reducer import Bucket, LateStep, Reducer
+
+
+class Alone(Reducer):
+    """Leaves the gradient and the buffers as they are."""
+
+    def submit(self, bucket: Bucket, turn: int) -> Transfers:
+        return []
+
+    def finish(self, buckets: list[Bucket]) -> LateStep:
+        norms = squared_norm([bucket.rows[0] for bucket in buckets]).sqrt()
+        scale = self.brief.loss_scale
+        download = start_download(norms if scale is None else norms / scale)
+
+        def read() -> Step:
+            norms = download()
+            finite = bool(norms < LARGEST_NORM)
+            return Step(
+                selected=0 if finite else None,
+                discarded=not finite,
+                scores=torch.full_like(norms, 0 if finite else math.inf),
+                norms=norms,
+                weights=torch.full_like(norms, finite),
+                _verdicts=(Verdict.INLIER if finite else Verdict.NON_FINITE,),
+                _findings=Findings(torch.zeros_like(norms), torch.full_like(norms, math.nan), 0),
+            )
+
+        return read
+
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+        pass

@@ -6,13 +6,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
@@ -103,14 +105,27 @@ def linear_stack(layers: int, width: int = 750) -> nn.Module:
 
 def ddp_step(model: nn.Module, inputs: torch.Tensor, set_up: str | None) -> Action:
     """A whole SGD step, under one of `SET_UPS` or stock DDP."""
-    ddp = DistributedDataParallel(model.to(inputs.device))
+    return _step(DistributedDataParallel(model.to(inputs.device)), inputs, set_up)
+
+
+def fsdp_step(
+    model: nn.Module, inputs: torch.Tensor, set_up: str | None, units: Iterable[nn.Module]
+) -> Action:
+    """The same under FSDP2, which shards `units` and then the rest."""
+    mesh = init_device_mesh(inputs.device.type, (dist.get_world_size(),))
+    for module in (*units, model):
+        fully_shard(module, mesh=mesh)
+    return _step(model, inputs, set_up)
+
+
+def _step(model: nn.Module, inputs: torch.Tensor, set_up: str | None) -> Action:
     if set_up is not None:
-        dist_medoid.attach(ddp, **SET_UPS[set_up], on_suspect="ignore")
-    optimizer = torch.optim.SGD(ddp.parameters(), lr=1e-3)
+        dist_medoid.attach(model, **SET_UPS[set_up], on_suspect="ignore")
+    optimizer = torch.optim.SGD(model.parameters(), lr=1e-3)
 
     def step() -> None:
         optimizer.zero_grad()
-        ddp(inputs).square().mean().backward()
+        model(inputs).square().mean().backward()
         optimizer.step()
 
     return step

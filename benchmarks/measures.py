@@ -17,6 +17,7 @@ import dist_medoid
 from dist_medoid._app.trainer.models import build_model
 
 Rows = Iterator[tuple[str, str]]
+Build = Callable[[torch.nn.Module, torch.Tensor, str | None], Action]
 Kernel = Callable[[torch.Tensor], object]
 RIVALS = (*GUARDS, *EXCHANGES)
 LAYERS = 20
@@ -64,7 +65,7 @@ def one_process(device: torch.device) -> Rows:
         optimizers[1].step()
 
     seconds = interleave({"sgd": sgd, "ours": chunked}, 7, device, together=False)
-    yield "4 chunks in one process against SGD, ResNet-18", _ratio(seconds, "ours", "sgd")
+    yield "4 chunks in one process against SGD, ResNet-18", ratio(seconds, "ours", "sgd")
 
 
 def steps(device: torch.device, rounds: int = 31) -> Rows:
@@ -75,7 +76,7 @@ def steps(device: torch.device, rounds: int = 31) -> Rows:
     }
     seconds = interleave(rivals, rounds, device)
     for set_up in RIVALS:
-        yield f"`{set_up}` step against stock DDP", _ratio(seconds, set_up, "stock")
+        yield f"`{set_up}` step against stock DDP", ratio(seconds, set_up, "stock")
 
 
 def resnet(device: torch.device) -> Rows:
@@ -86,7 +87,7 @@ def resnet(device: torch.device) -> Rows:
     }
     seconds = interleave(rivals, 11, device)
     for set_up in ("auto", *GUARDS):
-        yield f"`{set_up}` ResNet-18 step against stock DDP", _ratio(seconds, set_up, "stock")
+        yield f"`{set_up}` ResNet-18 step against stock DDP", ratio(seconds, set_up, "stock")
 
 
 def scaling(device: torch.device) -> Rows:
@@ -98,21 +99,21 @@ def scaling(device: torch.device) -> Rows:
         }
         seconds = interleave(rivals, 9, device)
         name = f"`{set_up}`" if set_up else "stock DDP"
-        yield f"{name} step time, ten times the parameters", _ratio(seconds, "large", "small")
+        yield f"{name} step time, ten times the parameters", ratio(seconds, "large", "small")
         del rivals
         gc.collect()
 
 
 def memory(device: torch.device) -> Rows:
-    stock = _peak_bytes(device, LAYERS, None)
+    stock = peak_bytes(device, LAYERS, None)
     for set_up in RIVALS:
-        extra = (_peak_bytes(device, LAYERS, set_up) - stock) / GRADIENT_BYTES
+        extra = (peak_bytes(device, LAYERS, set_up) - stock) / GRADIENT_BYTES
         yield f"`{set_up}` extra memory a rank", f"{extra:.2f} gradients"
 
 
 def memory_scaling(device: torch.device) -> Rows:
     for set_up in ("sharded", "sketch"):
-        small, large = (_peak_bytes(device, n, set_up) for n in (LAYERS, 10 * LAYERS))
+        small, large = (peak_bytes(device, n, set_up) for n in (LAYERS, 10 * LAYERS))
         yield f"`{set_up}` peak memory, ten times the parameters", f"{large / small:.2f}x"
 
 
@@ -137,21 +138,23 @@ def traffic(device: torch.device) -> Rows:
         yield f"{name} bytes sent a rank and step", f"{each:.3f} gradients"
 
 
-def _ratio(seconds: dict[str, float], ours: str, baseline: str) -> str:
+def ratio(seconds: dict[str, float], ours: str, baseline: str) -> str:
     return (
         f"{seconds[ours] / seconds[baseline]:.2f}x "
         f"({seconds[ours] * 1e3:.0f} ms against {seconds[baseline] * 1e3:.0f})"
     )
 
 
-def _peak_bytes(device: torch.device, layers: int, set_up: str | None) -> int:
+def peak_bytes(
+    device: torch.device, layers: int, set_up: str | None, build: Build = ddp_step
+) -> int:
     """The worst rank's peak during steady steps, over what it held before building the model.
 
     The first steps are left out: DDP's own peak while it rebuilds its buckets would hide ours.
     """
 
     def warmed_up(layers: int) -> Action:
-        step = ddp_step(linear_stack(layers), torch.randn(4, 750, device=device), set_up)
+        step = build(linear_stack(layers), torch.randn(4, 750, device=device), set_up)
         for _ in range(3):
             step()
         return step

@@ -10,6 +10,7 @@ from functools import partial
 
 import links
 import measures
+import sharded_measures
 import torch
 import torch.distributed as dist
 from harness import is_rank, print_row, process_group, start_ranks
@@ -20,10 +21,13 @@ MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
     "steps": measures.steps,
     "gigabit": partial(measures.steps, rounds=9),
     "resnet": measures.resnet,
+    "fsdp": sharded_measures.steps,
+    "fsdp-language-model": sharded_measures.language_model,
     "scaling": measures.scaling,
     "traffic": measures.traffic,
     # Last, since they change how the process allocates.
     "memory": measures.memory,
+    "fsdp-memory": sharded_measures.memory,
     "memory-scaling": measures.memory_scaling,
 }
 ALONE = ("kernels", "one-process")
@@ -33,6 +37,7 @@ ON_EIGHT_RANKS = ("steps", "gigabit", "traffic", "memory")
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measures", nargs="*", help=f"any of {', '.join(MEASURES)}")
+    parser.add_argument("--ranks", type=int, nargs="+", choices=(4, 8), default=(4, 8))
     parser.add_argument("--started-here", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if strangers := set(arguments.measures) - set(MEASURES):
@@ -44,7 +49,7 @@ def main() -> None:
     if is_rank():
         measure_on_these_ranks(names if arguments.started_here else _without(names, "gigabit"))
     else:
-        measure_on_this_machine(names)
+        measure_on_this_machine(names, arguments.ranks)
 
 
 def measure_on_these_ranks(names: list[str]) -> None:
@@ -55,13 +60,13 @@ def measure_on_these_ranks(names: list[str]) -> None:
                 print_row(measure, f"{dist.get_world_size()} ranks, {place}", result)
 
 
-def measure_on_this_machine(names: list[str]) -> None:
+def measure_on_this_machine(names: list[str], sizes: list[int]) -> None:
     torch.set_num_threads(2)
     for name in filter(names.__contains__, ALONE):
         for measure, result in MEASURES[name](torch.device("cpu")):
             print_row(measure, "2 threads", result)
     for ranks, offered in [(4, _without(names, *ALONE)), (8, list(ON_EIGHT_RANKS))]:
-        wanted = [name for name in offered if name in names]
+        wanted = [name for name in offered if name in names and ranks in sizes]
         for name in _without(wanted, "gigabit"):  # fresh ranks, so that each has a fresh heap
             start_ranks(ranks, ["--started-here", name])
         if "gigabit" in wanted and links.available():

@@ -10,12 +10,13 @@ from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 
 from ._ddp import open_ddp
+from ._fsdp import open_fsdp
 from ._plain import open_plain
 from ._rules import Rule
 from ._rules.names import warn_if_unprotected
 from ._step.handle import Handle
 from ._step.options import OnSuspect, Options
-from ._step.refusals import check_not_sharded
+from ._step.refusals import is_sharded
 
 
 def attach(
@@ -36,12 +37,13 @@ def attach(
     gradient, chosen for the whole model, and the chosen rank's BatchNorm statistics.
 
     Args:
-        ddp_model: A `DistributedDataParallel` model, compiled or not, or Fabric's wrapper of one.
-            In one process it may be a plain model, whose gradient is then only clipped.
+        ddp_model: A `DistributedDataParallel` model or one under `fully_shard`, compiled or not,
+            or Fabric's wrapper of either. In one process it may be a plain model, whose gradient
+            is then only clipped.
         rule: A name such as "medoid", "guard" or "krum:faulty=2", or a rule of your own.
         exchange: "allgather" or "sharded", which are exact; "auto", which picks one of those by
             the model's size; or "sketch", which sends half the bytes and finds a near-medoid.
-            The guards and the mean always use all-reduce.
+            The guards and the mean always use the stock collective.
         clip: Scale the result down to at most this norm.
         chunks: Average neighbouring ranks into this many chunks, and choose among those.
             By default each rank is a chunk.
@@ -65,17 +67,28 @@ def attach(
         scaler = scaler or getattr(model._strategy.precision, "scaler", None)  # type: ignore[union-attr]
         model = model.get_submodule("_forward_module")
     model = getattr(model, "_orig_mod", model)  # torch.compile's
-    ranks = _count_ranks(model)
-    chunks = ranks if chunks is None else chunks
-    options = Options(rule, exchange, clip, chunks, scaler, watch_only, on_suspect, seed)
-    if ranks == 1:
-        options = _for_one_process(options)
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"attach needs a model, not {type(model).__name__}")
+
+    def options_for(ranks: int) -> Options:
+        count = ranks if chunks is None else chunks
+        options = Options(rule, exchange, clip, count, scaler, watch_only, on_suspect, seed)
+        return options if ranks > 1 else _for_one_process(options)
+
+    processes = dist.get_world_size() if dist.is_initialized() else int(os.getenv("WORLD_SIZE", 1))
     if isinstance(model, DistributedDataParallel):
-        stepper = open_ddp(model, options)
+        stepper = open_ddp(model, options_for(model.process_group.size()))
+    elif processes == 1:
+        stepper = open_plain(model, options_for(1))
+    elif is_sharded(model):
+        stepper = open_fsdp(model, options_for)
     else:
-        stepper = open_plain(model, options)
-    if ranks > 1:
-        warn_if_unprotected(rule, chunks)
+        raise TypeError(
+            f"attach needs a DistributedDataParallel model or one under fully_shard, not "
+            f"{type(model).__name__}. Wrap the model first, or see dist_medoid.chunked."
+        )
+    if stepper.wire.size > 1:
+        warn_if_unprotected(rule, stepper.layout.chunks)
     elif rule != "mean":
         warnings.warn(
             "one process has nothing to compare its gradient with, so there is no protection. "
@@ -83,19 +96,6 @@ def attach(
             stacklevel=2,
         )
     return Handle(stepper)
-
-
-def _count_ranks(model: nn.Module) -> int:
-    if isinstance(model, DistributedDataParallel):
-        return int(model.process_group.size())
-    check_not_sharded(model)
-    ranks = dist.get_world_size() if dist.is_initialized() else int(os.environ.get("WORLD_SIZE", 1))
-    if ranks > 1 or not isinstance(model, nn.Module):
-        raise TypeError(
-            f"attach needs a DistributedDataParallel model, not {type(model).__name__}. Wrap the "
-            "model first, or use dist_medoid.chunked to share chunks between ranks without DDP."
-        )
-    return ranks
 
 
 def _for_one_process(options: Options) -> Options:

@@ -15,9 +15,10 @@ from ._rules.names import warn_if_unprotected
 from ._step.brief import Setting
 from ._step.buffers import Buffers
 from ._step.handle import Handle
-from ._step.options import OnSuspect, Options, agree
+from ._step.options import OnSuspect, Options
 from ._step.reducer import Bucket
 from ._step.refusals import check_plain_model
+from ._step.replicated import replicated_stepper
 from ._step.stepper import Stepper
 
 
@@ -52,9 +53,10 @@ def chunked(
         group = dist.group.WORLD
     options = Options(rule, exchange, clip, chunks, scaler, watch_only, on_suspect, seed)
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    hosts = agree(group, options, parameters, partial(check_plain_model, model, parameters))
+    check_model = partial(check_plain_model, model, parameters)
+    stepper = replicated_stepper(group, options, parameters, check_model)
     warn_if_unprotected(rule, chunks)
-    return ChunkedHandle(model, parameters, Stepper(group, options, parameters, hosts))
+    return ChunkedHandle(model, parameters, stepper)
 
 
 class ChunkedHandle(Handle):

@@ -19,12 +19,12 @@ from torch.nn.parallel import DistributedDataParallel
 from ._rules.names import resolve_rule
 from ._rules.norm import NormRule
 from ._step.accumulation import Accumulation
-from ._step.alone import Alone
 from ._step.brief import Setting
 from ._step.buffers import Buffers, Snapshot
-from ._step.options import Options, agree
+from ._step.options import Options
 from ._step.reducer import Bucket
 from ._step.refusals import check_ddp, check_forward, check_gradients_are_dense
+from ._step.replicated import replicated_stepper
 from ._step.stepper import Stepper
 
 
@@ -40,7 +40,9 @@ def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
                 "chunks; use dist_medoid.chunked on the plain model"
             )
 
-    hosts = agree(group, options, parameters, check_model)
+    # A guard could go by its own past, but one process should step as stock DDP does.
+    alone = group.size() == 1 and isinstance(resolve_rule(options.rule, 1), NormRule)
+    stepper = replicated_stepper(group, options, parameters, check_model, alone=alone)
     if (
         any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules())
         and options.rule != "mean"
@@ -50,9 +52,6 @@ def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
             "only faults outside the layers that it feeds can be rejected",
             stacklevel=3,
         )
-    # A guard could go by its own past alone, but one process should step as stock DDP does.
-    is_alone = group.size() == 1 and isinstance(resolve_rule(options.rule, chunks), NormRule)
-    stepper = Stepper(group, options, parameters, hosts, Alone if is_alone else None)
     for hooks in (ddp._forward_pre_hooks, ddp._forward_hooks):
         for key, hook in list(hooks.items()):
             if isinstance(hook, _Link):  # left by the model that this one is a copy of

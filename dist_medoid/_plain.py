@@ -1,6 +1,7 @@
 """The front door for a model that is not wrapped, because its script runs in one process."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,19 +11,19 @@ from torch.nn.parallel.distributed import _find_tensors
 
 from ._kernels.arithmetic import flat_view
 from ._step.accumulation import Accumulation
-from ._step.alone import Alone
 from ._step.brief import Setting
 from ._step.buffers import Buffers
-from ._step.options import Options, agree
+from ._step.options import Options
 from ._step.reducer import Bucket
 from ._step.refusals import check_one_device
+from ._step.replicated import replicated_stepper
 from ._step.stepper import Stepper
 
 
 def open_plain(model: nn.Module, options: Options) -> Stepper:
     parameters = list(model.parameters())
-    hosts = agree(None, options, parameters, lambda: check_one_device(parameters))
-    stepper = Stepper(None, options, parameters, hosts, reducer=Alone)
+    check_model = partial(check_one_device, parameters)
+    stepper = replicated_stepper(None, options, parameters, check_model, alone=True)
     for key, hook in list(model._forward_hooks.items()):
         if isinstance(hook, _Door):
             del model._forward_hooks[key]

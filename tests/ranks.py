@@ -4,11 +4,12 @@ import copy
 import multiprocessing
 import os
 import pickle
+import pkgutil
 import socket
 import tempfile
 import time
 import traceback
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from pathlib import Path
 from unittest import mock
@@ -17,6 +18,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
 
 import dist_medoid
 from dist_medoid._exchanges.wire import Wire
@@ -106,7 +108,8 @@ def _in_group(function, arguments, backend, folder):
 def as_on_a_gpu():
     """NCCL's collectives on gloo, and none of the shortcuts that look at a CPU's tensors."""
     with (
-        mock.patch("dist_medoid._step.stepper.open_wire", Wire),
+        mock.patch("dist_medoid._step.replicated.open_wire", Wire),
+        mock.patch("dist_medoid._fsdp.topology.open_wire", Wire),
         mock.patch.object(torch.Tensor, "is_cpu", False),
     ):
         yield
@@ -190,3 +193,32 @@ def front_door(model, sources, chunks, **options):
         return result
 
     return handle, step
+
+
+class Looks(TorchFunctionMode):
+    """Notes every call that would make the host wait for a GPU."""
+
+    NAMES = "item tolist numpy nonzero cpu __bool__ __int__ __float__ __index__ nanmedian"
+
+    def __init__(self):
+        super().__init__()
+        self.seen, self.calls = [], 0
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        self.calls += 1
+        self.seen += [name for name in self.NAMES.split() if name == function.__name__]
+        return function(*arguments, **(options or {}))
+
+    @contextmanager
+    def watching(self, *methods):
+        def watched(method):
+            def run(*arguments):
+                with self:
+                    return method(*arguments)
+
+            return run
+
+        with ExitStack() as patches:
+            for name in (f"dist_medoid.{method}" for method in methods):
+                patches.enter_context(mock.patch(name, watched(pkgutil.resolve_name(name))))
+            yield

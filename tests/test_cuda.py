@@ -12,7 +12,16 @@ import dist_medoid
 
 import reference
 from helpers import shell, summary
-from ranks import assert_is_medoid, backward, flat_gradient, inputs, mlp, on_ranks, own_gradient
+from ranks import (
+    assert_is_medoid,
+    backward,
+    flat_gradient,
+    gather,
+    inputs,
+    mlp,
+    on_ranks,
+    own_gradient,
+)
 
 
 def gpus(count):
@@ -88,3 +97,27 @@ def guarded(rank, rule):
 @pytest.mark.parametrize("rule", ["guard", "guard-strict"])
 def test_a_guard_is_stock_ddp_with_no_host_sync(rule):
     assert on_ranks(guarded, 2, rule, backend="nccl") == [(0, (0,))] * 2
+
+
+def sharded(rank, rule):
+    from torch.distributed.fsdp import fully_shard
+
+    torch.cuda.set_device(rank)
+    model, batch = mlp().cuda(), inputs(rank).cuda() * (torch.nan if rank == 0 else 1)
+    own = gather(own_gradient(model, partial(backward, batch=batch)))
+    for module in (model[0], model[2], model):
+        fully_shard(module)
+    handle = dist_medoid.attach(model, rule)
+    for _ in range(3):
+        model.zero_grad()
+        syncs = count_syncs(model(batch).square().sum().backward)
+    result = torch.cat([p.grad.full_tensor().flatten() for p in model.parameters()]).cpu()
+    torch.testing.assert_close(result, own[1].float(), rtol=1e-4, atol=1e-5)
+    return syncs, handle.last.rejected
+
+
+@gpus(2)
+@pytest.mark.parametrize(("rule", "most_syncs"), [("guard", 0), ("medoid", 1)])
+def test_fsdp(rule, most_syncs):
+    for syncs, rejected in on_ranks(sharded, 2, rule, backend="nccl"):
+        assert (syncs <= most_syncs, rejected) == (True, (0,))

@@ -27,6 +27,11 @@ def test_the_language_model():
     assert max(losses) < math.log(256)
 
 
+def test_the_sharded_language_model_learns_despite_its_broken_rank():
+    printed = torchrun(3, "language_model_fsdp.py", ROOT / "LICENSE", 20)
+    assert float(re.search(r"loss ([\d.]+)", printed)[1]) < 4  # from 5.5
+
+
 def test_cifar10_takes_the_trainers_flags(tmp_path):
     torchrun(2, "cifar10.py", *QUICK, "--data=digits", "--steps=2", f"--out={tmp_path}")
     assert (summary(tmp_path)["steps"], summary(tmp_path)["ranks"]) == (2, 2)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+T = TypeVar("T")
 Transfers = list[dist.Work]
 
 # torch 2.14 deprecates the older name.
@@ -17,6 +19,16 @@ def wait_for(transfers: Iterable[dist.Work]) -> None:
     """On a GPU it is the current stream that waits, not the host."""
     for transfer in transfers:
         transfer.wait()
+
+
+def gather_objects(group: dist.ProcessGroup | None, own: T, device: torch.device) -> list[T]:
+    if group is None or group.size() == 1:
+        return [own]
+    gathered = [own] * group.size()
+    # NCCL sends from the current device, which a script need never have set.
+    with nullcontext() if device.type == "cpu" else torch.accelerator.device_index(device.index):
+        dist.all_gather_object(gathered, own, group)
+    return gathered
 
 
 def start_download(values: Tensor) -> Callable[[], Tensor]:

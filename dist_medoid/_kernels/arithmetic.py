@@ -30,7 +30,21 @@ def blend(rows: Tensor, weights: Sequence[float], out: Tensor) -> None:
         target.copy_(total)
 
 
-def blend_unseen_(rows: Tensor, weights: Tensor) -> None:
+def weigh_(rows: Tensor, weights: Sequence[float] | Tensor) -> None:
+    """Replace the first row with the weighted sum of all."""
+    if isinstance(weights, Tensor) and weights.is_cpu:  # where looking at them is free
+        weights = weights.tolist()
+    if isinstance(weights, Tensor):
+        _blend_unseen_(rows, weights)
+    elif not any(weights):
+        rows[0].zero_()  # not a product: 0 x NaN is NaN
+    elif len(weights) > 1:
+        blend(rows, weights, rows[0])
+    elif weights[0] != 1:
+        rows[0].mul_(weights[0])
+
+
+def _blend_unseen_(rows: Tensor, weights: Tensor) -> None:
     """`blend` into the first row, with the same rounding, for weights that stay on the device."""
     weights = weights.to(working_dtype(rows))[:, None]
     unused = weights == 0  # and 0 x NaN would be NaN
@@ -92,7 +106,8 @@ def scale_(flats: Sequence[Tensor], factor: Tensor) -> None:
 
 def flat_view(dense: Tensor) -> Tensor:
     """The real values of a tensor with no gaps, such as a gradient, as they lie in memory."""
-    dense = dense._values() if dense.is_sparse else dense
+    if dense.is_sparse or hasattr(dense, "to_local"):  # a plain model in one process may have these
+        dense = dense._values() if dense.is_sparse else dense.to_local()  # type: ignore[attr-defined]
     real = torch.view_as_real(dense) if dense.is_complex() else dense
     return real.as_strided((real.numel(),), (1,))
 

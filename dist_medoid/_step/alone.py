@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from .._exchanges.wire import Transfers, start_download
+from .._exchanges.wire import start_download
 from .._kernels.arithmetic import squared_norm
 from .buffers import Buffers, Snapshot
 from .outcome import LARGEST_NORM, Findings, Step, Verdict
@@ -13,9 +13,6 @@ from .reducer import Bucket, LateStep, Reducer
 
 class Alone(Reducer):
     """Leaves the gradient and the buffers as they are."""
-
-    def submit(self, bucket: Bucket, turn: int) -> Transfers:
-        return []
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         norms = squared_norm([bucket.rows[0] for bucket in buckets]).sqrt()

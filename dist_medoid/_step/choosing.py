@@ -1,6 +1,8 @@
 """The rules that compare whole gradients: measure, decide on one rank, and deliver."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,55 +19,40 @@ from .reducer import Bucket, Reducer
 from .survey import Survey
 
 
-class Choosing(Reducer):
-    def __init__(self, rule: Rule, exchange: Exchange, survey: Survey, *, watch_only: bool) -> None:
-        super().__init__(exchange.wire, exchange.layout)
-        self._rule, self._exchange, self._survey = rule, exchange, survey
-        self._watch_only = watch_only
-        self._selected: int | None = None
+class Deciding(Reducer):
+    """What these rules do with the measurements, on any front door."""
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
-        self._exchange.begin(brief.seed)
+    def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
+        super().__init__(survey.wire, survey.layout)
+        self.rule, self.survey, self.watch_only = rule, survey, watch_only
+        self.selected: int | None = None
 
-    def submit(self, bucket: Bucket, turn: int) -> Transfers:
-        self._survey.sample(bucket.members, bucket.rows, turn)
-        self._exchange.submit(bucket.index, bucket.rows, turn)
-        return []
-
-    def finish(self, buckets: list[Bucket]) -> Step:
-        self.wire.join_background()
-        step, rows = self._decide(), [bucket.rows for bucket in buckets]
-        if self._watch_only:
-            weighted_all_reduce(self.wire, rows, self.equal_shares)
-        elif step.discarded:
-            for result in rows:
-                result[0].fill_(math.nan)
-        else:
-            self._exchange.deliver(rows, self._rule, step.weights.tolist())
-        self._selected = step.selected
+    def conclude(self, squares: Tensor | None) -> Step:
+        """Decide for the whole step. `squares` matters on the root only."""
+        ballots = self.wire.gather_on_root(self.survey.ballot(self.brief))
+        step = self.decide(squares, partial(self.survey.count, ballots))
+        self.selected = step.selected
         return step
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
-        if self._selected is None:
+        if self.selected is None:
             buffers.restore(before)
             return
-        turn, rank = self.layout.source_of(self._selected)
+        turn, rank = self.layout.source_of(self.selected)
         if after:
             buffers.restore(after[turn])
         buffers.broadcast(self.wire, rank)
 
-    def _decide(self) -> Step:
+    def decide(self, squares: Tensor | None, findings: Callable[[], Tensor]) -> Step:
         """The root decides and tells the others, so they can't disagree. The one host sync."""
         wire, absent = self.wire, self._absent_ranks()
-        ballots = wire.gather_on_root(self._survey.ballot(self.brief))
-        squares = self._exchange.collect()
         size = packet_size(self.layout.chunks)
         packet = torch.full((size,), math.nan, dtype=torch.float64, device="cpu")
         failure = None
         if wire.rank == 0:
+            assert squares is not None
             try:
-                packet = encode(self._apply_rule(squares, self._survey.count(ballots), absent))
+                packet = encode(self._apply_rule(squares, findings(), absent))
             except Exception as error:  # from a user's rule; the others must not be left waiting
                 failure = error
         if wire.size > 1:
@@ -83,7 +70,7 @@ class Choosing(Reducer):
         squares, findings = both[: len(squares)], Findings.read(both[len(squares) :].view(3, -1))
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.brief.seed)
-            return decide(squares, self._rule, findings, self.brief.standing, absent)
+            return decide(squares, self.rule, findings, self.brief.standing, absent)
 
     def _absent_ranks(self) -> list[int]:
         setting = self.brief.setting
@@ -91,3 +78,30 @@ class Choosing(Reducer):
             return []
         own = torch.full((1,), int(setting.absent), device=self.wire.device)
         return self.wire.gather_everywhere(own).flatten().nonzero().flatten().tolist()
+
+
+class Choosing(Deciding):
+    def __init__(self, rule: Rule, survey: Survey, exchange: Exchange, *, watch_only: bool) -> None:
+        super().__init__(rule, survey, watch_only=watch_only)
+        self._exchange = exchange
+
+    def begin(self, brief: Brief) -> None:
+        super().begin(brief)
+        self._exchange.begin(brief.seed)
+
+    def submit(self, bucket: Bucket, turn: int) -> Transfers:
+        self.survey.sample(bucket.members, bucket.rows, turn)
+        self._exchange.submit(bucket.index, bucket.rows, turn)
+        return []
+
+    def finish(self, buckets: list[Bucket]) -> Step:
+        self.wire.join_background()
+        step, rows = self.conclude(self._exchange.collect()), [bucket.rows for bucket in buckets]
+        if self.watch_only:
+            weighted_all_reduce(self.wire, rows, self.equal_shares)
+        elif step.discarded:
+            for result in rows:
+                result[0].fill_(math.nan)
+        else:
+            self._exchange.deliver(rows, self.rule, step.weights.tolist())
+        return step

@@ -1,14 +1,12 @@
 """The guards: weigh each bucket by its norm as soon as it is ready, then run the stock sum."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._exchanges.base import Layout
 from .._exchanges.mean import start_weighted_sum
-from .._exchanges.wire import Transfers, Wire, wait_for
+from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import squared_norms
 from .._rules.norm import NormRule
 from .brief import Brief
@@ -19,35 +17,22 @@ from .survey import Members, Survey
 from .weighing import Weighing
 
 
-class Guarding(Reducer):
-    def __init__(
-        self, rule: NormRule, wire: Wire, layout: Layout, sizes: Sequence[int], *, watch_only: bool
-    ) -> None:
-        super().__init__(wire, layout)
-        self._rule, self._sizes, self._watch_only = rule, sizes, watch_only
-        self._survey, self._history = Survey(wire, layout, sizes), History(layout.chunks)
-        self._just_loaded = False
+class Weighed(Reducer):
+    """What the guards do around the weighing, on any front door."""
+
+    def __init__(self, rule: NormRule, survey: Survey, *, watch_only: bool) -> None:
+        super().__init__(survey.wire, survey.layout)
+        self._rule, self.survey, self.watch_only = rule, survey, watch_only
+        self._history = History(self.layout.chunks)
 
     def begin(self, brief: Brief) -> None:
         super().begin(brief)
-        self._weighing = Weighing(self._rule, self.wire, self.layout, self._history, brief)
-
-    def submit(self, bucket: Bucket, turn: int) -> Transfers:
-        # Not on the wire's thread: ranks must start their collectives in one order.
-        with self.wire.on_side_stream():
-            self._survey.sample(bucket.members, bucket.rows, turn)
-            if turn < self.layout.turns - 1:
-                return []
-            if self._just_loaded and (parts := self._stored_parts(bucket.members)):
-                self._reduce_as_stored(bucket, parts)
-                return []
-            return self._reduce(bucket.members, bucket.rows)
+        self.weighing = Weighing(self._rule, self.wire, self.layout, self._history, brief)
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
-        self._just_loaded = False
-        ballots = self.wire.gather_everywhere(self._survey.ballot(self.brief))
-        return self._weighing.report(self._survey.count(ballots))
+        ballots = self.wire.gather_everywhere(self.survey.ballot(self.brief))
+        return self.weighing.report(self.survey.count(ballots))
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
         """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
@@ -56,7 +41,7 @@ class Guarding(Reducer):
             buffers.restore(after[0])
         if not buffers:
             return
-        discarded, selected, spoiled = self._weighing.standing()
+        discarded, selected, spoiled = self.weighing.standing()
         if spoiled.is_cpu and not (after or spoiled.any()):
             return
         sources = rank + layout.ranks * torch.arange(layout.turns, device=self.wire.device)
@@ -73,6 +58,28 @@ class Guarding(Reducer):
 
     def load_history(self, history: list[Any]) -> None:
         self._history.load(history)
+
+
+class Guarding(Weighed):
+    _just_loaded = False
+
+    def submit(self, bucket: Bucket, turn: int) -> Transfers:
+        # Not on the wire's thread: ranks must start their collectives in one order.
+        with self.wire.on_side_stream():
+            self.survey.sample(bucket.members, bucket.rows, turn)
+            if turn < self.layout.turns - 1:
+                return []
+            if self._just_loaded and (parts := self._stored_parts(bucket.members)):
+                self._reduce_as_stored(bucket, parts)
+                return []
+            return self._reduce(bucket.members, bucket.rows)
+
+    def finish(self, buckets: list[Bucket]) -> LateStep:
+        self._just_loaded = False
+        return super().finish(buckets)
+
+    def load_history(self, history: list[Any]) -> None:
+        super().load_history(history)
         self._just_loaded = True
 
     def _reduce(self, members: Members, rows: Tensor) -> Transfers:
@@ -83,8 +90,8 @@ class Guarding(Reducer):
             squares, share = squared_norms(rows, then_times=share), 1
         else:
             squares = squared_norms(rows)
-        weights = self._weighing.own_weights(members, squares)
-        shares = [share] * len(rows) if self._watch_only else weights * share
+        weights = self.weighing.own_weights(members, squares)
+        shares = [share] * len(rows) if self.watch_only else weights * share
         return start_weighted_sum(self.wire, rows, shares)
 
     def _stored_parts(self, members: Members) -> list[Members]:
@@ -98,10 +105,10 @@ class Guarding(Reducer):
         Going through a copy of each stored bucket in turn gives that step the limits, and the
         order of sums, that an undisturbed run has.
         """
-        pieces = bucket.rows.split([self._sizes[member] for member in bucket.members], dim=1)
+        pieces = bucket.rows.split([self.survey.sizes[member] for member in bucket.members], dim=1)
         by_member = dict(zip(bucket.members, pieces, strict=True))
         for part in parts:
             rows = torch.cat([by_member[member] for member in part], dim=1)
             wait_for(self._reduce(part, rows))
-            results = rows[0].split([self._sizes[member] for member in part])
+            results = rows[0].split([self.survey.sizes[member] for member in part])
             torch._foreach_copy_([by_member[member][0] for member in part], results)

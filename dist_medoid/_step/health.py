@@ -196,6 +196,8 @@ class Health:
 def name_of(chunk: ChunkHealth, index: int) -> str:
     first, last = chunk.ranks[0], chunk.ranks[-1]
     ranks = f"rank {first}" if first == last else f"ranks {first}-{last}"
+    if last - first >= len(chunk.ranks):
+        ranks = f"ranks {', '.join(map(str, chunk.ranks))}"
     return f"{ranks} on {', '.join(chunk.hosts)} (chunk {index})"
 
 

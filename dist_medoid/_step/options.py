@@ -1,21 +1,24 @@
-"""The options that both front doors take, checked on all ranks together."""
+"""The options that every front door takes, checked on all ranks together."""
 
 import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.amp import GradScaler
 
 from .._exchanges import resolve_exchange
+from .._exchanges.wire import gather_objects
 from .._kernels.arithmetic import check_clip
 from .._rules import Rule
 from .._rules.names import describe_rule, resolve_rule
 from .._rules.specs import unknown
 
 OnSuspect = Literal["warn", "raise", "exclude", "ignore"]
+Home = list[tuple[int, str]]  # the ranks that compute one gradient, with their hosts
 
 
 @dataclass(frozen=True)
@@ -56,13 +59,20 @@ class Options:
         return self.scaler is not None and self.scaler.is_enabled()
 
 
+def own_home() -> Home:
+    return [(dist.get_rank() if dist.is_initialized() else 0, socket.gethostname())]
+
+
 def agree(
     group: dist.ProcessGroup | None,
     options: Options,
     parameters: Sequence[Tensor],
     check_model: Callable[[], None],
-) -> list[str]:
-    """Raise on every rank if any rank's options are bad or differ. Return each rank's host."""
+    *,
+    device: torch.device | None = None,
+    home: Home | None = None,
+) -> list[Home]:
+    """Raise on every rank if any rank's options are bad or differ. Return each rank's home."""
     ranks = 1 if group is None else group.size()
     failure: Exception | None = None
     summary: dict[str, Any] = {}
@@ -77,9 +87,8 @@ def agree(
     except (TypeError, ValueError) as error:
         failure = error
 
-    reports: list[Any] = [(socket.gethostname(), failure, summary)] * ranks
-    if ranks > 1:
-        dist.all_gather_object(reports, reports[0], group)
+    device = device or next((parameter.device for parameter in parameters), torch.device("cpu"))
+    reports = gather_objects(group, (home or own_home(), failure, summary), device)
     if failure is not None:
         raise failure
     for rank, (_, their_failure, _) in enumerate(reports):
@@ -93,4 +102,4 @@ def agree(
                     f"ranks were given different settings: {key} is {first[key]!r} on rank 0 "
                     f"and {theirs[key]!r} on rank {rank}"
                 )
-    return [host for host, _, _ in reports]
+    return [home for home, _, _ in reports]

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._exchanges.base import Layout
 from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, Wire
+from .._kernels.arithmetic import squared_norm
 from .brief import Brief
 from .buffers import Buffers, Snapshot
 from .outcome import Step
@@ -37,9 +38,9 @@ class Reducer(ABC):
     def begin(self, brief: Brief) -> None:
         self.brief = brief
 
-    @abstractmethod
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
         """Start on one row. Any transfers that are returned complete the bucket by themselves."""
+        return []
 
     @abstractmethod
     def finish(self, buckets: list[Bucket]) -> Step | LateStep:
@@ -48,6 +49,11 @@ class Reducer(ABC):
     @abstractmethod
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
         """Keep a rejected chunk out of the buffers. `after` has one a turn; none under DDP."""
+
+    def results(self, buckets: list[Bucket]) -> tuple[list[Tensor], Tensor]:
+        """For clipping: the tensors that hold the result, and this rank's part of its square."""
+        flats = [bucket.rows[0] for bucket in buckets]
+        return flats, squared_norm([self.wire.own_slice(flat) for flat in flats])
 
     def history(self) -> list[Any]:
         """What the next steps depend on, in plain types."""

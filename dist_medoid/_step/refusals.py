@@ -8,8 +8,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 
 def check_ddp(ddp: DistributedDataParallel) -> None:
-    check_not_sharded(ddp)
     reasons = {
+        "it holds FSDP modules, which reduce their own gradients": is_sharded(ddp),
         "it has a communication hook already, from attach or from other code, and DDP takes "
         "only one": _has_hook(ddp),
         "Dynamo's python_reducer ignores what a hook returns; set "
@@ -42,7 +42,8 @@ def check_forward(ddp: DistributedDataParallel, *, protects: bool, pools: bool) 
 
 
 def check_plain_model(model: nn.Module, parameters: Sequence[Tensor]) -> None:
-    check_not_sharded(model)
+    if is_sharded(model):
+        raise TypeError("chunked takes the plain model: FSDP would average each chunk. See attach.")
     check_gradients_are_dense(model)
     if any(isinstance(module, DistributedDataParallel) for module in model.modules()):
         raise TypeError("chunked takes the plain model: DDP would average each chunk. See attach.")
@@ -60,15 +61,10 @@ def check_one_device(parameters: Sequence[Tensor]) -> None:
         raise ValueError("the model's parameters are on several devices")
 
 
-def check_not_sharded(model: object) -> None:
+def is_sharded(model: nn.Module) -> bool:
     fsdp = sys.modules.get("torch.distributed.fsdp")  # slow to import, and loaded if in use
-    if fsdp is None or not isinstance(model, nn.Module):
-        return
-    if any(isinstance(m, fsdp.FullyShardedDataParallel | fsdp.FSDPModule) for m in model.modules()):
-        raise TypeError(
-            "FSDP is not supported: it reduces and frees each layer's gradient during backward, "
-            "before one choice for the whole model can be made"
-        )
+    kinds = () if fsdp is None else (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)
+    return any(isinstance(module, kinds) for module in model.modules())
 
 
 def check_gradients_are_dense(model: nn.Module) -> None:

@@ -2,30 +2,24 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from .._exchanges import EXCHANGES, resolve_exchange
-from .._exchanges.base import Layout
-from .._exchanges.socket_wire import open_wire
-from .._exchanges.wire import Transfers, Wire, wait_for
-from .._kernels.arithmetic import clip_, squared_norm
+from .._exchanges.wire import Transfers, wait_for
+from .._kernels.arithmetic import clip_
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
 from .brief import Brief, Setting
 from .buffers import Buffers, Snapshot
-from .choosing import Choosing
-from .guarding import Guarding
+from .choosing import Deciding
 from .health import ChunkHealth, Health, SuspectRankError, SuspectRankWarning
-from .options import Options
+from .options import Home, Options
 from .outcome import Step
 from .reducer import Averaging, Bucket, LateStep, Reducer
-from .survey import Survey
 from .wins import Wins
 
 _STATE_FORMAT = 2  # 1 had only `steps` and some of `health`
@@ -36,42 +30,24 @@ class Stepper:
 
     def __init__(
         self,
-        group: dist.ProcessGroup | None,
         options: Options,
-        parameters: Sequence[Tensor],
-        hosts: Sequence[str],
-        reducer: Callable[[Wire, Layout], Reducer] | None = None,
+        reducer: Reducer,
+        exchange: str,
+        homes: Sequence[Home],
+        *,
+        speaks: bool = True,
     ) -> None:
-        """`reducer` replaces the one that the rule would get."""
-        self.options = options
-        self.wire = wire = open_wire(group, parameters[0].device)
-        self.layout = layout = Layout(wire.size, options.chunks)
+        """Warnings come from the group's first rank, if it `speaks`."""
+        self.options, self._reducer, self.exchange = options, reducer, exchange
+        self.wire, self.layout = reducer.wire, reducer.layout
+        self._speaks = speaks and self.wire.rank == 0
         rule = resolve_rule(options.rule, options.chunks)
-        gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
-        self.exchange = resolve_exchange(options.exchange, rule, gathered_bytes)
         self.protects = rule is not None and not options.watch_only
-
-        # DDP's buckets hold a complex value as two real ones.
-        sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
-        self._averaging = Averaging(wire, layout)
-        self._reducer: Reducer = self._averaging
-        if reducer is not None:
-            self._reducer = reducer(wire, layout)
-        elif isinstance(rule, NormRule):
-            self._reducer = Guarding(rule, wire, layout, sizes, watch_only=options.watch_only)
-        elif rule is not None:
-            exchange = EXCHANGES[self.exchange](wire, layout)
-            survey = Survey(wire, layout, sizes)
-            self._reducer = Choosing(rule, exchange, survey, watch_only=options.watch_only)
-
-        global_ranks = [0] if group is None else dist.get_process_group_ranks(group)
-        chunks = [
-            ChunkHealth(
-                ranks=tuple(global_ranks[rank] for rank in layout.ranks_of(chunk)),
-                hosts=tuple(dict.fromkeys(hosts[rank] for rank in layout.ranks_of(chunk))),
-            )
-            for chunk in range(layout.chunks)
-        ]
+        chunks = []
+        for chunk in range(options.chunks):
+            places = sorted(place for rank in self.layout.ranks_of(chunk) for place in homes[rank])
+            ranks, hosts = zip(*places, strict=True)
+            chunks.append(ChunkHealth(ranks, tuple(dict.fromkeys(hosts))))
         by_itself = isinstance(rule, NormRule) and rule.strict
         excludes = self.protects and (options.on_suspect == "exclude" or by_itself)
         self._health = Health(chunks, excludes=excludes)
@@ -123,9 +99,8 @@ class Stepper:
         outcome = self._reducer.finish(self._buckets)
         wait_for(self._transfers)
         self.clip_factor = self._clip()
-        (self._reducer if self.protects else self._averaging).settle_buffers(
-            buffers, before, list(after)
-        )
+        settler = self._reducer if self.protects else Averaging(self.wire, self.layout)
+        settler.settle_buffers(buffers, before, list(after))
         self._buckets, self._transfers = [], []
         if isinstance(outcome, Step):
             self._record(outcome)
@@ -141,9 +116,9 @@ class Stepper:
         complaint, self._complaint = self._complaint, ""
         if complaint and self.options.on_suspect == "raise":
             raise SuspectRankError(complaint)
-        if complaint and self.wire.rank == 0:
+        if complaint and self._speaks:
             warnings.warn(complaint, SuspectRankWarning, stacklevel=1)
-        is_heard = self.options.on_suspect != "ignore" and self.wire.rank == 0
+        is_heard = self.options.on_suspect != "ignore" and self._speaks
         if is_heard and (notice := self._wins.notice(self._health.chunks)):
             warnings.warn(notice, stacklevel=1)
 
@@ -174,10 +149,9 @@ class Stepper:
     def _clip(self) -> Tensor | None:
         if self.options.clip is None:
             return None
-        results, loss_scale = [bucket.rows[0] for bucket in self._buckets], self._brief.loss_scale
-        ours = [self.wire.own_slice(result) for result in results]
+        (results, part), loss_scale = self._reducer.results(self._buckets), self._brief.loss_scale
         # In units of the unscaled gradient, and summed so that all ranks get one value.
-        part = squared_norm(ours) / (1 if loss_scale is None else loss_scale**2)
+        part = part if loss_scale is None else part / loss_scale**2
         return clip_(results, self.wire.sum_everywhere(part), self.options.clip)
 
     def _catch_up(self) -> None:
@@ -188,5 +162,5 @@ class Stepper:
     def _record(self, step: Step) -> None:
         self._last = replace(step, _clip_factor=self.clip_factor)
         self._health.record(step)
-        if self.protects and isinstance(self._reducer, Choosing):
+        if self.protects and isinstance(self._reducer, Deciding):
             self._wins.record(step)

@@ -65,12 +65,15 @@ class Weighing:
         limit = self._rule.squared_limit(squares, counted, window)
         measured = squares.clamp(min=0) if setting.joinable else squares
         factors = norm.factors(measured, limit)
+        parts = counted.to(factors.dtype)  # of the divisor
         if self._opposed is not None and not self._rule.strict:
             factors = norm.opposed_factors(measured, limit).where(self._opposed, factors)
+            # Limited on every step, it would otherwise shrink every step.
+            parts = parts * factors.where(self._opposed, 1)
 
         kept = factors * counted
         # Under accumulation the shares must add up to 1, or they would shrink the earlier results.
-        count = kept.sum() / kept.max() if setting.accumulating else counted.sum(dtype=kept.dtype)
+        count = kept.sum() / kept.max() if setting.accumulating else parts.sum().clamp(min=1)
         enough = usable.any()
         if brief.loss_scale is not None:
             enough &= ~must_be_passed_on(~finite, present, self._overflowing, self._broken)

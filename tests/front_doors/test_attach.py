@@ -189,10 +189,10 @@ def test_a_failing_rule_raises_on_every_rank():
     assert on_ranks(rule_that_fails, 3) == [ZeroDivisionError, RuntimeError, RuntimeError]
 
 
-def one_rank_dies(exchange):
+def one_rank_dies(options):
     dist.init_process_group("gloo")
     ddp = DDP(mlp(), bucket_cap_mb=0.002)
-    attach(ddp, exchange=exchange)
+    attach(ddp, **options)
     for step in range(3):
         loss = ddp(inputs(step)).sum()
         if step == 2 and dist.get_rank() == 1:
@@ -200,9 +200,11 @@ def one_rank_dies(exchange):
         loss.backward()
 
 
-@pytest.mark.parametrize("exchange", ["sharded", "sketch"])
-def test_a_dead_rank_leaves_none_hanging(exchange):
-    with started(one_rank_dies, 3, exchange) as processes:
+@pytest.mark.parametrize(
+    "options", [{"exchange": "sharded"}, {"exchange": "sketch"}, {"rule": "guard"}]
+)
+def test_a_dead_rank_leaves_none_hanging(options):
+    with started(one_rank_dies, 3, options) as processes:
         assert exit_codes(processes, timeout=60) == [1, 9, 1]
 
 
@@ -240,13 +242,6 @@ def refusals(rank):
     with torch._dynamo.config.patch(optimize_ddp="python_reducer"):
         refused("python_reducer", DDP(mlp()))
 
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
-
-    sharded = fully_shard(mlp(), mesh=init_device_mesh("cpu", (3,)))
-    refused("FSDP is not supported", sharded)
-    with pytest.raises(TypeError, match="FSDP is not supported"):
-        dist_medoid.chunked(sharded, 3)
     with pytest.raises(TypeError, match="takes the plain model"):
         dist_medoid.chunked(DDP(mlp()), 3)
     with pytest.warns(UserWarning, match="no protection"):

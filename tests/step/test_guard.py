@@ -14,7 +14,6 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.algorithms.join import Join
 from torch.nn.parallel import DistributedDataParallel as DDP
-from torch.overrides import TorchFunctionMode
 
 import dist_medoid
 from dist_medoid import aggregate, attach
@@ -23,6 +22,7 @@ import reference
 from loops import LOOPS, Wrapped
 from ranks import (
     Given,
+    Looks,
     as_on_a_gpu,
     backward,
     flat_gradient,
@@ -378,36 +378,13 @@ def test_each_bucket_is_sent_while_backward_runs():
         assert seen == [buckets - 1] >= [2]
 
 
-class Looks(TorchFunctionMode):
-    """Notes every call that would make the host wait for a GPU."""
-
-    NAMES = "item tolist numpy nonzero cpu __bool__ __int__ __float__ __index__ nanmedian"
-
-    def __init__(self):
-        super().__init__()
-        self.seen, self.calls = [], 0
-
-    def __torch_function__(self, function, types, arguments=(), options=None):
-        self.calls += 1
-        self.seen += [name for name in self.NAMES.split() if name == function.__name__]
-        return function(*arguments, **(options or {}))
-
-
 def never_looks(rank):
-    from dist_medoid._step.stepper import Stepper
-
     looks = Looks()
-
-    def watched(method):
-        def run(*arguments):
-            with looks:
-                return method(*arguments)
-
-        return run
-
-    for name in ("submit", "finish"):  # `begin` reads what the step before has sent to the host
-        mock.patch.object(Stepper, name, watched(getattr(Stepper, name))).start()
-    with as_on_a_gpu():
+    # Not `begin`, which reads what the step before has sent to the host.
+    with (
+        as_on_a_gpu(),
+        looks.watching("_step.stepper.Stepper.submit", "_step.stepper.Stepper.finish"),
+    ):
         for rule in GUARDS:
             ddp, scaler = DDP(with_batchnorm(), bucket_cap_mb=0.002), torch.amp.GradScaler("cpu")
             handle = attach(ddp, rule, clip=1, scaler=scaler, on_suspect="ignore")
@@ -479,3 +456,4 @@ def test_guard_keeps_a_rare_large_batch_and_limits_a_chunk_that_keeps_opposing()
     limited = [step(torch.tensor([1, 1, -5, 1])) for _ in range(20)]
     assert limited[0][2] == pytest.approx((3 * 1.07 / 5) ** 2, rel=0.3)
     assert limited[-1][2] == pytest.approx((2 * 1.07 / 5) ** 4, rel=0.5)
+    assert handle.last.weights[0] == pytest.approx(1 / (3 + limited[-1][2]))

@@ -1,0 +1,183 @@
+"""The front door for FSDP2 and HSDP: a custom reduce-scatter on each unit."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._exchanges.base import Layout
+from .._kernels.arithmetic import scale_
+from .._rules.names import resolve_rule
+from .._rules.norm import NormRule
+from .._step.brief import Setting
+from .._step.buffers import Buffers, Snapshot
+from .._step.options import Options, agree
+from .._step.stepper import Stepper
+from .._step.survey import Survey
+from .internals import Sharding, Unit
+from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
+from .topology import Topology, check_units
+
+
+def open_fsdp(model: nn.Module, options_for: Callable[[int], Options]) -> Stepper:
+    """`options_for` gives the options for a number of data-parallel ranks."""
+    sharding = Sharding(model)
+    check_units(units := sharding.units)
+    topology = Topology(units)
+    wire, options = topology.wire, options_for(topology.wire.size)
+
+    def check_model() -> None:
+        if any(isinstance(unit.reduce_scatter, _Hook) for unit in units):
+            raise ValueError("can't attach to this model: it is attached already")
+        if not topology.is_aligned:
+            raise ValueError(
+                "can't attach: the mesh orders its data-parallel ranks in several ways"
+            )
+        if options.chunks > wire.size:
+            raise ValueError(f"{wire.size} data-parallel ranks can't make {options.chunks} chunks")
+
+    homes = agree(topology.group, options, [], check_model, device=wire.device, home=topology.home)
+    shards = [(shard, topology.copies_of(shard)) for unit in units for shard in unit.shards]
+    layout, rule = Layout(wire.size, options.chunks), resolve_rule(options.rule, options.chunks)
+    sizes = [shard.padded_size for shard, _ in shards]
+    frozen = {index for index, (shard, _) in enumerate(shards) if not shard.parameter.requires_grad}
+    survey = Survey(wire, layout, sizes, frozen=frozen, partners=topology.partners)
+    reducer: Sharded
+    if rule is None:
+        exchange, reducer = "reduce-scatter", Stock(wire, layout)
+    elif isinstance(rule, NormRule):
+        exchange, reducer = "reduce-scatter", Guarded(rule, survey, watch_only=options.watch_only)
+    else:
+        exchange, kind = (
+            ("sketch", Sketched) if options.exchange == "sketch" else ("sharded", WholeModel)
+        )
+        reducer = kind(rule, survey, watch_only=options.watch_only)
+    reducer.bind(topology, shards)
+    speaks = not any(partner.rank for partner in topology.partners)
+    stepper = Stepper(options, reducer, exchange, homes, speaks=speaks)
+    _Door(model, sharding, stepper, reducer)
+    return stepper
+
+
+class _Door:
+    """Turns FSDP's reductions into steps. A backward that reduces nothing is no step."""
+
+    def __init__(
+        self, model: nn.Module, sharding: Sharding, stepper: Stepper, reducer: Sharded
+    ) -> None:
+        self._sharding, self._stepper, self._reducer = sharding, stepper, reducer
+        self._in_step = False
+        self._clipped: tuple[weakref.ref[Tensor], int] | None = None  # one gradient, as we left it
+        # FSDP syncs no buffers, so it is as under a DDP that was told not to.
+        self._buffers = Buffers(model, stepper.wire.device, norms_only=True)
+        self._buffers_before: Snapshot = ()
+
+        first = 0
+        for index, unit in enumerate(sharding.units):
+            unit.reduce_scatter = hook = _Hook(unit.reduce_scatter)
+            unit.around_reduction(partial(self._reduce, index, first, unit, hook))
+            first += len(unit.shards)
+        sharding.after_backward(self._after_backward)
+        inner = {child for module in sharding.modules for child in list(module.modules())[1:]}
+        for module in sharding.modules:
+            if module not in inner:
+                module.register_forward_pre_hook(torch.compiler.disable(self._before_forward))
+
+    def _before_forward(self, _module: nn.Module, _inputs: object) -> None:
+        if not torch.is_grad_enabled() or torch._C._current_graph_task_id() != -1:
+            return  # evaluation, or activation checkpointing's second forward
+        self._in_step = False  # in case an error cut the last one short
+        if not self._sharding.is_whole():
+            raise RuntimeError(
+                "a module was sharded after dist_medoid.attach, or lies outside the model that "
+                "was attached, and would be averaged. Attach last, and to the root."
+            )
+        if self._stepper.protects and not self._buffers_before:
+            self._buffers_before = self._buffers.begin_step()
+
+    def _reduce(
+        self, index: int, first: int, unit: Unit, hook: "_Hook", stock: Callable[[], None]
+    ) -> None:
+        if not (pending := unit.pending()):
+            stock()
+            return
+        if unit.reduce_scatter is not hook:
+            raise RuntimeError(
+                f"the reduce-scatter of {unit.name} was replaced after dist_medoid.attach, so it "
+                "would be averaged. Attach last."
+            )
+        members = tuple(first + member for member in pending)
+        shards, copies = zip(*(self._reducer.shards[member] for member in members), strict=True)
+        comes_late = isinstance(self._reducer, WholeModel) and self._stepper.protects
+        if (comes_late or self._stepper.options.clip) and any(
+            s.has_step_in_backward for s in shards
+        ):
+            raise RuntimeError(
+                "an optimizer that steps during backward would miss the result, which clip and the "
+                "exact rules give only at the end. Use a guard or exchange='sketch', with no clip."
+            )
+        if not self._in_step:
+            self._begin()
+
+        def reduce(output: Tensor, flat: Tensor, run_stock: Callable[[], None]) -> None:
+            if len(output) != sum(shard.padded_size for shard in shards):
+                raise RuntimeError(f"FSDP has laid out {unit.name} in a way that we don't know")
+            rows, divisors = flat.view(-1, len(output)), unit.divisors(flat.dtype)
+            self._reducer.reduce(
+                Call(index, members, shards, copies, rows, output, *divisors, run_stock)
+            )
+
+        hook.waiting = reduce
+        stock()
+        if hook.waiting is not None:
+            raise RuntimeError(f"FSDP reduced {unit.name} without our hook, so it was averaged")
+
+    @torch.no_grad()
+    def _begin(self) -> None:
+        # Under accumulation with gradient sync, each backward clips the sum so far, and the next
+        # undoes that.
+        factor = self._stepper.clip_factor
+        if factor is not None and self._clipped is not None:
+            left, version = self._clipped[0](), self._clipped[1]
+            if left is not None and left is self._first_gradient() and left._version == version:
+                scale_(self._reducer.gradients(), 1 / factor)
+        self._stepper.begin(Setting())
+        self._in_step = True
+
+    def _after_backward(self) -> None:
+        if not self._in_step:
+            return
+        self._in_step = False
+        self._sharding.wait_for_reductions()
+        with torch.no_grad():
+            self._stepper.finish(self._buffers, self._buffers_before)
+        self._buffers_before = ()
+        gradient = self._first_gradient()
+        self._clipped = None if gradient is None else (weakref.ref(gradient), gradient._version)
+        self._stepper.report()
+
+    def _first_gradient(self) -> Tensor | None:
+        gradients = (shard.parameter.grad for shard, _ in self._reducer.shards)
+        return next((gradient for gradient in gradients if gradient is not None), None)
+
+
+class _Hook:
+    """FSDP's `ReduceScatter` interface, around the one that the unit had."""
+
+    def __init__(self, stock: Any) -> None:
+        self._stock = stock
+        self.waiting: Callable[[Tensor, Tensor, Callable[[], None]], None] | None = None
+
+    def allocate(self, size: Sequence[int], **options: Any) -> Any:
+        return self._stock.allocate(size, **options)
+
+    @torch.no_grad()
+    def __call__(self, output_tensor: Tensor, input_tensor: Tensor, **options: Any) -> None:
+        reduce, self.waiting = self.waiting, None
+        if reduce is None:
+            raise RuntimeError("FSDP asked for a reduce-scatter at a moment that we don't know")
+        tensors = {"output_tensor": output_tensor, "input_tensor": input_tensor}
+        reduce(output_tensor, input_tensor, partial(self._stock, **tensors, **options))

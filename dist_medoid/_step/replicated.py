@@ -1,0 +1,48 @@
+"""Putting a stepper together for a model that every rank holds whole."""
+
+from collections.abc import Callable, Sequence
+
+import torch.distributed as dist
+from torch import Tensor
+
+from .._exchanges import EXCHANGES, resolve_exchange
+from .._exchanges.base import Layout
+from .._exchanges.socket_wire import open_wire
+from .._rules.names import resolve_rule
+from .._rules.norm import NormRule
+from .alone import Alone
+from .choosing import Choosing
+from .guarding import Guarding
+from .options import Options, agree
+from .reducer import Averaging, Reducer
+from .stepper import Stepper
+from .survey import Survey
+
+
+def replicated_stepper(
+    group: dist.ProcessGroup | None,
+    options: Options,
+    parameters: Sequence[Tensor],
+    check_model: Callable[[], None],
+    *,
+    alone: bool = False,
+) -> Stepper:
+    """A collective. With `alone`, the rule is not applied."""
+    homes = agree(group, options, parameters, check_model)
+    wire = open_wire(group, parameters[0].device)
+    layout, rule = Layout(wire.size, options.chunks), resolve_rule(options.rule, options.chunks)
+    gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
+    exchange = resolve_exchange(options.exchange, rule, gathered_bytes)
+    # DDP's buckets hold a complex value as two real ones.
+    sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
+    reducer: Reducer
+    if alone:
+        reducer = Alone(wire, layout)
+    elif rule is None:
+        reducer = Averaging(wire, layout)
+    elif isinstance(rule, NormRule):
+        reducer = Guarding(rule, Survey(wire, layout, sizes), watch_only=options.watch_only)
+    else:
+        survey, mover = Survey(wire, layout, sizes), EXCHANGES[exchange](wire, layout)
+        reducer = Choosing(rule, survey, mover, watch_only=options.watch_only)
+    return Stepper(options, reducer, exchange, homes)

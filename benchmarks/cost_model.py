@@ -1,51 +1,105 @@
 """A model, not a measurement, of step time on 8 to 1,024 GPUs. Edit the constants for yours.
 
 python benchmarks/cost_model.py
+
+Only the decision's time is measured, on this host. The launches are benchmarks/operations.py's.
 """
 
 import math
+import timeit
+from functools import cache, partial
 
+import torch
 from harness import print_row
 
+from dist_medoid._kernels.distances import squared_distances
+from dist_medoid._rules import DistanceRule
+from dist_medoid._rules.distance import medoid
+from dist_medoid._step.brief import Standing
+from dist_medoid._step.decision import decide, decode, encode
+from dist_medoid._step.health import ChunkHealth, Health
+from dist_medoid._step.outcome import Findings
+
 PARAMETERS, VALUE_BYTES = 1e9, 4
+BUCKET_BYTES, FSDP_UNITS = 25 * 2**20, 32
 FORWARD, BACKWARD = 0.25, 0.5  # seconds
 GPUS_A_NODE = 8
 NVLINK, NETWORK, MEMORY = 200e9, 25e9, 1500e9  # bytes a second, for each GPU
-LATENCY = 10e-6  # seconds a hop
-HOST_SECONDS_A_PAIR = 20e-9  # to decide
+ARITHMETIC = 10e12  # float32 instructions a second
+LATENCY, LAUNCH = 10e-6, 8e-6  # seconds a hop, and an operation
+LAUNCHES_A_BUCKET = {"guard": 30, "exact": 8}
+LAUNCHES_A_STEP = {"guard": 40, "exact": 16}
 
 GRADIENT = PARAMETERS * VALUE_BYTES
+BUCKETS = GRADIENT / BUCKET_BYTES
 RING = min(NVLINK, GPUS_A_NODE * NETWORK)  # rings cross each node's edge once, on all its ports
+READ = GRADIENT / MEMORY
 
 
-def step_seconds(exchange: str, gpus: int, chunks: int) -> float:
-    hops = math.log2(gpus) * LATENCY
+@cache
+def decision_seconds(chunks: int) -> float:
+    """What the first rank's host does while every GPU waits."""
+    squares, findings = squared_distances(torch.randn(chunks, 64)), Findings.blank(chunks)
+    health = Health([ChunkHealth((chunk,), ("",)) for chunk in range(chunks)], excludes=False)
+    choose = partial(decide, squares, DistanceRule(medoid), findings, Standing(), ())
+    return min(timeit.repeat(lambda: health.record(decode(encode(choose()))), number=1, repeat=7))
+
+
+def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
+    """Our passes and launches compete with backward, so none of them counts as hidden."""
+    hops, parts = math.log2(gpus) * LATENCY, FSDP_UNITS if fsdp else BUCKETS
     half_all_reduce = GRADIENT * (gpus - 1) / gpus / RING + hops
-    if exchange == "stock":
-        return FORWARD + max(BACKWARD, 2 * half_all_reduce)
+    # FSDP gathers the weights during backward, which costs as much as its reduce-scatter.
+    hidden, exposed = 2 * half_all_reduce, 0.0
+    kind = "guard" if method == "guard" else "exact"
+    launches = LAUNCH * (LAUNCHES_A_BUCKET[kind] * parts + LAUNCHES_A_STEP[kind])
+    decision = 3 * hops + decision_seconds(chunks)
+    # A tile of 4 rows meets every other, and a pair of values takes two instructions.
+    distances = max(READ, chunks**2 * PARAMETERS / gpus / ARITHMETIC) + READ * (chunks < gpus)
+    across_nodes = GRADIENT * max(gpus - GPUS_A_NODE, 0) / gpus / NETWORK
+    all_to_all = max(across_nodes, GRADIENT / NVLINK) + hops
+    sketching = READ + 16 * PARAMETERS / MEMORY
 
-    decision = 2 * hops + HOST_SECONDS_A_PAIR * chunks**2
-    # Each pair of float64 slices is read once. This competes with backward, so it is not hidden.
-    distances = (GRADIENT + 8 * chunks * (chunks - 1) * PARAMETERS / gpus) / MEMORY
-    if exchange == "sharded":
-        across_nodes = GRADIENT * max(gpus - GPUS_A_NODE, 0) / gpus / NETWORK
-        hidden = max(across_nodes, GRADIENT / NVLINK) + hops
-        exposed = distances + half_all_reduce
-    elif exchange == "allgather":
-        hidden, exposed = GRADIENT * (gpus - 1) / RING + hops, distances
-    else:
-        sketching = (GRADIENT + 16 * PARAMETERS + 8 * 4096 * chunks**2) / MEMORY
-        hidden, exposed = 0, sketching + GRADIENT / RING + hops
-    return FORWARD + max(BACKWARD, hidden) + decision + exposed
+    if method == "guard":  # one read for the norm, and two passes to weigh
+        hidden, exposed = hidden + parts * hops, 5 * READ + launches + 2 * hops
+    elif method == "sharded" and fsdp:  # the result stays sharded, so nothing is passed round
+        hidden, exposed = half_all_reduce + all_to_all, distances + launches + decision
+    elif method == "sharded":  # passed round, and copied out of the aligned buffer
+        hidden, exposed = all_to_all, distances + launches + decision + half_all_reduce + 2 * READ
+    elif method == "allgather":
+        hidden, exposed = GRADIENT * (gpus - 1) / RING + hops, distances + launches + decision
+    elif method == "sketch" and fsdp:
+        exposed = sketching + 2 * READ + launches + (parts + 1) * decision
+    elif method == "sketch":
+        hidden, exposed = 0, sketching + launches + decision + GRADIENT / RING + hops
+    return FORWARD + max(BACKWARD, hidden) + exposed
 
 
 def main() -> None:
-    print_row("GPUs", "`allgather`", "`sharded`", "`sharded`, `chunks=8`", "`sketch`")
-    print_row(*["---"] * 5)
-    for gpus in (8, 32, 128, 1024):
-        set_ups = [("allgather", gpus), ("sharded", gpus), ("sharded", 8), ("sketch", gpus)]
-        stock = step_seconds("stock", gpus, gpus)
-        print_row(gpus, *(f"{step_seconds(name, gpus, m) / stock:.2f}x" for name, m in set_ups))
+    sizes = (8, 32, 128, 1024)
+    print_row("Against stock", *(f"{gpus:,} GPUs" for gpus in sizes))
+    print_row(*["---"] * (len(sizes) + 1))
+    for fsdp, method, chunks in [
+        (False, "guard", None),
+        (False, "allgather", None),
+        (False, "sharded", None),
+        (False, "sharded", 8),
+        (False, "sketch", None),
+        (True, "guard", None),
+        (True, "sharded", None),
+        (True, "sharded", 8),
+        (True, "sketch", 8),
+    ]:
+        ratios = (
+            step_seconds(method, gpus, chunks or gpus, fsdp=fsdp)
+            / step_seconds("stock", gpus, gpus, fsdp=fsdp)
+            for gpus in sizes
+        )
+        name = f"{'FSDP2' if fsdp else 'DDP'}, `{method}`" + (
+            f", `chunks={chunks}`" if chunks else ""
+        )
+        print_row(name, *(f"{ratio:.2f}x" for ratio in ratios))
+    print_row("The decision, measured", *(f"{decision_seconds(m) * 1e3:.1f} ms" for m in sizes))
 
 
 if __name__ == "__main__":

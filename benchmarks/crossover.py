@@ -7,7 +7,6 @@ import torch
 import torch.distributed as dist
 from harness import (
     ddp_step,
-    interleave,
     is_rank,
     linear_stack,
     print_row,
@@ -15,12 +14,14 @@ from harness import (
     start_ranks,
 )
 
+from dist_medoid._app.doctor.timing import interleave
+
 
 def main() -> None:
     if not is_rank():
         print_row("Ranks", "Gathered MiB", "`allgather` time over `sharded`'s")
         print_row("---", "---", "---")
-        for ranks in (4, 8):
+        for ranks in [gpus] if (gpus := torch.cuda.device_count()) else (4, 8):
             start_ranks(ranks, [])
         return
     with process_group() as device:

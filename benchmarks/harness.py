@@ -1,12 +1,11 @@
 """Starting ranks, and timing rivals against each other in one run."""
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,13 +17,15 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
+from dist_medoid._app.doctor.timing import Action
 
-Action = Callable[[], object]
 EXCHANGES = ("allgather", "sharded", "sketch")
 GUARDS = ("guard", "guard-strict")
 SET_UPS: dict[str, dict[str, Any]] = {
     **{exchange: {"exchange": exchange} for exchange in ("auto", *EXCHANGES)},
-    **{rule: {"rule": rule} for rule in GUARDS},
+    **{rule: {"rule": rule} for rule in (*GUARDS, "inlier-mean")},
+    "watch_only": {"watch_only": True},
+    "guard, watch_only": {"rule": "guard", "watch_only": True},
 }
 
 
@@ -74,29 +75,6 @@ def start_ranks(ranks: int, arguments: Sequence[str], prefixes: Sequence[list[st
                 process.wait()
         if any(codes):
             sys.exit("a rank failed")
-
-
-def interleave(
-    rivals: Mapping[str, Action], rounds: int, device: torch.device, *, together: bool = True
-) -> dict[str, float]:
-    """Each rival's median seconds. With `together`, a round lasts until the slowest rank ends."""
-
-    def settle() -> float:
-        if device.type == "cuda":
-            torch.cuda.synchronize()
-        if together:
-            dist.barrier()
-        return time.perf_counter()
-
-    times: dict[str, list[float]] = {name: [] for name in rivals}
-    names = list(rivals)
-    for round_ in range(rounds + 2):  # two to warm up: DDP rebuilds its buckets in the second
-        first = round_ % len(names)
-        for name in names[first:] + names[:first]:
-            start = settle()
-            rivals[name]()
-            times[name].append(settle() - start)
-    return {name: statistics.median(seconds[2:]) for name, seconds in times.items()}
 
 
 def linear_stack(layers: int, width: int = 750) -> nn.Module:

@@ -11,15 +11,17 @@ from pathlib import Path
 import psutil
 import torch
 import torch.distributed as dist
-from harness import EXCHANGES, GUARDS, Action, ddp_step, interleave, linear_stack
+from harness import EXCHANGES, GUARDS, Action, ddp_step, linear_stack
 
 import dist_medoid
+from dist_medoid._app.doctor.timing import interleave
 from dist_medoid._app.trainer.models import build_model
 
 Rows = Iterator[tuple[str, str]]
 Build = Callable[[torch.nn.Module, torch.Tensor, str | None], Action]
 Kernel = Callable[[torch.Tensor], object]
 RIVALS = (*GUARDS, *EXCHANGES)
+TIMED = (*RIVALS, "inlier-mean", "watch_only", "guard, watch_only")
 LAYERS = 20
 GRADIENT_BYTES = 4 * LAYERS * 750 * 751
 
@@ -28,22 +30,22 @@ def kernels(device: torch.device) -> Rows:
     def cdist_medoid(gradients: torch.Tensor) -> int:
         return int(torch.cdist(gradients, gradients).sum(1).argmin())
 
-    contests: list[tuple[int, str, Kernel, str, Kernel]] = [
-        (chunks, "`medoid_index`", dist_medoid.medoid_index, "`torch.cdist`", cdist_medoid)
-        for chunks in (4, 16)
+    index, size = dist_medoid.medoid_index, 11_200_000
+    contests: list[tuple[int, int, str, Kernel, str, Kernel]] = [
+        (4, size, "`medoid_index`", index, "`sum`", torch.sum),
+        *(
+            (chunks, columns, "`medoid_index`", index, "`torch.cdist`", cdist_medoid)
+            for chunks, columns in [(4, size), (16, size), (1000, 10_000)]
+        ),
     ]
     for rule in ("median", "median-lower", "trimmed-mean"):
-        by_rule = partial(dist_medoid.aggregate, rule=rule)
-        contests.append((4, f"`{rule}`", by_rule, "`torch.median`", partial(torch.median, dim=0)))
-    for chunks, name, ours, baseline, theirs in contests:
-        gradients = torch.randn(chunks, 11_200_000, device=device)
+        by_rule, median = partial(dist_medoid.aggregate, rule=rule), partial(torch.median, dim=0)
+        contests.append((4, size, f"`{rule}`", by_rule, "`torch.median`", median))
+    for chunks, columns, name, ours, baseline, theirs in contests:
+        gradients = torch.randn(chunks, columns, device=device)
         rivals = {"ours": partial(ours, gradients), "theirs": partial(theirs, gradients)}
-        seconds = interleave(rivals, 9, device, together=False)
-        speedup = seconds["theirs"] / seconds["ours"]
-        yield (
-            f"{name} against {baseline}, M={chunks}",
-            f"{speedup:.1f}x faster ({seconds['ours'] * 1e3:.0f} ms)",
-        )
+        seconds = interleave(rivals, 15, device, together=False)
+        yield f"{name} against {baseline}, {chunks} x {columns:,}", ratio(seconds, "ours", "theirs")
 
 
 def one_process(device: torch.device) -> Rows:
@@ -72,10 +74,10 @@ def steps(device: torch.device, rounds: int = 31) -> Rows:
     inputs = torch.randn(4, 750, device=device)
     rivals = {
         set_up or "stock": ddp_step(linear_stack(LAYERS), inputs, set_up)
-        for set_up in (None, *RIVALS)
+        for set_up in (None, *TIMED)
     }
     seconds = interleave(rivals, rounds, device)
-    for set_up in RIVALS:
+    for set_up in TIMED:
         yield f"`{set_up}` step against stock DDP", ratio(seconds, set_up, "stock")
 
 
@@ -140,7 +142,7 @@ def traffic(device: torch.device) -> Rows:
 
 def ratio(seconds: dict[str, float], ours: str, baseline: str) -> str:
     return (
-        f"{seconds[ours] / seconds[baseline]:.2f}x "
+        f"{seconds[ours] / seconds[baseline]:#.3g}x "
         f"({seconds[ours] * 1e3:.0f} ms against {seconds[baseline] * 1e3:.0f})"
     )
 

@@ -1,6 +1,6 @@
 """Reproduce the table in docs/performance.md.
 
-python benchmarks/run.py [MEASURE ...]            # CPU; as root, also over 1 Gbit/s links
+python benchmarks/run.py [MEASURE ...]            # on all GPUs, or on CPUs and 1 Gbit/s links
 torchrun --nproc-per-node 8 benchmarks/run.py     # on the ranks and devices given
 """
 
@@ -10,6 +10,7 @@ from functools import partial
 
 import links
 import measures
+import operations
 import sharded_measures
 import torch
 import torch.distributed as dist
@@ -24,6 +25,7 @@ MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
     "fsdp": sharded_measures.steps,
     "fsdp-language-model": sharded_measures.language_model,
     "scaling": measures.scaling,
+    "operations": operations.operations,
     "traffic": measures.traffic,
     # Last, since they change how the process allocates.
     "memory": measures.memory,
@@ -48,6 +50,8 @@ def main() -> None:
         print_row("---", "---", "---")
     if is_rank():
         measure_on_these_ranks(names if arguments.started_here else _without(names, "gigabit"))
+    elif gpus := torch.cuda.device_count():
+        start_ranks(gpus, ["--started-here", *_without(names, "gigabit")])
     else:
         measure_on_this_machine(names, arguments.ranks)
 

@@ -4,9 +4,11 @@ import runpy
 from pathlib import Path
 
 import torch
-from harness import GUARDS, Action, fsdp_step, interleave, linear_stack
+from harness import GUARDS, Action, fsdp_step, linear_stack
 from measures import GRADIENT_BYTES, LAYERS, Rows, peak_bytes, ratio
 from torch import nn
+
+from dist_medoid._app.doctor.timing import interleave
 
 RIVALS = (*GUARDS, "sharded", "sketch")
 

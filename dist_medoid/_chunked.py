@@ -9,7 +9,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from ._exchanges.wire import wait_for
+from ._exchanges.wire import aligned_rows, wait_for
+from ._kernels.arithmetic import copy_all_
 from ._rules import Rule
 from ._rules.names import warn_if_unprotected
 from ._step.brief import Setting
@@ -71,17 +72,18 @@ class ChunkedHandle(Handle):
         for index, parameter in enumerate(parameters):
             by_dtype[parameter.dtype].append(index)
         self._buckets: list[Bucket] = []  # one a dtype
-        self._slots: list[tuple[Tensor, Tensor]] = []  # a parameter, and its gradient by turn
+        self._slots: list[tuple[Tensor, Sequence[Tensor]]] = []  # a parameter, and its gradients
         for members in by_dtype.values():
             alike = [parameters[index] for index in members]
             sizes = [parameter.numel() for parameter in alike]
-            rows = alike[0].new_empty(self._turns, sum(sizes))
+            like = torch.empty(1, dtype=alike[0].dtype, device=wire.device).expand(sum(sizes))
+            rows = aligned_rows(self._turns, like)
             self._buckets.append(Bucket(len(self._buckets), tuple(members), rows))
             for parameter, columns in zip(alike, rows.split(sizes, 1), strict=True):
                 # Laid out like the parameter, which fused optimizers require.
                 strides = (columns.stride(0), *torch.empty_like(parameter, device="meta").stride())
                 shape = (len(columns), *parameter.shape)
-                self._slots.append((parameter, columns.as_strided(shape, strides)))
+                self._slots.append((parameter, columns.as_strided(shape, strides).unbind()))
 
         if wire.size > 1:
             for parameter in model.parameters():
@@ -127,15 +129,19 @@ class ChunkedHandle(Handle):
             self._stepper.finish(self._buffers, before, after)
         wait_for(transfers)
         for parameter, by_turn in self._slots:
-            parameter.grad = by_turn[0] if parameter.requires_grad else None
+            # Under MPS the gradients were kept on the CPU.
+            parameter.grad = by_turn[0].to(parameter.device) if parameter.requires_grad else None
         self._stepper.report()
 
     def _take_gradients(self, turn: int) -> None:
         if all(parameter.grad is None for parameter in self._parameters):
             raise RuntimeError("no gradient was computed for this chunk: call backward in the loop")
+        targets, sources = [], []
         for parameter, by_turn in self._slots:
             if parameter.grad is None:
                 by_turn[turn].zero_()
             else:
-                by_turn[turn].copy_(parameter.grad)
+                targets.append(by_turn[turn])
+                sources.append(parameter.grad)
             parameter.grad = None
+        copy_all_(targets, sources)

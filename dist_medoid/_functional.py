@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
 from ._kernels.distances import squared_distances
+from ._kernels.gpu import figures_device
 from ._rules import DistanceRule, Rule, norm
 from ._rules.combining import combine
 from ._rules.distance import medoid
@@ -27,7 +28,7 @@ def medoid_index(gradients: Tensor) -> int:
     """
     _check_gradients(gradients)
     warn_if_unprotected("medoid", len(gradients))
-    squares = squared_distances(gradients).cpu()
+    squares = squared_distances(gradients.to(figures_device(gradients.device))).cpu()
     return int(plain_weights(squares, len(gradients), DistanceRule(medoid)).argmax())
 
 
@@ -47,6 +48,8 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     chunks = len(gradients)
     resolved = resolve_rule(rule, chunks)
     warn_if_unprotected(rule, chunks)
+    if (device := figures_device(gradients.device)) != gradients.device:
+        return aggregate(gradients.to(device), rule, clip).to(gradients.device)
     result = gradients.new_empty(gradients.shape[1])
     if resolved is None:
         blend(gradients, [1 / chunks] * chunks, result)

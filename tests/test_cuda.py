@@ -1,18 +1,22 @@
-"""The same promises on GPUs and NCCL. These skip on a machine without enough GPUs."""
+"""The same promises on GPUs and NCCL. The tests run on 1, 2 and 4 GPUs, if there are any."""
 
+import math
 import warnings
 from functools import partial
 
 import pytest
 import torch
+import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
+from dist_medoid._kernels.distances import describe_kernel, squared_distances
 
 import reference
 from helpers import shell, summary
 from ranks import (
+    Given,
     assert_is_medoid,
     backward,
     flat_gradient,
@@ -28,18 +32,14 @@ def gpus(count):
     return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPU(s)")
 
 
-@gpus(1)
-@pytest.mark.parametrize("rule", reference.RULES)
-def test_rules(rule):
-    gradients = torch.randn(5, 2_000_000, device="cuda")
-    result = dist_medoid.aggregate(gradients, rule, clip=100).cpu()
-    torch.testing.assert_close(result, reference.aggregate(gradients, rule, 100).float())
+def on_gpus(*counts):
+    return pytest.mark.parametrize("ranks", [pytest.param(n, marks=gpus(n)) for n in counts])
 
 
-@gpus(1)
-def test_the_trainer(tmp_path):
-    shell("dist-medoid", "train", "--device=cuda", "--bf16", "--augment", "--out", tmp_path)
-    assert summary(tmp_path)["test_accuracy"] > 0.8
+ACCELERATORS = [
+    pytest.param("cuda", marks=gpus(1)),
+    pytest.param("mps", marks=pytest.mark.skipif(not torch.mps.is_available(), reason="needs MPS")),
+]
 
 
 def count_syncs(action):
@@ -50,27 +50,93 @@ def count_syncs(action):
     return sum("called a synchronizing" in str(warning.message) for warning in caught)
 
 
-def on_nccl(rank, exchange, sync_batchnorm):
-    torch.cuda.set_device(rank)
+@gpus(1)
+def test_the_triton_kernel():
+    pytest.importorskip("triton")
+    for rows in [*reference.hard_rows(), torch.randn(4, 11_200_000), torch.randn(100, 5000)]:
+        ours = squared_distances(rows.cuda())
+        reference.assert_same_squares(ours, reference.squared_distances(rows), 2e-6)
+    assert torch.equal(ours, squared_distances(rows.cuda()))
+    assert describe_kernel(torch.device("cuda", 0)) == "Triton"
+
+
+@pytest.mark.parametrize("device", ACCELERATORS)
+def test_rules_in_one_process(device):
+    gradients = torch.randn(5, 2_000_000)
+    for rule in reference.RULES:
+        expected, model = reference.aggregate(gradients, rule, 100).float(), Given([2_000_000])
+        torch.testing.assert_close(
+            dist_medoid.aggregate(gradients.to(device), rule, 100).cpu(), expected
+        )
+        handle = dist_medoid.chunked(model.to(device), 5, rule, clip=100)
+        for (row,) in handle.split(gradients.to(device)):
+            model(row[0]).backward()
+        torch.testing.assert_close(model.parts[0].grad.cpu(), expected)
+
+
+@on_gpus(1, 2, 4)
+def test_the_trainer_and_the_doctor(ranks, tmp_path):
+    flags = ["--device=cuda", f"--ranks={ranks}"]
+    shell("dist-medoid", "train", *flags, "--chunks=4", "--bf16", "--augment", "--out", tmp_path)
+    assert summary(tmp_path)["test_accuracy"] > 0.8
+    assert "All passed" in shell("dist-medoid", "doctor", *flags).stdout
+
+
+def picks(rank, exchange, sync_batchnorm):
+    device = torch.device("cuda", rank)  # and never the current one, as DDP allows
+    if sync_batchnorm:
+        torch.cuda.set_device(device)
     norm = nn.SyncBatchNorm(3) if sync_batchnorm else nn.BatchNorm1d(3)
-    model = nn.Sequential(mlp(), norm, nn.Linear(3, 2)).cuda()
+    model = nn.Sequential(mlp(), norm, nn.Linear(3, 2)).to(device)
     ddp = DistributedDataParallel(model, bucket_cap_mb=0.002)
-    dist_medoid.attach(ddp, exchange=exchange)
+    handle = dist_medoid.attach(ddp, exchange=exchange)
+    torch.cuda.set_device(device)  # for the test's own gathering
     for step in range(4):
-        batch = inputs(rank, step).cuda()
+        batch = inputs(rank, step).to(device)
         own = own_gradient(model, partial(backward, batch=batch))
         ddp.zero_grad()
-        loss = ddp(batch).square().sum()
-        syncs = count_syncs(loss.backward)
-        assert_is_medoid(model, own)
+        syncs = count_syncs(ddp(batch).square().sum().backward)
+        assert torch.equal(flat_gradient(model).cpu(), gather(own)[handle.last.selected])
+        if dist.get_world_size() > 2 and exchange != "sketch":  # two take turns
+            assert_is_medoid(model, own)
     return syncs
 
 
-@gpus(3)
+@on_gpus(1, 2, 4)
 @pytest.mark.parametrize("sync_batchnorm", [False, True])
 @pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
-def test_attach_with_at_most_one_host_sync(exchange, sync_batchnorm):
-    assert max(on_ranks(on_nccl, 3, exchange, sync_batchnorm, backend="nccl")) <= 1
+def test_attach_with_at_most_one_host_sync(ranks, exchange, sync_batchnorm):
+    assert max(on_ranks(picks, ranks, exchange, sync_batchnorm, backend="nccl")) <= 1
+
+
+def chunks_clip_and_scale(rank, rule):
+    torch.cuda.set_device(rank)
+    torch.manual_seed(0)
+    model, scaler = Given([5, 20_001]).cuda(), torch.amp.GradScaler("cuda", 1024)
+    handle = dist_medoid.chunked(model, 8, rule, "sharded", clip=2, scaler=scaler)
+    optimizer, guard, scales = torch.optim.SGD(model.parameters(), 1), reference.Guard(rule), []
+    for overflowing in (0, 1, 4, 0):
+        gradients = torch.randn(8, 20_006)
+        gradients[:overflowing] = math.inf
+        for (row,) in handle.split(gradients[rank :: dist.get_world_size()].cuda()):
+            scaler.scale(model(row[0])).backward()
+        scaler.unscale_(optimizer)
+        expected = (
+            guard(gradients, 2) if rule == "guard" else reference.aggregate(gradients, rule, 2)
+        )
+        if overflowing < 4:
+            torch.testing.assert_close(flat_gradient(model).cpu(), expected, rtol=1e-4, atol=1e-6)
+        scaler.step(optimizer)
+        scaler.update()
+        scales.append(scaler.get_scale())
+    return scales
+
+
+@on_gpus(1, 2, 4)
+@pytest.mark.parametrize("rule", ["medoid", "median", "guard"])
+def test_chunked_with_clipping_and_a_scaler(ranks, rule):
+    results = on_ranks(chunks_clip_and_scale, ranks, rule, backend="nccl")
+    assert results == [[1024, 1024, 512, 512]] * ranks
 
 
 def guarded(rank, rule):
@@ -88,22 +154,23 @@ def guarded(rank, rule):
         syncs = count_syncs(ours(batch).square().sum().backward)
         assert torch.equal(flat_gradient(ours), flat_gradient(stock))
     ours.zero_grad()
-    backward(ours, batch * (torch.nan if rank == 0 else 1))
+    backward(ours, batch * (math.nan if rank == 0 else 1))
     assert all(values.isfinite().all() for values in (flat_gradient(ours), *ours.buffers()))
     return syncs, handle.last.rejected
 
 
-@gpus(2)
+@on_gpus(2, 4)
 @pytest.mark.parametrize("rule", ["guard", "guard-strict"])
-def test_a_guard_is_stock_ddp_with_no_host_sync(rule):
-    assert on_ranks(guarded, 2, rule, backend="nccl") == [(0, (0,))] * 2
+def test_a_guard_is_stock_ddp_with_no_host_sync(ranks, rule):
+    assert on_ranks(guarded, ranks, rule, backend="nccl") == [(0, (0,))] * ranks
 
 
 def sharded(rank, rule):
     from torch.distributed.fsdp import fully_shard
 
     torch.cuda.set_device(rank)
-    model, batch = mlp().cuda(), inputs(rank).cuda() * (torch.nan if rank == 0 else 1)
+    model = mlp().cuda()
+    batch = (inputs(0) + inputs(rank) / 50).cuda() * (math.nan if rank == 0 else 1)
     own = gather(own_gradient(model, partial(backward, batch=batch)))
     for module in (model[0], model[2], model):
         fully_shard(module)
@@ -112,12 +179,13 @@ def sharded(rank, rule):
         model.zero_grad()
         syncs = count_syncs(model(batch).square().sum().backward)
     result = torch.cat([p.grad.full_tensor().flatten() for p in model.parameters()]).cpu()
-    torch.testing.assert_close(result, own[1].float(), rtol=1e-4, atol=1e-5)
-    return syncs, handle.last.rejected
+    expected = reference.aggregate(own[1:], "mean" if rule == "guard" else rule)
+    torch.testing.assert_close(result, expected.float(), rtol=1e-4, atol=1e-5)
+    return syncs, handle.last.non_finite
 
 
-@gpus(2)
+@on_gpus(2, 4)
 @pytest.mark.parametrize(("rule", "most_syncs"), [("guard", 0), ("medoid", 1)])
-def test_fsdp(rule, most_syncs):
-    for syncs, rejected in on_ranks(sharded, 2, rule, backend="nccl"):
-        assert (syncs <= most_syncs, rejected) == (True, (0,))
+def test_fsdp(ranks, rule, most_syncs):
+    for syncs, non_finite in on_ranks(sharded, ranks, rule, backend="nccl"):
+        assert (syncs <= most_syncs, non_finite) == (True, (0,))

@@ -18,7 +18,16 @@ LIBRARY = [
     "_kernels",
     "theory _moved",
 ]
-APPLICATION = ["cli", "launch", "experiments", "trainer", "data", "console files schema", "errors"]
+APPLICATION = [
+    "cli",
+    "launch",
+    "doctor",
+    "experiments",
+    "trainer",
+    "data",
+    "console files schema",
+    "errors",
+]
 LAYERS = [
     ["__main__"],
     *([f"_app.{name}" for name in line.split()] for line in APPLICATION),

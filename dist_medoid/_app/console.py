@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 
-from .errors import LostRankError, StoppedError, UserError
+from .errors import CheckFailedError, LostRankError, StoppedError, UserError
 
 log = logging.getLogger("dist_medoid")
 _SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
@@ -29,6 +29,8 @@ def run_program(program: Callable[[], object]) -> int:
     except StoppedError as stop:
         log.info("%s", stop)
         return stop.exit_code
+    except CheckFailedError:
+        return 1
     except KeyboardInterrupt:
         log.info("interrupted")
         return 130

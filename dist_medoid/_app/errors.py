@@ -15,3 +15,7 @@ class StoppedError(Exception):
     def __init__(self, signal_number: int) -> None:
         super().__init__("stopped; the same command resumes")
         self.exit_code = 128 + signal_number
+
+
+class CheckFailedError(Exception):
+    """The doctor found something, and its table has said what."""

@@ -11,7 +11,7 @@ from .._kernels.distances import squared_distances
 from .._rules import DistanceRule, Rule
 from .._rules.combining import combine
 from .base import Exchange, Layout
-from .wire import Transfers, Wire, wait_for
+from .wire import Transfers, Wire, aligned_rows, wait_for
 
 
 class _Exact(Exchange):
@@ -60,7 +60,7 @@ class _Exact(Exchange):
         kept = self._inboxes.get(index)
         if kept is None or (kept.shape, kept.dtype) != (shape, like.dtype):
             kept = self._inboxes[index] = torch.empty(0)  # free the old one first
-            self._inboxes[index] = like.new_empty(shape)
+            self._inboxes[index] = aligned_rows(shape[0], like)
         return self._inboxes[index]
 
 

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._kernels.gpu import figures_device
 from .wire import Transfers, Wire, wait_for
 
 _PIECE_BYTES = 1 << 20  # of a pipelined broadcast
@@ -15,7 +16,7 @@ _PIECE_BYTES = 1 << 20  # of a pipelined broadcast
 def open_wire(group: dist.ProcessGroup | None, device: torch.device) -> Wire:
     """The wire that suits `device`. With no group, this process is the only rank."""
     if group is None or group.size() == 1:
-        return SocketWire(None, device)  # has no peers, so it sends nothing on any device
+        return SocketWire(None, figures_device(device))  # no peers, so it suits any device
     return SocketWire(group, device) if device.type == "cpu" else Wire(group, device)
 
 

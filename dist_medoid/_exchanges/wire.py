@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._kernels.gpu import on_device
+
 T = TypeVar("T")
 Transfers = list[dist.Work]
 
@@ -25,24 +27,47 @@ def gather_objects(group: dist.ProcessGroup | None, own: T, device: torch.device
     if group is None or group.size() == 1:
         return [own]
     gathered = [own] * group.size()
-    # NCCL sends from the current device, which a script need never have set.
-    with nullcontext() if device.type == "cpu" else torch.accelerator.device_index(device.index):
+    with on_device(device):
         dist.all_gather_object(gathered, own, group)
     return gathered
 
 
-def start_download(values: Tensor) -> Callable[[], Tensor]:
-    """Start copying `values` to the host. The function waits for that, and for no later work."""
-    if values.device.type == "cpu":
-        return lambda: values
-    copy, copied = values.to("cpu", non_blocking=True), torch.Event(values.device)
-    copied.record(torch.accelerator.current_stream(values.device))
+def start_download(*tensors: Tensor) -> Callable[[], Sequence[Tensor]]:
+    """Start copying to the host. The function waits for that, and for no later work."""
+    if (device := tensors[0].device).type == "cpu":
+        return lambda: tensors
+    copies, copied = [t.to("cpu", non_blocking=True) for t in tensors], torch.Event(device)
+    copied.record(torch.accelerator.current_stream(device))
 
-    def wait() -> Tensor:
+    def wait() -> Sequence[Tensor]:
         copied.synchronize()
-        return copy
+        return copies
 
     return wait
+
+
+def aligned(length: int, like: Tensor) -> int:
+    """Rounded up to 16 bytes. NCCL copies byte by byte unless every pointer is such a multiple."""
+    values = max(16 // like.itemsize, 1)
+    return -(-length // values) * values
+
+
+def aligned_rows(count: int, like: Tensor) -> Tensor:
+    """Empty rows as long as `like`, each of which starts on 16 bytes."""
+    return like.new_empty(count, aligned(len(like), like))[:, : len(like)]
+
+
+def _padded(flat: Tensor, length: int) -> Tensor:
+    return flat if len(flat) == length else torch.nn.functional.pad(flat, (0, length - len(flat)))
+
+
+def _with_gaps(rows: Tensor) -> Tensor:
+    """All the memory of contiguous or `aligned_rows`."""
+    return (
+        rows.view(-1)
+        if rows.is_contiguous()
+        else rows.as_strided((len(rows) * rows.stride(0),), (1,))
+    )
 
 
 def _started(transfer: dist.Work | None) -> Transfers:
@@ -56,8 +81,8 @@ class Wire:
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
         self.group, self.device = group, device
         self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
-        overlaps = device.type == "cuda" and self.size > 1
-        self._stream = torch.cuda.Stream(device) if overlaps else None
+        overlaps = device.type != "cpu" and self.size > 1
+        self._stream = torch.Stream(device) if overlaps else None
 
     def slices(self, flat: Tensor) -> list[Tensor]:
         """Each rank's slice of the last dimension. The last ones may be short or empty."""
@@ -67,7 +92,7 @@ class Wire:
         return self._slice(flat, self.rank)
 
     def _slice(self, flat: Tensor, rank: int) -> Tensor:
-        width = -(-flat.shape[-1] // self.size)
+        width = aligned(-(-flat.shape[-1] // self.size), flat)
         return flat[..., rank * width : (rank + 1) * width]
 
     def in_background(self, work: Callable[[], None]) -> None:
@@ -79,34 +104,39 @@ class Wire:
         """What is queued inside runs after what came before, and beside what comes after."""
         if self._stream is None:
             return nullcontext()
-        self._stream.wait_stream(torch.cuda.current_stream(self.device))
-        return torch.cuda.stream(self._stream)
+        self._stream.wait_stream(torch.accelerator.current_stream(self.device))
+        return self._stream
 
     def join_background(self) -> None:
         if self._stream is not None:
-            torch.cuda.current_stream(self.device).wait_stream(self._stream)
+            torch.accelerator.current_stream(self.device).wait_stream(self._stream)
 
     def start_scatter(self, flat: Tensor, rows: Tensor) -> Transfers:
-        """Fill `rows[r]` with our slice of rank r's `flat`."""
+        """Fill `rows[r]` with our slice of rank r's `flat`. They must be `aligned_rows`."""
+        flat = _padded(flat, aligned(len(flat), flat))
         sent = [len(part) for part in self.slices(flat)]
-        received = [rows.shape[1]] * self.size
+        received = [sent[self.rank]] * self.size
         return _started(
-            dist.all_to_all_single(rows.view(-1), flat, received, sent, self.group, async_op=True)
+            dist.all_to_all_single(
+                _with_gaps(rows), flat, received, sent, self.group, async_op=True
+            )
         )
 
     def start_all_gather(self, flat: Tensor, rows: Tensor) -> Transfers:
         """Fill `rows[r]` with rank r's `flat`."""
-        return _started(_all_gather(rows.view(-1), flat, self.group, async_op=True))
+        everything = _with_gaps(rows)
+        flat = _padded(flat, len(everything) // self.size)
+        return _started(_all_gather(everything, flat, self.group, async_op=True))
 
     def start_share(self, flat: Tensor, complete: int | None = None) -> Transfers:
         """Fill `flat` from each rank's own slice of it. Rank `complete` has it all already."""
         parts = self.slices(flat)
         width, own = len(parts[0]), parts[self.rank]
-        padded = torch.nn.functional.pad(own, (0, width - len(own)))
-        if width * self.size == len(flat):
-            return self.start_all_gather(padded, flat)
+        width = aligned(width, flat)
+        if width * self.size == len(flat):  # NCCL gathers in place, and gloo copies first
+            return self.start_all_gather(own, flat)
         rows = flat.new_empty(width * self.size)
-        wait_for(self.start_all_gather(padded, rows))
+        wait_for(self.start_all_gather(_padded(own, width), rows))
         flat.copy_(rows[: len(flat)])
         return []
 

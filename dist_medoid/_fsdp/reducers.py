@@ -9,7 +9,7 @@ from itertools import accumulate, groupby
 import torch
 from torch import Tensor
 
-from .._exchanges.wire import wait_for
+from .._exchanges.wire import aligned, wait_for
 from .._kernels.arithmetic import flat_view, squared_norm, squared_norms, weigh_
 from .._kernels.distances import squared_distances
 from .._kernels.sketch import CountSketch
@@ -18,7 +18,7 @@ from .._rules.combining import combine
 from .._step.brief import Brief
 from .._step.choosing import Deciding
 from .._step.guarding import Weighed
-from .._step.outcome import Step
+from .._step.outcome import Findings, Step
 from .._step.reducer import Averaging, Bucket, Reducer
 from .._step.survey import Members, Survey
 from .internals import Shard
@@ -82,7 +82,7 @@ class Guarded(Sharded, Weighed):
     """Weigh each unit by its norm, ahead of the stock reduce-scatter."""
 
     def reduce(self, call: Call) -> None:
-        self.survey.sample(call.members, call.rows, 0)
+        self.survey.sample(call.members, call.rows[0])
         square = sum(
             squared_norms(_flattened(call.rows[:, start:stop])).sum(0, keepdim=True) * worth
             for start, stop, worth in call.stretches()
@@ -105,11 +105,12 @@ class WholeModel(Sharded, Deciding):
         self._held: list[tuple[Tensor, Sequence[Shard], float]] = []
 
     def reduce(self, call: Call) -> None:
-        self.survey.sample(call.members, call.rows, 0)
+        self.survey.sample(call.members, call.rows[0])
         topology, pieces = self.topology, call.rows
-        width = -(-pieces.shape[1] // topology.replicas)
+        width = aligned(-(-pieces.shape[1] // topology.replicas), pieces)
+        if padding := width * topology.replicas - pieces.shape[1]:
+            pieces = torch.nn.functional.pad(pieces, (0, padding))
         if topology.replicas > 1:
-            pieces = torch.nn.functional.pad(pieces, (0, -pieces.shape[1] % topology.replicas))
             pieces = pieces.view(-1, width)[topology.pieces]
         rows = torch.empty_like(pieces)
         wait_for(self.wire.start_scatter(pieces.view(-1), rows))
@@ -158,13 +159,20 @@ class Sketched(Sharded, Deciding):
         self._units: list[tuple[Step, int]] = []  # with their sizes
 
     def reduce(self, call: Call) -> None:
-        self.survey.sample(call.members, call.rows, 0)
+        self.survey.sample(call.members, call.rows[0])
         cells = self._sketch(call.rows.view(-1), f"{self.brief.seed}/{call.unit}")
         squares = by_rank = self.wire.gather_on_root(cells * call.early_divisor)
         if self.wire.rank == 0:
             squares = self.topology.sum_over_partners(squared_distances(self.layout.pool_(by_rank)))
             self._squares.append(squares)
-        step = self.decide(squares, lambda: self.survey.blank(self.brief))
+        scale = self.brief.loss_scale
+
+        def download() -> tuple[Tensor, Findings]:
+            return squares.cpu(), Findings.blank(
+                self.layout.chunks, 0 if scale is None else scale.item()
+            )
+
+        step = self.decide(download)
         self._units.append((step, call.rows.numel()))
         if not self.watch_only:
             share = self.layout.own_chunks(step.weights, self.wire.rank) * self.layout.chunks

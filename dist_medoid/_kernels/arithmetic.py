@@ -11,16 +11,20 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from .distances import UNDERFLOW, block_columns
-
-_CACHED_VALUES = 1 << 17
+from . import native
+from .distances import block_columns, squared_distances
+from .gpu import figures_device
 
 
 def blend(rows: Tensor, weights: Sequence[float], out: Tensor) -> None:
     """Write the weighted sum of `rows` to `out`, which may be one of them."""
-    (first, first_weight), *others = [(i, weight) for i, weight in enumerate(weights) if weight]
+    terms = [(index, weight) for index, weight in enumerate(weights) if weight]
+    (first, first_weight), *others = terms
     if not others and first_weight == 1:
         out.copy_(rows[first])
+        return
+    if native.takes(rows, out):
+        native.blend(rows, terms, out)
         return
     dtype = working_dtype(rows)
     for block, target in paired_blocks(rows, out):
@@ -59,32 +63,19 @@ def _blend_unseen_(rows: Tensor, weights: Tensor) -> None:
 
 
 def squared_norms(rows: Tensor, then_times: float = 1) -> Tensor:
-    """Each row's sum of squares in float64, good to about 1e-6. Scales the rows while in cache."""
-    # Looking at a result is free on the CPU, so it may try float32, at the speed of memory.
-    if not (rows.is_cpu and rows.dtype == torch.float32 and rows.shape[1] > block_columns(rows)):
-        squares = torch.cat([squared_norm([row]) for row in rows])
-        if then_times != 1:
-            rows.mul_(then_times)
-        return squares
-    sums = [0.0] * len(rows)
-    for index, row in enumerate(rows):
-        for block in row.split(_CACHED_VALUES):
-            sums[index] += float(block.dot(block))
-            if then_times != 1:
-                block.mul_(then_times)
-        if not UNDERFLOW < sums[index] < math.inf:
-            sums[index] = float(squared_norm([row])) / then_times**2
-    return torch.tensor(sums, dtype=torch.float64, device=rows.device)
+    """Each row's sum of squares, in float64. Then scales the rows, in the same pass if it can."""
+    if native.takes(rows):
+        squares = [native.square_then_scale_(row, then_times) for row in rows]
+        return torch.tensor(squares, dtype=torch.float64, device=rows.device)
+    parts = [squared_distances(row[None].to(figures_device(rows.device))) for row in rows]
+    if then_times != 1:
+        rows.mul_(then_times)
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def squared_norm(flats: Sequence[Tensor]) -> Tensor:
     """The sum of squares over all of `flats`, in float64, shape (1,)."""
-    norms = [
-        torch.linalg.vector_norm(block, dtype=torch.float64)
-        for flat in flats
-        for block in flat.split(block_columns(flat[None]))
-    ]
-    return torch.stack(norms).square().sum(0, keepdim=True)
+    return torch.cat([squared_norms(flat[None]) for flat in flats]).sum(0, keepdim=True)
 
 
 def clip_(flats: Sequence[Tensor], norm_squared: Tensor, limit: float | Tensor) -> Tensor:
@@ -97,11 +88,23 @@ def clip_(flats: Sequence[Tensor], norm_squared: Tensor, limit: float | Tensor) 
 
 
 def scale_(flats: Sequence[Tensor], factor: Tensor) -> None:
+    if any(flat.is_cpu for flat in flats):  # FSDP may have offloaded them
+        factor = factor.cpu()
     if factor.is_cpu and factor == 1:
         return
     for flat in flats:
+        if flat.device != factor.device:  # MPS
+            flat.mul_(factor.item())
+            continue
         for block in flat.split(block_columns(flat[None])):
             block.mul_(factor)  # in float64: the factor may underflow the gradient's dtype
+
+
+def copy_all_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """In one launch a dtype: a list of several dtypes is copied one tensor at a time."""
+    for dtype in {target.dtype for target in targets}:
+        alike = [index for index, target in enumerate(targets) if target.dtype == dtype]
+        torch._foreach_copy_([targets[i] for i in alike], [sources[i] for i in alike])
 
 
 def flat_view(dense: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import random
 import torch
 from torch import Tensor
 
-from .arithmetic import working_dtype
+from . import native
 
 CELLS = 4096
 _SHIFTS = 1 << 16  # each block reads its signs from a fresh place in one fixed random table
@@ -26,16 +26,13 @@ class CountSketch:
 
     def __call__(self, flat: Tensor, seed: str) -> Tensor:
         """`CELLS` float64 values. The signs depend on `seed` and the position alone."""
-        if flat.is_cpu:  # where looking at the result is free, try the faster dtype first
-            cells = self._accumulate(flat, seed, working_dtype(flat))
-            if cells.isfinite().all():
-                return cells
-        return self._accumulate(flat, seed, torch.float64)
-
-    def _accumulate(self, flat: Tensor, seed: str, dtype: torch.dtype) -> Tensor:
-        shifts = random.Random(seed)
-        total = flat.new_zeros(min(self._block, len(flat) + -len(flat) % CELLS), dtype=dtype)
-        for block in flat.split(self._block):
-            signs = self._signs.narrow(0, shifts.randrange(_SHIFTS), len(block))
-            (total if len(block) == len(total) else total[: len(block)]).addcmul_(block, signs)
-        return total.view(-1, CELLS).sum(0, dtype=torch.float64)
+        draw = random.Random(seed)
+        shifts = [draw.randrange(_SHIFTS) for _ in range(max(-(-len(flat) // self._block), 1))]
+        if native.takes(flat):
+            return native.sketch(flat, self._signs, shifts, self._block, CELLS)
+        total = flat.new_zeros(
+            min(self._block, len(flat) + -len(flat) % CELLS), dtype=torch.float64
+        )
+        for block, shift in zip(flat.split(self._block), shifts, strict=True):
+            total[: len(block)].addcmul_(block, self._signs.narrow(0, shift, len(block)))
+        return total.view(-1, CELLS).sum(0)

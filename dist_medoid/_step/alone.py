@@ -20,7 +20,7 @@ class Alone(Reducer):
         download = start_download(norms if scale is None else norms / scale)
 
         def read() -> Step:
-            norms = download()
+            (norms,) = download()
             finite = bool(norms < LARGEST_NORM)
             return Step(
                 selected=0 if finite else None,
@@ -29,7 +29,7 @@ class Alone(Reducer):
                 norms=norms,
                 weights=torch.full_like(norms, finite),
                 _verdicts=(Verdict.INLIER if finite else Verdict.NON_FINITE,),
-                _findings=Findings(torch.zeros_like(norms), torch.full_like(norms, math.nan), 0),
+                _findings=Findings.blank(1),
             )
 
         return read

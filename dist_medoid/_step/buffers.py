@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
 from .._exchanges.wire import Wire
+from .._kernels.arithmetic import copy_all_
 from .packing import Packing, Values, form_of, packing_for
 
 Snapshot = Values  # one a buffer; empty if none was taken
@@ -97,8 +98,7 @@ class Buffers:
                 module, name = self._places[index]
                 module._buffers[name] = saved.to(buffer.device, copy=True)
                 self._owned[index] = _Mark.of(module._buffers[name])
-        if targets:
-            torch._foreach_copy_(targets, sources)
+        copy_all_(targets, sources)
 
     def broadcast(self, wire: Wire, source: int) -> None:
         if wire.size == 1 or not self:

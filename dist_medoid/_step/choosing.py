@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
-from .._exchanges.wire import Transfers
+from .._exchanges.wire import Transfers, start_download
 from .._rules import Rule
 from .brief import Brief
 from .buffers import Buffers, Snapshot
@@ -27,10 +26,20 @@ class Deciding(Reducer):
         self.rule, self.survey, self.watch_only = rule, survey, watch_only
         self.selected: int | None = None
 
+    def begin(self, brief: Brief) -> None:
+        super().begin(brief)
+        self.survey.begin()
+
     def conclude(self, squares: Tensor | None) -> Step:
         """Decide for the whole step. `squares` matters on the root only."""
         ballots = self.wire.gather_on_root(self.survey.ballot(self.brief))
-        step = self.decide(squares, partial(self.survey.count, ballots))
+
+        def download() -> tuple[Tensor, Findings]:
+            assert squares is not None
+            on_host, counted = start_download(squares, self.survey.share(ballots))()
+            return on_host, self.survey.read(counted)
+
+        step = self.decide(download)
         self.selected = step.selected
         return step
 
@@ -43,16 +52,16 @@ class Deciding(Reducer):
             buffers.restore(after[turn])
         buffers.broadcast(self.wire, rank)
 
-    def decide(self, squares: Tensor | None, findings: Callable[[], Tensor]) -> Step:
+    def decide(self, download: Callable[[], tuple[Tensor, Findings]]) -> Step:
         """The root decides and tells the others, so they can't disagree. The one host sync."""
         wire, absent = self.wire, self._absent_ranks()
         size = packet_size(self.layout.chunks)
         packet = torch.full((size,), math.nan, dtype=torch.float64, device="cpu")
         failure = None
         if wire.rank == 0:
-            assert squares is not None
+            measured = download()
             try:
-                packet = encode(self._apply_rule(squares, findings(), absent))
+                packet = encode(self._apply_rule(*measured, absent))
             except Exception as error:  # from a user's rule; the others must not be left waiting
                 failure = error
         if wire.size > 1:
@@ -65,9 +74,7 @@ class Deciding(Reducer):
             raise RuntimeError("the rule failed on the group's first rank, which shows the cause")
         return decode(packet)
 
-    def _apply_rule(self, squares: Tensor, survey: Tensor, absent: list[int]) -> Step:
-        both = torch.cat([squares, survey.flatten()]).cpu()
-        squares, findings = both[: len(squares)], Findings.read(both[len(squares) :].view(3, -1))
+    def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.brief.seed)
             return decide(squares, self.rule, findings, self.brief.standing, absent)
@@ -90,7 +97,7 @@ class Choosing(Deciding):
         self._exchange.begin(brief.seed)
 
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
-        self.survey.sample(bucket.members, bucket.rows, turn)
+        self.survey.sample(bucket.members, bucket.rows[turn])
         self._exchange.submit(bucket.index, bucket.rows, turn)
         return []
 

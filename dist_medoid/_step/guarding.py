@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from .._exchanges.mean import start_weighted_sum
-from .._exchanges.wire import Transfers, wait_for
+from .._exchanges.wire import Transfers, start_download, wait_for
 from .._kernels.arithmetic import squared_norms
 from .._rules.norm import NormRule
 from .brief import Brief
 from .buffers import Buffers, Snapshot
 from .history import History
+from .outcome import Step
 from .reducer import Bucket, LateStep, Reducer
 from .survey import Members, Survey
 from .weighing import Weighing
@@ -27,12 +28,20 @@ class Weighed(Reducer):
 
     def begin(self, brief: Brief) -> None:
         super().begin(brief)
+        self.survey.begin()
         self.weighing = Weighing(self._rule, self.wire, self.layout, self._history, brief)
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
         ballots = self.wire.gather_everywhere(self.survey.ballot(self.brief))
-        return self.weighing.report(self.survey.count(ballots))
+        download = start_download(self.weighing.figures(), self.survey.share(ballots))
+        weighing = self.weighing
+
+        def read() -> Step:
+            figures, counted = download()
+            return weighing.conclude(figures, self.survey.read(counted))
+
+        return read
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
         """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
@@ -66,7 +75,7 @@ class Guarding(Weighed):
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
         # Not on the wire's thread: ranks must start their collectives in one order.
         with self.wire.on_side_stream():
-            self.survey.sample(bucket.members, bucket.rows, turn)
+            self.survey.sample(bucket.members, bucket.rows[turn])
             if turn < self.layout.turns - 1:
                 return []
             if self._just_loaded and (parts := self._stored_parts(bucket.members)):

@@ -25,9 +25,9 @@ class Findings:
     loss_scale: float  # 0 if there is no GradScaler
 
     @classmethod
-    def read(cls, rows: Tensor) -> "Findings":
-        agreement, added_norms, scale = rows
-        return cls(agreement, added_norms, float(scale[0]))
+    def blank(cls, chunks: int, loss_scale: float = 0) -> "Findings":
+        zeros = torch.zeros(chunks, dtype=torch.float64, device="cpu")
+        return cls(zeros, zeros + torch.nan, loss_scale)
 
     @property
     def accumulating(self) -> bool:

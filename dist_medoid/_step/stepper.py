@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
+from .._kernels.distances import describe_kernel
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
 from .brief import Brief, Setting
@@ -20,6 +21,7 @@ from .health import ChunkHealth, Health, SuspectRankError, SuspectRankWarning
 from .options import Home, Options
 from .outcome import Step
 from .reducer import Averaging, Bucket, LateStep, Reducer
+from .refusals import check_not_capturing
 from .wins import Wins
 
 _STATE_FORMAT = 2  # 1 had only `steps` and some of `health`
@@ -42,7 +44,9 @@ class Stepper:
         self.wire, self.layout = reducer.wire, reducer.layout
         self._speaks = speaks and self.wire.rank == 0
         rule = resolve_rule(options.rule, options.chunks)
-        self.protects = rule is not None and not options.watch_only
+        self._measures = rule is not None
+        self.protects = self._measures and not options.watch_only
+        describe_kernel(self.wire.device)  # its self-check waits for the GPU, so not in a step
         chunks = []
         for chunk in range(options.chunks):
             places = sorted(place for rank in self.layout.ranks_of(chunk) for place in homes[rank])
@@ -69,6 +73,8 @@ class Stepper:
         return self._health
 
     def begin(self, setting: Setting) -> None:
+        if self._measures:
+            check_not_capturing(self.wire.device)
         self.wire.join_background()  # in case the last step was abandoned
         self._buckets: list[Bucket] = []
         self._transfers: Transfers = []

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from .._exchanges.base import Layout
-from .._exchanges.wire import Wire, start_download
+from .._exchanges.wire import Wire
 from .._rules import norm
 from .brief import Brief, mask_of
 from .history import History
 from .outcome import LARGEST_NORM, Findings, Step, Verdict
 from .overflows import must_be_passed_on
-from .reducer import LateStep
 from .survey import Members
 
 _OUTLIER_FACTOR = 1 / 2
@@ -82,31 +81,26 @@ class Weighing:
         self._figures += [squares, factors, weights, counted]
         return layout.own_chunks(weights, self._wire.rank)
 
+    def figures(self) -> Tensor:
+        """By bucket and chunk: the squared norm, the factor, the weight, and if it counted."""
+        return torch.stack(self._figures).view(-1, 4, self._layout.chunks)
+
     def standing(self) -> tuple[Tensor, Tensor, Tensor]:
         """On the device: whether to discard the step, the selected chunk, and the spoiled ones."""
-        squares, factors, weights, counted = self._by_bucket(torch.stack(self._figures)).amin(0)
+        squares, factors, weights, counted = self.figures().amin(0)
         return (
             weights[0].isnan(),
             weights.masked_fill(squares < 0, 0).argmax(),
             factors * counted < 1,
         )
 
-    def report(self, survey: Tensor) -> LateStep:
-        """Start copying the step's figures to the host. Reading them adds them to the history."""
-        download = start_download(torch.stack([*self._figures, *survey]))
-
-        def read() -> Step:
-            figures = download()
-            by_bucket = self._by_bucket(figures[:-3]).numpy()
-            squares = np.maximum(by_bucket[:, 0], 0)
-            norms = np.sqrt(np.where(squares < LARGEST_NORM**2, squares, 0))
-            self._history.add(dict(zip(self._members, norms, strict=True)))
-            return _describe(squares.sum(0), by_bucket.min(0), Findings.read(figures[-3:]))
-
-        return read
-
-    def _by_bucket(self, figures: Tensor) -> Tensor:
-        return figures.view(-1, 4, self._layout.chunks)
+    def conclude(self, figures: Tensor, findings: Findings) -> Step:
+        """On the host. This adds the step to the history."""
+        by_bucket = figures.numpy()
+        squares = np.maximum(by_bucket[:, 0], 0)
+        norms = np.sqrt(np.where(squares < LARGEST_NORM**2, squares, 0))
+        self._history.add(dict(zip(self._members, norms, strict=True)))
+        return _describe(squares.sum(0), by_bucket.min(0), findings)
 
 
 def _describe(squares: norm.Window, least: norm.Window, findings: Findings) -> Step:

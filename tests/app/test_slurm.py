@@ -181,6 +181,31 @@ def test_a_job_that_release_1_queued_still_runs(cluster, tmp_path, monkeypatch):
     assert_ended_like(tmp_path / "queued", train(tmp_path / "here", "--steps=3"))
 
 
+def test_the_doctor_runs_on_every_node_and_status_shows_its_table(cluster, tmp_path, capsys):
+    submit = [
+        "submit",
+        "doctor",
+        *TWO_NODES,
+        "--device=cpu",
+        "--fault=nan:chunk=1",
+        "--out",
+        tmp_path,
+    ]
+    assert cli(*submit, "--sbatch-arg=--hold") == 0
+    assert "is pending" in status(tmp_path, capsys)
+    assert (cli(*submit), cli("cancel", tmp_path)) == (2, 0)
+    drain()
+    assert cli(*submit) == 0
+    drain()
+    capsys.readouterr()
+    assert cli("status", tmp_path) == 1
+    assert re.findall(r"devices: +2 x|^FAILED: rank \d", capsys.readouterr().out, re.MULTILINE) == [
+        "devices:    2 x",
+        "FAILED: rank 1",
+    ]
+    assert "JobState=FAILED" in slurm("scontrol", "show", "job", job_id(tmp_path))
+
+
 def test_failures_show_their_cause_and_log(cluster, tmp_path, capsys):
     assert cli("submit", "train", "--partition=nowhere", "--out", tmp_path) == 2
     assert "invalid partition" in capsys.readouterr().err.lower()

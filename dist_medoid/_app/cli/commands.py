@@ -4,13 +4,14 @@ import os
 from argparse import Namespace
 from typing import Any
 
+from ..doctor.settings import DoctorSettings
 from ..errors import UserError
 from ..experiments.comparison import Comparison, load_comparison
 from ..experiments.plan import Plan
 from ..experiments.settings import SyntheticSettings
 from ..files import read_toml
 from ..launch.cluster import Cluster
-from ..trainer.folder import resolve
+from ..trainer.folder import RunFolder, resolve
 from ..trainer.settings import Settings
 from .flags import given
 
@@ -45,15 +46,32 @@ def compare(arguments: Namespace) -> None:
     run_here(_plan(comparison, arguments), ranks, dry_run=arguments.dry_run)
 
 
+def doctor(arguments: Namespace) -> None:
+    _run_doctor(DoctorSettings.parse(given(arguments, DoctorSettings)), arguments.ranks)
+
+
+def _run_doctor(settings: DoctorSettings, ranks: int | None) -> None:
+    from ..doctor.examine import examine, parse_faults
+
+    if ranks is None:
+        examine(settings)
+        return
+    from ..launch.torchrun import launch_doctor
+
+    _refuse_as_a_rank("--ranks")
+    parse_faults(settings, ranks)
+    launch_doctor(settings, ranks)
+
+
 def submit(arguments: Namespace) -> None:
     from ..launch.local import run_here
-    from ..launch.submit import submit
+    from ..launch.submit import submit, submit_doctor
 
     if arguments.ranks and not arguments.local:
         raise UserError("--ranks is for --local; on SLURM use --nodes and --ranks-per-node")
     options: dict[str, Any] = {}
     ranks = arguments.ranks
-    if arguments.source == "train":
+    if arguments.source in ("train", "doctor"):
         if arguments.seeds or arguments.methods or arguments.conditions:
             raise UserError("--seeds, --methods and --conditions are for comparisons")
     elif arguments.config:
@@ -65,6 +83,15 @@ def submit(arguments: Namespace) -> None:
         options = options | Cluster.partial(read_toml(arguments.cluster), str(arguments.cluster))
     cluster = Cluster.parse(options | given(arguments, Cluster))
 
+    if arguments.source == "doctor":
+        if arguments.config:
+            raise UserError("--config is for `submit train`")
+        settings = DoctorSettings.parse(given(arguments, Settings), "doctor")
+        if arguments.local and not arguments.dry_run:
+            _run_doctor(settings, ranks)
+        else:
+            submit_doctor(settings, cluster, dry_run=arguments.dry_run)
+        return
     if arguments.source == "train":
         offered = (ranks or 1) if arguments.local else cluster.ranks
         plan = Plan.of_one(resolve(_settings(arguments), offered))
@@ -77,14 +104,21 @@ def submit(arguments: Namespace) -> None:
 
 
 def status(arguments: Namespace) -> None:
-    from ..launch.status import describe_status
+    from ..launch.status import describe_status, holds_doctor, show_doctor
 
-    print(describe_status(Plan.load(arguments.folder)))
+    if holds_doctor(arguments.folder):
+        show_doctor(arguments.folder)
+    else:
+        print(describe_status(Plan.load(arguments.folder)))
 
 
 def cancel(arguments: Namespace) -> None:
     from ..launch.slurm import cancel_jobs
+    from ..launch.status import holds_doctor
 
+    if holds_doctor(arguments.folder):
+        print(f"cancelled {cancel_jobs([RunFolder(arguments.folder)])} job(s)")
+        return
     cancelled = cancel_jobs([run.folder for run in Plan.load(arguments.folder).runs])
     print(f"cancelled {cancelled} job(s); submitting again resumes them")
 

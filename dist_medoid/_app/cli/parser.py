@@ -5,6 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+from ..doctor.settings import DoctorSettings
 from ..errors import UserError
 from ..experiments.comparison import PRESETS
 from ..experiments.settings import SyntheticSettings
@@ -44,9 +45,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_comparison_flags(compare)
 
     submit = command(
-        "submit", "Send a comparison or one run to SLURM.", f"{sources}|train [options]"
+        "submit", "Send a comparison or one run to SLURM.", f"{sources}|train|doctor [options]"
     )
-    submit.add_argument("source", help="A preset, a comparison file, or `train` for one run.")
+    submit.add_argument(
+        "source", help="A preset, a comparison file, `train` for one run, or `doctor`."
+    )
     submit.add_argument("--local", action="store_true", help="Run here instead, under torchrun.")
     submit.add_argument("--cluster", type=Path, metavar="FILE", help="SLURM options, as TOML.")
     _add_config(submit)
@@ -63,6 +66,10 @@ def build_parser() -> argparse.ArgumentParser:
     commands.choices["report"].add_argument(
         "--wandb", choices=("online", "offline"), help="Also send the table to W&B."
     )
+
+    doctor = command("doctor", "Check the rules and the devices, and time each rule.", "[options]")
+    doctor.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")
+    add_flags(doctor, "settings", DoctorSettings)
 
     synthetic = command("synthetic", "Run the paper's example with Cauchy noise.", "[options]")
     add_flags(synthetic, "settings", SyntheticSettings)

@@ -4,9 +4,12 @@ import logging
 from collections import Counter
 from pathlib import Path
 
-from ..errors import UserError
+from ..doctor.settings import REPORT
+from ..errors import CheckFailedError, UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
+from ..files import read_json
+from ..trainer.folder import RunFolder
 from .slurm import Job, queue_states
 
 log = logging.getLogger(__name__)
@@ -48,7 +51,31 @@ def _state(run: Run, queued: str | None) -> tuple[str, str]:
         return "failed", summary["error"]
     if (job := Job.of(run.folder)) is None:
         return ("stopped" if run.folder.record() else "not started"), ""
-    lines = _last_attempt(job.log_path(run.folder))
+    return _how_it_ended(job.log_path(run.folder))
+
+
+def holds_doctor(folder: Path) -> bool:
+    return "doctor" in (read_json(folder / "job.json") or {})
+
+
+def show_doctor(path: Path) -> None:
+    """Its table, or how far its job has come. Raises as the doctor itself would."""
+    folder = RunFolder(path)
+    job, queued = Job.of(folder), None if (path / REPORT).exists() else queue_states([folder])
+    assert job is not None
+    if (path / REPORT).exists():
+        print(text := (path / REPORT).read_text(encoding="utf-8"), end="")
+        if "FAILED" in text:
+            raise CheckFailedError
+    elif queued:
+        print(f"job {job.id} is {queued[folder].lower()}")
+    else:
+        state, cause = _how_it_ended(job.log_path(folder))
+        raise UserError(f"job {job.id} {state}: {cause or 'no table'}; log: {job.log_path(folder)}")
+
+
+def _how_it_ended(rank_log: Path) -> tuple[str, str]:
+    lines = _last_attempt(rank_log)
     if not lines or any("CANCELLED AT" in line and "DUE TO" not in line for line in lines):
         return "cancelled", ""
     errors = [line for line in lines if "error" in line.lower()]

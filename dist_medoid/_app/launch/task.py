@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,8 @@ import submitit
 import torch
 
 from ..console import run_program
+from ..doctor.examine import examine
+from ..doctor.settings import DoctorSettings
 from ..errors import StoppedError
 from ..trainer.settings import Settings
 from ..trainer.signals import StopRequest
@@ -21,6 +24,16 @@ log = logging.getLogger(__name__)
 
 
 def run_task(values: dict[str, Any]) -> None:
+    # In place of submitit's handlers, which would requeue in the middle of a step.
+    with StopRequest() as stop:
+        _run_as_a_rank(partial(_train, values, stop))
+
+
+def run_doctor(values: dict[str, Any]) -> None:
+    _run_as_a_rank(lambda: examine(DoctorSettings.parse(values)))
+
+
+def _run_as_a_rank(program: Callable[[], None]) -> None:
     job = submitit.JobEnvironment()
     # Not submitit's TorchDistributedEnvironment: it hides GPUs, and draws ephemeral ports.
     os.environ.update(
@@ -30,17 +43,18 @@ def run_task(values: dict[str, Any]) -> None:
         MASTER_PORT=str(20_000 + int(os.environ["SLURM_JOB_ID"]) % 10_000),
     )
     torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
-    # In place of submitit's handlers, which would requeue in the middle of a step.
-    with StopRequest() as stop:
-        code = run_program(partial(_train, values, stop, job.hostnames[0]))
-    if code:
+
+    def addressed() -> None:
+        # A node's SLURM name need not resolve, but its NodeAddr must.
+        node = call("scontrol", "show", "node", job.hostnames[0])
+        (os.environ["MASTER_ADDR"],) = re.findall(r"\bNodeAddr=(\S+)", node)
+        program()
+
+    if code := run_program(addressed):
         sys.exit(code)
 
 
-def _train(values: dict[str, Any], stop: StopRequest, first_node: str) -> None:
-    # A node's SLURM name need not resolve, but its NodeAddr must.
-    (address,) = re.findall(r"\bNodeAddr=(\S+)", call("scontrol", "show", "node", first_node))
-    os.environ["MASTER_ADDR"] = address
+def _train(values: dict[str, Any], stop: StopRequest) -> None:
     try:
         train(Settings.parse(values), stop)
     except StoppedError:

@@ -13,7 +13,10 @@ import torch.distributed.run
 from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
-from ..errors import StoppedError, UserError
+from ..doctor.settings import REPORT, DoctorSettings
+from ..errors import CheckFailedError, StoppedError, UserError
+from ..files import writing
+from ..schema import Schema
 from ..trainer.folder import RunFolder
 from ..trainer.ranks import count_gpus, uses_cuda
 from ..trainer.settings import Settings
@@ -46,6 +49,18 @@ def launch_series(runs: Sequence[Announced], ranks: int) -> Iterator[UserError]:
         yield _failure(failed, cause)
 
 
+def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
+    if uses_cuda(settings.device):
+        count_gpus(ranks)
+    with tempfile.TemporaryDirectory() as scratch:
+        report = (settings.out or Path(scratch)) / REPORT
+        with writing(report):
+            report.unlink(missing_ok=True)
+        flags = to_flags(settings.model_copy(update={"out": report.parent}))
+        if cause := _run_ranks(["doctor", *flags], ranks):
+            raise CheckFailedError if report.exists() else UserError(f"the doctor failed: {cause}")
+
+
 def _failure(settings: Settings, cause: str) -> UserError:
     RunFolder(settings.folder).fail_from_outside(cause)
     return UserError(f"the run in {settings.folder} failed: {cause}")
@@ -71,7 +86,7 @@ def _run_ranks(arguments: Sequence[str], ranks: int) -> str | None:
     return None
 
 
-def to_flags(settings: Settings) -> list[str]:
+def to_flags(settings: Schema) -> list[str]:
     flags = []
     for key, value in settings.model_dump(mode="json", exclude_defaults=True).items():
         flag = f"--{key.replace('_', '-')}"

@@ -3,6 +3,7 @@
 import gc
 import importlib
 import os
+import re
 import time
 import traceback
 import uuid
@@ -17,8 +18,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..errors import LostRankError, StoppedError, UserError
+from .seats import Seat, find_problem
 
 T = TypeVar("T")
+_LOST_CONTACT = "ncclRemoteError|remote p(eer|rocess)|connection (reset|closed)|time(d )?out"
 
 
 @dataclass(frozen=True)
@@ -38,32 +41,53 @@ class Ranks:
         return cls(int(os.environ["RANK"]), size)
 
     @contextmanager
-    def joined(self, device: torch.device, timeout: float, extra_wait: float) -> Iterator[None]:
-        """Hold the process group. Ranks may arrive up to `extra_wait` later than `timeout`."""
-        if self.size == 1:
+    def joined(
+        self,
+        device: torch.device,
+        timeout: float,
+        extra_wait: float,
+        problem: str | None = None,
+        *,
+        even_alone: bool = False,
+    ) -> Iterator[None]:
+        """Hold the process group. Ranks may arrive up to `extra_wait` later than `timeout`.
+
+        Any rank's `problem`, which may be its node's alone, is raised on all.
+        """
+        if self.size == 1 and not even_alone:
+            if problem is not None:
+                raise UserError(problem)
             yield
             return
         # DDP would import this later, and its default arguments would then hold the group for ever.
         importlib.import_module("torch.distributed.nn")
         try:
             patience = timedelta(seconds=timeout + extra_wait)
-            store, _, _ = next(dist.rendezvous("env://", timeout=patience))
+            store: dist.Store = dist.HashStore()
+            if self.size > 1:
+                store, _, _ = next(dist.rendezvous("env://", timeout=patience))
+            store = dist.PrefixStore(self._name_this_attempt(store, patience), store)
+            # Through the store: ranks that start different backends would wait for each other.
+            store.set(f"seat/{self.rank}", Seat.of(device, problem).to_json())
+            keys = [f"seat/{rank}" for rank in range(self.size)]
+            problem = find_problem([Seat.from_json(text) for text in store.multi_get(keys)])
             dist.init_process_group(
                 # Gloo beside NCCL, so that control messages never wait for the device.
-                "gloo" if device.type == "cpu" else "cpu:gloo,cuda:nccl",
-                store=dist.PrefixStore(self._name_this_attempt(store, patience), store),
+                "gloo" if device.type == "cpu" or problem else "cpu:gloo,cuda:nccl",
+                store=store,
                 rank=self.rank,
                 world_size=self.size,
                 timeout=timedelta(seconds=timeout),
             )
+            if problem is not None:
+                raise UserError(problem)
             yield
         except RuntimeError as error:
-            if not isinstance(error, dist.DistError) and "gloo" not in str(error).lower():
+            if not isinstance(error, dist.DistError) and not re.search(
+                "gloo|nccl", str(error), re.IGNORECASE
+            ):
                 raise
-            raise LostRankError(
-                f"rank {self.rank} lost contact with another rank, which has died or been silent "
-                f"for {timeout:g} s (see --timeout): {str(error).splitlines()[0]}"
-            ) from None
+            raise LostRankError(explain(error, self.rank, timeout)) from None
         except (StoppedError, UserError) as error:  # raised on all ranks together
             for raised in filter(None, (error, error.__context__)):
                 traceback.clear_frames(raised.__traceback__)
@@ -117,6 +141,19 @@ class Ranks:
                 store.set(f"answers/{store.get(f'asks/{rank}').decode()}", name)
                 time.sleep(0.002)
         return name
+
+
+def explain(error: Exception, rank: int, timeout: float) -> str:
+    """NCCL gives the cause last, and most of its errors are not about another rank."""
+    first, *_ = str(error).splitlines() or [repr(error)]
+    _, is_nccl, cause = str(error).rpartition("Last error:")
+    cause = f"{first} {' '.join(cause.split())}" if is_nccl else first
+    if "nccl" in cause.lower() and not re.search(_LOST_CONTACT, str(error), re.IGNORECASE):
+        return f"NCCL failed on rank {rank}: {cause}"
+    return (
+        f"rank {rank} lost contact with another rank, which has died or been silent for "
+        f"{timeout:g} s (see --timeout): {cause}"
+    )
 
 
 def _end_group() -> None:

@@ -1,4 +1,7 @@
-"""Random streams that depend on their key alone, never on what was drawn before."""
+"""Random streams that depend on their key alone, never on what was drawn before.
+
+A GPU draws other numbers from a key than a CPU does.
+"""
 
 import hashlib
 

@@ -57,17 +57,15 @@ def train(settings: Settings, stop: StopRequest | None = None) -> None:
         device = choose_device(settings.device)
         data = _load_data(settings)  # before the group starts: a download is slow
     except UserError as error:
-        problem = str(error)  # perhaps on this node alone, so the others must hear of it
+        problem = str(error)
 
     extra_wait = _DOWNLOAD_SECONDS if settings.data in ("cifar10", "cifar100") else 60
-    with ranks.joined(device, settings.timeout, extra_wait), ExitStack() as stack:
-        reports = ranks.gather((problem, data and data.sha256, settings.experiment()))
-        for rank, (their_problem, *theirs) in enumerate(reports):
-            if their_problem is not None:
-                raise UserError(their_problem if rank == 0 else f"rank {rank}: {their_problem}")
-            if tuple(theirs) != reports[0][1:]:
-                raise UserError(f"rank {rank} has other data or settings than rank 0")
+    with ranks.joined(device, settings.timeout, extra_wait, problem), ExitStack() as stack:
         assert data is not None
+        reports = ranks.gather((data.sha256, settings.experiment()))
+        for rank, theirs in enumerate(reports):
+            if theirs != reports[0]:
+                raise UserError(f"rank {rank} has other data or settings than rank 0")
         settings = ranks.on_first(partial(resolve, settings, ranks.size))
         settings.check(ranks.size)
         folder = RunFolder(settings.folder)

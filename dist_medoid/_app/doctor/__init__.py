@@ -1,0 +1,1 @@
+"""`dist-medoid doctor`: checking the library, and the devices, where they are going to run."""

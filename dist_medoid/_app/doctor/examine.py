@@ -1,0 +1,124 @@
+"""The whole examination, and its table. Every rank calls `examine`."""
+
+import platform
+import socket
+import statistics
+import warnings
+from collections import Counter
+from importlib.metadata import version
+
+import torch
+
+from ..._kernels.distances import describe_kernel
+from ..errors import CheckFailedError, UserError
+from ..experiments.tables import plain_table
+from ..files import write_atomically
+from ..trainer.faults import Fault, parse_fault
+from ..trainer.ranks import Ranks, choose_device
+from . import devices, rules
+from .settings import REPORT, DoctorSettings
+
+SetUp = tuple[str, str]  # a rule and an exchange
+
+
+def parse_faults(settings: DoctorSettings, ranks: int) -> list[Fault]:
+    try:
+        return [parse_fault(spec, ranks) for spec in settings.fault]
+    except ValueError as error:
+        raise UserError(str(error)) from None
+
+
+def examine(settings: DoctorSettings) -> None:
+    """Print the table on rank 0. Raises `CheckFailedError` on every rank if a check failed."""
+    ranks, device, problem = Ranks.from_environment(), torch.device("cpu"), None
+    faults = parse_faults(settings, ranks.size)
+    try:
+        device = choose_device(settings.device)
+    except UserError as error:
+        problem = str(error)
+    with ranks.joined(device, settings.timeout, 60, problem, even_alone=True):
+        text, failures = _run_checks(ranks, device, faults)
+
+        def show() -> None:
+            print(text, flush=True)
+            if settings.out is not None:
+                write_atomically(settings.out / REPORT, f"{text}\n".encode())
+
+        ranks.on_first(show)
+    if failures:
+        raise CheckFailedError
+
+
+def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tuple[str, list[str]]:
+    hosts = ranks.gather(socket.gethostname())
+    kernels = Counter(ranks.gather(describe_kernel(device)))
+    readings = ranks.gather(devices.take_reading(device, ranks.rank, faults))
+    odd = devices.judge(readings)
+    failures = [
+        f"rank {rank} on {hosts[rank]}, {readings[rank].model}: on the same batch as all the "
+        f"others, its gradient {fault}. Suspect the device, not the data."
+        for rank, fault in odd.items()
+    ]
+
+    timer = rules.Timer(ranks, device)
+    ratios: dict[SetUp, float] = {}
+    for set_up in rules.set_ups(ranks.size):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "fewer than 3 chunks|one process has nothing")
+            errors = ranks.gather(rules.check(*set_up, ranks, device))
+            if (error := max(errors)) > rules.TOLERANCE:
+                failures.append(
+                    f"{' on '.join(set_up)}, rank {errors.index(error)}: off by {error:.1e} of the "
+                    "norm, against float64"
+                )
+            else:
+                ratios[set_up] = timer.ratio(*set_up)
+
+    backend = (
+        "gloo" if device.type == "cpu" else f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}"
+    )
+    worst = max(reading.error for reading in readings)
+    stock = statistics.median(timer.stock_seconds or [float("nan")])
+    lines = [
+        f"dist-medoid {version('dist-medoid')}, torch {torch.__version__}, "
+        f"Python {platform.python_version()}, {backend}",
+        f"devices:    {_tally(Counter(r.model for r in readings))} on {len(set(hosts))} host(s)",
+        f"kernel:     {_tally(kernels)}",
+        f"same batch: {'FAILED' if odd else f'ok, within {worst:.0e} of float64'}",
+        "",
+        "Each figure passed against float64. It is the step's time against stock DDP's, which was",
+        f"{stock * 1e3:.1f} ms for {timer.parameters / 1e6:.1f}M parameters, batch {timer.batch}.",
+        _table(ranks.size, ratios),
+        "",
+        *([f"FAILED: {failure}" for failure in failures] or [_recommend(ranks.size, ratios)]),
+    ]
+    return "\n".join(lines), failures
+
+
+def _table(ranks: int, ratios: dict[SetUp, float]) -> str:
+    cells = {
+        set_up: f"{ratios[set_up]:.2f}x" if set_up in ratios else "FAILED"
+        for set_up in rules.set_ups(ranks)
+    }
+    names, exchanges = (list(dict.fromkeys(column)) for column in zip(*cells, strict=True))
+    rows = [
+        [rule.partition(":")[0], *(cells.get((rule, e), "-") for e in exchanges)] for rule in names
+    ]
+    return plain_table(["Rule", *exchanges], rows)
+
+
+def _recommend(ranks: int, ratios: dict[SetUp, float]) -> str:
+    if ranks == 1:
+        return "All passed. With one device, use dist_medoid.chunked(model, chunks=4)."
+    advice = f'All passed. Recommended: rule="guard" ({ratios["guard", rules.STOCK]:.2f}x).'
+    if ranks < 3:
+        return f"{advice} The medoid needs 3 chunks: see dist_medoid.chunked."
+    exact = (name for name in ("allgather", "sharded") if ("medoid", name) in ratios)
+    best = min(exact, key=lambda name: ratios["medoid", name])
+    return (
+        f'{advice} For the medoid at this size: exchange="{best}" ({ratios["medoid", best]:.2f}x).'
+    )
+
+
+def _tally(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} x {name}" for name, count in counts.items())

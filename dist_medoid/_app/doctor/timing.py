@@ -1,0 +1,40 @@
+"""Timing rivals against each other in one run."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+
+import torch
+import torch.distributed as dist
+
+Action = Callable[[], object]
+_GPU_BURST = 8
+
+
+def interleave(
+    rivals: Mapping[str, Action], rounds: int, device: torch.device, *, together: bool = True
+) -> dict[str, float]:
+    """Each rival's median seconds. With `together`, a round lasts until the slowest rank ends.
+
+    A GPU takes several steps between syncs. Stock DDP's host runs ahead of the device, and a sync
+    at every step would take that away and hide the cost of ours.
+    """
+    burst = 1 if device.type == "cpu" else _GPU_BURST
+
+    def settle() -> float:
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        if together:
+            dist.all_reduce(torch.zeros(1, device="cpu"))
+        return time.perf_counter()
+
+    times: dict[str, list[float]] = {name: [] for name in rivals}
+    names = list(rivals)
+    for round_ in range(rounds + 2):  # two to warm up: DDP rebuilds its buckets in the second
+        first = round_ % len(names)
+        for name in names[first:] + names[:first]:
+            start = settle()
+            for _ in range(burst):
+                rivals[name]()
+            times[name].append((settle() - start) / burst)
+    return {name: statistics.median(seconds[2:]) for name, seconds in times.items()}

@@ -1,0 +1,46 @@
+"""Where each rank sits, and the seatings that can't work."""
+
+import json
+import socket
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Seat:
+    host: str
+    gpu: str = ""  # its UUID, if any: SLURM may show every task a different GPU as number 0
+    problem: str | None = None
+
+    @classmethod
+    def of(cls, device: torch.device, problem: str | None = None) -> "Seat":
+        gpu = "" if device.type == "cpu" else str(torch.cuda.get_device_properties(device).uuid)
+        return cls(socket.gethostname(), gpu, problem)
+
+    def to_json(self) -> str:
+        return json.dumps(astuple(self))
+
+    @classmethod
+    def from_json(cls, text: bytes) -> "Seat":
+        return cls(*json.loads(text))
+
+
+def find_problem(seats: Sequence[Seat]) -> str | None:
+    for rank, seat in enumerate(seats):
+        if seat.problem is not None:
+            return seat.problem if rank == 0 else f"rank {rank}: {seat.problem}"
+    taken: dict[tuple[str, str], int] = {}
+    for rank, seat in enumerate(seats):
+        if not seat.gpu and any(other.gpu for other in seats):
+            return (
+                f"rank {rank} on {seat.host} found no GPU, while other ranks did: check that "
+                "node's driver, or use --device cpu"
+            )
+        if seat.gpu and (first := taken.setdefault((seat.host, seat.gpu), rank)) != rank:
+            return (
+                f"ranks {first} and {rank} on {seat.host} would share a GPU, which NCCL refuses: "
+                "start one rank a GPU"
+            )
+    return None

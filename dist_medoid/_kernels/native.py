@@ -1,0 +1,119 @@
+"""The C passes, for float32 on a CPU. An install with no compiler lacks them, and uses torch's.
+
+ctypes releases the GIL for each call, so plain threads share the columns.
+"""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from ctypes import c_double, c_float, c_int, c_int64, c_void_p
+from importlib.util import find_spec
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+LEVELS = ("baseline", "AVX2", "AVX-512")
+_WORK_A_THREAD = 1 << 20  # values; less is not worth starting one
+
+
+def _load() -> ctypes.CDLL | None:
+    spec = find_spec("._passes", __package__)
+    try:
+        library = ctypes.CDLL(spec.origin) if spec and spec.origin else None
+    except OSError:  # built for another machine, as on a shared disk
+        return None
+    if library is not None:
+        pointer, size = c_void_p, c_int64
+        library.distances.argtypes = (c_int, pointer, size, size, size, pointer)
+        library.square_then_scale.argtypes = (c_int, pointer, size, c_float)
+        library.square_then_scale.restype = c_double
+        library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
+        library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
+    return library
+
+
+_library = _load()
+level: int | None = None if _library is None else _library.best_level()
+
+
+def takes(*tensors: Tensor) -> bool:
+    """A subclass, such as a fake tensor, may have no memory behind it."""
+    return level is not None and all(
+        type(t) is Tensor
+        and t.is_cpu
+        and t.dtype == torch.float32
+        and t.stride(-1) == 1
+        and not t.is_neg()
+        for t in tensors
+    )
+
+
+def squared_distances(rows: Tensor) -> Tensor:
+    count, columns = rows.shape
+
+    def measure(library: ctypes.CDLL, start: int, stop: int) -> Tensor:
+        squares = rows.new_zeros(count * (count + 1) // 2, dtype=torch.float64)
+        first = rows.data_ptr() + 4 * start
+        library.distances(level, first, count, rows.stride(0), stop - start, squares.data_ptr())
+        return squares
+
+    return _total(_share(measure, columns, work_a_column=count * max(count // 4, 1)))
+
+
+def square_then_scale_(flat: Tensor, factor: float) -> float:
+    def measure(library: ctypes.CDLL, start: int, stop: int) -> float:
+        first = flat.data_ptr() + 4 * start
+        return float(library.square_then_scale(level, first, stop - start, factor))
+
+    return sum(_share(measure, len(flat)))
+
+
+def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size: int) -> Tensor:
+    def add_up(library: ctypes.CDLL, start: int, stop: int) -> Tensor:
+        cells, ours = flat.new_zeros(size, dtype=torch.float64), shifts[start // block :]
+        values = (flat.data_ptr() + 4 * start, stop - start)
+        table = (signs.data_ptr(), (c_int64 * len(ours))(*ours), block)
+        library.sketch(level, *values, *table, cells.data_ptr(), size)
+        return cells
+
+    return _total(_share(add_up, len(flat), multiple=block))
+
+
+def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None:
+    """`terms` has each row's index and weight."""
+    starts = (c_void_p * len(terms))(*(rows.data_ptr() + 4 * rows.stride(0) * i for i, _ in terms))
+    weights = (c_float * len(terms))(*(weight for _, weight in terms))
+
+    def add_up(library: ctypes.CDLL, start: int, stop: int) -> None:
+        library.blend(level, starts, weights, len(terms), start, stop, out.data_ptr())
+
+    _share(add_up, len(out), work_a_column=len(terms))
+
+
+def _share(
+    run: Callable[[ctypes.CDLL, int, int], T],
+    columns: int,
+    work_a_column: int = 1,
+    multiple: int = 16,
+) -> list[T]:
+    """Run on a range of the columns in each of torch's number of threads."""
+    assert _library is not None
+    threads = min(torch.get_num_threads(), columns * work_a_column // _WORK_A_THREAD)
+    if threads < 2:
+        return [run(_library, 0, columns)]
+    width = -(-columns // (threads * multiple)) * multiple
+    first, *others = [(start, min(start + width, columns)) for start in range(0, columns, width)]
+    with ThreadPoolExecutor(
+        threads - 1
+    ) as pool:  # not kept: a fork would inherit it without threads
+        futures = [pool.submit(run, _library, *bounds) for bounds in others]
+        return [run(_library, *first), *(future.result() for future in futures)]
+
+
+def _total(parts: list[Tensor]) -> Tensor:
+    total, *others = parts
+    for part in others:
+        total += part
+    return total

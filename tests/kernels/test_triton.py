@@ -1,0 +1,105 @@
+"""The Triton kernel, as far as a machine with no GPU can show it."""
+
+import os
+import sys
+import warnings
+from unittest import mock
+
+import pytest
+import torch
+
+from dist_medoid import medoid_index
+from dist_medoid._kernels import gpu
+from dist_medoid._kernels.distances import squared_distances, with_torch
+
+import reference
+from helpers import ROOT, shell
+from ranks import as_on_a_gpu
+
+pytestmark = pytest.mark.skipif(gpu.find_spec("triton") is None, reason="needs Triton")
+
+
+def interpreted(function):
+    """In a fresh process: Triton reads the setting when it is imported."""
+    environment = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
+    return shell("python", __file__, function.__name__, env=environment).stdout.strip()
+
+
+def hard_inputs():
+    with as_on_a_gpu(), warnings.catch_warnings():
+        warnings.filterwarnings("error", "the Triton kernel failed")
+        warnings.filterwarnings("ignore", category=RuntimeWarning)  # NumPy's, of overflow
+        for rows in reference.hard_rows():
+            ours = squared_distances(rows)
+            reference.assert_same_squares(ours, reference.squared_distances(rows), 2e-6)
+        rows = torch.randn(4, 20_000)
+        assert torch.equal(squared_distances(rows), squared_distances(rows))
+        for count in (4, 4, 5, 5):
+            rows = torch.randn(count, 9000)
+            rows[-1] *= 1e7
+            assert medoid_index(rows) == reference.medoid_index(rows)
+    return set(gpu._works.values())
+
+
+def test_it_matches_float64_under_the_interpreter():
+    assert interpreted(hard_inputs) == "{True}"
+
+
+def failing():
+    from dist_medoid._kernels import triton_distances
+
+    rows, real = torch.randn(4, 100), triton_distances.squared_distances
+    for broken in (lambda rows: real(rows) * 1.0001, mock.Mock(side_effect=RuntimeError("ptxas"))):
+        gpu._works.clear()
+        with as_on_a_gpu(), mock.patch.object(triton_distances, "squared_distances", broken):
+            with pytest.warns(UserWarning, match="torch path takes over") as caught:
+                results = [squared_distances(rows) for _ in range(2)]
+            assert all(torch.equal(result, with_torch(rows)) for result in results)
+            assert sum("Triton" in str(warning.message) for warning in caught) == 1
+    return set(gpu._works.values())
+
+
+def test_a_wrong_or_failing_kernel_gives_way_to_torch_with_one_warning():
+    assert interpreted(failing) == "{False}"
+
+
+@pytest.mark.parametrize(
+    ("backend", "architecture", "warp", "dtype", "count"),
+    [
+        ("cuda", 75, 32, "fp16", 4),
+        ("cuda", 80, 32, "fp32", 4),
+        ("cuda", 80, 32, "fp32", 1),
+        ("cuda", 90, 32, "bf16", 8),
+        ("cuda", 90, 32, "fp64", 2),
+        ("hip", "gfx942", 64, "fp32", 4),
+    ],
+)
+def test_it_compiles(backend, architecture, warp, dtype, count, tmp_path, monkeypatch):
+    import triton
+    from triton.backends.compiler import GPUTarget
+
+    from dist_medoid._kernels.triton_distances import constants, distances_kernel
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    fixed = constants(count, torch.float64 if dtype == "fp64" else torch.float32)
+    signature = {"rows": f"*{dtype}", "tiles": "*i64", "partial_sums": "*fp64"}
+    signature |= {"count": "i32", "stride": "i64", "columns": "i32"} | dict.fromkeys(
+        fixed, "constexpr"
+    )
+    source = triton.compiler.ASTSource(distances_kernel, signature, fixed)
+    built = triton.compile(source, GPUTarget(backend, architecture, warp)).asm
+    assert built["cubin" if backend == "cuda" else "hsaco"].startswith(b"\x7fELF")
+    assert "atomic" not in built["ttir"]
+
+
+@pytest.mark.parametrize("count", [4, 40])
+def test_the_torch_path_avoids_pdist_where_it_would_leave_a_gpu_idle(count):
+    rows = torch.randn(count, 3000)
+    with as_on_a_gpu(), mock.patch.object(torch, "pdist", wraps=torch.pdist) as pdist:
+        reference.assert_same_squares(with_torch(rows), reference.squared_distances(rows), 1e-12)
+    assert pdist.called == (count == 40)
+
+
+if __name__ == "__main__":
+    gpu.DEVICE_TYPES = ("cpu",)
+    print(globals()[sys.argv[1]]())

@@ -1,0 +1,185 @@
+"""What CUDA and NCCL demand, as far as a machine with no GPU can show it."""
+
+import os
+from contextlib import contextmanager
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch._subclasses import FakeTensorMode
+
+import dist_medoid
+from dist_medoid._app.trainer.ranks import explain
+from dist_medoid._app.trainer.seats import Seat, find_problem
+from dist_medoid._exchanges import EXCHANGES
+from dist_medoid._exchanges.base import Layout
+from dist_medoid._exchanges.wire import Wire, gather_objects
+from dist_medoid._kernels import gpu
+from dist_medoid._rules.names import resolve_rule
+
+import reference
+from helpers import QUICK, cli
+from ranks import Given, as_on_a_gpu, front_door, mlp, on_ranks
+
+
+def offsets(rank):
+    """Every address that a large collective is given, less a multiple of 16."""
+    seen, real_scatter = set(), dist.all_to_all_single
+
+    def note(flat, sizes):
+        if flat.numel() > 500:
+            seen.update(part.data_ptr() % 16 for part in flat.split(sizes) if len(part))
+
+    def scatter(received, sent, received_sizes, sent_sizes, *more, **options):
+        note(received, received_sizes)
+        note(sent, sent_sizes)
+        return real_scatter(received, sent, received_sizes, sent_sizes, *more, **options)
+
+    def gather(rows, flat, *more, **options):
+        if flat.dtype != torch.int8:
+            note(rows, len(flat))
+            note(flat, len(flat))
+        return real_gather(rows, flat, *more, **options)
+
+    real_gather = dist_medoid._exchanges.wire._all_gather
+    mock.patch.object(dist, "all_to_all_single", scatter).start()
+    mock.patch("dist_medoid._exchanges.wire._all_gather", gather).start()
+    torch.manual_seed(0)
+    sizes, dtypes = [1001, 2402, 1200, 1603], (torch.float32, torch.bfloat16)
+    for exchange in ("allgather", "sharded"):
+        for sources in (3, 6):
+            with as_on_a_gpu():
+                _, step = front_door(Given(sizes, dtypes), sources, sources, exchange=exchange)
+                for _ in range(2):
+                    gradients = torch.randint(9, (sources, sum(sizes))).float()
+                    assert torch.equal(step(gradients), reference.aggregate(gradients))
+    return seen
+
+
+def test_nccl_is_given_only_aligned_addresses():
+    assert on_ranks(offsets, 3) == [{0}] * 3
+
+
+def on_fake_gpus(rank):
+    from torch.testing._internal.distributed.fake_pg import FakeStore
+
+    dist.init_process_group("fake", store=FakeStore(), rank=1, world_size=4)
+    device, shapes = torch.device("cuda", 0), []
+    # A fake tensor has no values, so any look at one raises. It has no streams or Triton either.
+    with (
+        mock.patch.object(torch, "Stream", return_value=None),
+        mock.patch.object(gpu, "DEVICE_TYPES", ()),
+        FakeTensorMode(),
+    ):
+        for name in ("allgather", "sharded"):
+            for rule, weights in [
+                ("medoid", [0, 0, 1, 0]),
+                ("inlier-mean", [0.5, 0, 0.5, 0]),
+                ("median", [0.25] * 4),
+            ]:
+                exchange = EXCHANGES[name](Wire(dist.group.WORLD, device), Layout(4, 4))
+                buckets = [torch.empty(1, size, device=device) for size in (1003, 4096)]
+                exchange.begin(0)
+                for index, bucket in enumerate(buckets):
+                    exchange.submit(index, bucket, 0)
+                squares = exchange.collect()
+                exchange.deliver(buckets, resolve_rule(rule, 4), weights)
+                shapes.append((squares.device.type, tuple(squares.shape)))
+    dist.destroy_process_group()
+    return shapes
+
+
+def test_the_exact_exchanges_run_on_cuda_tensors_without_a_look_at_them():
+    assert on_ranks(on_fake_gpus, 1, backend=None) == [[("cuda", (10,))] * 6]
+
+
+def gathers_on(rank):
+    current = []
+
+    @contextmanager
+    def device_index(index):
+        current.append(index)
+        yield
+        current.append(None)
+
+    def all_gather_object(*arguments, real=dist.all_gather_object):
+        current.append("gathered")
+        real(*arguments)
+
+    with (
+        mock.patch.object(torch.accelerator, "device_index", device_index),
+        mock.patch.object(dist, "all_gather_object", all_gather_object),
+    ):
+        assert gather_objects(dist.group.WORLD, rank, torch.device("cuda", rank)) == [0, 1]
+    return current
+
+
+def test_settings_are_gathered_on_the_models_device_whatever_the_current_one():
+    assert on_ranks(gathers_on, 2) == [[0, "gathered", None], [1, "gathered", None]]
+
+
+def test_capturing_a_step_in_a_cuda_graph_is_refused():
+    handle = dist_medoid.chunked(mlp(), 3, "guard")
+    handle._stepper.wire.device = torch.device("cuda")
+    capturing = mock.patch.object(torch.cuda, "is_current_stream_capturing", return_value=True)
+    with capturing, pytest.raises(RuntimeError, match="make_graphed_callables"):
+        next(handle.split(torch.ones(3, 7)))
+
+
+def test_any_accelerator_gets_a_side_stream_and_mps_keeps_its_figures_on_the_cpu():
+    with mock.patch.object(torch, "Stream") as stream:
+        Wire(mock.Mock(rank=lambda: 0, size=lambda: 2), torch.device("xpu", 0))
+    stream.assert_called_once_with(torch.device("xpu", 0))
+    assert [gpu.figures_device(torch.device(kind)).type for kind in ("mps", "xpu")] == [
+        "cpu",
+        "xpu",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "start", "end"),
+    [
+        (
+            "NCCL error in: NCCLUtils.cpp:94, invalid usage\nncclInvalidUsage: wrong use\n"
+            "Last error:\nDuplicate GPU detected",
+            "NCCL failed on rank 2",
+            "Duplicate GPU detected",
+        ),
+        (
+            "NCCL error: remote process exited\nncclRemoteError: network\n"
+            "Last error:\nsocketProgress: Connection closed",
+            "rank 2 lost contact",
+            "socketProgress: Connection closed",
+        ),
+        ("[gloo/transport] Read error\nframe #0", "rank 2 lost contact", "Read error"),
+    ],
+)
+def test_nccls_own_cause_is_kept_and_not_called_lost_contact(text, start, end):
+    message = explain(dist.DistBackendError(text), 2, 600)
+    assert (message[: len(start)], message[-len(end) :], "\n" in message) == (start, end, False)
+
+
+def test_gpus_are_told_apart_by_uuid_and_host():
+    assert find_problem([Seat("a", "x"), Seat("a", "y"), Seat("b", "z")]) is None
+    assert find_problem([Seat("a"), Seat("a")]) is None
+    assert "ranks 0 and 2 on a would share" in find_problem([Seat("a", gpu) for gpu in "xyxy"])
+
+
+def with_a_broken_driver(rank, folder):
+    if rank != 1:  # these have GPUs, and would start NCCL
+        mock.patch(
+            "dist_medoid._app.trainer.train.choose_device", return_value=torch.device("cuda", 0)
+        ).start()
+        mock.patch.object(
+            torch.cuda, "get_device_properties", return_value=mock.Mock(uuid=rank)
+        ).start()
+    os.environ["LOCAL_RANK"] = "0"  # each on a node of its own
+    with mock.patch("dist_medoid._app.console.log.error") as error:
+        return cli("train", *QUICK, "--timeout=30", "--out", folder), str(error.call_args.args[1])[
+            :6
+        ]
+
+
+def test_a_node_that_finds_no_gpu_fails_every_rank_at_once(tmp_path):
+    assert on_ranks(with_a_broken_driver, 3, tmp_path, backend=None) == [(2, "rank 1")] * 3

@@ -16,8 +16,8 @@ Floats = NDArray[np.float64]
 Whole = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-SIGNS = ("larger", "smaller", "zero", "opposed", "intermittent")
-LARGER, SMALLER, ZERO, OPPOSED, INTERMITTENT = range(len(SIGNS))
+SIGNS = ("larger", "smaller", "zero", "opposed", "intermittent", "surer")
+LARGER, SMALLER, ZERO, OPPOSED, INTERMITTENT, SURER = range(len(SIGNS))
 
 # The faults that are looked for: to be in this part of the chunks, with this chance. A wide part
 # finds several bad chunks at once, and a narrow one is quicker when M is large.
@@ -27,6 +27,7 @@ _FLAG_ODDS = (100, 30, 10, 3)  # or to be flagged at these times the others' odd
 # Real steps are not independent, and real ranks never quite alike.
 _FEWEST_STEPS = 15
 NORM_RATIO = 1.25  # against the median; a smaller difference is no event
+_MORE_SAMPLES_RATIO = 2.5  # the most that having more samples excuses
 _AGREEMENT_GAP = 0.1  # likewise, as a share of the median
 
 _STEPS_BETWEEN_FALSE_ALARMS = 1e8
@@ -52,13 +53,23 @@ class Evidence:
         if moving.any():
             usual, usual_agreement = _median(norms[moving]), _median(agreement[moving])
             apart = usual_agreement - agreement > _AGREEMENT_GAP * abs(usual_agreement)
-            self._add_extremes(LARGER, -norms, moving, norms > NORM_RATIO * usual)
+            # More samples make a summed loss's gradient larger, as a fault does, but also less
+            # noisy. So a chunk that keeps agreeing best with the others may be somewhat larger.
+            larger, modest = (
+                norms > NORM_RATIO * usual,
+                finite & (norms < _MORE_SAMPLES_RATIO * usual),
+            )
+            self._add_extremes(SURER, -agreement, moving, larger & modest)
+            excused = modest & (self._sums[SURER].max(0) > self._threshold // 2)
+            flagged = flagged & ~excused
+            self._add_extremes(LARGER, -norms, moving, larger & ~excused)
             self._add_extremes(SMALLER, norms, moving, norms * NORM_RATIO < usual)
             self._add_extremes(ZERO, norms, finite, ~moving)
             self._add_extremes(OPPOSED, agreement, moving, apart)
         self._add_flags(flagged, among=moving | flagged)
         most = self._sums.max(1)
         self.proven = (most >= self._threshold) | (self.proven & (most > self._threshold // 4))
+        self.proven[SURER] = False  # it is no fault
 
     def save(self, chunk: int) -> list[float]:
         parts = (

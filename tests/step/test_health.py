@@ -206,3 +206,12 @@ def test_half_or_more_are_never_left_out(rule):
 def test_excluding_is_refused_where_the_step_is_stock_ddps(options):
     with pytest.raises(ValueError, match="changes the step"):
         dist_medoid.chunked(Given([1]), 3, on_suspect="exclude", **options)
+
+
+@pytest.mark.parametrize("rule", ["inlier-mean", "guard-strict"])
+def test_twice_the_samples_is_not_taken_for_a_factor_of_2_but_excuses_no_spike(rule):
+    samples = 1 + torch.randn(120, 5, 2000)
+    gradients = torch.cat([samples[:, :3], samples[:, 3:].sum(1, keepdim=True)], dim=1)
+    assert first_warnings(rule, gradients[:60]) == []
+    gradients[20::5, 3] *= 1000
+    assert ["(chunk 3)" in message for _, message in first_warnings(rule, gradients)] == [True]

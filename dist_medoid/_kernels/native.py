@@ -1,17 +1,18 @@
 """The C passes, for float32 on a CPU. An install with no compiler lacks them, and uses torch's.
 
-ctypes releases the GIL for each call, so plain threads share the columns.
+ctypes releases the GIL for each call, so threads share the columns.
 """
 
 import ctypes
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_double, c_float, c_int, c_int64, c_void_p
 from importlib.util import find_spec
 from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+from .threads import map_on_threads
 
 T = TypeVar("T")
 LEVELS = ("baseline", "AVX2", "AVX-512")
@@ -99,17 +100,14 @@ def _share(
     multiple: int = 16,
 ) -> list[T]:
     """Run on a range of the columns in each of torch's number of threads."""
-    assert _library is not None
+    library = _library
+    assert library is not None
     threads = min(torch.get_num_threads(), columns * work_a_column // _WORK_A_THREAD)
     if threads < 2:
-        return [run(_library, 0, columns)]
+        return [run(library, 0, columns)]
     width = -(-columns // (threads * multiple)) * multiple
-    first, *others = [(start, min(start + width, columns)) for start in range(0, columns, width)]
-    with ThreadPoolExecutor(
-        threads - 1
-    ) as pool:  # not kept: a fork would inherit it without threads
-        futures = [pool.submit(run, _library, *bounds) for bounds in others]
-        return [run(_library, *first), *(future.result() for future in futures)]
+    ranges = [(start, min(start + width, columns)) for start in range(0, columns, width)]
+    return map_on_threads(lambda bounds: run(library, *bounds), ranges)
 
 
 def _total(parts: list[Tensor]) -> Tensor:

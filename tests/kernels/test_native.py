@@ -76,8 +76,12 @@ def test_the_sketch_is_the_torch_paths(level):
         )
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_it_uses_torchs_thread_count(level, threads):
+@pytest.mark.parametrize(("threads", "openmp"), [(1, True), (3, True), (3, False)])
+def test_it_uses_torchs_thread_count(level, threads, openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr("dist_medoid._kernels.threads._parallel", None)
+    with pytest.raises(ZeroDivisionError):
+        native._share(lambda *_: 1 / 0, 9600)
     torch.set_num_threads(threads)
     barrier = threading.Barrier(threads, timeout=30)
     parts = native._share(lambda _, start, stop: (barrier.wait(), start, stop)[1:], 9600)

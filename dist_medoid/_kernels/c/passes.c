@@ -10,6 +10,8 @@
 #define CACHED_COLUMNS 2048
 #define BLENDED_COLUMNS 256
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
+/* The hardware's own prefetcher stops at the end of each page. */
+#define PREFETCH(place) __builtin_prefetch((const char *)(place) + 2048)
 #define UNROLL _Pragma("GCC unroll 4")
 
 /* The pairs come first, in torch.pdist's order, and then the norms. */

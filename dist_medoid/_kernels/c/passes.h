@@ -48,7 +48,10 @@ INLINE void NAME(tile)(const float *rows, int64_t count, int64_t stride, int64_t
         b[i] = rows + stride * LEAST(second + i, count - 1);
     }
     int64_t at = 0;
-    for (; at + LANES <= columns; at += LANES) NAME(add_column)(sums, a, b, at, LANES, same);
+    for (; at + LANES <= columns; at += LANES) {
+        if (same) UNROLL for (int i = 0; i < TILE; i++) PREFETCH(a[i] + at);
+        NAME(add_column)(sums, a, b, at, LANES, same);
+    }
     if (at < columns) NAME(add_column)(sums, a, b, at, columns - at, same);
     UNROLL for (int i = 0; i < TILE; i++) UNROLL for (int j = 0; j < TILE; j++) {
         if (first + i <= second + j && second + j < count)
@@ -75,6 +78,7 @@ static TARGET double NAME(square_then_scale)(float *values, int64_t length, floa
     int64_t at = 0;
     for (; at + 4 * LANES <= length; at += 4 * LANES) {
         UNROLL for (int i = 0; i < 4; i++) {
+            PREFETCH(values + at + i * LANES);
             wide x = NAME(load)(values + at + i * LANES, LANES);
             sums[i] += x * x;
         }

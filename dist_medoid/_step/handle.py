@@ -21,6 +21,10 @@ class Handle:
         """The last `Step`, or None before the first."""
         return self._stepper.last
 
+    @last.setter
+    def last(self, step: Step | None) -> None:
+        self._stepper.last = step
+
     @property
     def health(self) -> list[ChunkHealth]:
         """For each chunk (by default, each rank): where it is computed, and how it has fared."""

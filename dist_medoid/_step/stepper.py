@@ -67,6 +67,11 @@ class Stepper:
         self._catch_up()
         return self._last
 
+    @last.setter
+    def last(self, step: Step | None) -> None:
+        self._catch_up()
+        self._last = step
+
     @property
     def health(self) -> Health:
         self._catch_up()

@@ -58,6 +58,8 @@ def test_an_abandoned_or_non_finite_step_leaves_the_buffers_alone():
     assert handle.steps == 0
     take_step(handle, model, torch.full((6, 3, 4, 4), math.nan))
     assert handle.last.discarded
+    handle.last = None  # as a loop may, to see whether the next backward steps
+    assert handle.last is None
     assert all(map(torch.equal, model.buffers(), before))
 
 

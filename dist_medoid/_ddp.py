@@ -7,6 +7,7 @@ import sys
 import warnings
 import weakref
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torch.autograd import Variable
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
+from ._kernels.arithmetic import flat_view
 from ._rules.names import resolve_rule
 from ._rules.norm import NormRule
 from ._step.accumulation import Accumulation
@@ -99,7 +101,8 @@ class _Door:
         check_forward(self._ddp, protects=stepper.protects, pools=stepper.layout.pooled > 1)
         self._accumulation.before_forward()
         if stepper.protects and not self._buffers_before:
-            self._buffers_before = self._buffers.begin_step()
+            synced = self._ddp.will_sync_module_buffers()
+            self._buffers_before = self._buffers.begin_step(about_to_be_synced=synced)
         kind = stepper.wire.device.type
         in_float16 = (
             torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.half
@@ -131,9 +134,10 @@ class _Door:
                 )
             )
         members = tuple(self._indices[parameter] for parameter in bucket.parameters())
-        if transfers := self._stepper.submit(Bucket(bucket.index(), members, flat[None])):
+        rows = flat_view(flat)[None]  # torch 2.9's buckets may be complex
+        if transfers := self._stepper.submit(Bucket(bucket.index(), members, rows)):
             (transfer,) = transfers
-            future: Future[Tensor] = transfer.get_future().then(lambda done: done.value()[0])
+            future: Future[Tensor] = transfer.get_future().then(partial(_once_done, flat))
         else:  # held until the last bucket: a choice, or a clip, is for the whole model
             future = Future(devices=None if flat.device.type == "cpu" else [flat.device])
             self._held.append((future, flat))
@@ -186,6 +190,11 @@ class _Link:
                 "this DDP model is a copy, and copies lose their communication hook: it would "
                 "average gradients. Call dist_medoid.attach on the copy."
             )
+
+
+def _once_done(flat: Tensor, transfer: Future[Any]) -> Tensor:
+    transfer.value()  # raises if it failed
+    return flat
 
 
 def _medoid_hook(link: _Link, bucket: dist.GradBucket) -> Future[Tensor]:

@@ -90,6 +90,7 @@ def on_fake_gpus(rank):
     return shapes
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake CUDA tensors need a driver")
 def test_the_exact_exchanges_run_on_cuda_tensors_without_a_look_at_them():
     assert on_ranks(on_fake_gpus, 1, backend=None) == [[("cuda", (10,))] * 6]
 

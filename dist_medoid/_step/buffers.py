@@ -70,7 +70,9 @@ class Buffers:
         # Through .data: autograd has saved these, and would object to a new version.
         return [None if buffer is None else buffer.data for buffer in self._bound()]
 
-    def begin_step(self) -> Snapshot:
+    def begin_step(self, *, about_to_be_synced: bool = False) -> Snapshot:
+        if about_to_be_synced:  # DDP writes into whatever is bound, so it is no caller's any more
+            self._owned = list(map(_Mark.of, self._bound()))
         self._given = {
             index: _Mark.of(buffer)
             for index, buffer in enumerate(self._bound())

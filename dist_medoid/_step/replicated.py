@@ -33,7 +33,7 @@ def replicated_stepper(
     layout, rule = Layout(wire.size, options.chunks), resolve_rule(options.rule, options.chunks)
     gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
     exchange = resolve_exchange(options.exchange, rule, gathered_bytes)
-    # DDP's buckets hold a complex value as two real ones.
+    # A complex value counts as two real ones.
     sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
     reducer: Reducer
     if alone:

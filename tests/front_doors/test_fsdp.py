@@ -405,6 +405,7 @@ def pipeline(rank):
     return picks
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its pipelines abort on gloo")
 def test_each_stage_of_a_pipeline_rejects_its_bad_rank():
     assert on_ranks(pipeline, 6) == [[(2, (1,), (1,))] * 2] * 3 + [[(2, (1,), (4,))] * 2] * 3
 

@@ -15,7 +15,7 @@ from ..schema import Schema
 from ..trainer.settings import DEFAULT_CHUNKS, Settings, Text
 from .plan import Plan, Run
 
-PRESETS = ("demo", "cpu", "paper")
+PRESETS = ("demo", "cpu", "paper-small", "paper")
 _MOST_RUNS = 100_000
 _MeanAndDeviation = tuple[float, float]
 

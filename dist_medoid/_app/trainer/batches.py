@@ -16,15 +16,17 @@ _EVAL_BATCH = 250
 class Batches:
     def __init__(self, data: Dataset, settings: Settings, device: torch.device) -> None:
         self._settings, self._device = settings, device
+        kept = _evenly(len(data.train_labels), settings.train_samples or len(data.train_labels))
+        images = data.train_images[kept] if settings.train_samples else data.train_images
         self._splits = {
-            "train": (data.train_images.to(device), data.train_labels.to(device)),
+            "train": (images.to(device), data.train_labels[kept].to(device)),
             "test": (data.test_images.to(device), data.test_labels.to(device)),
         }
         self._epoch, self._order = -1, torch.empty(0)
         if data.train_images.shape[1:] == (32, 32, 3) and data.classes == 10:
             mean, std = torch.tensor(_PAPER_MEAN), torch.tensor(_PAPER_STD)
         else:
-            sample = data.train_images[_evenly(len(data.train_images), 1000)].double() / 255
+            sample = images[_evenly(len(images), 1000)].double() / 255
             std, mean = torch.std_mean(sample, dim=(0, 1, 2))
         self._mean, self._std = mean.float().to(device), std.float().clamp(min=1e-3).to(device)
 

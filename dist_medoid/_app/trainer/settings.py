@@ -18,13 +18,15 @@ from ..schema import Schema
 
 DATA_NAMES = ("digits", "cifar10", "cifar100")
 DEFAULT_CHUNKS = 4  # where no number of ranks suggests one
+# Left at their defaults, these stay out of a folder's name, so that older runs are still found.
+_LATER_KEYS = frozenset({"train_samples"})
 Text = Annotated[str, Field(min_length=1)]
 
 
 class Experiment(Schema):
     """What decides the weights. A run can't resume with any of these changed."""
 
-    model: Literal["small-cnn", "resnet18"] = "small-cnn"
+    model: Literal["small-cnn", "four-conv", "resnet18"] = "small-cnn"
     """resnet18 is the paper's."""
     rule: str = "medoid"
     """medoid, guard, guard-strict, mean, inlier-mean, median, median-lower, trimmed-mean, krum,
@@ -39,6 +41,8 @@ class Experiment(Schema):
     """Report what the rule would choose, but step with the mean."""
     fault: tuple[str, ...] = ()
     """Inject scale, spike, noise, nan, bitflip or labels, as in scale:chunk=0,factor=-10."""
+    train_samples: PositiveInt | None = None
+    """Train on this many samples, spread evenly over the set (default: all)."""
     batch_size: PositiveInt = 256
     """K, the samples in a step, over all chunks."""
     lr: Annotated[float, Field(gt=0, le=1e30)] = 0.1
@@ -114,7 +118,9 @@ class Settings(Experiment):
     def folder(self) -> Path:
         if self.out is not None:
             return self.out.expanduser()
-        digest = hashlib.sha256(repr((self.experiment(), self.data)).encode()).hexdigest()
+        unset = _LATER_KEYS - self.model_dump(exclude_defaults=True).keys()
+        named = {key: value for key, value in self.experiment().items() if key not in unset}
+        digest = hashlib.sha256(repr((named, self.data)).encode()).hexdigest()
         return Path("runs", f"{self.model}-{self.rule.partition(':')[0].strip()}-{digest[:8]}")
 
     def experiment(self) -> dict[str, Any]:

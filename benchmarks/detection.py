@@ -21,6 +21,7 @@ from dist_medoid._app.data import Dataset, load_data
 from dist_medoid._app.trainer.learner import Learner
 from dist_medoid._app.trainer.ranks import Ranks, choose_device
 from dist_medoid._app.trainer.settings import Settings
+from dist_medoid._app.trainer.task import Task
 from dist_medoid._step.health import ChunkHealth, Health
 
 START, PATIENCE = 101, 250
@@ -41,7 +42,7 @@ FAULTS = [
 
 def learner_for(data: Dataset, rule: str, seed: int, *faults: str, chunks: int = 4) -> Learner:
     settings = Settings(rule=rule, chunks=chunks, fault=faults, seed=seed, on_suspect="ignore")
-    return Learner(settings, data, Ranks(0, 1), choose_device("auto"))
+    return Learner(Task.of(settings, data), Ranks(0, 1), choose_device("auto"))
 
 
 def suspects(handle: dist_medoid.Handle) -> set[int]:
@@ -108,7 +109,7 @@ def text(arguments: argparse.Namespace) -> None:
 
     def step(_index: int) -> None:
         for (batch,) in handle.split(windows[torch.randint(len(windows), (4 * script["BATCH"],))]):
-            model(batch.long()).backward()
+            script["window_loss"](model, batch).backward()
         optimizer.step()
 
     count_alarms(f"{arguments.rule}, language model", step, handle, 5000)

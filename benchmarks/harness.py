@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,6 +27,7 @@ SET_UPS: dict[str, dict[str, Any]] = {
     "watch_only": {"watch_only": True},
     "guard, watch_only": {"rule": "guard", "watch_only": True},
 }
+Forward = Callable[[nn.Module, torch.Tensor], torch.Tensor]
 
 
 def is_rank() -> bool:
@@ -87,23 +88,32 @@ def ddp_step(model: nn.Module, inputs: torch.Tensor, set_up: str | None) -> Acti
 
 
 def fsdp_step(
-    model: nn.Module, inputs: torch.Tensor, set_up: str | None, units: Iterable[nn.Module]
+    model: nn.Module,
+    inputs: torch.Tensor,
+    set_up: str | None,
+    units: Iterable[nn.Module],
+    forward: Forward = nn.Module.__call__,
 ) -> Action:
     """The same under FSDP2, which shards `units` and then the rest."""
     mesh = init_device_mesh(inputs.device.type, (dist.get_world_size(),))
     for module in (*units, model):
         fully_shard(module, mesh=mesh)
-    return _step(model, inputs, set_up)
+    return _step(model, inputs, set_up, forward)
 
 
-def _step(model: nn.Module, inputs: torch.Tensor, set_up: str | None) -> Action:
+def _step(
+    model: nn.Module,
+    inputs: torch.Tensor,
+    set_up: str | None,
+    forward: Forward = nn.Module.__call__,
+) -> Action:
     if set_up is not None:
         dist_medoid.attach(model, **SET_UPS[set_up], on_suspect="ignore")
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-3)
 
     def step() -> None:
         optimizer.zero_grad()
-        model(inputs).square().mean().backward()
+        forward(model, inputs).square().mean().backward()
         optimizer.step()
 
     return step

@@ -33,7 +33,9 @@ def language_model(device: torch.device) -> Rows:
     windows, rivals = torch.randint(256, (256, script["CONTEXT"] + 1), device=device), {}
     for set_up in (None, *RIVALS):
         model = script["Transformer"]()
-        rivals[set_up or "stock"] = fsdp_step(model, windows, set_up, units=model.layers)
+        rivals[set_up or "stock"] = fsdp_step(
+            model, windows, set_up, model.layers, script["window_loss"]
+        )
     seconds = interleave(rivals, 21, device)
     for set_up in RIVALS:
         yield f"`{set_up}` language model against stock FSDP2", ratio(seconds, set_up, "stock")

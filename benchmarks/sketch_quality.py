@@ -11,6 +11,7 @@ from dist_medoid._app.data import load_data
 from dist_medoid._app.trainer.learner import Learner
 from dist_medoid._app.trainer.ranks import Ranks, choose_device
 from dist_medoid._app.trainer.settings import Settings
+from dist_medoid._app.trainer.task import Task
 from dist_medoid._kernels.distances import squared_distances, unpack
 from dist_medoid._kernels.sketch import CountSketch
 from dist_medoid._rules.distance import find_medoid
@@ -25,7 +26,7 @@ def main() -> None:
     arguments = parser.parse_args()
     chunks, device = arguments.chunks, choose_device("auto")
     settings = Settings(model="resnet18", chunks=chunks)
-    learner = Learner(settings, load_data(arguments.data), Ranks(0, 1), device)
+    learner = Learner(Task.of(settings, load_data(arguments.data)), Ranks(0, 1), device)
     seen: dict[torch.Tensor, list[torch.Tensor]] = {p: [] for p in learner.model.parameters()}
     for parameter, its_gradients in seen.items():
         parameter.register_hook(its_gradients.append)

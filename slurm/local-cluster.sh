@@ -4,11 +4,12 @@
 #   eval "$(slurm/local-cluster.sh start DIR)"    # exports SLURM_CONF
 #   slurm/local-cluster.sh stop DIR
 #
-# Jobs in partition `urgent` preempt and requeue those in `main`.
+# Jobs in partition `urgent` preempt and requeue those in `main`. Each node claims two GPUs, which
+# are only names. Arguments after DIR are added to slurm.conf, to play another site.
 set -euo pipefail
 
-if [[ $# -ne 2 || ! $1 =~ ^(start|stop)$ ]]; then
-  echo "usage: $0 start|stop DIR" >&2
+if [[ $# -lt 2 || ! $1 =~ ^(start|stop)$ ]]; then
+  echo "usage: $0 start|stop DIR [SLURM_CONF_LINE...]" >&2
   exit 2
 fi
 dir=$(realpath -m "$2")
@@ -82,12 +83,15 @@ PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
 ReturnToService=2
 SlurmdParameters=config_overrides
-NodeName=DEFAULT CPUs=2 RealMemory=8000
+GresTypes=gpu
+NodeName=DEFAULT CPUs=2 RealMemory=8000 Gres=gpu:2
 NodeName=node1 NodeHostname=node1 NodeAddr=127.0.0.1 Port=$port1
 NodeName=node2 NodeHostname=node2 NodeAddr=127.0.0.1 Port=$port2
 PartitionName=main Nodes=node[1-2] Default=YES PriorityTier=1
 PartitionName=urgent Nodes=node[1-2] PriorityTier=2
 CONF
+  printf '%s\n' "$@" >>"$SLURM_CONF"
+  printf 'Name=gpu File=%s\n' /dev/null /dev/zero >"$dir/gres.conf"
   trap stop EXIT
   (umask 077 && head -c 128 /dev/urandom >"$dir/munge.key")
   munged --force --socket="$dir/munge.socket" --key-file="$dir/munge.key" \
@@ -100,4 +104,4 @@ CONF
   printf 'export SLURM_CONF=%q\n' "$SLURM_CONF"
 }
 
-"$1"
+"$1" "${@:3}"

@@ -25,7 +25,8 @@ APPLICATION = [
     "experiments",
     "trainer",
     "data",
-    "console files schema",
+    "console locks schema user_code",
+    "files",
     "errors",
 ]
 LAYERS = [

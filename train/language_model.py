@@ -1,17 +1,23 @@
-"""A small byte-level transformer with AdamW: several rules, on clean and on corrupt batches.
+"""A small byte-level transformer: a model, data and a loss of one's own for the trainer.
 
-torchrun --nproc-per-node 4 train/language_model.py TEXT_FILE
+    dist-medoid compare train/language_model.toml
+
+It is also a script with its own DDP loop, which tries several rules on junk batches:
+
+    torchrun --nproc-per-node 4 train/language_model.py TEXT_FILE
 """
 
 import argparse
 import os
 import statistics
 from pathlib import Path
+from pydoc_data import topics
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import TensorDataset
 
 import dist_medoid
 
@@ -36,37 +42,55 @@ class Transformer(nn.Module):
         )
         self.head = nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 256))
 
-    def forward(self, windows: Tensor) -> Tensor:
-        """The loss of predicting each byte from those before it."""
-        hidden = self.tokens(windows[:, :-1]) + self.positions.weight
-        mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT, windows.device)
+    def forward(self, text: Tensor) -> Tensor:
+        """The logits of the byte that follows each of `text`'s."""
+        hidden = self.tokens(text.long()) + self.positions.weight
+        mask = nn.Transformer.generate_square_subsequent_mask(CONTEXT, text.device)
         for layer in self.layers:
             hidden = layer(hidden, mask, is_causal=True)
-        return nn.functional.cross_entropy(
-            self.head(hidden).flatten(0, 1), windows[:, 1:].flatten()
-        )
+        logits: Tensor = self.head(hidden)
+        return logits
 
 
-def held_out_loss(text: Tensor, method: str, corrupt_rate: float, steps: int, seed: int) -> float:
+def next_byte_loss(logits: Tensor, targets: Tensor) -> Tensor:
+    return nn.functional.cross_entropy(logits.flatten(0, 1), targets.flatten().long())
+
+
+def text_data() -> tuple[TensorDataset, TensorDataset]:
+    """The file that TEXT_FILE names, or else Python's own help texts."""
+    train, test = read_windows(Path(os.environ.get("TEXT_FILE", topics.__file__)))
+    return TensorDataset(train[:, :-1], train[:, 1:]), TensorDataset(test[:, :-1], test[:, 1:])
+
+
+def read_windows(path: Path, device: torch.device | str = "cpu") -> tuple[Tensor, Tensor]:
+    """Every window of the first nine tenths, and the last tenth's side by side."""
+    text = torch.frombuffer(bytearray(path.read_bytes()), dtype=torch.uint8).to(device)
     cut = len(text) * 9 // 10
-    train, held_out = (
-        text[:cut].unfold(0, CONTEXT + 1, 1),
-        text[cut:].unfold(0, CONTEXT + 1, CONTEXT),
-    )
+    return text[:cut].unfold(0, CONTEXT + 1, 1), text[cut:].unfold(0, CONTEXT + 1, CONTEXT)
+
+
+def window_loss(model: nn.Module, windows: Tensor) -> Tensor:
+    return next_byte_loss(model(windows[:, :-1]), windows[:, 1:])
+
+
+def held_out_loss(
+    text: tuple[Tensor, Tensor], method: str, corrupt_rate: float, steps: int, seed: int
+) -> float:
+    train, held_out = text
     torch.manual_seed(seed * dist.get_world_size() + dist.get_rank())
-    model = DistributedDataParallel(Transformer().to(text.device))
+    model = DistributedDataParallel(Transformer().to(train.device))
     rule, clip = METHODS[method]
     dist_medoid.attach(model, rule=rule, clip=clip)
     optimizer = torch.optim.AdamW(model.parameters(), lr=3e-3)
     for _ in range(steps):
-        windows = train[torch.randint(len(train), (BATCH,))].long()
+        windows = train[torch.randint(len(train), (BATCH,))]
         junk, is_corrupt = int(torch.randint(256, ())), torch.rand(()) < corrupt_rate
         optimizer.zero_grad()
         # A corrupt batch is one byte repeated, like padding or a damaged shard.
-        model(windows.fill_(junk) if is_corrupt else windows).backward()
+        window_loss(model, windows.fill_(junk) if is_corrupt else windows).backward()
         optimizer.step()
     with torch.no_grad():
-        return float(model.module(held_out[:1000].long()))
+        return float(window_loss(model.module, held_out[:1000]))
 
 
 def main() -> None:
@@ -84,7 +108,7 @@ def main() -> None:
         device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         torch.cuda.set_device(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    text = torch.frombuffer(bytearray(arguments.text.read_bytes()), dtype=torch.uint8).to(device)
+    text = read_windows(arguments.text, device)
 
     for name, rate in (("clean", 0.0), ("corrupt", arguments.corrupt_rate)):
         for method in arguments.methods:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from language_model import BATCH, CONTEXT, Transformer
+from language_model import BATCH, Transformer, read_windows, window_loss
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
@@ -23,8 +23,7 @@ def main(path: str, steps: str = "200") -> None:
         torch.cuda.set_device(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     rank, mesh = dist.get_rank(), init_device_mesh(device.type, (dist.get_world_size(),))
-    text = torch.frombuffer(bytearray(Path(path).read_bytes()), dtype=torch.uint8).to(device)
-    windows = text.unfold(0, CONTEXT + 1, 1)
+    windows, _ = read_windows(Path(path), device)
 
     torch.manual_seed(0)  # the same first weights everywhere
     model = Transformer()
@@ -35,7 +34,7 @@ def main(path: str, steps: str = "200") -> None:
 
     torch.manual_seed(rank)
     for step in range(1, int(steps) + 1):
-        loss = model(windows[torch.randint(len(windows), (BATCH,))].long())
+        loss = window_loss(model, windows[torch.randint(len(windows), (BATCH,))])
         optimizer.zero_grad()
         (-100 * loss if rank == 1 else loss).backward()
         optimizer.step()

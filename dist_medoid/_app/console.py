@@ -8,7 +8,14 @@ import time
 import warnings
 from collections.abc import Callable
 
-from .errors import CheckFailedError, LostRankError, StoppedError, UserError
+from .errors import (
+    AlreadyShownError,
+    CheckFailedError,
+    LostRankError,
+    StoppedError,
+    UserError,
+    is_out_of_memory,
+)
 
 log = logging.getLogger("dist_medoid")
 _SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
@@ -37,10 +44,19 @@ def run_program(program: Callable[[], object]) -> int:
     except BrokenPipeError:  # as in `status | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except AlreadyShownError:
+        return 2
     except UserError as error:
         if os.environ.get("LOCAL_RANK", "0") != "0" and not isinstance(error, LostRankError):
             # The node's first rank says the same, and the launcher then ends this one.
             time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
         log.error("error: %s", error)
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        log.error(
+            "error: out of memory; try a smaller --batch-size or --image-size, or more --chunks"
+        )
         return 2
     return 0

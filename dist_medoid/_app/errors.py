@@ -1,8 +1,18 @@
-"""Errors that the command line shows as one message, without a traceback."""
+"""Errors that the command line shows as one message, without a traceback of ours."""
+
+import re
 
 
 class UserError(Exception):
     """Bad input, or a fault in the surroundings, that the user can mend."""
+
+
+class UserCodeError(UserError):
+    """The user's own code failed, maybe on one rank alone. The message has its traceback."""
+
+
+class AlreadyShownError(UserError):
+    """One rank has printed it for all."""
 
 
 class LostRankError(UserError):
@@ -19,3 +29,24 @@ class StoppedError(Exception):
 
 class CheckFailedError(Exception):
     """The doctor found something, and its table has said what."""
+
+
+def brief(error: Exception) -> str:
+    """In one line, for a summary or a table."""
+    if not isinstance(error, UserError):
+        return repr(error)
+    first, *rest = str(error).splitlines()
+    return " ".join([first, *[line for line in rest if line[:1].strip()][-1:]])
+
+
+def is_about_ranks(error: BaseException) -> bool:
+    """By name, since this module must not import torch."""
+    is_torchs = any(kind.__name__ == "DistError" for kind in type(error).__mro__)
+    names_a_backend = re.search("gloo|nccl", str(error), re.IGNORECASE) is not None
+    return is_torchs or (isinstance(error, RuntimeError) and names_a_backend)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch's CPU allocator raises a plain RuntimeError."""
+    is_torchs = type(error).__name__ == "OutOfMemoryError" or "DefaultCPUAllocator" in str(error)
+    return isinstance(error, MemoryError) or is_torchs

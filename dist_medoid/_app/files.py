@@ -10,12 +10,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from .errors import UserError
 
 FORMAT = 1  # of settings files, run folders and checkpoints
 _LARGEST_SETTINGS_FILE = 1 << 20
+_DEEPEST = 16
+
+
+def expanded(path: str | Path) -> Path:
+    """With `~` as a shell has it. Path.expanduser would raise on an unknown user."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 def check_format(version: object, path: Path) -> None:
@@ -38,13 +42,25 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
         values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        _check_depth(values)
+    except RecursionError:
+        raise UserError(f"{path} is nested more than {_DEEPEST} deep") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UserError(f"{path}, line {line}, is not UTF-8: save the file as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         raise UserError(f"{path} is not valid TOML: {error}") from None
     check_format(values.pop("format", 1), path)
     return values
+
+
+def _check_depth(value: object, depth: int = 0) -> None:
+    """Dotted keys nest without recursion in the parser, but not in what reads them."""
+    if depth > _DEEPEST:
+        raise RecursionError
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_depth(item, depth + 1)
 
 
 def read_json(path: Path) -> dict[str, Any] | None:
@@ -53,7 +69,7 @@ def read_json(path: Path) -> dict[str, Any] | None:
         values = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise UserError(f"can't read {path}: {error}") from None
     check_format(values.get("format") if isinstance(values, dict) else None, path)
     return dict(values)
@@ -97,19 +113,3 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise UserError(f"can't write {path}: {error.strerror or error}") from None
-
-
-@contextmanager
-def exclusive(folder: Path, name: str = ".lock", patience: float = 3) -> Iterator[None]:
-    """Hold `folder` against other processes. The kernel frees the lock if this one is killed."""
-    lock = FileLock(folder / name)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=patience)
-        except Timeout:
-            raise UserError(f"another process is writing to {folder}") from None
-    try:
-        yield
-    finally:
-        lock.release()

@@ -1,12 +1,14 @@
 """The base of all typed settings, with errors that a user can act on."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from .._rules.specs import unknown
 from .errors import UserError
+from .files import expanded
 
 
 class Schema(BaseModel):
@@ -14,16 +16,25 @@ class Schema(BaseModel):
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], where: str = "") -> Self:
+        return cls._checked(values, where)
+
+    @classmethod
+    def partial(cls, values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
+        """`values` checked, without the defaults, so that they can be laid over others."""
+        return cls._checked(values, where).model_dump(exclude_unset=True)
+
+    @classmethod
+    def _checked(cls, values: Mapping[str, Any], where: str) -> Self:
         try:
             return cls.model_validate(values)
         except ValidationError as error:
             problems = "; ".join(map(_describe, error.errors()))
             raise UserError(f"{where}: {problems}" if where else problems) from None
 
+    @field_validator("*")
     @classmethod
-    def partial(cls, values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
-        """`values` checked, without the defaults, so that they can be laid over others."""
-        return cls.parse(values, where).model_dump(exclude_unset=True)
+    def _from_home(cls, value: object) -> object:
+        return expanded(value) if isinstance(value, Path) else value
 
     @model_validator(mode="before")
     @classmethod
@@ -38,7 +49,7 @@ class Schema(BaseModel):
                 raise ValueError(unknown("key", key, cls.model_fields))
             if value == "none" and field.default is None:  # TOML and flags have no null
                 tidy[key] = None
-            elif isinstance(value, str) and isinstance(field.default, tuple):
+            elif type(value) in (str, int) and isinstance(field.default, tuple):
                 tidy[key] = (value,)
             elif isinstance(value, bool) and field.annotation is not bool:
                 raise ValueError(f"{key} takes a value, not {str(value).lower()}")

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Mapping
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """A message for a name that does not exist, with the nearest one that does."""
     known = list(known)
-    if nearest := difflib.get_close_matches(str(name).lower(), known, n=1):
-        return f"unknown {kind} {name!r}; did you mean {nearest[0]!r}?"
+    by_lower_case = {option.lower(): option for option in known}
+    if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1):
+        return f"unknown {kind} {name!r}; did you mean {by_lower_case[nearest[0]]!r}?"
     return f"unknown {kind} {name!r}; " + (
         f"choose from {', '.join(known)}" if known else "it takes none"
     )

@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 import torch.distributed.run
 
-from dist_medoid._app.cli.parser import build_parser
+from dist_medoid._app.cli.parser import build_parser, parse_arguments
 from dist_medoid._app.launch.torchrun import to_flags
 from dist_medoid._app.trainer.settings import Settings
 from dist_medoid._rules.names import RULE_OPTIONS
@@ -52,7 +52,7 @@ def test_settings_survive_the_trip_through_flags():
         (["--lr=-1"], "lr: should be greater than 0"),
         (["--lr=nan"], "finite"),
         (["--steps=many"], "steps: should be a valid integer"),
-        (["--model=vgg"], "'small-cnn' or 'resnet18'"),
+        (["--model=resnet_50"], "did you mean 'resnet50'"),
         (["--rule=mediod"], "did you mean 'medoid'"),
         (["--rule=median", "--exchange=sketch"], "per coordinate"),
         (["--fault=scale:chunk=4"], "from 0 to 3"),
@@ -64,7 +64,10 @@ def test_settings_survive_the_trip_through_flags():
         (["--config=/no/such.toml"], "can't read /no/such.toml"),
         (["--ranks=3", "--chunks=4"], "one must divide the other"),
         (["--out=/dev/null/run"], "can't write /dev/null/run"),
-        (["--stepz=1"], "unrecognized arguments"),
+        (["--stepz=1"], "did you mean --steps?"),
+        (["--batch_size", "8"], "did you mean --batch-size?"),
+        (["--learning-rate=1"], "did you mean --lr?"),
+        (["--train-samples=2000"], "more than the 1437"),
     ],
 )
 def test_a_bad_setting_gives_one_line_before_any_work(tmp_path, capsys, flags, message):
@@ -110,6 +113,10 @@ def test_settings_files_as_windows_saves_them_with_flags_on_top(tmp_path, encode
         (b"steps = = 3", "line 1"),
         (b"format = 2", "has format 2"),
         (b"\n# caf\xe9", "line 2, is not UTF-8"),
+        (b"ranks = 0", "ranks: should be greater than 0"),
+        pytest.param(b"fault = " + b"[" * 5000 + b"]" * 5000, "nested", id="deep arrays"),
+        pytest.param(b"lr" + b".a" * 5000 + b" = 1", "nested", id="deep keys"),
+        pytest.param(b"steps = " + b"9" * 5000, "not valid TOML", id="long number"),
         pytest.param(b"#" * 2**21, "1 MiB limit", id="oversized"),
     ],
 )
@@ -119,6 +126,52 @@ def test_a_bad_settings_file_is_named(tmp_path, capsys, content, message):
     errors = capsys.readouterr().err
     assert message in errors
     assert str(config) in errors
+
+
+@pytest.mark.parametrize(
+    "command", [["train"], ["compare", "demo"], ["submit", "train"], ["doctor"], ["synthetic"]]
+)
+def test_every_flag_is_a_key(tmp_path, command):
+    parser = parse_arguments(command).parser
+    keys = {action.dest for action in parser._actions} - {"help", "source", "config", "series"}
+    defaults = {
+        k: f.default for s in parser.get_default("schemas") for k, f in s.model_fields.items()
+    }
+    defaults |= {"ranks": 3, "seeds": [1], "methods": ["a"], "conditions": ["b"], "cluster": "c"}
+    defaults |= {"local": True, "dry_run": True, "out": "d"}
+    values = {key: "none" if defaults[key] is None else defaults[key] for key in keys}
+    (tmp_path / "all.toml").write_text(
+        "\n".join(f"{k} = {json.dumps(v)}" for k, v in values.items())
+    )
+    arguments = vars(parse_arguments([*command, f"--config={tmp_path}/all.toml", "--out=e"]))
+    assert keys <= arguments.keys()
+    assert (arguments["out"], arguments.get("ranks", 3)) == ("e", 3)
+
+
+def test_a_tilde_is_home_in_every_path(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(home := tmp_path / "home"))
+    monkeypatch.setenv("DIST_MEDOID_CACHE", "~/cache")
+    home.mkdir()
+    (home / "loss.py").write_text("def size(outputs, _): return outputs.square().mean()")
+    (home / "run.toml").write_text('out = "~/run"\nsteps = 1\nloss = "~/loss.py:size"')
+    (home / "site.toml").write_text('account = "lab"')
+    (home / "study.toml").write_text('settings.ranks = 2\nmethods = [{name = "a"}]')
+    for command in (
+        ["train", *QUICK, "--config=~/run.toml"],
+        ["status", "~/run"],
+        ["submit", "~/study.toml", "--cluster=~/site.toml", "--dry-run", "--out=~/study"],
+        ["submit", "~/loss.py", "--dry-run"],
+        ["synthetic", "--runs=2", "--steps=2", "--out=~/synthetic"],
+    ):
+        assert cli(*command) == 0
+    assert f"{home}/study/slurm" in capsys.readouterr().out
+    assert all((home / name).is_dir() for name in ("cache", "run", "synthetic"))
+    assert list(tmp_path.iterdir()) == [home]
+
+
+def test_a_default_folder_keeps_its_name_across_releases():
+    assert Settings(chunks=4).folder.name == "small-cnn-medoid-d2da9a06"
 
 
 def test_a_log_gets_plain_lines_and_the_run_a_folder_of_its_own(tmp_path, monkeypatch, capsys):

@@ -1,6 +1,7 @@
 """Comparisons and their reports."""
 
 import csv
+import json
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ from html.parser import HTMLParser
 import psutil
 import pytest
 import torch
+from scipy.stats import ttest_rel
 
 from dist_medoid._app.experiments.comparison import load_comparison, slug
 from dist_medoid._app.experiments.settings import SyntheticSettings
@@ -34,7 +36,6 @@ name = '{AWKWARD}'
 
 [[methods]]
 name = "mean"
-rule = "mean"
 
 [[conditions]]
 name = "../NaN"
@@ -153,6 +154,56 @@ def test_a_report_on_a_half_finished_comparison(study):
         file.write('{"step": 21, "lo')
     assert cli("report", study / "out") == 0
     assert table(study / "out")[0]["remarks"] == "2 unfinished"
+
+
+def test_a_name_that_is_a_rule_gives_the_rule(tmp_path, capsys):
+    names = ["mean", "Multi Krum", "krum:faulty=1", "random crops", "R-SGD-Mini"]
+    tables = [f"[[methods]]\nname = '{name}'" for name in names]
+    (path := tmp_path / "study.toml").write_text(
+        "\n".join([*tables, "[[methods]]\nname = 'guard'\nrule = 'median'"])
+    )
+    rules = [run.settings.rule for run in load_comparison(str(path)).plan({}).runs]
+    assert rules == ["mean", "multi-krum", "krum:faulty=1", "medoid", "medoid", "median"]
+    assert cli("compare", path, "--dry-run") == 0
+    assert re.findall("method '(.*)' gives no rule", capsys.readouterr().err)[-1:] == [
+        "random crops"
+    ]
+
+
+def test_a_report_tells_what_ran_whatever_was_planned(study, capsys):
+    """As an earlier release could leave a folder: a `mean` that ran the medoid, at another rate."""
+    manifest = json.loads((path := study / "out/comparison.json").read_text())
+    for run in manifest["runs"]:
+        run["settings"]["lr"] = 7
+        run["method"] = "krum" if run["method"] == AWKWARD else run["method"]
+    path.write_text(json.dumps(manifest))
+    assert cli("report", study / "out") == 0
+    assert re.search(r"krum +medoid .* ran medoid, despite its name", capsys.readouterr().out)
+    assert "learning rate 0.1," in (study / "out/report.md").read_text()
+
+
+def test_differences_are_paired_by_seed(study, capsys):
+    accuracies = {"1-*": [0.5, 0.7], "mean": [0.4, 0.5]}
+    for pattern, values in accuracies.items():
+        runs = sorted(study.glob(f"out/nan/{pattern}/seed-*"))
+        for run, value in zip(runs, values, strict=True):
+            ended = summary(run) | {"status": "finished", "test_accuracy": value}
+            (run / "summary.json").write_text(json.dumps(ended))
+    assert cli("report", study / "out", "--baseline=mean") == 0
+    low, high = ttest_rel(*accuracies.values()).confidence_interval()
+    row = table(study / "out")[0]
+    assert [float(row[key]) for key in ("difference", "difference_ci95")] == pytest.approx(
+        [0.15, (high - low) / 2]
+    )
+    assert cli("report", study / "out", "--baseline=maen") == 2
+    assert "did you mean 'mean'" in capsys.readouterr().err
+
+
+def test_the_small_paper_preset_has_the_papers_rows_and_epochs():
+    small, paper = map(load_comparison, ("paper-small", "paper"))
+    assert small.methods == paper.methods
+    settings = small.plan({}).runs[0].settings
+    assert settings.steps * settings.batch_size == 100 * settings.train_samples
 
 
 def test_the_paper_preset(tmp_path, capsys):

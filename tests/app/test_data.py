@@ -138,7 +138,7 @@ def test_python_2_pickles_as_the_published_archive_has(tmp_path):
 def test_untidy_image_folders(tmp_path):
     files = {
         "train/cat/grey.PNG": np.full((4, 4), 10, "u1"),
-        "train/dog/more/rgba.png": np.full((4, 4, 4), 20, "u1"),
+        "train/dog/more/rgba.png": np.full((4, 4, 4), (20, 20, 20, 255), "u1"),
         "val/cat/deep.png": np.full((4, 4), 30 << 8, "u2"),
     }
     for name, pixels in files.items():
@@ -173,7 +173,7 @@ def test_data_is_decoded_once_never_written_to_and_read_again_when_changed(tmp_p
     first = load(folder)
     assert listing == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
     with monkeypatch.context() as patch:
-        patch.delattr(images, "_decode")
+        patch.delattr(images, "decode")
         assert load(folder).sha256 == first.sha256
     next(folder.glob("train/0/*")).write_bytes(png(np.zeros((32, 32, 3), "u1")))
     assert load(folder).sha256 != first.sha256

@@ -1,18 +1,23 @@
 """`submit` and the sbatch templates, on a real two-node SLURM on loopback."""
 
+import errno
+import fcntl
 import json
 import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
 
+from dist_medoid._app import locks
 from dist_medoid._app.launch.cluster import Cluster
 
 from helpers import (
@@ -33,6 +38,9 @@ from helpers import (
 # Long enough to outlast the seconds that SLURM takes to preempt it.
 RUN = ["--steps=1500", "--chunks=4", "--momentum=0.9", "--log-every=5"]
 TWO_NODES = ["--nodes=2", "--ranks-per-node=1"]
+AWKWARD_SITE = ["MaxArraySize=2", "PartitionName=short Nodes=node[1-2] MaxTime=10"]
+# As in a container. It also stands for a site whose PrivateData refuses `scontrol show node`.
+NO_SCONTROL = "--srun-arg=--export=ALL,PATH=/nowhere"
 
 
 def slurm(*command):
@@ -53,7 +61,7 @@ def daemons():
     script = ROOT / "slurm/local-cluster.sh"
     # Not under pytest's folder, whose path can be too long for a socket.
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([script, "start", folder], check=True)
+        subprocess.run([script, "start", folder, *AWKWARD_SITE], check=True)
         running = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
         yield f"{folder}/slurm.conf"
         subprocess.run([script, "stop", folder], check=True)
@@ -97,7 +105,13 @@ def tasks(out):
 
 
 def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path, undisturbed):
-    flags = [*TWO_NODES, "--warning-seconds=300", "--wandb=offline", f"--out={tmp_path}"]
+    flags = [
+        *TWO_NODES,
+        NO_SCONTROL,
+        "--warning-seconds=300",
+        "--wandb=offline",
+        f"--out={tmp_path}",
+    ]
     assert cli("submit", "train", *QUICK, *RUN, *flags) == 0
     wait_for_step(tmp_path, 10)
     slurm("sbatch", "-p", "urgent", "--nodes=2", "--exclusive", "-o", "/dev/null", "--wrap=true")
@@ -140,7 +154,10 @@ def test_a_comparison_is_submitted_once_cancelled_alone_and_finished(
     bystander = slurm("sbatch", "--parsable", "--hold", "-o", "/dev/null", "--wrap=true")
     assert cli(*submit, "--sbatch-arg=--hold") == cli(*submit) == 0
     assert re.findall(r"submitted (\d)", capsys.readouterr().out) == ["3", "0"]
-    assert "3 queued" in status(out, capsys)
+    assert cli(*submit, "--lr=0.5") == cli(*submit, "--steps=9") == 2
+    assert re.findall(r"in the queue .*: (\w+) was", capsys.readouterr().err) == ["lr", "steps"]
+    assert re.search("and 2 more: pending on JobHeld.*\n3 queued", status(out, capsys))
+    assert "0.5" not in (out / "comparison.json").read_text()
     assert "ArrayTaskThrottle=1" in slurm(
         "scontrol", "show", "job", job_id(out / "clean/four/seed-0")
     )
@@ -209,11 +226,132 @@ def test_the_doctor_runs_on_every_node_and_status_shows_its_table(cluster, tmp_p
 def test_failures_show_their_cause_and_log(cluster, tmp_path, capsys):
     assert cli("submit", "train", "--partition=nowhere", "--out", tmp_path) == 2
     assert "invalid partition" in capsys.readouterr().err.lower()
-    assert cli("submit", "train", "--setup=echo no such module >&2; exit 1", "--out", tmp_path) == 0
+    (tmp_path / "activate").write_text("false\ntrue")  # a failure in there is its own business
+    setup = [
+        f"source {tmp_path}/activate",
+        "load() { echo no such module >&2; return 3; }",
+        "load x",
+    ]
+    assert cli("submit", "train", *(f"--setup={line}" for line in setup), "--out", tmp_path) == 0
     drain()
     printed = status(tmp_path, capsys)
-    assert "seed 0: no such module" in printed
+    assert "seed 0: a setup line failed with code 3: load x (no such module)" in printed
     assert Path(re.search("log: (.*)", printed)[1]).is_file()
+    assert not (tmp_path / "settings.json").exists()
+
+
+def test_a_taken_port_is_passed_over_and_a_killed_rank_is_a_failure(cluster, tmp_path, capsys):
+    run = ["submit", "train", *QUICK, *TWO_NODES, "--steps=1000000", "--out", tmp_path]
+    assert cli(*run, "--sbatch-arg=--hold") == 0
+    with socket.create_server(("127.0.0.1", 20_000 + int(job_id(tmp_path)))):
+        slurm("scontrol", "release", job_id(tmp_path))
+        wait_for_step(tmp_path, 1)
+    (first,) = (task for task in tasks(tmp_path) if task.environ()["SLURM_PROCID"] == "0")
+    first.kill()
+    drain()
+    printed = status(tmp_path, capsys)
+    assert re.search(r"rank 0 on node\d died: killed\n  log: .*\n1 failed", printed)
+
+
+def test_a_job_over_its_partitions_limit_says_that_it_will_never_start(cluster, tmp_path, capsys):
+    assert cli("submit", "train", "--partition=short", "--time=1-00", "--out", tmp_path) == 0
+    warnings = capsys.readouterr().err
+    assert "asks for no GPU" in warnings
+    for printed in (warnings, status(tmp_path, capsys)):
+        assert "--time is over the partition's limit, so it will never start" in printed
+
+
+def test_a_site_with_short_arrays_that_refuses_gres_and_wckeys(cluster, tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text(
+        '#!/bin/sh\nif grep -oE "SBATCH --(gres|wckey)" "$1" >&2; then exit 1; fi\n'
+        f'exec {shutil.which("sbatch")} "$@"'
+    )
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    runs = [
+        "demo",
+        "--conditions=clean",
+        "--methods=mean",
+        "--seeds",
+        *range(5),
+        "--max-parallel=2",
+    ]
+    assert cli("submit", *runs, "--gpus-per-node=2", "--sbatch-arg=--hold", "--out", tmp_path) == 0
+    jobs = slurm("squeue", "--noheader", "--array", "--sort=i", "--format=%b %E").splitlines()
+    assert ["gpu:2" in job for job in jobs] == [True] * 5
+    assert sum("afterany" in job for job in jobs) == 1
+
+
+SCRIPT = """
+import os, signal, sys, time
+from pathlib import Path
+import torch.distributed as dist
+
+store, rank, size = next(dist.rendezvous("env://"))
+attempt = int(os.environ["TORCHELASTIC_RESTART_COUNT"])
+def save(*_):
+    Path(f"saved-{rank}").touch()
+    sys.exit(1)
+signal.signal(signal.SIGTERM, save)
+store.set(str(rank), "here")
+store.wait(["0", "1"])
+Path(f"started-{attempt}-{rank}").write_text(repr((size, os.environ["LOCAL_RANK"], sys.argv[1:])))
+time.sleep(600 if attempt == 0 else 1)
+"""
+
+
+def test_a_script_of_ones_own_is_requeued(cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(SCRIPT)
+    submit = ["submit", "mine.py", *TWO_NODES, "--", "--nodes", "a b"]
+    assert (cli(*submit), cli(*submit)) == (0, 2)
+    wait_until(lambda: len(list(tmp_path.glob("started-0-*"))) == 2)
+    assert ": running" in status(out := Path("runs/mine"), capsys)
+    slurm("scancel", "--signal=USR2", job_id(out))  # as the warning of a time limit comes
+    wait_until(lambda: "requeueing job" in job_log(out))
+    assert len(list(tmp_path.glob("saved-*"))) == 2
+    drain()
+    assert Path("started-1-1").read_text() == "(2, '0', ['--nodes', 'a b'])"
+    assert ": finished" in status(out, capsys)
+
+
+def test_a_script_that_fails_or_is_cancelled(cluster, tmp_path, capsys):
+    (script := tmp_path / "mine.py").write_text(
+        "import os, time\nif os.environ['RANK'] == '1': raise KeyError('lr')\ntime.sleep(600)"
+    )
+    assert cli("submit", script, *TWO_NODES, "--out", tmp_path) == 0
+    drain()
+    assert re.search(r": failed\n.*\n  KeyError: 'lr'\n  log: .*_1_log", status(tmp_path, capsys))
+    assert cli("submit", script, "--sbatch-arg=--hold", "--out", tmp_path) == 0
+    assert cli("cancel", tmp_path) == 0
+    assert ": cancelled" in status(tmp_path, capsys)
+    for mistake, message in {"--lr=1": "go after --", "--mine": "go after --"}.items():
+        assert cli("submit", script, mistake) == 2
+        assert message in capsys.readouterr().err
+    script.write_text("def")
+    assert cli("submit", script) == 2
+    assert "SyntaxError" in capsys.readouterr().err
+
+
+def test_without_flock_a_run_that_died_on_another_node_frees_its_folder(cluster, tmp_path, capsys):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import errno, fcntl, os, socket\n"
+        "def flock(*_): raise OSError(errno.ENOSYS, 'no flock')\n"
+        "fcntl.flock, socket.gethostname = flock, lambda: '127.0.0.2'"
+    )
+    out, lustre = tmp_path / "run", f"--setup=export PYTHONPATH={tmp_path}"
+    assert cli("submit", "train", *QUICK, lustre, "--steps=1000000", "--out", out) == 0
+    wait_for_step(out, 1)
+    assert locks.is_held(out)
+    tasks(out)[0].kill()
+    drain()
+    assert "1 failed" in status(out, capsys)
+    assert (out / ".lock.lease").exists()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "no flock")))
+        with locks.exclusive(out):
+            assert locks.is_held(out)
+    assert not locks.is_held(out)
 
 
 @pytest.mark.parametrize(("template", "each"), [("single-node", 2), ("multi-node", 1)])
@@ -224,6 +362,8 @@ def test_the_templates(cluster, tmp_path, template, each):
     drain()
     assert_ended_like(out, train(tmp_path / "here", "--steps=5"))
     assert summary(out)["ranks"] == 2
+    cpus = slurm("squeue", "--noheader", "--states=all", "--sort=-i", "--format=%C %D").split()
+    assert int(cpus[0]) == 2 * int(cpus[1])  # all that each node has
 
 
 def test_without_slurm_it_says_so_and_running_here_is_a_choice(tmp_path, monkeypatch, capsys):
@@ -268,6 +408,8 @@ def test_a_dry_run_shows_the_arrays(tmp_path, capsys):
         "--qos=low",
         "--time=1440",
         " -l ",
+        "#SBATCH --array=0-9%",
+        "submitit.core._submit",
         "90 run",
     ):
         assert expected in printed
@@ -285,7 +427,8 @@ def test_job_shapes(nodes, each, chunks, shape):
 @pytest.mark.parametrize(
     ("flag", "message"),
     [
-        ("--time=1:30", "H:MM:SS"),
+        ("--time=4h", "H:MM:SS"),
+        ("--gpu-type=a100", "add --gpus-per-node"),
         ("--time=1", "no time to train"),
         ("--sbatch-arg=--array=1-5", "set by dist-medoid"),
         ("--setup=export WANDB_API_KEY=abc", "can't hold a W&B key"),
@@ -294,3 +437,22 @@ def test_job_shapes(nodes, each, chunks, shape):
 def test_bad_slurm_options(capsys, flag, message):
     assert cli("submit", "demo", "--dry-run", flag) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("time", "minutes"),
+    [("90", 90), ("30:01", 31), ("4:00:00", 240), ("1-00", 1440), ("2-12:30", 3630)],
+)
+def test_every_form_of_time_is_read_as_sbatch_reads_it(cluster, time, minutes):
+    job = slurm("sbatch", "--parsable", "--hold", f"--time={time}", "-o/dev/null", "--wrap=true")
+    theirs = slurm("squeue", "--noheader", f"--jobs={job}", "--format=%l")
+    assert Cluster(time=time).minutes == Cluster(time=theirs).minutes == minutes
+
+
+@pytest.mark.parametrize(
+    ("flag", "warns"),
+    [("--mem=1G", True), ("--device=cpu", False), ("--sbatch-arg=--gpus=1", False)],
+)
+def test_a_gpu_partition_with_no_gpu_asked_for(capsys, flag, warns):
+    assert cli("submit", "paper", "--dry-run", "--partition=gpu", flag) == 0
+    assert ("asks for no GPU" in capsys.readouterr().err) == warns

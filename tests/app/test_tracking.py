@@ -1,6 +1,8 @@
 """Weights & Biases, with the real client offline, by reading back what it wrote."""
 
 import json
+import re
+import subprocess
 import threading
 
 import pytest
@@ -10,14 +12,15 @@ from wandb.proto.wandb_internal_pb2 import Record
 from dist_medoid._app.trainer.settings import Settings
 from dist_medoid._app.trainer.tracking import Tracker
 
-from helpers import QUICK, cli, metrics, summary, train
+from helpers import QUICK, cli, metrics, shell, summary, train, training, wait_until
+from ranks import exit_codes
 
 BLOCK, HEADER = 32_768, 7
 
 
-def read_records(folder):
+def read_records(folder, session=0):
     """A .wandb file is a LevelDB log of protobuf records, after a 7-byte header."""
-    (path,) = folder.glob("wandb/offline-run-*/*.wandb")
+    path = sorted(folder.glob("wandb/offline-run-*/*.wandb"))[session]
     content, position, pieces, records = path.read_bytes(), HEADER, b"", []
     while position + HEADER <= len(content):
         if (left := BLOCK - position % BLOCK) < HEADER:
@@ -91,6 +94,37 @@ def test_a_comparison_is_one_group_with_a_final_table(tmp_path):
     row = dict(zip(table["columns"], *table["data"], strict=True))
     accuracies = [summary(folder)["test_accuracy"] for folder in folders[:2]]
     assert row["test_accuracy_mean"] == pytest.approx(sum(accuracies) / 2)
+
+
+def test_a_stopped_run_is_not_finished_and_its_steps_go_on(tmp_path):
+    run = ["--steps=400", "--wandb=offline", "--log-every=5"]
+    with training(tmp_path, *run) as processes:
+        wait_until(lambda: list(tmp_path.glob("wandb/offline-run-*")))
+        processes[0].terminate()
+        assert exit_codes(processes) == [143]
+    train(tmp_path, *run)
+    sessions = [read_records(tmp_path, index) for index in (0, 1)]
+    assert [of_kind(records, "exit")[0].exit_code for records in sessions] == [143, 0]
+    assert [len(of_kind(records, "preempting")) for records in sessions] == [1, 0]
+    assert of_kind(sessions[1], "run")[0].resume
+    steps = [
+        as_dict(row.item)["_step"] for records in sessions for row in of_kind(records, "history")
+    ]
+    assert steps == list(range(1, 401))
+
+
+def test_a_report_sends_a_single_run_and_with_no_key_records_offline(tmp_path, monkeypatch):
+    out = tmp_path / "my run"
+    train(out, "--steps=3")
+    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("NETRC", str(tmp_path / "no-netrc"))
+    printed = shell("dist-medoid", "report", out, "--wandb=online").stderr
+    history = [as_dict(row.item) for row in of_kind(read_records(out), "history")]
+    assert [row["loss"] for row in history[:3]] == [row["loss"] for row in metrics(out)]
+    assert any(key.startswith("results") for key in history[3])
+    (paths,) = re.findall("has no key.*wandb sync (.*)", printed)
+    found = subprocess.check_output(f"printf '%s\\n' {paths}", shell=True, text=True)
+    assert found.splitlines() == list(map(str, out.glob("wandb/offline-run-*")))
 
 
 def test_it_is_off_unless_asked_for(tmp_path):

@@ -42,7 +42,9 @@ def test_one_chunk_under_the_mean_is_plain_sgd(tmp_path):
         (loss := cross_entropy(model(images), labels)).backward()
         optimizer.step()
         assert row["loss"] == pytest.approx(loss.item(), rel=1e-4)
-    images, labels = map(torch.cat, zip(*batches.evaluation("test", 0, 1), strict=True))
+    images, labels = map(
+        torch.cat, zip(*batches.read("test", batches.evaluation_batches("test")), strict=True)
+    )
     assert ours["test_loss"] == pytest.approx(
         cross_entropy(model.eval()(images), labels).item(), rel=1e-4
     )
@@ -54,11 +56,15 @@ def numbered(count):
     return Dataset(images, torch.arange(count), images, torch.arange(count), 10, "")
 
 
-@pytest.mark.parametrize("ranks", [1, 3, 7])
-def test_evaluation_counts_each_sample_once(ranks):
+def test_evaluation_counts_each_sample_once():
     batches = Batches(numbered(1001), Settings(), CPU)
-    seen = [y for rank in range(ranks) for _, y in batches.evaluation("test", rank, ranks)]
+    seen = [y for _, y in batches.read("test", batches.evaluation_batches("test"))]
     assert torch.cat(seen).sort().values.tolist() == list(range(1001))
+
+
+def test_a_subset_is_spread_over_the_classes():
+    batches = Batches(numbered(100), Settings(batch_size=10, train_samples=10), CPU)
+    assert sorted(batches.train(7, torch.arange(10))[1].tolist()) == list(range(0, 100, 10))
 
 
 def test_batches_depend_on_seed_and_step_alone_and_use_the_papers_normalization():

@@ -10,10 +10,10 @@ from ..launch.orphans import exit_with_launcher
 def main(argv: Sequence[str] | None = None) -> None:
     exit_with_launcher()  # first: the launcher may die during the slow imports
     from . import commands
-    from .parser import build_parser
+    from .parser import parse_arguments
 
     def program() -> None:
-        arguments = build_parser().parse_args(argv)
+        arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
         getattr(commands, arguments.command)(arguments)
 
     sys.exit(run_program(program))

@@ -1,7 +1,9 @@
 """One function a command. Each imports what is slow only when it runs."""
 
 import os
+import shlex
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from ..doctor.settings import DoctorSettings
@@ -9,8 +11,9 @@ from ..errors import UserError
 from ..experiments.comparison import Comparison, load_comparison
 from ..experiments.plan import Plan
 from ..experiments.settings import SyntheticSettings
-from ..files import read_toml
+from ..files import expanded, read_toml
 from ..launch.cluster import Cluster
+from ..launch.slurm import cancel_jobs, single_job_kind
 from ..trainer.folder import RunFolder, resolve
 from ..trainer.settings import Settings
 from .flags import given
@@ -22,7 +25,7 @@ def train(arguments: Namespace) -> None:
 
         Series(arguments.series).run()
         return
-    settings = _settings(arguments)
+    settings = Settings.parse(given(arguments, Settings))
     if arguments.ranks is None:
         from ..trainer.train import train
 
@@ -33,7 +36,8 @@ def train(arguments: Namespace) -> None:
 
     _refuse_as_a_rank("--ranks")
     settings = resolve(settings, arguments.ranks)
-    check_before_launch([settings], arguments.ranks)
+    settings.check(arguments.ranks)
+    check_before_launch([settings])
     launch(settings, arguments.ranks)
 
 
@@ -64,38 +68,32 @@ def _run_doctor(settings: DoctorSettings, ranks: int | None) -> None:
 
 
 def submit(arguments: Namespace) -> None:
-    from ..launch.local import run_here
-    from ..launch.submit import submit, submit_doctor
-
+    source = arguments.source
     if arguments.ranks and not arguments.local:
         raise UserError("--ranks is for --local; on SLURM use --nodes and --ranks-per-node")
-    options: dict[str, Any] = {}
+    is_single = source in ("train", "doctor") or source.endswith(".py")
+    if is_single and (arguments.seeds or arguments.methods or arguments.conditions):
+        raise UserError("--seeds, --methods and --conditions are for comparisons")
+    if source == "doctor":
+        _submit_doctor(arguments)
+    elif source.endswith(".py"):
+        _submit_script(arguments)
+    else:
+        _submit_plan(arguments)
+
+
+def _submit_plan(arguments: Namespace) -> None:
+    from ..launch.local import run_here
+    from ..launch.submit import submit
+
     ranks = arguments.ranks
-    if arguments.source in ("train", "doctor"):
-        if arguments.seeds or arguments.methods or arguments.conditions:
-            raise UserError("--seeds, --methods and --conditions are for comparisons")
-    elif arguments.config:
-        raise UserError("--config is for `submit train`; a comparison has its own [settings]")
+    if arguments.source == "train":
+        cluster = _cluster(arguments)
+        offered = (ranks or 1) if arguments.local else cluster.ranks
+        plan = Plan.of_one(resolve(Settings.parse(given(arguments, Settings)), offered))
     else:
         comparison = _comparison(arguments.source)
-        options, ranks = comparison.slurm, ranks or comparison.ranks
-    if arguments.cluster:
-        options = options | Cluster.partial(read_toml(arguments.cluster), str(arguments.cluster))
-    cluster = Cluster.parse(options | given(arguments, Cluster))
-
-    if arguments.source == "doctor":
-        if arguments.config:
-            raise UserError("--config is for `submit train`")
-        settings = DoctorSettings.parse(given(arguments, Settings), "doctor")
-        if arguments.local and not arguments.dry_run:
-            _run_doctor(settings, ranks)
-        else:
-            submit_doctor(settings, cluster, dry_run=arguments.dry_run)
-        return
-    if arguments.source == "train":
-        offered = (ranks or 1) if arguments.local else cluster.ranks
-        plan = Plan.of_one(resolve(_settings(arguments), offered))
-    else:
+        cluster, ranks = _cluster(arguments, comparison.slurm), ranks or comparison.ranks
         plan = _plan(comparison, arguments)
     if arguments.local:
         run_here(plan, ranks, dry_run=arguments.dry_run)
@@ -103,20 +101,54 @@ def submit(arguments: Namespace) -> None:
         submit(plan, cluster, dry_run=arguments.dry_run)
 
 
-def status(arguments: Namespace) -> None:
-    from ..launch.status import describe_status, holds_doctor, show_doctor
+def _submit_doctor(arguments: Namespace) -> None:
+    from ..launch.single_jobs import submit_doctor
 
-    if holds_doctor(arguments.folder):
-        show_doctor(arguments.folder)
+    settings, cluster = (
+        DoctorSettings.parse(given(arguments, Settings), "doctor"),
+        _cluster(arguments),
+    )
+    if arguments.local and not arguments.dry_run:
+        _run_doctor(settings, arguments.ranks)
     else:
-        print(describe_status(Plan.load(arguments.folder)))
+        submit_doctor(settings, cluster, dry_run=arguments.dry_run)
+
+
+def _submit_script(arguments: Namespace) -> None:
+    from ..launch.script import check_script
+    from ..launch.single_jobs import submit_script
+
+    values = given(arguments, Settings)
+    if stray := sorted(values.keys() - {"out", "device"}):
+        raise UserError(
+            f"--{stray[0].replace('_', '-')} is the trainer's; a script's arguments go after --"
+        )
+    settings, cluster = Settings.parse(values), _cluster(arguments)
+    check_script(script := expanded(arguments.source).absolute())
+    command, ranks = [str(script), *arguments.script_arguments], arguments.ranks or 1
+    if not arguments.local:
+        folder, on_cpus = settings.out or Path("runs", script.stem), settings.device == "cpu"
+        submit_script(command, folder, cluster, wants_cpus=on_cpus, dry_run=arguments.dry_run)
+    elif arguments.dry_run:
+        print(f"would run on {ranks} rank(s): python {shlex.join(command)}")
+    else:
+        from ..launch.torchrun import launch_script
+
+        launch_script(command, ranks)
+
+
+def status(arguments: Namespace) -> None:
+    from ..launch.status import describe_script, describe_status, show_doctor
+
+    kind = single_job_kind(folder := arguments.folder)
+    if kind == "doctor":
+        show_doctor(folder)
+    else:
+        print(describe_script(folder) if kind else describe_status(Plan.load(folder)))
 
 
 def cancel(arguments: Namespace) -> None:
-    from ..launch.slurm import cancel_jobs
-    from ..launch.status import holds_doctor
-
-    if holds_doctor(arguments.folder):
+    if single_job_kind(arguments.folder):
         print(f"cancelled {cancel_jobs([RunFolder(arguments.folder)])} job(s)")
         return
     cancelled = cancel_jobs([run.folder for run in Plan.load(arguments.folder).runs])
@@ -126,7 +158,7 @@ def cancel(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from ..experiments.report import write_report
 
-    print(write_report(Plan.load(arguments.folder), arguments.wandb or "off"))
+    print(write_report(Plan.load(arguments.folder), arguments.wandb or "off", arguments.baseline))
 
 
 def synthetic(arguments: Namespace) -> None:
@@ -136,10 +168,10 @@ def synthetic(arguments: Namespace) -> None:
     print(run_synthetic(settings))
 
 
-def _settings(arguments: Namespace) -> Settings:
-    path = arguments.config
-    from_file = Settings.partial(read_toml(path), str(path)) if path else {}
-    return Settings.parse(from_file | given(arguments, Settings))
+def _cluster(arguments: Namespace, from_comparison: dict[str, Any] | None = None) -> Cluster:
+    path = arguments.cluster
+    from_file = Cluster.partial(read_toml(path), str(path)) if path else {}
+    return Cluster.parse((from_comparison or {}) | from_file | given(arguments, Cluster))
 
 
 def _comparison(source: str) -> Comparison:

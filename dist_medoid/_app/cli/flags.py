@@ -15,6 +15,7 @@ def add_flags(
 ) -> None:
     """Values stay text, for the schema to check. Flags that are not given stay absent."""
     group = parser.add_argument_group(title)
+    parser.set_defaults(schemas=[*(parser.get_default("schemas") or ()), schema])
     for name, field in schema.model_fields.items():
         text = " ".join((field.description or "").split()).replace("%", "%%")
         options: dict[str, Any] = {"default": argparse.SUPPRESS}

@@ -1,22 +1,55 @@
 """The command line's grammar."""
 
 import argparse
+import difflib
+from collections.abc import Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import NoReturn
 
 from ..doctor.settings import DoctorSettings
 from ..errors import UserError
 from ..experiments.comparison import PRESETS
 from ..experiments.settings import SyntheticSettings
+from ..files import expanded
 from ..launch.cluster import Cluster
 from ..trainer.settings import Settings
+from .config import apply_config
 from .flags import add_flags, positive
+
+_OTHER_NAMES = {"--learning-rate": "--lr", "--epochs": "--steps", "--nproc-per-node": "--ranks"}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message} (see {self.prog} --help)")
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    words, for_script = list(words), []
+    if "--" in words and any(word.endswith(".py") for word in words[: words.index("--")]):
+        words, for_script = words[: words.index("--")], words[words.index("--") + 1 :]
+    parser = build_parser()
+    arguments, strays = parser.parse_known_args(words)
+    is_script = arguments.command == "submit" and arguments.source.endswith(".py")
+    if strays := strays + ([] if is_script else for_script):
+        hint = _nearest_flag(arguments.parser, strays)
+        hint += ["a script's own arguments go after --"] * is_script
+        arguments.parser.error("; ".join([f"unrecognized arguments: {' '.join(strays)}", *hint]))
+    arguments.script_arguments = for_script
+    apply_config(arguments)
+    return arguments
+
+
+def _nearest_flag(parser: argparse.ArgumentParser, strays: Sequence[str]) -> list[str]:
+    known = [flag for flag in parser._option_string_actions if flag != "--series"]
+    for stray in (word for word in strays if word.startswith("-")):
+        typed = "--" + stray.partition("=")[0].lstrip("-").replace("_", "-").lower()
+        starts = [flag for flag in known if flag.startswith(typed)]
+        if typed in _OTHER_NAMES and _OTHER_NAMES[typed] in known:
+            return [f"did you mean {_OTHER_NAMES[typed]}?"]
+        if near := difflib.get_close_matches(typed, starts or known, 1, 0 if starts else 0.7):
+            return [f"did you mean {near[0]}?"]
+    return []
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -29,29 +62,37 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, usage: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
+        subparser = commands.add_parser(
             name, help=summary, description=summary, usage=f"%(prog)s {usage}", allow_abbrev=False
         )
+        subparser.set_defaults(parser=subparser)
+        return subparser
 
     train = command("train", "Train one model, or resume it.", "[options]")
     train.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")
-    train.add_argument("--series", type=Path, help=argparse.SUPPRESS)  # how compare starts ranks
+    train.add_argument(
+        "--series", type=expanded, help=argparse.SUPPRESS
+    )  # how compare starts ranks
     _add_config(train)
     add_flags(train, "settings", Settings)
 
     sources = "|".join([*PRESETS, "FILE.toml"])
     compare = command("compare", "Run a comparison here, under torchrun.", f"{sources} [options]")
     compare.add_argument("source", help="A preset, or a comparison file of your own.")
+    _add_config(compare)
     _add_comparison_flags(compare)
 
     submit = command(
-        "submit", "Send a comparison or one run to SLURM.", f"{sources}|train|doctor [options]"
+        "submit",
+        "Send a comparison, one run or your own script to SLURM.",
+        f"{sources}|train|doctor|SCRIPT.py [options] [-- SCRIPT'S ARGUMENTS]",
     )
     submit.add_argument(
-        "source", help="A preset, a comparison file, `train` for one run, or `doctor`."
+        "source",
+        help="A preset, a comparison file, `train` for one run, `doctor`, or your own script.",
     )
     submit.add_argument("--local", action="store_true", help="Run here instead, under torchrun.")
-    submit.add_argument("--cluster", type=Path, metavar="FILE", help="SLURM options, as TOML.")
+    submit.add_argument("--cluster", type=expanded, metavar="FILE", help="SLURM options, as TOML.")
     _add_config(submit)
     add_flags(submit, "SLURM", Cluster)
     _add_comparison_flags(submit)
@@ -62,23 +103,33 @@ def build_parser() -> argparse.ArgumentParser:
         ("report", "Write the tables and plots, as Markdown, CSV and HTML."),
     ]:
         subparser = command(name, summary, "DIR")
-        subparser.add_argument("folder", type=Path, metavar="DIR", help="What --out was.")
+        subparser.add_argument("folder", type=expanded, metavar="DIR", help="What --out was.")
     commands.choices["report"].add_argument(
-        "--wandb", choices=("online", "offline"), help="Also send the table to W&B."
+        "--wandb", choices=("online", "offline"), help="Also send the results to W&B."
+    )
+    commands.choices["report"].add_argument(
+        "--baseline",
+        metavar="NAME",
+        help="The method to set the others against (default: the first).",
     )
 
     doctor = command("doctor", "Check the rules and the devices, and time each rule.", "[options]")
     doctor.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")
+    _add_config(doctor)
     add_flags(doctor, "settings", DoctorSettings)
 
     synthetic = command("synthetic", "Run the paper's example with Cauchy noise.", "[options]")
+    _add_config(synthetic)
     add_flags(synthetic, "settings", SyntheticSettings)
     return parser
 
 
 def _add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--config", type=Path, metavar="FILE", help="One run's settings, as TOML. Flags win."
+        "--config",
+        type=expanded,
+        metavar="FILE",
+        help="Any of these flags as TOML keys. Flags win.",
     )
 
 

@@ -12,29 +12,35 @@ from pathlib import Path
 import torch
 
 from ..errors import UserError
-from ..files import FORMAT, exclusive, write_atomically
-from .dataset import Dataset, assemble
+from ..files import FORMAT, expanded, write_atomically
+from ..locks import exclusive
+from .dataset import Dataset, Splits, assemble, resize_arrays
 from .download import download_cifar
 from .sources import locate
 
 __all__ = ["Dataset", "load_data"]
 log = logging.getLogger(__name__)
+_READING = 2  # raised when files come to be read differently, so that older caches are renewed
 
 
 def cache_folder() -> Path:
     if chosen := os.environ.get("DIST_MEDOID_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dist-medoid")
+        return expanded(chosen)
+    return expanded(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "dist-medoid"
 
 
 def load_data(data: str, mirror: str | None = None, image_size: int | None = None) -> Dataset:
-    if data == "digits":
-        return _cached("digits", _digits)
-    is_name = data in ("cifar10", "cifar100")
-    path = download_cifar(data, cache_folder(), mirror) if is_name else Path(data).expanduser()
-    source = locate(path)
-    key = hashlib.sha256(f"{source.stamp()} {image_size}".encode()).hexdigest()[:24]
-    return _cached(key, partial(source.decode, image_size))
+    try:
+        if data == "digits":
+            return _cached(f"digits{image_size or ''}", partial(_digits, image_size))
+        is_name = data in ("cifar10", "cifar100")
+        source = locate(download_cifar(data, cache_folder(), mirror) if is_name else expanded(data))
+        key = hashlib.sha256(f"{source.stamp()} {image_size}".encode()).hexdigest()[:24]
+        return _cached(key, partial(source.decode, image_size))
+    except MemoryError:
+        raise UserError(
+            f"{data} does not fit in memory once decoded; a smaller --image-size shrinks it"
+        ) from None
 
 
 def _cached(key: str, decode: Callable[[], Dataset]) -> Dataset:
@@ -47,22 +53,25 @@ def _cached(key: str, decode: Callable[[], Dataset]) -> Dataset:
         if (data := _read_cache(path)) is not None:  # another rank was quicker
             return data
         data = decode()
-        content = io.BytesIO()
-        torch.save(vars(data), content)
         try:
+            content = io.BytesIO()
+            torch.save(vars(data) | {"reading": _READING}, content)
             write_atomically(path, content.getbuffer())
-        except UserError as error:
-            log.warning("%s; going on without a cache (see DIST_MEDOID_CACHE)", error)
+        except (UserError, MemoryError, RuntimeError) as error:
+            cause = error if isinstance(error, UserError) else "out of memory"
+            log.warning("%s; going on without a cache (see DIST_MEDOID_CACHE)", cause)
         return data
 
 
 def _read_cache(path: Path) -> Dataset | None:
     with suppress(Exception):  # whatever is wrong with it, it can be made again
-        return Dataset(**torch.load(path, weights_only=True, mmap=True))
+        stored = torch.load(path, weights_only=True, mmap=True)
+        if stored.pop("reading") == _READING:
+            return Dataset(**stored)
     return None
 
 
-def _digits() -> Dataset:
+def _digits(image_size: int | None) -> Dataset:
     """scikit-learn's 1,797 8x8 digits, from the UCI repository. Every fifth is for testing."""
     from sklearn.datasets import load_digits
 
@@ -70,4 +79,4 @@ def _digits() -> Dataset:
     images = (digits.images * 255 / 16).round().astype("uint8")[..., None]
     held_out = (torch.arange(len(images)) % 5 == 0).numpy()
     train, test = ((images[mask], digits.target[mask]) for mask in (~held_out, held_out))
-    return assemble(train, test, "digits")
+    return assemble(resize_arrays(Splits(train, test), image_size, "digits"), "digits")

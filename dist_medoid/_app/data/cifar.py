@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import UserError
-from .dataset import Split
+from .dataset import Split, Splits, resize_arrays
 from .trees import Node
 
 _PIXELS = 3 * 32 * 32
@@ -32,9 +32,7 @@ def files(folder: Node) -> list[Node]:
     return expected
 
 
-def read(folder: Node, image_size: int | None) -> tuple[Split, Split]:
-    if image_size not in (None, 32):
-        raise UserError(f"{folder} holds 32x32 arrays, which --image-size does not resize")
+def read(folder: Node, image_size: int | None) -> Splits:
     paths = files(folder)
     classes = 100 if len(paths) == len(_CIFAR100) else 10
     *train, test = parts = [_read_file(path, classes) for path in paths]
@@ -44,7 +42,7 @@ def read(folder: Node, image_size: int | None) -> tuple[Split, Split]:
         if path.name.endswith(".bin") and len(labels) < fullest:
             raise UserError(f"{path} is truncated: it has {len(labels)} images, not {fullest}")
     images, labels = (np.concatenate(column) for column in zip(*train, strict=True))
-    return (images, labels), test
+    return resize_arrays(Splits((images, labels), test), image_size, folder)
 
 
 def _layout(folder: Node) -> list[str]:

@@ -10,11 +10,21 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..errors import UserError
+from .pixels import resized
 
 Split = tuple[NDArray[np.uint8], NDArray[Any]]  # images (N, H, W, C), and labels (N,)
 
 # CIFAR is 60,000 files and 0.18 GiB.
 MOST_BYTES, MOST_FILES, MOST_CLASSES = 8 << 30, 2_000_000, 100_000
+TRAIN_NAMES = ("train", "training")
+TEST_NAMES = ("test", "testing", "val", "valid", "validation")  # in order of preference
+
+
+@dataclass(frozen=True)
+class Splits:
+    train: Split
+    test: Split
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,7 @@ class Dataset:
     test_labels: Tensor
     classes: int
     sha256: str
+    notes: tuple[str, ...] = ()  # what the user should know of how it was read
 
 
 def check_size(where: object, size: int = 0, files: int = 0) -> None:
@@ -34,7 +45,27 @@ def check_size(where: object, size: int = 0, files: int = 0) -> None:
         raise UserError(f"{where} is over the limit of {MOST_FILES:,} files")
 
 
-def assemble(train: Split, test: Split, where: object) -> Dataset:
+def check_decoded_size(what: object, count: int, height: int, width: int) -> None:
+    if (size := count * height * width * 3) > MOST_BYTES:
+        raise UserError(
+            f"{what} would take {size / 2**30:.1f} GiB at {width}x{height}, over the limit of "
+            f"{MOST_BYTES >> 30} GiB; a smaller --image-size shrinks them"
+        )
+
+
+def resize_arrays(splits: Splits, size: int | None, where: object) -> Splits:
+    if size is None:
+        return splits
+    check_decoded_size(where, len(splits.train[1]) + len(splits.test[1]), size, size)
+    train, test = (
+        (np.stack([resized(image, size) for image in images]), labels)
+        for images, labels in (splits.train, splits.test)
+    )
+    return Splits(train, test, splits.notes)
+
+
+def assemble(splits: Splits, where: object) -> Dataset:
+    train, test, notes = splits.train, splits.test, splits.notes
     if train[0].shape[1:] != test[0].shape[1:]:
         raise UserError(
             f"{where}: training images are {train[0].shape[1:3]} and test images "
@@ -57,7 +88,9 @@ def assemble(train: Split, test: Split, where: object) -> Dataset:
     classes = int(max(train[1].max(), test[1].max())) + 1
     if classes < 2:
         raise UserError(f"{where} has only one class")
+    if blank := sum((image == image[0, 0]).all() for split in (train, test) for image in split[0]):
+        notes += (f"{blank} of {len(train[1]) + len(test[1])} images are blank: all one colour",)
     train_images, train_labels, test_images, test_labels = tensors
     return Dataset(
-        train_images, train_labels, test_images, test_labels, classes, digest.hexdigest()
+        train_images, train_labels, test_images, test_labels, classes, digest.hexdigest(), notes
     )

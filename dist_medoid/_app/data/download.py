@@ -3,14 +3,18 @@
 import hashlib
 import http.client
 import logging
+import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
 from pathlib import Path
 
 from tqdm import tqdm
 
 from ..errors import UserError
-from ..files import exclusive, writing
+from ..files import writing
+from ..locks import exclusive
 from .dataset import check_size
 
 log = logging.getLogger(__name__)
@@ -20,7 +24,8 @@ ARCHIVES = {  # with the MD5 sums that their authors publish
     "cifar10": ("cifar-10-python.tar.gz", "c58f30108f718f92721af3b95e74349a"),
     "cifar100": ("cifar-100-python.tar.gz", "eb9058c3a382ffc7106e4002c42a8d85"),
 }
-_ATTEMPTS, _SILENT_SECONDS = 3, 60
+_PAUSES = (1, 2, 4, 8)  # seconds after each try in a row that gains nothing
+_LONGEST_PAUSE, _SILENT_SECONDS = 600, 60
 
 
 def download_cifar(name: str, folder: Path, mirror: str | None) -> Path:
@@ -44,23 +49,47 @@ def download_cifar(name: str, folder: Path, mirror: str | None) -> Path:
 
 
 def _fetch(url: str, partial: Path) -> None:
-    for _ in range(_ATTEMPTS):
+    most, pauses = _size(partial), iter(_PAUSES)
+    while True:
         try:
-            _fetch_the_rest(url, partial)
+            return _fetch_the_rest(url, partial)
         except (OSError, http.client.HTTPException) as error:
-            if isinstance(error, urllib.error.HTTPError) and error.code == 416:
-                return  # nothing is left to fetch
-            cause = str(error)
-        else:
-            return
-    raise UserError(
-        f"can't download {url}: {cause}. Try again to resume, or use --data-mirror URL, "
-        "or give --data the path of a copy."
-    )
+            status = error.code if isinstance(error, urllib.error.HTTPError) else 0
+            if status == 416:
+                return None  # nothing is left to fetch
+            cause, asked = str(error), _retry_after(error)
+        pause: float | None = next(pauses, None)
+        if _size(partial) > most:  # against the most so far, since some servers start again
+            most, pauses, pause = _size(partial), iter(_PAUSES), 0
+        is_final = 400 <= status < 500 and status not in (408, 429)
+        if pause is None or is_final or asked > _LONGEST_PAUSE:
+            wait = f" (it asks for a pause of {asked:.0f} s)" if asked else ""
+            raise UserError(
+                f"can't download {url}: {cause}{wait}. Try again to resume, or use "
+                "--data-mirror URL, or give --data the path of a copy."
+            )
+        if pause := max(pause, asked):
+            log.info("%s; trying again in %.0f s", cause, pause)
+            time.sleep(pause)
+
+
+def _retry_after(error: Exception) -> float:
+    """The seconds that the server asks us to wait, given as a number or as a date."""
+    text = str(getattr(error, "headers", {}).get("Retry-After", "")).strip()
+    with suppress(ValueError):
+        seconds = (
+            int(text) if text.isdecimal() else parsedate_to_datetime(text).timestamp() - time.time()
+        )
+        return max(seconds, 0)
+    return 0
+
+
+def _size(partial: Path) -> int:
+    return partial.stat().st_size if partial.exists() else 0
 
 
 def _fetch_the_rest(url: str, partial: Path) -> None:
-    have = partial.stat().st_size if partial.exists() else 0
+    have = _size(partial)
     request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
     with urllib.request.urlopen(request, timeout=_SILENT_SECONDS) as response:
         have = have if response.status == 206 else 0

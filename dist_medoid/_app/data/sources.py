@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import UserError
-from . import cifar, images
-from .dataset import Dataset, Split, assemble, check_size
-from .trees import Node, children, is_archive, open_archive
+from . import cifar, folders, idx, parquet, tables
+from .dataset import Dataset, Splits, assemble, check_size
+from .images import Listing
+from .trees import Node, children, is_archive, open_archive, subfolders
 
 log = logging.getLogger(__name__)
 
@@ -23,13 +24,29 @@ _UNPACKED_NAMES = {
 class Format:
     holds: Callable[[Node], bool]
     files: Callable[[Node], Sequence[Node]]
-    read: Callable[[Node, int | None], tuple[Split, Split]]
+    read: Callable[[Node, int | None], Splits]
+
+    @classmethod
+    def of_images(
+        cls, holds: Callable[[Node], bool], listing: Callable[[Node], Listing]
+    ) -> "Format":
+        return cls(
+            holds,
+            lambda folder: listing(folder).files(),
+            lambda folder, size: listing(folder).read(size),
+        )
 
 
-_FORMATS = (
-    Format(cifar.holds, cifar.files, cifar.read),
-    Format(images.holds_folders, images.folder_files, images.read_folders),
-    Format(images.holds_parquet, images.parquet_files, images.read_parquet),
+# Surest first. Any two folders of images could pass for the last, so it waits for the others.
+_TIERS = (
+    (
+        Format(cifar.holds, cifar.files, cifar.read),
+        Format.of_images(folders.holds_splits, folders.list_splits),
+        Format(parquet.holds, parquet.files, parquet.read),
+        Format(idx.holds, idx.files, idx.read),
+    ),
+    (Format.of_images(tables.holds, tables.list_files),),
+    (Format.of_images(folders.holds_classes, folders.list_classes),),
 )
 
 
@@ -59,7 +76,7 @@ class Source:
         )
         assert format is not None
         try:
-            return assemble(*format.read(folder, image_size), self.path)
+            return assemble(format.read(folder, image_size), self.path)
         except OSError as error:
             raise _unreadable(error) from None
 
@@ -68,7 +85,8 @@ def locate(path: Path) -> Source:
     try:
         if not path.exists():
             raise UserError(
-                f"data {str(path)!r} is not digits, cifar10, cifar100 or an existing path"
+                f"data {str(path)!r} is not digits, cifar10, cifar100, FILE.py:FUNCTION or an "
+                "existing path"
             )
         if is_archive(path):
             return Source(path, None)
@@ -85,30 +103,39 @@ def locate(path: Path) -> Source:
 
 def _only_data_set(folder: Node) -> tuple[Node, Format | None]:
     """The data set at `folder` or one level down. Two would be a guess, so that is an error."""
-    if format := _format_of(folder):
-        return folder, format
-    nodes = children(folder)
-    found: list[tuple[Node, Format | None]] = [
-        (node, format) for node in nodes if node.is_dir() and (format := _format_of(node))
-    ]
-    unpacked = {node.name for node, _ in found}
-    for node in nodes if isinstance(folder, Path) else ():
-        stem = node.name.partition(".")[0]
-        if is_archive(node) and _UNPACKED_NAMES.get(stem, stem) not in unpacked:
-            found.append((node, None))
+    found: list[tuple[Node, Format | None]] = []
+    for tier in _TIERS:
+        if tier is _TIERS[-1] and _archives(folder, unpacked=subfolders(folder)):
+            break
+        if format := _format_of(folder, tier):
+            return folder, format
+        found = [
+            (node, format) for node in subfolders(folder) if (format := _format_of(node, tier))
+        ]
+        if found:
+            break
+    found += [(node, None) for node in _archives(folder, unpacked=[node for node, _ in found])]
     if len(found) > 1:
         names = ", ".join(node.name for node, _ in found)
         raise UserError(f"{folder} holds several data sets ({names}); give the path of one")
     if not found:
         raise UserError(
-            f"found no data set in {folder}: expected CIFAR's Python or binary files, train and "
-            "test parquet files, or train/CLASS/ and test/CLASS/ (or val/) folders of images"
+            f"found no data set in {folder}: expected images in folders named for their classes, "
+            "images with a CSV of their names and labels, or CIFAR's, IDX or parquet files"
         )
     return found[0]
 
 
-def _format_of(folder: Node) -> Format | None:
-    return next((format for format in _FORMATS if format.holds(folder)), None)
+def _archives(folder: Node, unpacked: Sequence[Node]) -> list[Node]:
+    names = {node.name for node in unpacked}
+    stems = {
+        node: node.name.partition(".")[0] for node in children(folder) if isinstance(node, Path)
+    }
+    return [n for n, s in stems.items() if is_archive(n) and _UNPACKED_NAMES.get(s, s) not in names]
+
+
+def _format_of(folder: Node, formats: Sequence[Format]) -> Format | None:
+    return next((format for format in formats if format.holds(folder)), None)
 
 
 def _unreadable(error: OSError) -> UserError:

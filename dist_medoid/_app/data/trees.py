@@ -13,6 +13,8 @@ from ..errors import UserError
 from .dataset import check_size
 
 ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz", ".zip")
+_LITTER = (".", "__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
+_DEEPEST = 16  # ends a loop of symbolic links
 
 
 class Node(Protocol):
@@ -29,8 +31,23 @@ class Node(Protocol):
 
 def children(folder: Node) -> list[Node]:
     """Sorted, and without what file managers leave behind."""
-    visible = (n for n in folder.iterdir() if not n.name.startswith((".", "__MACOSX", "@eaDir")))
+    visible = (node for node in folder.iterdir() if not node.name.startswith(_LITTER))
     return sorted(visible, key=lambda node: node.name)
+
+
+def subfolders(folder: Node) -> list[Node]:
+    return [node for node in children(folder) if node.is_dir()]
+
+
+def walk(folder: Node, depth: int = 0) -> list[Node]:
+    """The files at any depth."""
+    if depth > _DEEPEST:
+        raise UserError(f"{folder} is nested too deep; is there a loop of links?")
+    files = []
+    for node in children(folder):
+        files += walk(node, depth + 1) if node.is_dir() else [node]
+        check_size(folder, files=len(files))
+    return files
 
 
 def is_archive(node: Node) -> bool:

@@ -1,5 +1,6 @@
 """A comparison file: methods x conditions x seeds."""
 
+import logging
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -10,11 +11,13 @@ from pydantic import Field, PositiveInt, field_validator
 
 from ..._rules.specs import unknown
 from ..errors import UserError
-from ..files import read_toml
+from ..files import expanded, read_toml
 from ..schema import Schema
-from ..trainer.settings import DEFAULT_CHUNKS, Settings, Text
+from ..trainer.settings import DEFAULT_CHUNKS, Settings, Text, with_code_beside
+from .naming import contradicts, hints_at_another_rule, rule_named
 from .plan import Plan, Run
 
+log = logging.getLogger(__name__)
 PRESETS = ("demo", "cpu", "paper-small", "paper")
 _MOST_RUNS = 100_000
 _MeanAndDeviation = tuple[float, float]
@@ -97,7 +100,8 @@ class Comparison(Schema):
             raise UserError(f"the comparison is over the limit of {_MOST_RUNS:,} runs")
 
         out = overrides.get("out") or self.settings.get("out") or Path("runs", slug(self.name))
-        root, runs = out.expanduser(), []
+        root, runs = out, []
+        rules = {method.name: self._rule_from_name(method, overrides) for method in chosen_methods}
         # Seed by seed, so that a half-finished comparison has every row.
         for seed in all_seeds:
             for condition in chosen_conditions:
@@ -108,6 +112,7 @@ class Comparison(Schema):
                         "wandb_group": root.absolute().name,
                         "wandb_name": f"{method.name}, {condition.name}, seed {seed}",
                         **self.settings,
+                        **rules[method.name],
                         **method.settings,
                         **condition.settings,
                         **overrides,
@@ -121,14 +126,35 @@ class Comparison(Schema):
         published = {m.name: m.published.model_dump() for m in self.methods if m.published}
         return Plan(root, self.name, tuple(runs), self.note, published)
 
+    def _rule_from_name(self, method: Variant, overrides: Mapping[str, Any]) -> dict[str, str]:
+        if "rule" in method.settings:
+            return {}
+        shared = self.settings.get("rule")
+        if rule := rule_named(method.name):
+            adds_nothing = shared and not contradicts(method.name, shared) and ":" not in rule
+            return {} if adds_nothing else {"rule": rule}
+        if not shared and "rule" not in overrides and hints_at_another_rule(method.name):
+            log.warning("warning: method %r gives no rule, so it runs the medoid", method.name)
+        return {}
+
 
 def load_comparison(source: str) -> Comparison:
     path = (
-        Path(__file__).parent / "presets" / f"{source}.toml" if source in PRESETS else Path(source)
+        Path(__file__).parent / "presets" / f"{source}.toml"
+        if source in PRESETS
+        else expanded(source)
     )
     if not path.exists() and not path.suffix:
         raise UserError(f"{unknown('preset', source, PRESETS)} Or give a TOML file.")
-    return Comparison.parse({"name": path.stem} | read_toml(path), str(path))
+    values = {"name": path.stem} | read_toml(path)
+    if isinstance(settings := values.get("settings"), dict):
+        if "ranks" in settings:  # a flag like the others, to whoever writes the file
+            values["ranks"] = settings.pop("ranks")
+        values["settings"] = with_code_beside(settings, path)
+    for kind in ("methods", "conditions"):
+        if isinstance(tables := values.get(kind), list):
+            values[kind] = [with_code_beside(t, path) if isinstance(t, dict) else t for t in tables]
+    return Comparison.parse(values, str(path))
 
 
 def slug(name: str) -> str:

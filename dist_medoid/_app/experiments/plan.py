@@ -1,6 +1,6 @@
 """The runs that a folder holds, or is to hold."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -57,21 +57,13 @@ class Plan:
     @classmethod
     def load(cls, folder: Path) -> "Plan":
         """From a comparison's folder or one run's, wherever it has been moved to."""
-
-        def settings_at(stored: Mapping[str, Any], out: Path) -> Settings:
-            return Settings.parse(stored["settings"], str(folder)).but(out=out)
-
         if (manifest := read_json(folder / _MANIFEST)) is not None:
             runs = tuple(
-                Run(run["method"], run["condition"], settings_at(run, folder / run["folder"]))
+                Run(run["method"], run["condition"], _what_ran(folder / run["folder"], run))
                 for run in manifest["runs"]
             )
             return cls(folder, manifest["name"], runs, manifest["note"], manifest["published"])
-        # A job's settings are the newer ones if it was submitted for more steps.
-        records = filter(None, (read_json(folder / name) for name in ("settings.json", "job.json")))
-        if candidates := [settings_at(record, folder) for record in records]:
-            return cls.of_one(max(candidates, key=lambda settings: settings.steps))
-        raise UserError(f"{folder} holds no comparison and no run")
+        return cls.of_one(_what_ran(folder))
 
     def save(self) -> None:
         """Add these runs to those that the folder lists."""
@@ -90,14 +82,25 @@ class Plan:
         about = {"name": self.name, "note": self.note, "published": dict(self.published)}
         write_json(self.folder / _MANIFEST, about | {"runs": runs})
 
-    def check(self, *, read_data: bool) -> None:
-        """Refuse the whole plan, before any of it starts, if one run would be refused."""
+    def check(self, ranks: Sequence[int], *, read_data: bool) -> list[str]:
+        """Refuse the whole plan, before any of it starts, if one run would be refused.
+
+        `ranks` has each run's. Returns what the user should know of the data.
+        """
         from ..trainer.train import check_before_launch
 
-        for run in self.runs:
+        for run, count in zip(self.runs, ranks, strict=True):
             try:
-                run.settings.check(ranks=1)
+                run.settings.check(count)
             except UserError as error:
                 raise UserError(f"{run.title}: {error}") from None
-        if read_data:
-            check_before_launch([run.settings for run in self.runs], ranks=1)
+        return check_before_launch([run.settings for run in self.runs]) if read_data else []
+
+
+def _what_ran(folder: Path, planned: Mapping[str, Any] | None = None) -> Settings:
+    """A run's own record, or else its job's, or else the plan's. Any may ask for more steps."""
+    records = [read_json(folder / "settings.json"), read_json(folder / "job.json"), planned]
+    found = [Settings.parse(r["settings"], str(folder)) for r in records if r and "settings" in r]
+    if not found:
+        raise UserError(f"{folder} holds no comparison and no run")
+    return found[0].but(out=folder, steps=max(settings.steps for settings in found))

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,7 +26,10 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#0
 _DASHES = ("-", "--", ":", "-.")
 _MOST_POINTS = 100
 _CHOSEN, _REJECTED = COLOURS[0], COLOURS[1]
+_DARKEST = 0.25  # of the best score: a cell this far from it, or further
+_PANELS = {"test_accuracy": "Test accuracy (%)", "loss": "Batch loss", "test_loss": "Test loss"}
 
+Scores = Mapping[str, Mapping[str, Sequence[float | None]]]  # by condition, method and seed
 Metrics = Mapping[str, Sequence[Sequence[Row]]]  # by method, then by seed, then by step
 
 
@@ -76,36 +80,44 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def overview(accuracies: Mapping[str, Mapping[str, Sequence[float | None]]]) -> Figure:
-    """Final accuracy by condition and method: a bar for the mean, and a dot for each seed.
-
-    A seed that diverged is None, and shows as a cross.
-    """
-    methods = list(dict.fromkeys(m for by_method in accuracies.values() for m in by_method))
-    figure = Figure(figsize=(10, 3 + 0.2 * math.ceil(len(methods) / 5)))
-    axes, position, centres = figure.subplots(), 0, []
-    fills = {
-        method: {"facecolor": line_style(i)["color"], "hatch": "///" * (i // len(COLOURS))}
-        for i, method in enumerate(methods)
-    }
-    for by_method in accuracies.values():
-        centres.append(position + (len(by_method) - 1) / 2)
+def overview(scores: Scores, key: str) -> Figure:
+    """A grid of methods by conditions. The further a mean is from the best, the darker its cell."""
+    methods = list(dict.fromkeys(m for by_method in scores.values() for m in by_method))
+    factor, style = (100, ".1f") if key == "test_accuracy" else (1, ".4g")
+    means = np.full((len(methods), len(scores)), np.nan)
+    notes: dict[tuple[int, int], int] = {}  # how many seeds diverged
+    for column, by_method in enumerate(scores.values()):
         for method, seeds in by_method.items():
-            if values := [100 * value for value in seeds if value is not None]:
-                axes.bar(position, np.mean(values), 0.9, edgecolor="white", **fills[method])
-                axes.plot([position] * len(values), values, "o", ms=2.5, mfc="w", mec="k", mew=0.5)
-            if None in seeds:
-                axes.plot(position, 2, "x", color=fills[method]["facecolor"], mew=2)
-            position += 1
-        position += 2
-    axes.set_xticks(centres, list(map(literal, accuracies)))
-    axes.set(ylabel="Test accuracy (%)", xlim=(-1.5, position - 1.5), axisbelow=True)
-    axes.set_ylim(bottom=0)
-    axes.grid(False, axis="x")
-    handles: list[Any] = [Patch(edgecolor="white", **fill) for fill in fills.values()]
-    handles.append(Line2D([], [], marker="x", mew=2, color="black", linestyle=""))
-    labels = [*map(literal, methods), "diverged"]
-    figure.legend(handles, labels, loc="outside lower center", ncols=6)
+            cell = methods.index(method), column
+            if values := [value for value in seeds if value is not None]:
+                means[cell] = factor * np.mean(values)
+            if seeds:
+                notes[cell] = len(seeds) - len(values)
+    known = means[~np.isnan(means)]
+    best = (known.max() if key == "test_accuracy" else known.min()) if len(known) else 1
+    shades = np.minimum(abs(means - best) / max(abs(best) * _DARKEST, 1e-12), 1)
+    for cell, diverged in notes.items():
+        shades[cell] = 1 if diverged else shades[cell]
+
+    figure = Figure(figsize=(2.2 + 0.85 * len(scores), 0.9 + 0.34 * len(methods)))
+    axes = figure.subplots()
+    colours = matplotlib.colormaps["Oranges"].with_extremes(bad="white")
+    axes.pcolormesh(shades, cmap=colours, vmin=0, vmax=1.15, edgecolors="white", linewidth=2)
+    for (row, column), diverged in notes.items():
+        mean = means[row, column]
+        text = "diverged" if np.isnan(mean) else format(mean, style) + " †" * bool(diverged)
+        colour = "white" if shades[row, column] > 0.65 else "black"
+        axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
+    titles = [literal(textwrap.fill(condition, 11)) for condition in scores]
+    axes.set_xticks(np.arange(len(scores)) + 0.5, titles)
+    axes.set_yticks(np.arange(len(methods)) + 0.5, list(map(literal, methods)))
+    axes.xaxis.tick_top()
+    axes.invert_yaxis()
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    axes.grid(False)
+    partly = any(diverged and not np.isnan(means[cell]) for cell, diverged in notes.items())
+    axes.set_xlabel(f"{_PANELS[key]}. Darker is worse." + " † Some seeds diverged." * partly)
     return figure
 
 
@@ -114,10 +126,12 @@ def curves(metrics: Metrics, all_methods: Sequence[str]) -> Figure | None:
     if not any(rows for seeds in metrics.values() for rows in seeds):
         return None
     figure = Figure(figsize=(10, 3.2 + 0.2 * math.ceil(len(metrics) / 4)))
-    panels = {"test_accuracy": "Test accuracy (%)", "loss": "Batch loss", "test_loss": "Test loss"}
+    tests = [r for seeds in metrics.values() for rows in seeds for r in rows if "test_loss" in r]
+    has_accuracy = any(row["test_accuracy"] is not None for row in tests)
+    panels = {key: text for key, text in _PANELS.items() if has_accuracy or key != "test_accuracy"}
     last_step = max(rows[-1]["step"] for seeds in metrics.values() for rows in seeds if rows)
     styles = {method: line_style(all_methods.index(method)) for method in metrics}
-    for axes, (key, label) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+    for axes, (key, label) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         window = math.ceil(last_step / _MOST_POINTS) if key == "loss" else 1
         for method, seeds in metrics.items():
             _band(axes, seeds, key, window, styles[method])

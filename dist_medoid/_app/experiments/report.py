@@ -2,22 +2,26 @@
 
 import base64
 import hashlib
+import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import jinja2
 from matplotlib.figure import Figure
 
+from ..._rules.specs import unknown
+from ..errors import UserError
 from ..files import write_atomically
-from ..trainer.tracking import Tracker
+from ..trainer.tracking import Tracker, sync_command
 from . import plots
 from .comparison import slug
 from .plan import Plan
-from .results import Result, gather, numeric_table, readable_table
+from .results import Result, gather, numeric_table, readable_table, score_key
 from .tables import csv_table, markdown_table, markdown_text, plain_table
 
+log = logging.getLogger(__name__)
 _CAPTIONS = {
-    "overview": "Final accuracy. A bar is the mean over the seeds that finished, and a dot is one.",
+    "overview": "The final score, as the mean over the seeds that finished.",
     "curves": "Means over seeds, with bands of one standard deviation. High losses are cut off.",
     "choices": "Which chunk each step selected, and which it rejected, for the first seed.",
 }
@@ -43,16 +47,22 @@ class _Section:
     figures: list[_Picture] = field(default_factory=list)
 
 
-def write_report(plan: Plan, wandb: str) -> str:
+def write_report(plan: Plan, wandb: str, baseline: str | None = None) -> str:
     """Works on a half-finished plan too. Returns the tables, for the terminal."""
     by_condition = gather(plan)
+    if baseline is not None and baseline not in (methods := [run.method for run in plan.runs]):
+        raise UserError(unknown("method", baseline, dict.fromkeys(methods)))
+    labels = [result.label for results in by_condition.values() for result in results]
     with plots.house_style():
         overview = _overview(plan, by_condition)
-        sections = [_section(plan, name, results) for name, results in by_condition.items()]
-    about = _about(plan)
+        sections = [
+            _section(plan, name, results, baseline, labels)
+            for name, results in by_condition.items()
+        ]
+    about = _about(plan, is_paired=any(t.startswith("Against") for s in sections for t in s.header))
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    header, rows = numeric_table(plan, by_condition)
+    header, rows = numeric_table(plan, by_condition, baseline)
     for name, text in {
         "report.html": page.render(
             name=plan.name, about=about, overview=overview, sections=sections
@@ -61,24 +71,26 @@ def write_report(plan: Plan, wandb: str) -> str:
         "report.csv": csv_table(header, rows),
     }.items():
         write_atomically(plan.folder / name, text.encode())
-    if wandb != "off" and not plan.is_one_run:
-        _send_table(plan, wandb, header, rows)
+    if wandb != "off":
+        _send(plan, wandb, header, rows)
     tables = [
         "\n".join([s.condition, plain_table(s.header, s.rows), *s.failures]) for s in sections
     ]
     return "\n" + "\n\n".join([*tables, f"report: {plan.folder / 'report.html'}"])
 
 
-def _section(plan: Plan, condition: str, results: list[Result]) -> _Section:
+def _section(
+    plan: Plan, condition: str, results: list[Result], baseline: str | None, labels: list[str]
+) -> _Section:
     failures = [
         f"{run.title} failed: {summary['error']}"
         for result in results
         for run, summary in zip(result.runs, result.summaries, strict=True)
         if summary and summary["status"] == "failed"
     ]
-    section = _Section(condition, *readable_table(plan, results), failures)
-    metrics = {result.method: [plots.read(run.folder) for run in result.runs] for result in results}
-    methods = list(dict.fromkeys(run.method for run in plan.runs))
+    section = _Section(condition, *readable_table(plan, results, baseline), failures)
+    metrics = {result.label: [plots.read(run.folder) for run in result.runs] for result in results}
+    methods = list(dict.fromkeys(labels))
     drawn = {"curves": plots.curves(metrics, methods), "choices": plots.choices(metrics)}
     for kind, figure in drawn.items():
         if figure is not None:
@@ -89,11 +101,15 @@ def _section(plan: Plan, condition: str, results: list[Result]) -> _Section:
 def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
     if len(by_condition) < 2:
         return []
-    accuracies = {
-        condition: {result.method: result.accuracies for result in results}
+    key = score_key([result for results in by_condition.values() for result in results])
+    scores = {
+        condition: {
+            result.label: [*result.by_seed(key).values(), *[None] * result.states.count("diverged")]
+            for result in results
+        }
         for condition, results in by_condition.items()
     }
-    return [_save(plan, plots.overview(accuracies), "overview", "overview")]
+    return [_save(plan, plots.overview(scores, key), "overview", "overview")]
 
 
 def _save(plan: Plan, figure: Figure, name: str, kind: str) -> _Picture:
@@ -101,15 +117,18 @@ def _save(plan: Plan, figure: Figure, name: str, kind: str) -> _Picture:
     return _Picture(f"plots/{name}.png", _CAPTIONS[kind], base64.b64encode(png).decode())
 
 
-def _about(plan: Plan) -> list[str]:
+def _about(plan: Plan, *, is_paired: bool) -> list[str]:
     def distinct(key: str) -> str:
         values = (getattr(run.settings, key) for run in plan.runs)
-        return ", ".join(dict.fromkeys(Path(v).name if key == "data" else str(v) for v in values))
+        return ", ".join(dict.fromkeys(Path(str(value)).name for value in values))
 
     paragraphs = [
         f"{distinct('model')} on {distinct('data')}: {distinct('steps')} steps, batch "
-        f"{distinct('batch_size')}, learning rate {distinct('lr')}, seeds {distinct('seed')}. "
+        f"{distinct('batch_size')}, {distinct('optimizer')} at learning rate {distinct('lr')}, "
+        f"seeds {distinct('seed')}. "
         "Figures are the mean ± standard deviation over the runs that finished.",
+        '"Against" is the mean difference in accuracy, or else in test loss, between runs with the '
+        "same seed, ± its 95% confidence interval." * is_paired,
         plan.note.strip(),
     ]
     if plan.published:
@@ -132,11 +151,16 @@ def _markdown(
     return "\n\n".join(blocks) + "\n"
 
 
-def _send_table(plan: Plan, mode: str, header: list[str], rows: list[list[object]]) -> None:
+def _send(plan: Plan, mode: str, header: list[str], rows: list[list[object]]) -> None:
     """As one more run in the comparison's group, with an id that a later report reuses."""
     first = plan.runs[0]
     run_id = hashlib.sha256(f"report {(first.folder.record() or {}).get('id')}".encode())
     settings = first.settings.but(wandb=mode, wandb_name="report", out=plan.folder)
     tracker = Tracker(settings, run_id.hexdigest()[:16], job_type="report")
+    if plan.is_one_run:  # which may never have been tracked
+        tracker.log(list(first.folder.metrics()))
+        tracker.summarize(first.folder.summary() or {})
     tracker.log_table("results", header, rows)
     tracker.close()
+    if any(plan.folder.glob("*/*/seed-*/wandb/offline-run-*")):
+        log.info("to send all the offline runs: %s", sync_command(plan.folder, "*/*/seed-*/", ""))

@@ -1,10 +1,15 @@
 """The runs of a plan, gathered over seeds."""
 
+import math
 import statistics
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
+from scipy.special import stdtrit
+
 from ..trainer.folder import Row
+from ..trainer.settings import Experiment
+from .naming import contradicts
 from .plan import Plan, Run
 
 COLUMNS = {
@@ -45,14 +50,37 @@ class Result:
         ]
 
     @property
-    def accuracies(self) -> list[float | None]:
-        """One for each finished seed, and None for each that diverged."""
-        finished: list[float | None] = [summary["test_accuracy"] for summary in self.finished]
-        return finished + [None] * self.states.count("diverged")
+    def rule(self) -> str:
+        return ", ".join(dict.fromkeys(run.settings.rule for run in self.runs))
+
+    @property
+    def label(self) -> str:
+        """For a plot, which has no column for the rule."""
+        return (
+            f"{self.method} (ran {self.rule})"
+            if contradicts(self.method, self.rule)
+            else self.method
+        )
+
+    def by_seed(self, key: str) -> dict[int, float]:
+        return {
+            run.settings.seed: summary[key]
+            for run, summary, state in zip(self.runs, self.summaries, self.states, strict=True)
+            if summary and state == "finished" and summary[key] is not None
+        }
+
+    def difference(self, baseline: "Result", key: str) -> tuple[float | None, float | None]:
+        """The mean difference over the seeds that both finished, and half its 95% t-interval."""
+        ours, theirs = self.by_seed(key), baseline.by_seed(key)
+        gaps = [ours[seed] - theirs[seed] for seed in ours if seed in theirs]
+        if len(gaps) < 2 or baseline is self:
+            return None, None
+        error = statistics.stdev(gaps) / math.sqrt(len(gaps))
+        return statistics.fmean(gaps), float(stdtrit(len(gaps) - 1, 0.975)) * error
 
     def statistic(self, key: str) -> tuple[float | None, float | None]:
         """The mean and the sample standard deviation over the finished runs."""
-        values = [summary[key] for summary in self.finished if summary[key] is not None]
+        values = list(self.by_seed(key).values())
         mean = statistics.fmean(values) if values else None
         return mean, statistics.stdev(values) if len(values) > 1 else None
 
@@ -61,6 +89,11 @@ class Result:
         remarks = [f"{count} {state}" for state, count in others.items()]
         if len(steps := {summary["steps"] for summary in self.finished}) > 1:
             remarks.append(f"mixes runs of {min(steps)} to {max(steps)} steps")
+        if contradicts(self.method, self.rule):
+            remarks.append(f"ran {self.rule}, despite its name")
+        keys = (key for key in Experiment.model_fields if key != "seed")
+        if mixed := [k for k in keys if len({getattr(run.settings, k) for run in self.runs}) > 1]:
+            remarks.append(f"mixes runs that differ in {', '.join(mixed)}")
         if skipped := sum(summary["skipped_steps"] for summary in self.finished):
             remarks.append(f"{skipped} steps skipped")
         suspects = Counter(
@@ -84,17 +117,38 @@ def gather(plan: Plan) -> dict[str, list[Result]]:
     }
 
 
-def readable_table(plan: Plan, results: list[Result]) -> tuple[list[str], list[list[str]]]:
+def score_key(results: list[Result]) -> str:
+    """Accuracy, unless some of the runs have none."""
+    by_loss = any(s["test_accuracy"] is None for result in results for s in result.finished)
+    tests = (run.folder.last_evaluation() for result in results for run in result.runs)
+    if not any(result.finished for result in results):
+        by_loss = any(test and test["test_accuracy"] is None for test in tests)
+    return "test_loss" if by_loss else "test_accuracy"
+
+
+def _baseline(results: list[Result], name: str | None) -> Result:
+    return next((result for result in results if result.method == name), results[0])
+
+
+def readable_table(
+    plan: Plan, results: list[Result], baseline_name: str | None
+) -> tuple[list[str], list[list[str]]]:
     published = [key for key in COLUMNS if any(r.method in plan.published for r in results)]
-    header = ["Method", *COLUMNS.values(), "Finished", "Remarks"]
-    header += [f"Paper's {COLUMNS[key].lower()}" for key in published]
+    score, baseline = score_key(results), _baseline(results, baseline_name)
+    has_accuracy = score == "test_accuracy" or any(r.by_seed("test_accuracy") for r in results)
+    keys = [key for key in COLUMNS if has_accuracy or key != "test_accuracy"]
+    gaps = [_plus_minus(score, *r.difference(baseline, score), is_gap=True) for r in results]
+    header = ["Method", "Rule", *(COLUMNS[key] for key in keys)]
+    header += [f"Against {baseline.method}"] * (has_gaps := set(gaps) != {"-"})
+    header += ["Finished", "Remarks", *(f"Paper's {COLUMNS[key].lower()}" for key in published)]
     rows = []
-    for result in results:
+    for result, gap in zip(results, gaps, strict=True):
         theirs = plan.published.get(result.method, {})
         rows.append(
             [
-                result.method,
-                *(_plus_minus(key, *result.statistic(key)) for key in COLUMNS),
+                *(result.method, result.rule),
+                *(_plus_minus(key, *result.statistic(key)) for key in keys),
+                *[gap] * has_gaps,
                 f"{len(result.finished)}/{len(result.runs)}",
                 result.remarks(),
                 *(_plus_minus(key, *theirs.get(key, (None, None))) for key in published),
@@ -108,13 +162,15 @@ def readable_table(plan: Plan, results: list[Result]) -> tuple[list[str], list[l
 
 
 def numeric_table(
-    plan: Plan, by_condition: dict[str, list[Result]]
+    plan: Plan, by_condition: dict[str, list[Result]], baseline_name: str | None
 ) -> tuple[list[str], list[list[object]]]:
     figures = [f"{key}_{part}" for key in COLUMNS for part in ("mean", "std")]
     header = ["condition", "method", "runs", "finished", *figures, "remarks"]
     header += [f"paper_{figure}" for figure in figures if plan.published]
+    header += ["rule", "baseline", "difference_in", "difference", "difference_ci95"]
     rows: list[list[object]] = []
     for condition, results in by_condition.items():
+        score, baseline = score_key(results), _baseline(results, baseline_name)
         for result in results:
             theirs = plan.published.get(result.method, {})
             rows.append(
@@ -123,15 +179,19 @@ def numeric_table(
                     *(part for key in COLUMNS for part in result.statistic(key)),
                     result.remarks(),
                     *(p for key in COLUMNS if plan.published for p in theirs.get(key, [None] * 2)),
+                    *(result.rule, baseline.method, score, *result.difference(baseline, score)),
                 ]
             )
     return header, rows
 
 
-def _plus_minus(key: str, mean: float | None, deviation: float | None) -> str:
+def _plus_minus(
+    key: str, mean: float | None, deviation: float | None, *, is_gap: bool = False
+) -> str:
     if mean is None:
         return "-"
     factor, style = {"test_accuracy": (100, ".2f"), "seconds": (1, ".1f")}.get(key, (1, ".3f"))
-    if key.endswith("loss") and not 0.1 <= mean < 10:
+    if key.endswith("loss") and not (0.001 if is_gap else 0.1) <= abs(mean) < 10:
         style = ".2e"
-    return " ± ".join(format(v * factor, style) for v in (mean, deviation) if v is not None)
+    text = " ± ".join(format(v * factor, style) for v in (mean, deviation) if v is not None)
+    return f"+{text}" if is_gap and mean > 0 else text

@@ -1,5 +1,6 @@
 """What to ask of SLURM."""
 
+import datetime
 import re
 
 from pydantic import NonNegativeInt, PositiveInt, field_validator
@@ -18,7 +19,8 @@ class Cluster(Schema):
     qos: str | None = None
     """The quality of service."""
     time: str = "240"
-    """A job's time limit: minutes, H:MM:SS or D-H:MM:SS. A longer run is saved and requeued."""
+    """A job's time limit, in any of sbatch's forms, such as minutes or D-H:MM:SS. A longer run
+    is saved and requeued."""
     nodes: PositiveInt = 1
     """Nodes on offer to each run."""
     gpus_per_node: NonNegativeInt = 0
@@ -55,10 +57,18 @@ class Cluster(Schema):
     @property
     def minutes(self) -> int:
         days, _, clock = self.time.rpartition("-")
-        if ":" not in clock:
-            return int(clock)
-        hours, minutes, seconds = map(int, clock.split(":"))
+        parts = list(map(int, clock.split(":")))
+        # After days the clock starts with hours. Without, only a clock of three parts does.
+        hours, minutes, seconds, *_ = [*([] if days or len(parts) == 3 else [0]), *parts, 0, 0]
         return (int(days or 0) * 24 + hours) * 60 + minutes + -(-seconds // 60)
+
+    @property
+    def asks_for_gpus_itself(self) -> bool:
+        return any(re.match(r"--(gpus|gres=.*gpu|tres-per)", option) for option in self.sbatch_arg)
+
+    def device_for(self, wanted: str) -> str:
+        """A job that was given GPUs must not fall back on its CPUs."""
+        return "cuda" if self.gpus_per_node and wanted == "auto" else wanted
 
     def shape(self, chunks: int) -> tuple[int, int]:
         """Nodes and ranks a node: the most ranks that divide `chunks`, on the fewest nodes."""
@@ -73,13 +83,15 @@ class Cluster(Schema):
     @field_validator("time", "mem", "partition", "account", "qos", "gpu_type", mode="before")
     @classmethod
     def _number_as_text(cls, value: object) -> object:
-        return str(value) if isinstance(value, int) else value
+        return str(value) if isinstance(value, int | datetime.time) else value
 
     @field_validator("time")
     @classmethod
     def _known_time_form(cls, time: str) -> str:
-        if not re.fullmatch(r"\d+|(\d+-)?\d+:\d\d:\d\d", time):
-            raise ValueError(f"must be minutes, H:MM:SS or D-H:MM:SS, not {time!r}")
+        if not re.fullmatch(r"(\d+-)?\d+(:\d+){0,2}", time):
+            raise ValueError(
+                f"must be minutes, M:SS, H:MM:SS, D-H, D-H:MM or D-H:MM:SS, not {time!r}"
+            )
         return time
 
     @field_validator("setup")

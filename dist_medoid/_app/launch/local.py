@@ -7,7 +7,7 @@ from operator import itemgetter
 from ..errors import UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
-from ..files import exclusive
+from ..locks import exclusive
 from ..trainer.ranks import count_gpus, uses_cuda
 from .torchrun import count_cores, launch_series
 
@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 
 
 def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
-    plan.check(read_data=not dry_run)
     ranks = [_ranks_for(run, offered) for run in plan.runs]
+    plan.check(ranks, read_data=not dry_run)
     if dry_run:
         rows = [
             [
@@ -48,7 +48,8 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
             for failure in launch_series([run for _, run in alike], count):
                 log.error("%s", failure)
                 failures += 1
-        print(write_report(Plan.load(plan.folder), plan.runs[0].settings.wandb))
+        wandb = "off" if plan.is_one_run else plan.runs[0].settings.wandb  # which has sent itself
+        print(write_report(Plan.load(plan.folder), wandb))
     if failures:
         raise UserError(f"{failures} of {len(ranks)} runs failed; the same command retries them")
 
@@ -56,7 +57,9 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
 def _ranks_for(run: Run, offered: int | None) -> int:
     """The largest number on offer that divides the run's chunks."""
     on_gpus = uses_cuda(run.settings.device)
-    offered = offered or (count_gpus(1) if on_gpus else count_cores())
+    if offered is None:
+        on_cpus = run.chunks if run.settings.fsdp else count_cores()  # FSDP takes no turns
+        offered = count_gpus(1) if on_gpus else on_cpus
     ranks = max(n for n in range(1, min(offered, run.chunks) + 1) if run.chunks % n == 0)
     if on_gpus:
         count_gpus(ranks)

@@ -1,89 +1,124 @@
-"""Where each run of a plan stands, from SLURM's queue and the run folders."""
+"""Where each job stands, from SLURM's queue, the run folders and the logs."""
 
 import logging
+import shlex
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ..doctor.settings import REPORT
 from ..errors import CheckFailedError, UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
-from ..files import read_json
 from ..trainer.folder import RunFolder
-from .slurm import Job, queue_states
+from .logs import Ending, read_ending
+from .slurm import Job, Listed, listed_jobs
 
 log = logging.getLogger(__name__)
 
 
 def describe_status(plan: Plan) -> str:
-    try:
-        queue = queue_states([run.folder for run in plan.runs])
-    except UserError as error:
-        log.warning("going by the folders alone, since %s", error)
-        queue = {}
-    rows, notes, states = [], [], Counter[str]()
-    for run in plan.runs:
-        state, cause = _state(run, queue.get(run.folder))
-        job, accuracy = Job.of(run.folder), run.folder.latest("test_accuracy")
+    listed = _listed([run.folder for run in plan.runs])
+    tests = [run.folder.last_evaluation() for run in plan.runs]
+    by_loss = any(test and test["test_accuracy"] is None for test in tests)
+    key, style = ("test_loss", ".4g") if by_loss else ("test_accuracy", ".2%")
+    rows, states, notes = [], Counter[str](), dict[Ending, list[Run]]()
+    for run, test in zip(plan.runs, tests, strict=True):
+        outcome, job = _state(run, listed), Job.of(run.folder)
         step = f"{run.folder.latest('step') or 0}/{run.settings.steps}"
-        percentage = "-" if accuracy is None else f"{accuracy:.2%}"
-        rows.append([run.title, state, step, percentage, job.id if job else "-"])
-        states[state] += 1
-        if cause:
-            notes.append(f"{run.title}: {cause}")
-            notes += [f"  log: {job.log_path(run.folder)}"] if job else []
-    total = ", ".join(f"{count} {state}" for state, count in states.items())
-    return "\n".join(
-        [plain_table(["Run", "State", "Step", "Accuracy", "Job"], rows), *notes, total]
-    )
+        score = "-" if not test or test[key] is None else format(test[key], style)
+        rows.append([run.title, outcome.state, step, score, job.id if job else "-"])
+        states[outcome.state] += 1
+        if outcome.cause:
+            notes.setdefault(outcome, []).append(run)
+    lines = [
+        plain_table(["Run", "State", "Step", "Test loss" if by_loss else "Accuracy", "Job"], rows)
+    ]
+    for outcome, (first, *others) in notes.items():
+        lines.append(f"{first.title}{f' and {len(others)} more' * bool(others)}: {outcome.cause}")
+        lines += [f"  log: {outcome.log}"] if outcome.log else []
+    return "\n".join([*lines, ", ".join(f"{count} {state}" for state, count in states.items())])
 
 
-def _state(run: Run, queued: str | None) -> tuple[str, str]:
-    """The state, and for a failure its cause."""
-    summary = run.folder.summary()
-    if summary is not None and run.has_ended:
-        return summary["status"], ""
-    if queued is not None:
-        return {"PENDING": "queued"}.get(queued, queued.lower()), ""
-    if run.folder.is_running():
-        return "running", ""
-    if summary is not None and summary["status"] == "failed":
-        return "failed", summary["error"]
-    if (job := Job.of(run.folder)) is None:
-        return ("stopped" if run.folder.record() else "not started"), ""
-    return _how_it_ended(job.log_path(run.folder))
-
-
-def holds_doctor(folder: Path) -> bool:
-    return "doctor" in (read_json(folder / "job.json") or {})
+def describe_script(path: Path) -> str:
+    job, outcome = _single_job(path)
+    lines = [f"job {job.id}: {outcome.state}", f"  {shlex.join(job.details['script']['command'])}"]
+    lines += [f"  {outcome.cause}"] if outcome.cause else []
+    errors = outcome.log or job.log_path(RunFolder(path))
+    if errors.exists():
+        lines += [f"  log: {errors}", f"  output: {errors.with_suffix('.out')}"]
+    return "\n".join(lines)
 
 
 def show_doctor(path: Path) -> None:
     """Its table, or how far its job has come. Raises as the doctor itself would."""
-    folder = RunFolder(path)
-    job, queued = Job.of(folder), None if (path / REPORT).exists() else queue_states([folder])
-    assert job is not None
     if (path / REPORT).exists():
         print(text := (path / REPORT).read_text(encoding="utf-8"), end="")
         if "FAILED" in text:
             raise CheckFailedError
-    elif queued:
-        print(f"job {job.id} is {queued[folder].lower()}")
-    else:
-        state, cause = _how_it_ended(job.log_path(folder))
-        raise UserError(f"job {job.id} {state}: {cause or 'no table'}; log: {job.log_path(folder)}")
+        return
+    job, outcome = _single_job(path)
+    if outcome.state in ("failed", "cancelled", "finished", "not started"):
+        where = f"; log: {outcome.log}" if outcome.log else ""
+        raise UserError(f"job {job.id} {outcome.state}: {outcome.cause or 'no table'}{where}")
+    print(f"job {job.id} is {outcome.cause or outcome.state.replace('queued', 'pending')}")
 
 
-def _how_it_ended(rank_log: Path) -> tuple[str, str]:
-    lines = _last_attempt(rank_log)
-    if not lines or any("CANCELLED AT" in line and "DUE TO" not in line for line in lines):
-        return "cancelled", ""
-    errors = [line for line in lines if "error" in line.lower()]
-    own = [line for line in errors if line.startswith("error: ")]
-    return "failed", (own or errors or lines)[-1].removeprefix("error: ")
+def _single_job(path: Path) -> tuple[Job, Ending]:
+    folder = RunFolder(path)
+    job = Job.of(folder)
+    assert job is not None
+    return job, _job_state(job, folder, _listed([folder]))
 
 
-def _last_attempt(rank_log: Path) -> list[str]:
-    """The end of rank 0's log, which a requeued job appends to."""
-    text = rank_log.read_text(errors="replace") if rank_log.exists() else ""
-    return [line for line in text.rpartition("DUE TO JOB REQUEUE")[2].splitlines()[-50:] if line]
+def _listed(folders: Sequence[RunFolder]) -> dict[RunFolder, Listed] | None:
+    try:
+        return listed_jobs(folders)
+    except UserError as error:
+        log.warning("going by the folders alone, since %s", error)
+        return None
+
+
+def _state(run: Run, listed: dict[RunFolder, Listed] | None) -> Ending:
+    folder, summary, job = run.folder, run.folder.summary(), Job.of(run.folder)
+    if summary is not None and run.has_ended:
+        return Ending(summary["status"])
+    of_job = _job_state(job, folder, listed) if job else None
+    if of_job and listed and folder in listed and not listed[folder].has_ended:
+        return of_job
+    is_latest = job is not None and _is_latest(job, folder)
+    if folder.is_running() and not (is_latest and listed):  # a dead job's lease takes time to lapse
+        return Ending("running")
+    has_failed = summary is not None and summary["status"] == "failed"
+    if of_job and of_job.state != "finished" and is_latest:
+        if summary and has_failed and of_job.state == "failed" and not of_job.is_from_outside:
+            return Ending("failed", summary["error"], of_job.log)
+        return of_job
+    if summary and has_failed:
+        return Ending("failed", summary["error"])
+    return Ending("stopped" if folder.record() else "not started")
+
+
+def _is_latest(job: Job, folder: RunFolder) -> bool:
+    """Whether the run has not been started in some other way since its job ended."""
+    paths = (folder.path / "job.json", job.log_path(folder), folder.path / "settings.json")
+    *of_job, begun = (path.stat().st_mtime if path.exists() else 0 for path in paths)
+    return max(of_job) >= begun
+
+
+def _job_state(job: Job, folder: RunFolder, listed: dict[RunFolder, Listed] | None) -> Ending:
+    now = (listed or {}).get(folder)
+    if now and not now.has_ended:
+        return Ending("queued" if now.state == "PENDING" else now.state.lower(), now.why_pending())
+    if job.details.get("cancelled") or (now and now.state == "CANCELLED"):
+        return Ending("cancelled")
+    ending = read_ending(job.log_path(folder))
+    if listed is None and (ending is None or ending.state == "unknown"):
+        return Ending("unknown", "its log shows no end, and SLURM can't be asked")
+    if ending is not None:  # and the job has left the queue
+        return replace(ending, state="failed") if ending.state == "unknown" else ending
+    if now is None:
+        return Ending("not started", "its job left the queue with no log: was it cancelled?")
+    cause = f"SLURM says {now.state} ({now.reason}), and there is no log: do the nodes share it?"
+    return Ending("failed", cause, job.log_path(folder), is_from_outside=True)

@@ -2,22 +2,24 @@
 
 import logging
 import os
-import re
 import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import submitit
 import torch
 
 from ..console import run_program
 from ..doctor.examine import examine
 from ..doctor.settings import DoctorSettings
 from ..errors import StoppedError
+from ..trainer.folder import RunFolder
 from ..trainer.settings import Settings
 from ..trainer.signals import StopRequest
 from ..trainer.train import train
+from .logs import REQUEUE_FILE
+from .meeting import become_a_rank
 from .slurm import call
 
 log = logging.getLogger(__name__)
@@ -34,36 +36,26 @@ def run_doctor(values: dict[str, Any]) -> None:
 
 
 def _run_as_a_rank(program: Callable[[], None]) -> None:
-    job = submitit.JobEnvironment()
-    # Not submitit's TorchDistributedEnvironment: it hides GPUs, and draws ephemeral ports.
-    os.environ.update(
-        RANK=str(job.global_rank),
-        LOCAL_RANK=str(job.local_rank),
-        WORLD_SIZE=str(job.num_tasks),
-        MASTER_PORT=str(20_000 + int(os.environ["SLURM_JOB_ID"]) % 10_000),
-    )
     torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
-
-    def addressed() -> None:
-        # A node's SLURM name need not resolve, but its NodeAddr must.
-        node = call("scontrol", "show", "node", job.hostnames[0])
-        (os.environ["MASTER_ADDR"],) = re.findall(r"\bNodeAddr=(\S+)", node)
-        program()
-
-    if code := run_program(addressed):
+    if code := run_program(become_a_rank) or run_program(program):
         sys.exit(code)
 
 
 def _train(values: dict[str, Any], stop: StopRequest) -> None:
+    settings, is_first = Settings.parse(values), os.environ["RANK"] == "0"
+    if is_first:
+        RunFolder(settings.folder).forget_failure()
     try:
-        train(Settings.parse(values), stop)
+        train(settings, stop)
     except StoppedError:
-        if os.environ["RANK"] == "0":
-            _requeue()
+        if is_first and REQUEUE_FILE in os.environ:
+            Path(os.environ[REQUEUE_FILE]).touch()
+        elif is_first:
+            _requeue_from_here()
 
 
-def _requeue() -> None:
-    # A job that SLURM is already ending was cancelled, or will be requeued by SLURM itself.
+def _requeue_from_here() -> None:
+    """For a job that an earlier release queued, whose batch script can't be asked to."""
     job_id = os.environ["SLURM_JOB_ID"]
     if "SLURM_ARRAY_TASK_ID" in os.environ:  # the bare id of an array's last job means them all
         job_id = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"

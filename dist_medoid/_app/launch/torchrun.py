@@ -24,6 +24,9 @@ from ..trainer.signals import STOP_SIGNALS
 from .orphans import LAUNCHER_PID
 from .series import Announced, Series
 
+# -P keeps a user's own files, such as a queue.py in this folder, from shadowing modules.
+_OURS = ("-P", "-m", "dist_medoid")
+
 
 def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
@@ -33,7 +36,7 @@ def launch(settings: Settings, ranks: int) -> None:
     """Returns when the run has ended. `settings` must be resolved and checked."""
     if uses_cuda(settings.device):
         count_gpus(ranks)
-    if cause := _run_ranks(["train", *to_flags(settings)], ranks):
+    if cause := _run_ranks([*_OURS, "train", *to_flags(settings)], ranks):
         raise _failure(settings, cause)
 
 
@@ -43,7 +46,7 @@ def launch_series(runs: Sequence[Announced], ranks: int) -> Iterator[UserError]:
         with tempfile.TemporaryDirectory() as folder:
             series = Series(Path(folder))
             series.save(runs)
-            if not (cause := _run_ranks(["train", f"--series={folder}"], ranks)):
+            if not (cause := _run_ranks([*_OURS, "train", f"--series={folder}"], ranks)):
                 return
             (_, failed), *runs = runs[series.reached() :]
         yield _failure(failed, cause)
@@ -57,8 +60,13 @@ def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
         with writing(report):
             report.unlink(missing_ok=True)
         flags = to_flags(settings.model_copy(update={"out": report.parent}))
-        if cause := _run_ranks(["doctor", *flags], ranks):
+        if cause := _run_ranks([*_OURS, "doctor", *flags], ranks):
             raise CheckFailedError if report.exists() else UserError(f"the doctor failed: {cause}")
+
+
+def launch_script(command: Sequence[str], ranks: int) -> None:
+    if cause := _run_ranks(command, ranks):
+        raise UserError(f"{command[0]} failed: {cause}")
 
 
 def _failure(settings: Settings, cause: str) -> UserError:
@@ -67,9 +75,8 @@ def _failure(settings: Settings, cause: str) -> UserError:
 
 
 def _run_ranks(arguments: Sequence[str], ranks: int) -> str | None:
-    """Run a command of ours on each rank, and return the cause if one fails."""
-    # -P keeps a user's own files, such as a queue.py in this folder, from shadowing modules.
-    command = [sys.executable, "-u", "-P", "-m", "dist_medoid", *arguments]
+    """Run Python with `arguments` on each rank, and return the cause if one fails."""
+    command = [sys.executable, "-u", *arguments]
     options = ["--standalone", "--local-addr=localhost", f"--nproc-per-node={ranks}", "--no-python"]
     try:
         with _agent_surroundings(threads=max(count_cores() // ranks, 1)):
@@ -88,7 +95,9 @@ def _run_ranks(arguments: Sequence[str], ranks: int) -> str | None:
 
 def to_flags(settings: Schema) -> list[str]:
     flags = []
-    for key, value in settings.model_dump(mode="json", exclude_defaults=True).items():
+    for key, value in settings.model_dump(mode="json").items():  # a default may depend on others
+        if value is None or value is False:
+            continue
         flag = f"--{key.replace('_', '-')}"
         values = value if isinstance(value, list) else [value]
         flags += [flag if item is True else f"{flag}={item}" for item in values]

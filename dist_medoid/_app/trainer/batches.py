@@ -1,32 +1,36 @@
 """The batch sequence, from data that stays on the device as one tensor."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from ..data import Dataset
+from ..user_code import is_reference
+from .sampling import Batch, Order, evenly
 from .seeds import generator
 from .settings import Settings
 
 _PAPER_MEAN, _PAPER_STD = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
-_EVAL_BATCH = 250
+_EVAL_BATCH, _MOST_MEASURED = 250, 1 << 28
 
 
 class Batches:
     def __init__(self, data: Dataset, settings: Settings, device: torch.device) -> None:
         self._settings, self._device = settings, device
-        kept = _evenly(len(data.train_labels), settings.train_samples or len(data.train_labels))
+        kept = evenly(len(data.train_labels), settings.train_samples or len(data.train_labels))
         images = data.train_images[kept] if settings.train_samples else data.train_images
         self._splits = {
             "train": (images.to(device), data.train_labels[kept].to(device)),
             "test": (data.test_images.to(device), data.test_labels.to(device)),
         }
-        self._epoch, self._order = -1, torch.empty(0)
+        self._order = Order(len(images), settings)
+        self._is_own_model = is_reference(settings.model)
         if data.train_images.shape[1:] == (32, 32, 3) and data.classes == 10:
             mean, std = torch.tensor(_PAPER_MEAN), torch.tensor(_PAPER_STD)
         else:
-            sample = images[_evenly(len(images), 1000)].double() / 255
+            count = min(1000, max(_MOST_MEASURED // images[0].numel(), 1))
+            sample = images[evenly(len(images), count)].double() / 255
             std, mean = torch.std_mean(sample, dim=(0, 1, 2))
         self._mean, self._std = mean.float().to(device), std.float().clamp(min=1e-3).to(device)
 
@@ -34,11 +38,7 @@ class Batches:
         """The samples at `positions` in the batch of `step`, which counts from 1."""
         images, labels = self._splits["train"]
         size, seed = self._settings.batch_size, self._settings.seed
-        epoch, batch = divmod(step - 1, len(images) // size)
-        if epoch != self._epoch:
-            self._epoch = epoch
-            self._order = torch.randperm(len(images), generator=generator("order", seed, epoch))
-        indices = self._order[batch * size + positions].to(self._device, non_blocking=True)
+        indices = self._order.at(step, positions).to(self._device, non_blocking=True)
         chosen = images.index_select(0, indices)
         if self._settings.augment:
             # Drawn for the whole batch, so a sample's crop doesn't depend on who holds it.
@@ -46,26 +46,30 @@ class Batches:
             chosen = _crop_and_flip(chosen, draws.to(self._device, non_blocking=True))
         return self._normalize(chosen), labels[indices]
 
-    def evaluation(self, split: str, rank: int, ranks: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """This rank's share of as many samples as the test set has, or `eval_samples`."""
-        images, labels = self._splits[split]
+    def pieces(self, step: int, positions: Tensor) -> list[Batch]:
+        """A batch for each row of `positions`."""
+        images, labels = self.train(step, positions.flatten())
+        return list(zip(images.chunk(len(positions)), labels.chunk(len(positions)), strict=True))
+
+    def evaluation_batches(self, split: str) -> Sequence[Tensor]:
+        """The indices of as many samples as the test set has, or of `eval_samples`."""
         count = self._settings.eval_samples or len(self._splits["test"][0])
-        indices = _evenly(len(images), count).to(self._device)
-        for batch in indices.split(_EVAL_BATCH)[rank::ranks]:
-            yield self._normalize(images.index_select(0, batch)), labels[batch]
+        return torch.split(evenly(len(self._splits[split][0]), count).to(self._device), _EVAL_BATCH)
+
+    def read(self, split: str, batches: Sequence[Tensor]) -> Iterator[Batch]:
+        images, labels = self._splits[split]
+        return ((self._normalize(images.index_select(0, b)), labels[b]) for b in batches)
+
+    def close(self) -> None:
+        """There are no workers to end."""
 
     def _normalize(self, images: Tensor) -> Tensor:
         # One row of pixels at a time: broadcasting over a last dimension of 3 doesn't vectorize.
         width = images.shape[2]
         rows = images.flatten(2).float().div_(255)
         rows.sub_(self._mean.repeat(width)).div_(self._std.repeat(width))
-        return rows.view(images.shape).permute(0, 3, 1, 2)
-
-
-def _evenly(available: int, count: int) -> Tensor:
-    """Spread out, since the samples are sorted by class."""
-    count = min(count, available)
-    return torch.arange(count) * available // count
+        channels_last = rows.view(images.shape).permute(0, 3, 1, 2)
+        return channels_last.contiguous() if self._is_own_model else channels_last
 
 
 def _crop_and_flip(images: Tensor, draws: Tensor) -> Tensor:

@@ -109,7 +109,9 @@ class Injector:
 
 def _add_noise(gradient: Tensor, spread: float, seed: int) -> Tensor:
     source = generator(seed, device=gradient.device)
-    return gradient + spread * torch.randn(gradient.shape, generator=source, device=gradient.device)
+    return gradient + spread * torch.randn(
+        gradient.shape, generator=source, device=gradient.device
+    ).to(gradient.dtype)
 
 
 def _set_nan(gradient: Tensor, position: int) -> Tensor:
@@ -120,5 +122,7 @@ def _set_nan(gradient: Tensor, position: int) -> Tensor:
 
 def _flip_bit(gradient: Tensor, position: int, bit: int) -> Tensor:
     flat = gradient.flatten().clone()
-    flat.view(torch.int32)[position].bitwise_xor_(1 << bit if bit < 31 else -(1 << 31))
+    value = flat[position].float()  # so that the bits are numbered alike in every dtype
+    value.view(torch.int32).bitwise_xor_(1 << bit if bit < 31 else -(1 << 31))
+    flat[position] = value
     return flat.view(gradient.shape)

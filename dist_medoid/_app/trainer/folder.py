@@ -1,6 +1,7 @@
 """A run's folder: its settings, metrics and summary. Does not import torch."""
 
 import json
+import math
 import os
 import uuid
 from collections.abc import Iterator, Sequence
@@ -10,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UserError
-from ..files import exclusive, read_json, to_json, write_atomically, write_json, writing
+from ..files import read_json, to_json, write_atomically, write_json, writing
+from ..locks import exclusive, is_held
+from ..user_code import is_reference
 from .settings import DEFAULT_CHUNKS, Settings
 
 Row = dict[str, Any]
@@ -39,6 +42,9 @@ class RunFolder:
         """The last value of `key` in the metrics, or None."""
         return next((row[key] for row in self.metrics(newest_first=True) if key in row), None)
 
+    def last_evaluation(self) -> Row | None:
+        return next((row for row in self.metrics(newest_first=True) if "test_loss" in row), None)
+
     def check_resumable(self, settings: Settings, data_sha256: str) -> None:
         if (record := self.record()) is None:
             if any(self.path.glob("checkpoints/step-*")) or (self.path / "metrics.jsonl").exists():
@@ -47,14 +53,10 @@ class RunFolder:
                 )
             return
         stored = Settings.parse(record["settings"], str(self.path))
-        before, now = stored.experiment(), settings.experiment()
-        changes = [
-            f"{key} was {before[key]!r}, and is now {now[key]!r}"
-            for key in now
-            if before[key] != now[key]
-        ]
+        are_own = is_reference(stored.data) and is_reference(settings.data)
+        changes = settings.changes_from(stored, *["data"] * are_own)
         if record["data_sha256"] != data_sha256:
-            changes.append(f"data was {stored.data!r}, and {settings.data!r} holds other images")
+            changes.append(f"data was {stored.data!r}, and {settings.data!r} holds other samples")
         if settings.steps < stored.steps:
             changes.append(f"steps was {stored.steps}, and can't fall to {settings.steps}")
         if changes:
@@ -109,12 +111,14 @@ class RunFolder:
             if self.summary() is None:
                 self.fail(cause)
 
+    def forget_failure(self) -> None:
+        """It would otherwise pass for the outcome of the next try."""
+        if (self.summary() or {}).get("status") == "failed":
+            with writing(self.path):
+                (self.path / "summary.json").unlink()
+
     def is_running(self) -> bool:
-        if not (self.path / ".lock").exists() or not os.access(self.path, os.W_OK):
-            return False
-        with suppress(UserError), exclusive(self.path, patience=0):
-            return False
-        return True
+        return is_held(self.path)
 
 
 def resolve(settings: Settings, ranks: int) -> Settings:
@@ -124,6 +128,13 @@ def resolve(settings: Settings, ranks: int) -> Settings:
         default = ranks if ranks > 1 else DEFAULT_CHUNKS
         settings = settings.but(chunks=record["settings"]["chunks"] if record else default)
     return settings.but(out=settings.folder)
+
+
+def describe_score(row: Row) -> str:
+    """The test accuracy in a summary or a line of metrics, or else the test loss."""
+    if (accuracy := row.get("test_accuracy")) is not None:
+        return f"test accuracy {accuracy:.2%}"
+    return f"test loss {math.nan if row['test_loss'] is None else row['test_loss']:.4g}"
 
 
 def _lines(rows: Sequence[Row]) -> bytes:

@@ -6,56 +6,64 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from ..._attach import attach
 from ..._chunked import ChunkedHandle, chunked
 from ..._step.handle import Handle
-from ..data import Dataset
-from .batches import Batches
+from .. import user_code
+from ..errors import UserCodeError, UserError
+from . import sharding
 from .faults import Injector, parse_fault
-from .models import build_model
 from .ranks import Ranks
-from .settings import Settings
+from .sampling import Batch
+from .seeds import derive_seed, seed_everything
+from .task import Task, count_correct
+from .unused import with_zeros_for_unused
 
 
 class Learner:
-    def __init__(
-        self, settings: Settings, data: Dataset, ranks: Ranks, device: torch.device
-    ) -> None:
+    def __init__(self, task: Task, ranks: Ranks, device: torch.device) -> None:
+        settings = task.settings
         assert settings.chunks is not None
-        self._settings, self._ranks, self._device = settings, ranks, device
-        self._batches = Batches(data, settings, device)
-        torch.manual_seed(settings.seed)
+        self._task, self._settings, self._ranks, self._device = task, settings, ranks, device
+        self._batches = task.batches(device)
         torch.backends.cudnn.deterministic = True
-        model = build_model(settings.model, data.train_images.shape[-1], data.classes)
-        self.model = model.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._optimizer = torch.optim.SGD(
-            model.parameters(), settings.lr, settings.momentum, weight_decay=settings.weight_decay
-        )
-        faults = [parse_fault(spec, settings.chunks) for spec in settings.fault]
-        self._injector = Injector(faults, list(model.parameters()), data.classes, settings.seed)
+        self._is_own = user_code.is_reference(settings.model)
+        self.model = model = task.model.to(device)
+        if not self._is_own:  # a user's model may call view(), which this layout would break
+            model.to(memory_format=torch.channels_last)
 
         # Equal chunks: what doesn't divide is left out, so that all methods see the same batches.
         positions = torch.arange(settings.batch_size - settings.batch_size % settings.chunks)
         by_chunk = positions.view(settings.chunks, -1)
-        options: dict[str, Any] = settings.model_dump(
-            include={"rule", "exchange", "clip", "chunks", "watch_only", "on_suspect", "seed"}
-        )
-        self._forward: nn.Module
-        self.handle: Handle
-        if settings.chunks > ranks.size or ranks.size == 1:
+        if in_turns := settings.chunks > ranks.size or ranks.size == 1:
             self._chunks = list(range(ranks.rank, settings.chunks, ranks.size))
-            self._positions = by_chunk[self._chunks].flatten()
-            self._forward, self.handle = model, chunked(model, **options)
+            self._positions = by_chunk[self._chunks]
         else:
             pooled = ranks.size // settings.chunks
             chunk, part = divmod(ranks.rank, pooled)
-            self._chunks, self._positions = [chunk], by_chunk[chunk].tensor_split(pooled)[part]
-            self._forward = self._settled_ddp()
-            self.handle = attach(self._forward, **options)
+            self._chunks, self._positions = (
+                [chunk],
+                by_chunk[chunk].tensor_split(pooled)[part][None],
+            )
+
+        self._forward = model
+        if settings.fsdp:
+            sharding.shard(model, device)
+        elif not in_turns:
+            self._forward = DistributedDataParallel(model)
+            self._settle_buckets()
+        self._injector = self._make_injector()
+        options: dict[str, Any] = settings.model_dump(
+            include={"rule", "exchange", "clip", "chunks", "watch_only", "on_suspect", "seed"}
+        )
+        try:
+            self.handle: Handle = (chunked if in_turns else attach)(self._forward, **options)
+        except ValueError as error:
+            raise UserError(f"{settings.model}: {error}") from None
+        self._optimizer = self._make_optimizer()
 
     def learning_rate(self, step: int) -> float:
         settings = self._settings
@@ -68,16 +76,18 @@ class Learner:
 
     def step(self, step: int) -> Tensor:
         """Take `step`, unless no chunk is finite. Returns this rank's losses, on the device."""
-        batch = self._batches.train(step, self._positions)
-        pieces = self.handle.split(*batch) if isinstance(self.handle, ChunkedHandle) else [batch]
+        pieces = self._batches.pieces(step, self._positions)
+        is_chunked = isinstance(handle := self.handle, ChunkedHandle)
+        turns = handle.split(self._positions) if isinstance(handle, ChunkedHandle) else [()]
         self._optimizer.zero_grad()
         losses = []
-        for turn, (images, labels) in enumerate(pieces):
+        for turn, _ in enumerate(turns):
+            inputs, labels = pieces[turn]
+            # Dropout follows the samples, and not the rank that holds them.
+            first = int(self._positions[turn, 0])
+            seed_everything(derive_seed("model", self._settings.seed, step, first))
             with self._injector.inject(step, self._chunks[turn], labels) as targets:
-                with self._autocast():
-                    loss = cross_entropy(self._forward(images), targets)
-                loss.backward()
-            losses.append(loss.detach())
+                losses.append(self._backward((inputs, targets), is_chunked=is_chunked))
         assert self.handle.last is not None
         if self._settings.watch_only or not self.handle.last.discarded:
             self._optimizer.param_groups[0]["lr"] = self.learning_rate(step)
@@ -85,53 +95,121 @@ class Learner:
         return torch.stack(losses)
 
     @torch.no_grad()
-    def evaluate(self, split: str) -> tuple[float, float]:
-        """Loss and accuracy. The ranks share the samples, and each is counted once."""
-        if self._ranks.size > 1:  # under the mean, as in stock DDP, rank 0's statistics count
+    def evaluate(self, split: str) -> tuple[float, float | None]:
+        """Loss, and accuracy if it has a meaning. Each sample is counted once, by one rank."""
+        ranks = self._ranks
+        if ranks.size > 1:  # under the mean, as in stock DDP, rank 0's statistics count
             for buffer in self.model.buffers():
                 dist.broadcast(buffer, 0)
+        batches = self._batches.evaluation_batches(split)
+        ours = list(batches[ranks.rank :: ranks.size])
+        # Under FSDP each forward is a collective, so a rank with a batch fewer takes a spare one.
+        spare = [batches[0]] * (self._settings.fsdp and len(ours) * ranks.size < len(batches))
+        totals = torch.zeros(4, dtype=torch.float64, device=self._device)
         self.model.eval()
-        totals = torch.zeros(3, dtype=torch.float64, device=self._device)
-        for images, labels in self._batches.evaluation(split, self._ranks.rank, self._ranks.size):
+        for index, (inputs, targets) in enumerate(self._batches.read(split, ours + spare)):
+            seed_everything(ranks.rank + index * ranks.size)
             with self._autocast():
-                logits = self.model(images)
-            totals[0] += cross_entropy(logits.double(), labels, reduction="sum")
-            totals[1] += (logits.argmax(1) == labels).sum()
-            totals[2] += len(labels)
+                outputs = self._task.outputs(self.model, inputs)
+                if self._task.own_loss is None and isinstance(outputs, Tensor):
+                    outputs = outputs.double()
+                loss = self._task.loss(outputs, targets)
+            if index < len(ours):
+                totals[0] += loss.double() * len(ours[index])
+                totals[1] += len(ours[index])
+                if (correct := count_correct(outputs, targets)) is not None:
+                    totals[2] += correct
+                    totals[3] += len(ours[index])
         self.model.train()
-        loss, correct, count = self._ranks.sum(totals).tolist()
-        return loss / count, correct / count
+        sharding.reshard(self.model)
+        summed_loss, count, right, classified = ranks.sum(totals).tolist()
+        return summed_loss / count, right / count if classified == count else None
 
     def is_finite(self) -> bool:
-        return bool(torch.stack([p.isfinite().all() for p in self.model.parameters()]).all())
+        parts = map(sharding.own_part, self.model.parameters())
+        return bool(torch.stack([part.isfinite().all() for part in parts]).all())
 
     def weights_sha256(self) -> str:
         digest = hashlib.sha256()
-        for name, values in self.model.state_dict().items():
-            digest.update(name.encode() + values.cpu().numpy().tobytes())
+        for name, values in sharding.whole(self.model.state_dict()).items():
+            if isinstance(values, Tensor):
+                flat = values.cpu().contiguous().view(-1)
+                digest.update(name.encode() + flat.view(torch.uint8).numpy().tobytes())
         return digest.hexdigest()
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: part.state_dict() for name, part in self._stateful().items()}
+        """All ranks must call this together."""
+        parts = {"model": self.model.state_dict(), "optimizer": self._optimizer.state_dict()}
+        parts = sharding.whole(parts) if self._settings.fsdp else parts
+        return parts | {"handle": self.handle.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, part in self._stateful().items():
-            part.load_state_dict(state[name])
+        weights, moments = state["model"], state["optimizer"]
+        if self._settings.fsdp:
+            ours, parameters = self.model.state_dict(), list(self.model.parameters())
+            for name, values in weights.items():
+                weights[name] = sharding.split_like(values, ours.get(name))
+            for index, entries in moments["state"].items():
+                for name, values in entries.items():
+                    entries[name] = sharding.split_like(values, parameters[index])
+        try:
+            self.model.load_state_dict(weights)
+        except RuntimeError as error:
+            raise UserError(
+                f"{self._settings.model} no longer fits the checkpoint in {self._settings.folder}; "
+                f"restore it, or use another --out. {' '.join(str(error).split())}"
+            ) from None
+        self._optimizer.load_state_dict(moments)
+        self.handle.load_state_dict(state["handle"])
 
-    def _stateful(self) -> dict[str, Any]:
-        return {"model": self.model, "optimizer": self._optimizer, "handle": self.handle}
+    def close(self) -> None:
+        self._batches.close()
+        sharding.release(self.model)
+
+    def _backward(self, batch: Batch, *, is_chunked: bool = False) -> Tensor:
+        inputs, targets = batch
+        with self._autocast():
+            loss = self._task.loss(self._task.outputs(self._forward, inputs), targets)
+        if not loss.requires_grad:
+            raise UserCodeError(
+                "the loss does not depend on the model's parameters: is it detached?"
+            )
+        needs_zeros = self._is_own and not (is_chunked or self._settings.fsdp)
+        with user_code.running(self._settings.model):
+            (with_zeros_for_unused(loss, self.model) if needs_zeros else loss).backward()
+        return loss.detach()
 
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self._device.type, torch.bfloat16, enabled=self._settings.bf16)
 
-    def _settled_ddp(self) -> DistributedDataParallel:
-        """DDP after a throwaway pass.
+    def _make_injector(self) -> Injector:
+        settings = self._settings
+        assert settings.chunks is not None
+        faults = [parse_fault(spec, settings.chunks) for spec in settings.fault]
+        parameters: list[Tensor] = list(self.model.parameters())
+        if settings.fsdp and faults:
+            parameters = sharding.unsharded_parameters(self.model)
+        classes = self._task.data.classes if any(f.kind == "labels" for f in faults) else 0
+        return Injector(faults, [p for p in parameters if p.requires_grad], classes, settings.seed)
 
-        It lays its buckets out anew after its first backward, and the layout decides the order
+    def _make_optimizer(self) -> torch.optim.Optimizer:
+        settings, parameters = self._settings, self.model.parameters()
+        if settings.optimizer == "adamw":
+            return torch.optim.AdamW(parameters, settings.lr, weight_decay=settings.weight_decay)
+        return torch.optim.SGD(
+            parameters, settings.lr, settings.momentum, weight_decay=settings.weight_decay
+        )
+
+    def _settle_buckets(self) -> None:
+        """A throwaway pass.
+
+        DDP lays its buckets out anew after its first backward, and the layout decides the order
         of sums. A resumed run would otherwise round differently from an undisturbed one.
         """
-        ddp = DistributedDataParallel(self.model)
-        self.model.eval()
-        ddp(self._batches.train(1, self._positions[:2])[0]).sum().backward()
-        self.model.train()
-        return ddp
+        before = {name: buffer.clone() for name, buffer in self.model.named_buffers()}
+        (batch,) = self._batches.pieces(1, self._positions)
+        self._batches.close()
+        seed_everything(0)
+        self._backward(batch)
+        for name, values in before.items():
+            self.model.get_buffer(name).data = values

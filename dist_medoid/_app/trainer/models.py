@@ -1,10 +1,62 @@
 """The models that the trainer can build."""
 
-from torch import nn
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._rules.specs import unknown
+from ..errors import UserError
+from ..user_code import is_reference
+
+_OURS = ("small-cnn", "four-conv", "resnet18")
 
 
-def build_model(name: str, channels: int, classes: int) -> nn.Module:
-    return {"resnet18": _resnet18, "small-cnn": _small_cnn, "four-conv": _four_conv}[name](channels, classes)
+def check_model_name(name: str) -> None:
+    if name in _OURS or is_reference(name):
+        return
+    import torchvision
+
+    if name not in (theirs := torchvision.models.list_models(torchvision.models)):
+        near = difflib.get_close_matches(name.lower(), [*_OURS, *theirs], n=1)
+        raise UserError(
+            unknown("model", name, near or [*_OURS, "torchvision's", "FILE.py:FUNCTION"])
+        )
+
+
+def build_model(
+    name: str, channels: int, classes: int, size: Sequence[int] = (32, 32)
+) -> nn.Module:
+    if name in _OURS:
+        return (_small_cnn, _four_conv, _resnet18)[_OURS.index(name)](channels, classes)
+    return _from_torchvision(name, channels, classes, size)
+
+
+def _from_torchvision(name: str, channels: int, classes: int, size: Sequence[int]) -> nn.Module:
+    """As it is, with random weights."""
+    from torchvision.models import get_model
+
+    options: dict[str, Any] = {"image_size": size[0]} if name.startswith("vit_") else {}
+    if name in ("googlenet", "inception_v3"):  # whose outputs would otherwise be tuples
+        options = {"aux_logits": False, "init_weights": True}
+    try:
+        model: nn.Module = get_model(name, num_classes=classes, **options)
+        if channels == 1:
+            model.register_forward_pre_hook(_grey_as_rgb)
+        with torch.no_grad():
+            model.eval()(torch.zeros(1, channels, *size))
+    except (RuntimeError, AssertionError, ValueError) as error:
+        raise UserError(
+            f"{name} can't take images of {channels}x{size[0]}x{size[1]}; try a larger "
+            f"--image-size: {str(error).splitlines()[0]}"
+        ) from None
+    return model.train()
+
+
+def _grey_as_rgb(_model: nn.Module, inputs: tuple[Tensor, ...]) -> Tensor:
+    return inputs[0].expand(-1, 3, -1, -1)
 
 
 def _resnet18(channels: int, classes: int) -> nn.Module:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
-from .folder import Row
+from .folder import Row, describe_score
 
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 10
@@ -17,7 +17,7 @@ class Progress:
         self._steps = steps
         disable = None if visible else True  # None leaves it to whether there is a terminal
         self._bar = tqdm(initial=step, total=steps, unit="step", leave=False, disable=disable)
-        self._accuracy = ""
+        self._score = ""
         self._last_line = time.monotonic()
 
     def advance(self) -> None:
@@ -25,14 +25,14 @@ class Progress:
 
     def show(self, rows: Sequence[Row]) -> None:
         row = rows[-1]
-        evaluated = "test_accuracy" in row
+        evaluated = "test_loss" in row
         if evaluated:
-            self._accuracy = f", test accuracy {row['test_accuracy']:.2%}"
+            self._score = f", {describe_score(row)}"
         text = f"loss {row['loss']:.4g}"
         if not self._bar.disable:
-            self._bar.set_postfix_str(text + self._accuracy)
+            self._bar.set_postfix_str(text + self._score)
         elif evaluated or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
-            log.info("step %d/%d: %s%s", row["step"], self._steps, text, self._accuracy * evaluated)
+            log.info("step %d/%d: %s%s", row["step"], self._steps, text, self._score * evaluated)
             self._last_line = time.monotonic()
 
     def close(self) -> None:

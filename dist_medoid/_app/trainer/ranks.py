@@ -17,7 +17,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..errors import LostRankError, StoppedError, UserError
+from ..errors import AlreadyShownError, LostRankError, StoppedError, UserError, is_about_ranks
+from .failures import FirstFailure
 from .seats import Seat, find_problem
 
 T = TypeVar("T")
@@ -49,7 +50,7 @@ class Ranks:
         problem: str | None = None,
         *,
         even_alone: bool = False,
-    ) -> Iterator[None]:
+    ) -> Iterator[FirstFailure]:
         """Hold the process group. Ranks may arrive up to `extra_wait` later than `timeout`.
 
         Any rank's `problem`, which may be its node's alone, is raised on all.
@@ -57,7 +58,7 @@ class Ranks:
         if self.size == 1 and not even_alone:
             if problem is not None:
                 raise UserError(problem)
-            yield
+            yield FirstFailure(None, 0)
             return
         # DDP would import this later, and its default arguments would then hold the group for ever.
         importlib.import_module("torch.distributed.nn")
@@ -81,13 +82,13 @@ class Ranks:
             )
             if problem is not None:
                 raise UserError(problem)
-            yield
+            yield FirstFailure(store, self.rank)
         except RuntimeError as error:
-            if not isinstance(error, dist.DistError) and not re.search(
-                "gloo|nccl", str(error), re.IGNORECASE
-            ):
+            if not is_about_ranks(error):
                 raise
             raise LostRankError(explain(error, self.rank, timeout)) from None
+        except AlreadyShownError:  # the ranks may be out of step, so the group can't be ended
+            raise
         except (StoppedError, UserError) as error:  # raised on all ranks together
             for raised in filter(None, (error, error.__context__)):
                 traceback.clear_frames(raised.__traceback__)

@@ -4,7 +4,9 @@ A GPU draws other numbers from a key than a CPU does.
 """
 
 import hashlib
+import random
 
+import numpy as np
 import torch
 
 
@@ -14,3 +16,12 @@ def derive_seed(*key: int | str) -> int:
 
 def generator(*key: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*key))
+
+
+def seed_everything(seed: int, *, devices: bool = True) -> None:
+    """The global streams, from which a user's model and transforms draw."""
+    torch.default_generator.manual_seed(seed)
+    if devices and torch.cuda.is_initialized():
+        torch.cuda.manual_seed(seed)
+    random.seed(seed)
+    np.random.seed(seed % 2**32)

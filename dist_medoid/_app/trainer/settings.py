@@ -1,6 +1,8 @@
 """One run's settings. Does not import torch until `check`, so that --help is quick."""
 
 import hashlib
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -13,21 +15,28 @@ from pydantic import (
     field_validator,
 )
 
+from .. import user_code
 from ..errors import UserError
+from ..files import expanded
 from ..schema import Schema
 
 DATA_NAMES = ("digits", "cifar10", "cifar100")
 DEFAULT_CHUNKS = 4  # where no number of ranks suggests one
 # Left at their defaults, these stay out of a folder's name, so that older runs are still found.
-_LATER_KEYS = frozenset({"train_samples"})
+_LATER_KEYS = frozenset({"loss", "optimizer", "fsdp", "train_samples"})
+CODE_KEYS = ("model", "data", "loss")
+_ADAMW_LR = 1e-3
 Text = Annotated[str, Field(min_length=1)]
 
 
 class Experiment(Schema):
     """What decides the weights. A run can't resume with any of these changed."""
 
-    model: Literal["small-cnn", "four-conv", "resnet18"] = "small-cnn"
-    """resnet18 is the paper's."""
+    model: Text = "small-cnn"
+    """small-cnn, four-conv, resnet18 (the paper's), one of torchvision's classifiers, or
+    FILE.py:FUNCTION or MODULE:FUNCTION that returns an nn.Module."""
+    loss: Text | None = None
+    """FILE.py:FUNCTION or MODULE:FUNCTION of (outputs, targets) (default: cross-entropy)."""
     rule: str = "medoid"
     """medoid, guard, guard-strict, mean, inlier-mean, median, median-lower, trimmed-mean, krum,
     multi-krum, geometric-median or random. Some take options, as in krum:faulty=2."""
@@ -45,12 +54,16 @@ class Experiment(Schema):
     """Train on this many samples, spread evenly over the set (default: all)."""
     batch_size: PositiveInt = 256
     """K, the samples in a step, over all chunks."""
+    fsdp: bool = False
+    """Shard the model with FSDP2. Needs 2 ranks or more, and one for each chunk."""
+    optimizer: Literal["sgd", "adamw"] = "sgd"
+    """With adamw, the learning rate defaults to 0.001."""
     lr: Annotated[float, Field(gt=0, le=1e30)] = 0.1
-    """SGD's learning rate."""
+    """The learning rate."""
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0
     """SGD's momentum."""
     weight_decay: Annotated[float, Field(ge=0, le=1e30)] = 0
-    """SGD's weight decay."""
+    """The weight decay, which adamw decouples."""
     schedule: Literal["constant", "cosine"] = "constant"
     """The learning rate over the steps."""
     warmup_steps: NonNegativeInt = 0
@@ -67,11 +80,14 @@ class Settings(Experiment):
     steps: PositiveInt = 400
     """The step to end on. Raise it to continue a finished run."""
     data: Text = "digits"
-    """digits, cifar10, cifar100, or the path of a folder or an archive."""
+    """digits, cifar10, cifar100, the path of a folder or an archive, or FILE.py:FUNCTION or
+    MODULE:FUNCTION that returns a (train, test) pair of data sets."""
+    workers: Annotated[int, Field(ge=0, le=256)] = 0
+    """DataLoader processes for each rank, if the data comes from a function."""
     data_mirror: str | None = None
     """The URL of a folder to download CIFAR's archive from."""
     image_size: Annotated[int, Field(gt=0, le=1024)] | None = None
-    """Resize and crop the files of an image folder to squares of this side."""
+    """Resize and crop the images to squares of this side."""
     out: Path | None = None
     """The folder to write to (default: one under runs/)."""
     eval_every: NonNegativeInt = 100
@@ -103,6 +119,27 @@ class Settings(Experiment):
     wandb_name: Text | None = None
     """The W&B run's name (default: the folder's name, or the method and seed)."""
 
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], where: str = "") -> Self:
+        settings = super().parse(values, where)
+        if settings.optimizer == "adamw" and "lr" not in settings.model_fields_set:
+            return settings.but(lr=_ADAMW_LR)
+        return settings
+
+    @field_validator(*CODE_KEYS)
+    @classmethod
+    def _anchored(cls, text: str | None) -> str | None:
+        if text is not None and text.endswith(".py"):
+            raise ValueError(f"name the function too, as in {text}:FUNCTION")
+        return text and user_code.anchored(text)
+
+    @field_validator("loss")
+    @classmethod
+    def _names_a_function(cls, text: str | None) -> str | None:
+        if text is not None and not user_code.is_reference(text):
+            raise ValueError(f"must be FILE.py:FUNCTION or MODULE:FUNCTION, not {text!r}")
+        return text
+
     @field_validator("data_mirror")
     @classmethod
     def _plain_url(cls, url: str | None) -> str | None:
@@ -117,11 +154,12 @@ class Settings(Experiment):
     @property
     def folder(self) -> Path:
         if self.out is not None:
-            return self.out.expanduser()
+            return self.out
         unset = _LATER_KEYS - self.model_dump(exclude_defaults=True).keys()
         named = {key: value for key, value in self.experiment().items() if key not in unset}
         digest = hashlib.sha256(repr((named, self.data)).encode()).hexdigest()
-        return Path("runs", f"{self.model}-{self.rule.partition(':')[0].strip()}-{digest[:8]}")
+        model = re.sub(r"(\.py)?:", "-", user_code.short_name(self.model))
+        return Path("runs", f"{model}-{self.rule.partition(':')[0].strip()}-{digest[:8]}")
 
     def experiment(self) -> dict[str, Any]:
         return self.model_dump(mode="json", include=set(Experiment.model_fields))
@@ -130,15 +168,31 @@ class Settings(Experiment):
         return self.model_copy(update=changes)
 
     def with_absolute_paths(self) -> Self:
-        data = self.data if self.data in DATA_NAMES else Path(self.data).expanduser().absolute()
-        return self.but(data=str(data), out=self.folder.absolute())
+        is_path = self.data not in DATA_NAMES and not user_code.is_reference(self.data)
+        data = str(expanded(self.data).absolute()) if is_path else self.data
+        return self.but(data=data, out=self.folder.absolute())
+
+    def changes_from(self, earlier: "Settings", *more_keys: str) -> list[str]:
+        """How the experiment differs. A user's file that has only moved is no change."""
+        changes = []
+        for key in (*Experiment.model_fields, *more_keys):
+            before, now = getattr(earlier, key), getattr(self, key)
+            file = user_code.file_of(before) if key in CODE_KEYS and before and now else None
+            if file and not file.exists():
+                before, now = map(user_code.short_name, (before, now))
+            if before != now:
+                before, now = (list(v) if isinstance(v, tuple) else v for v in (before, now))
+                changes.append(f"{key} was {before!r}, and is now {now!r}")
+        return changes
 
     def check(self, ranks: int) -> None:
         """What can be checked once `chunks` is resolved, and before any data is read."""
         from ..._step.options import Options
         from .faults import parse_fault
+        from .models import check_model_name
 
         assert self.chunks is not None
+        check_model_name(self.model)
         try:
             Options(
                 self.rule,
@@ -154,8 +208,29 @@ class Settings(Experiment):
                 parse_fault(fault, self.chunks)
         except ValueError as error:
             raise UserError(str(error)) from None
+        if self.fsdp and ranks < max(self.chunks, 2):
+            raise UserError(
+                f"--fsdp needs 2 ranks or more, and one for each chunk: there are {ranks} rank(s) "
+                f"for {self.chunks} chunk(s)"
+            )
+        if self.optimizer == "adamw" and self.momentum:
+            raise UserError("momentum is for sgd: adamw keeps its own, with betas of 0.9 and 0.999")
+        if user_code.is_reference(self.data) and (self.augment or self.image_size):
+            raise UserError(
+                f"--augment and --image-size don't reach into {self.data}: transform the data there"
+            )
         if self.batch_size < 2 * (parts := max(self.chunks, ranks)):
             raise UserError(
                 f"batch_size {self.batch_size} is too small for {parts} parts: "
                 "BatchNorm needs 2 samples in each"
             )
+
+
+def with_code_beside(values: Mapping[str, Any], file: Path) -> dict[str, Any]:
+    """A settings file may name Python files that lie next to it, from any working directory."""
+    return {
+        key: user_code.anchored(value, file.parent)
+        if key in CODE_KEYS and isinstance(value, str)
+        else value
+        for key, value in values.items()
+    }

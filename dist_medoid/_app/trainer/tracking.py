@@ -2,8 +2,10 @@
 
 import logging
 import queue
+import shlex
 import threading
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .folder import Row
@@ -31,7 +33,7 @@ class Tracker:
             self._actions.put(action)
 
     def log(self, rows: Sequence[Row]) -> None:
-        self._later(lambda run: [run.log(_flatten(row)) for row in rows])
+        self._later(lambda run: [run.log(_flatten(row), row["step"], commit=True) for row in rows])
 
     def log_table(self, name: str, header: list[str], rows: list[list[object]]) -> None:
         def send(run: "wandb.Run") -> None:
@@ -44,8 +46,11 @@ class Tracker:
     def summarize(self, summary: Row) -> None:
         self._later(lambda run: run.summary.update(summary))
 
-    def close(self, *, failed: bool = False, patience: float = 120) -> None:
-        self._later(lambda run: run.finish(exit_code=int(failed)))
+    def close(self, exit_code: int = 0, *, patience: float = 120) -> None:
+        """A code above 128 is a signal's: the run has not failed, and will be resumed."""
+        if exit_code > 128:
+            self._later(lambda run: run.mark_preempting())
+        self._later(lambda run: run.finish(exit_code))
         self._actions.put(None)
         if self._thread.is_alive():
             self._thread.join(patience)
@@ -56,10 +61,15 @@ class Tracker:
         try:
             import wandb
 
+            is_online = settings.wandb == "online" and wandb.login(prompt=False, verify=False)
+            if not is_online:
+                why = "W&B has no key, so it" if settings.wandb == "online" else "W&B"
+                command = sync_command(settings.folder)
+                log.warning("%s records offline. To send the run, log in and: %s", why, command)
             run = wandb.init(
                 id=run_id,
-                resume="allow" if settings.wandb == "online" else None,
-                mode="online" if settings.wandb == "online" else "offline",
+                resume="allow",  # offline too, or the synced run would restart its steps
+                mode="online" if is_online else "offline",
                 dir=settings.folder,
                 project=settings.wandb_project,
                 entity=settings.wandb_entity,
@@ -72,13 +82,18 @@ class Tracker:
                 # A git remote's URL, or the console, may hold a credential.
                 settings=wandb.Settings(console="off", disable_git=True, quiet=True),
             )
-            # Our own axis: W&B drops a `step=` that it has seen, as it has after a resume.
             run.define_metric("step")
             run.define_metric("*", step_metric="step")
             for action in iter(self._actions.get, None):
                 action(run)
         except Exception as error:
             log.warning("W&B tracking has stopped, and the work goes on: %s", error)
+
+
+def sync_command(folder: Path, *inner: str) -> str:
+    """A plain `wandb sync` looks only in ./wandb. `inner` are patterns of folders in `folder`."""
+    root = shlex.quote(str(folder))
+    return " ".join(["wandb sync", *(f"{root}/{p}wandb/offline-run-*" for p in inner or [""])])
 
 
 def _flatten(row: Row) -> dict[str, Any]:

@@ -3,25 +3,28 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import torch
 
 from ..._step.health import SuspectRankError
-from ..data import Dataset, load_data
-from ..errors import StoppedError, UserError
-from ..files import exclusive
+from ..errors import StoppedError, UserCodeError, UserError, brief
+from ..locks import exclusive
+from ..user_code import is_reference, short_name
 from . import checkpoints
-from .folder import Row, RunFolder, resolve
+from .failures import FirstFailure
+from .folder import Row, RunFolder, describe_score, resolve
 from .learner import Learner
 from .progress import Progress
 from .ranks import Ranks, choose_device
 from .recorder import Recorder, describe_health
 from .settings import Settings
 from .signals import StopRequest
+from .task import Task, check_batch_fits, read_data
 from .tracking import Tracker
 
 log = logging.getLogger(__name__)
@@ -29,99 +32,128 @@ _DOWNLOAD_SECONDS = 2 * 3600  # one node may still be downloading when the other
 _MOST_SKIPS_IN_A_ROW = 100
 
 
-def check_before_launch(runs: Sequence[Settings], ranks: int) -> None:
-    """Fail in the launcher, once, for what would fail in every rank. Also fills the cache."""
-    load = cache(load_data)
+def check_before_launch(runs: Sequence[Settings]) -> list[str]:
+    """Fail in the launcher, once, for what would fail in every rank. Also fills the cache.
+
+    Returns what the user should know of the data.
+    """
+    read, built, notes = cache(read_data), set(), dict[str, None]()
     for settings in runs:
-        settings.check(ranks)
-        data = _load_data(settings, load)
+        data = read(settings.data, settings.data_mirror, settings.image_size)
+        check_batch_fits(settings, data)
+        if (parts := (id(data), settings.model, settings.loss, settings.fault)) not in built:
+            Task.of(settings, data)
+            built.add(parts)
         RunFolder(settings.folder).check_resumable(settings, data.sha256)
-
-
-def _load_data(settings: Settings, load: Callable[..., Dataset] = load_data) -> Dataset:
-    data = load(settings.data, settings.data_mirror, settings.image_size)
-    if settings.batch_size > len(data.train_labels):
-        raise UserError(
-            f"batch_size {settings.batch_size} is more than the {len(data.train_labels)} "
-            f"training samples in {settings.data}"
-        )
-    return data
+        notes |= dict.fromkeys(data.notes)
+    return list(notes)
 
 
 def train(settings: Settings, stop: StopRequest | None = None) -> None:
     """Run or resume. Raises `StoppedError` if a signal cuts the run short."""
     ranks = Ranks.from_environment()
-    device, data = torch.device("cpu"), None
-    problem = None
+    # In a list, to be handed over: a model that this frame held would keep the group from ending.
+    device, tasks, problem = torch.device("cpu"), [], None
     try:
         device = choose_device(settings.device)
-        data = _load_data(settings)  # before the group starts: a download is slow
+        tasks.append(Task.of(settings))  # before the group starts: a download is slow
     except UserError as error:
         problem = str(error)
+    may_be_slow = settings.data in ("cifar10", "cifar100") or is_reference(settings.data)
+    extra_wait = _DOWNLOAD_SECONDS if may_be_slow else 60
+    with ranks.joined(device, settings.timeout, extra_wait, problem) as failures:
+        _train_together(tasks.pop(), ranks, device, stop, failures)
 
-    extra_wait = _DOWNLOAD_SECONDS if settings.data in ("cifar10", "cifar100") else 60
-    with ranks.joined(device, settings.timeout, extra_wait, problem), ExitStack() as stack:
-        assert data is not None
-        reports = ranks.gather((data.sha256, settings.experiment()))
-        for rank, theirs in enumerate(reports):
-            if theirs != reports[0]:
-                raise UserError(f"rank {rank} has other data or settings than rank 0")
-        settings = ranks.on_first(partial(resolve, settings, ranks.size))
-        settings.check(ranks.size)
-        folder = RunFolder(settings.folder)
+
+def _train_together(
+    task: Task, ranks: Ranks, device: torch.device, stop: StopRequest | None, failures: FirstFailure
+) -> None:
+    # By name: each node may keep the user's files in a place of its own.
+    experiment = {key: short_name(str(value)) for key, value in task.settings.experiment().items()}
+    reports = ranks.gather((task.data.sha256, experiment))
+    for rank, theirs in enumerate(reports):
+        if theirs != reports[0]:
+            raise UserError(f"rank {rank} has other data or settings than rank 0")
+    settings = ranks.on_first(partial(resolve, task.settings, ranks.size))
+    settings.check(ranks.size)
+    folder = RunFolder(settings.folder)
+    with ExitStack() as stack:
         ranks.on_first(lambda: stack.enter_context(exclusive(folder.path)))
-        ranks.on_first(partial(folder.check_resumable, settings, data.sha256))
+        ranks.on_first(partial(folder.check_resumable, settings, task.data.sha256))
         if ranks.on_first(partial(folder.has_ended, settings.steps)):
             log.info("%s has already ended: %s", folder.path, _describe(folder.summary()))
             return
         stop = stop or stack.enter_context(StopRequest())
-        _Run(settings, data, ranks, device).go(stop)
+        for note in task.data.notes:
+            log.warning("warning: %s", note)
+        with _sharing(failures):
+            run = _Run(replace(task, settings=settings), ranks, device)
+        run.go(stop, failures)
+
+
+@contextmanager
+def _sharing(failures: FirstFailure) -> Iterator[None]:
+    """Around what a user's code can fail in, on some ranks and not on others."""
+    try:
+        yield
+    except (UserCodeError, RuntimeError) as error:
+        if (shared := failures.share(error)) is error:
+            raise
+        raise shared from None
 
 
 class _Run:
-    def __init__(
-        self, settings: Settings, data: Dataset, ranks: Ranks, device: torch.device
-    ) -> None:
-        self.settings, self.ranks = settings, ranks
+    def __init__(self, task: Task, ranks: Ranks, device: torch.device) -> None:
+        settings = self.settings = task.settings
+        self.ranks = ranks
         self.folder = RunFolder(settings.folder)
         threads = self._choose_threads()
         torch.set_num_threads(threads)
-        self.learner = Learner(settings, data, ranks, device)
+        self.learner = Learner(task, ranks, device)
         state = ranks.on_first(partial(checkpoints.load_newest, self.folder.path))
         if state is not None:
             self.learner.load_state_dict(state)
         progress: dict[str, Any] = state or {"step": 0, "seconds": 0.0, "counts": {}}
         self.step: int = progress["step"]
-        self._tested: dict[int, tuple[float, float]] = {}
+        self._tested: dict[int, tuple[float, float | None]] = {}
         self.recorder = Recorder(ranks, progress["counts"])
         self.started = time.monotonic() - progress["seconds"]
         run_id = ranks.on_first(
-            partial(self.folder.begin, settings, data.sha256, threads, self.step)
+            partial(self.folder.begin, settings, task.data.sha256, threads, self.step)
         )
         log.info(
             "%s %s: %s on %s, %s over %d chunks, %d %s rank(s)",
             f"resuming from step {self.step} in" if state else "starting",
-            *(self.folder.path, settings.model, settings.data, settings.rule, settings.chunks),
+            *(
+                self.folder.path,
+                short_name(settings.model),
+                settings.data,
+                settings.rule,
+                settings.chunks,
+            ),
             *(ranks.size, device.type),
         )
         self.tracker = Tracker(settings if ranks.rank == 0 else settings.but(wandb="off"), run_id)
         self.progress = Progress(self.step, settings.steps, visible=ranks.rank == 0)
 
-    def go(self, stop: StopRequest) -> None:
+    def go(self, stop: StopRequest, failures: FirstFailure) -> None:
         try:
-            self._finish(diverged=not self._train(stop))
-        except StoppedError:
-            self.tracker.close(patience=10)  # the launcher kills stragglers soon
+            with _sharing(failures):
+                self._finish(diverged=not self._train(stop))
+        except StoppedError as stopped:
+            self.tracker.close(stopped.exit_code, patience=10)  # the launcher kills stragglers soon
             raise
         except Exception as error:
             if self.ranks.rank == 0:
-                is_explained = isinstance(error, UserError | SuspectRankError)
-                self.folder.fail(str(error) if is_explained else repr(error))
-            self.tracker.close(failed=True, patience=10)
+                self.folder.fail(
+                    str(error) if isinstance(error, SuspectRankError) else brief(error)
+                )
+            self.tracker.close(exit_code=1, patience=10)
             if isinstance(error, SuspectRankError):
                 raise UserError(str(error)) from None
             raise
         finally:
+            self.learner.close()
             self.progress.close()
         self.tracker.close()
 
@@ -144,7 +176,7 @@ class _Run:
             if self.ranks.sum(torch.tensor(int(stuck or not learner.is_finite()))):
                 return False
             if save:
-                self.ranks.on_first(self._save)
+                self._save()
             if signal:
                 log.info("saved step %d", self.step)
                 raise StoppedError(signal)
@@ -161,7 +193,7 @@ class _Run:
         self.tracker.log(rows)
         self.progress.show(rows)
 
-    def _test(self) -> tuple[float, float]:
+    def _test(self) -> tuple[float, float | None]:
         """Loss and accuracy, measured once a step: the summary asks again for the last."""
         if self.step not in self._tested:
             self._tested = {self.step: self.learner.evaluate("test")}
@@ -174,7 +206,8 @@ class _Run:
             "counts": dict(self.recorder.counts),
         }
         state = progress | self.learner.state_dict()
-        checkpoints.save(self.folder.path, state, self.settings.keep_checkpoints)
+        keep = self.settings.keep_checkpoints
+        self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, keep))
 
     def _finish(self, *, diverged: bool) -> None:
         seconds = time.monotonic() - self.started
@@ -217,6 +250,6 @@ def _describe(summary: Row | None) -> str:
     if summary is None:  # a rank that doesn't share rank 0's disk
         return ""
     return (
-        f"{summary['status']} at step {summary['steps']} with test accuracy "
-        f"{summary['test_accuracy']:.2%}, in {summary['seconds']:.0f} s"
+        f"{summary['status']} at step {summary['steps']} with {describe_score(summary)}, "
+        f"in {summary['seconds']:.0f} s"
     )

@@ -1,0 +1,109 @@
+"""What people use against bad gradients, each behind one interface and at its own defaults."""
+
+import math
+import statistics
+from collections import deque
+from collections.abc import Callable
+
+import torch
+from byzfl import CenteredClipping
+from pytorch_optimizer import AdaGC
+from torch import Tensor, nn
+from zclip import ZClip
+
+import dist_medoid
+
+CHUNKS = 4
+
+
+class Method:
+    """One of our rules under Adam. A peer starts from the mean, and changes a part of this."""
+
+    def __init__(self, model: nn.Module, learning_rate: float, rule: str = "mean") -> None:
+        self.model, self.parameters = model, list(model.parameters())
+        self.handle = dist_medoid.chunked(model, CHUNKS, rule, on_suspect="ignore")
+        self.optimizer: torch.optim.Optimizer = torch.optim.Adam(self.parameters, learning_rate)
+
+    def see_chunk(self) -> None:
+        """Called while each `.grad` holds one chunk's gradient."""
+
+    def step(self) -> None:
+        assert self.handle.last is not None
+        if not self.handle.last.discarded:
+            self.optimizer.step()
+
+    def flat_gradient(self) -> Tensor:
+        return torch.cat([p.grad.flatten() for p in self.parameters if p.grad is not None])
+
+
+class FixedClip(Method):
+    def step(self) -> None:
+        nn.utils.clip_grad_norm_(self.parameters, 1.0)
+        super().step()
+
+
+class WithZClip(Method):
+    def __init__(self, model: nn.Module, learning_rate: float) -> None:
+        super().__init__(model, learning_rate)
+        self.zclip = ZClip()
+
+    def step(self) -> None:
+        self.zclip.step(self.model)
+        super().step()
+
+
+class WithAdaGC(Method):
+    def __init__(self, model: nn.Module, learning_rate: float) -> None:
+        super().__init__(model, learning_rate)
+        self.optimizer = AdaGC(self.parameters, learning_rate, weight_decay=0.0)  # as the others
+
+
+class SkippedStep(Method):
+    """Skips a norm that is not finite, or is 6 deviations above the last 128: OLMo's settings."""
+
+    def __init__(self, model: nn.Module, learning_rate: float) -> None:
+        super().__init__(model, learning_rate)
+        self.norms: deque[float] = deque(maxlen=128)
+
+    def step(self) -> None:
+        norm = float(self.flat_gradient().norm())
+        if not math.isfinite(norm):
+            return
+        is_spike = len(self.norms) >= 64 and (
+            norm > statistics.fmean(self.norms) + 6 * statistics.stdev(self.norms)
+        )
+        self.norms.append(norm)
+        if not is_spike:
+            super().step()
+
+
+class WithCenteredClipping(Method):
+    def __init__(self, model: nn.Module, learning_rate: float, **options: float) -> None:
+        super().__init__(model, learning_rate)
+        self.aggregate = CenteredClipping(**options)
+        self.chunks: list[Tensor] = []
+
+    def see_chunk(self) -> None:
+        self.chunks.append(self.flat_gradient())
+
+    def step(self) -> None:
+        result, self.chunks = self.aggregate(torch.stack(self.chunks)), []
+        pieces = result.split([parameter.numel() for parameter in self.parameters])
+        for parameter, piece in zip(self.parameters, pieces, strict=True):
+            parameter.grad = piece.view(parameter.shape).clone()
+        super().step()
+
+
+METHODS: dict[str, Callable[[nn.Module, float], Method]] = {
+    "mean": Method,
+    "fixed clip": FixedClip,
+    "ZClip": WithZClip,
+    "AdaGC": WithAdaGC,
+    "skipped step": SkippedStep,
+    "centered clipping": WithCenteredClipping,
+    # Its default radius, 100, is far above these jobs' gradients. This one is the fixed clip's.
+    "centered clipping, radius 1": lambda model, rate: WithCenteredClipping(model, rate, tau=1.0),
+    "medoid": lambda model, rate: Method(model, rate, "medoid"),
+    "guard": lambda model, rate: Method(model, rate, "guard"),
+    "guard-strict": lambda model, rate: Method(model, rate, "guard-strict"),
+}

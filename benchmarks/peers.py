@@ -1,0 +1,153 @@
+"""Our rules beside a fixed clip, ZClip, AdaGC, a skipped step and centered clipping.
+
+pip install zclip pytorch-optimizer byzfl
+python benchmarks/peers.py cifar10 CIFAR10 | text TEXT_FILE | awkward
+
+Each result is kept in --out as it comes, so a second call runs only what is missing.
+"""
+
+import argparse
+import json
+import math
+import runpy
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+from harness import print_row
+from healthy_jobs import JOBS, Job
+from peer_methods import CHUNKS, METHODS
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from dist_medoid._app.data import Dataset, load_data
+from dist_medoid._app.experiments.comparison import load_comparison
+from dist_medoid._app.trainer.faults import Injector, parse_fault
+from dist_medoid._app.trainer.models import build_model
+
+LANGUAGE_MODEL = runpy.run_path(str(Path(__file__).parents[1] / "train" / "language_model.py"))
+LEARNING_RATE = 3e-3
+
+
+@dataclass(frozen=True)
+class Column:
+    build: Callable[[], Job]
+    style: str
+    faults: Sequence[str] = ()
+
+
+def cifar10(data: Dataset, *, flipped: bool = False) -> Job:
+    model = build_model("small-cnn", 3, data.classes)
+
+    def logits(images: Tensor) -> Tensor:
+        outputs: Tensor = model((images.permute(0, 3, 1, 2) / 255 - 0.5) / 0.25)
+        return outputs
+
+    def loss(chunk: int) -> Tensor:
+        chosen = torch.randint(len(data.train_labels), (64,))
+        labels = data.train_labels[chosen]
+        labels = data.classes - 1 - labels if flipped and chunk == 0 else labels
+        return cross_entropy(logits(data.train_images[chosen]), labels)
+
+    def accuracy() -> Tensor:
+        model.eval()
+        guesses = torch.cat([logits(images).argmax(1) for images in data.test_images.split(500)])
+        return 100 * (guesses == data.test_labels).float().mean()
+
+    return Job(model, loss, accuracy, LEARNING_RATE, 400)
+
+
+def text(train: Tensor, test: Tensor, *, junk_rate: float = 0) -> Job:
+    model, window_loss = LANGUAGE_MODEL["Transformer"](), LANGUAGE_MODEL["window_loss"]
+
+    def loss(_chunk: int) -> Tensor:
+        windows = train[torch.randint(len(train), (8,))]
+        junk, is_junk = int(torch.randint(256, ())), torch.rand(()) < junk_rate
+        result: Tensor = window_loss(model, windows.fill_(junk) if is_junk else windows)
+        return result
+
+    return Job(model, loss, lambda: window_loss(model, test[:1000]), LEARNING_RATE, 300)
+
+
+def columns(job: str, source: str) -> dict[str, Column]:
+    """The `cpu` preset's gradient faults, and then the job's own kind of bad data."""
+    if job == "awkward":
+        return {name: Column(build, style) for name, (build, style) in JOBS.items()}
+    if job == "cifar10":
+        build, style = partial(cifar10, load_data(source, image_size=16)), ".1f"
+        bad_data = {"flipped labels": Column(partial(build, flipped=True), style)}
+    else:
+        build, style = partial(text, *LANGUAGE_MODEL["read_windows"](Path(source))), ".3f"
+        bad_data = {"junk batches": Column(partial(build, junk_rate=0.1), style)}
+    return {
+        condition.name: Column(build, style, condition.settings.get("fault", ()))
+        for condition in load_comparison("cpu").conditions
+        if condition.name != "flipped labels"
+    } | bad_data
+
+
+def run(column: Column, name: str, seed: int) -> float:
+    """The job's score, or NaN if it diverged. A seed gives every method the same batches."""
+    torch.manual_seed(seed)
+    job = column.build()
+    method = METHODS[name](job.model, job.learning_rate)
+    faults = [parse_fault(spec, CHUNKS) for spec in column.faults]
+    injector = Injector(faults, method.parameters, classes=0, seed=seed)
+    for step in range(1, job.steps + 1):
+        for (chunk,) in method.handle.split(torch.arange(CHUNKS)):
+            with injector.inject(step, int(chunk), labels=chunk):
+                job.loss(int(chunk)).backward()
+            method.see_chunk()
+        method.step()
+        if not all(parameter.sum().isfinite() for parameter in method.parameters):
+            return math.nan
+    with torch.no_grad():
+        return float(job.score())
+
+
+def describe(scores: Sequence[float], style: str) -> str:
+    alive = [score for score in scores if math.isfinite(score)]
+    if not alive:
+        return "diverged"
+    spread = f" ± {statistics.stdev(alive):{style}}" if len(alive) > 1 else ""
+    lost = f" ({len(scores) - len(alive)} diverged)" if len(alive) < len(scores) else ""
+    return f"{statistics.fmean(alive):{style}}{spread}{lost}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", choices=["cifar10", "text", "awkward"])
+    parser.add_argument("source", nargs="?", default="", help="CIFAR-10's path, or a text file")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(3))
+    parser.add_argument("--out", type=Path, default=Path("runs/peers"))
+    arguments = parser.parse_args()
+    if (arguments.job == "awkward") == bool(arguments.source):
+        parser.error("cifar10 and text take a source, and awkward takes none")
+    torch.set_num_threads(1)
+    table = columns(arguments.job, arguments.source)
+    path = arguments.out / f"{arguments.job}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    kept: dict[str, float] = json.loads(path.read_text()) if path.exists() else {}
+
+    def score(name: str, condition: str, seed: int) -> float:
+        if (key := f"{arguments.source} / {name} / {condition} / {seed}") not in kept:
+            kept[key] = run(table[condition], name, seed)
+            path.write_text(json.dumps(kept, indent=0))
+        return kept[key]
+
+    print_row("Method", *table)
+    print_row(*["---"] * (len(table) + 1))
+    for name in arguments.methods:
+        cells = (
+            describe([score(name, condition, seed) for seed in arguments.seeds], column.style)
+            for condition, column in table.items()
+        )
+        print_row(name, *cells)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""Images in folders that are named for their classes."""
+
+from ..errors import UserError
+from .dataset import TEST_NAMES, TRAIN_NAMES
+from .images import Listing, is_image
+from .trees import Node, children, subfolders, walk
+
+
+def holds_splits(folder: Node) -> bool:
+    train = _named(folder, TRAIN_NAMES)
+    return bool(train and _named(folder, TEST_NAMES)) and _has_classes(train[0])
+
+
+def list_splits(folder: Node) -> Listing:
+    """The test set is the first that has labels: a competition's test/ has none."""
+    train, left_out = _by_class(_named(folder, TRAIN_NAMES)[0], all_filled=True)
+    classes, test = {name for _, name in train}, list[tuple[Node, str]]()
+    for candidate in _named(folder, TEST_NAMES):
+        found, strays = _by_class(candidate, all_filled=False)
+        names = {name for _, name in found}
+        is_labelled = len(names) > 1 or bool(names & classes)  # and not just test/unknown/
+        if is_labelled and not test:
+            test = found
+        if found is test or not is_labelled:
+            left_out += strays + ([] if is_labelled else [file for file, _ in found])
+    return Listing(train, test, left_out)
+
+
+def holds_classes(folder: Node) -> bool:
+    """Images must lie right in the class folders, or a folder of data sets would pass for one."""
+    filled = [
+        node for node in subfolders(folder) if any(is_image(file.name) for file in children(node))
+    ]
+    return len(filled) > 1 and not any(node.name.lower() in TRAIN_NAMES for node in filled)
+
+
+def list_classes(folder: Node) -> Listing:
+    found, left_out = _by_class(folder, all_filled=False)
+    return Listing(found, (), left_out)
+
+
+def _named(folder: Node, names: tuple[str, ...]) -> list[Node]:
+    by_name = {node.name.lower(): node for node in subfolders(folder)}
+    return [by_name[name] for name in names if name in by_name]
+
+
+def _has_classes(split: Node) -> bool:
+    """Not just train/images/, which a table labels."""
+    return len(subfolders(split)) > 1
+
+
+def _by_class(split: Node, *, all_filled: bool) -> tuple[list[tuple[Node, str]], list[Node]]:
+    """The images with their classes, and the other files."""
+    found, others = [], [node for node in children(split) if not node.is_dir()]
+    for folder in subfolders(split):
+        files = walk(folder)
+        images = [(file, folder.name) for file in files if is_image(file.name)]
+        if all_filled and not images:
+            raise UserError(f"{folder} has no images")
+        found += images
+        others += [file for file in files if not is_image(file.name)]
+    return found, others

@@ -1,0 +1,77 @@
+"""Giving a SLURM task the environment that torchrun would, and a place to meet the others."""
+
+import json
+import os
+import re
+import socket
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import submitit
+
+from ..errors import UserError
+from ..files import write_atomically
+from .slurm import call
+
+_PORTS = range(20_000, 30_000)  # below those that the kernel hands out
+_PATIENCE = 600
+
+
+def become_a_rank() -> None:
+    """Not submitit's TorchDistributedEnvironment, which hides GPUs and never checks its port."""
+    job = submitit.JobEnvironment()
+    os.environ.update(
+        RANK=str(job.global_rank),
+        LOCAL_RANK=str(job.local_rank),
+        WORLD_SIZE=str(job.num_tasks),
+    )
+    # srun's own port tells this attempt from an earlier one with the same job id.
+    attempt = [os.environ.get(f"SLURM_{key}", "0") for key in ("RESTART_COUNT", "SRUN_COMM_PORT")]
+    notice = job.paths.folder / f"{job.job_id}_{'_'.join(attempt)}.address"
+    if job.global_rank == 0:
+        port = _free_port(int(os.environ["SLURM_JOB_ID"]))
+        place = [_node_address(job.hostnames[0]) or socket.gethostname(), port]
+        write_atomically(notice, json.dumps(place).encode())
+    host, port = _read_when_there(notice)
+    os.environ.update(MASTER_ADDR=_reachable(host), MASTER_PORT=str(port))
+
+
+def _free_port(job_id: int) -> int:
+    """Jobs that share a node start from different ports, so that they don't race for one."""
+    for offset in range(len(_PORTS)):
+        port = _PORTS[(job_id + 97 * offset) % len(_PORTS)]
+        both = socket.has_dualstack_ipv6()
+        family = socket.AF_INET6 if both else socket.AF_INET
+        with (
+            suppress(OSError),
+            socket.create_server(("", port), family=family, dualstack_ipv6=both),
+        ):
+            return port
+    raise UserError(f"no port from {_PORTS[0]} to {_PORTS[-1]} is free on {socket.gethostname()}")
+
+
+def _node_address(name: str) -> str | None:
+    """None where PrivateData hides the nodes, or a container has no scontrol."""
+    with suppress(UserError):
+        if found := re.search(r"\bNodeAddr=(\S+)", call("scontrol", "show", "node", name)):
+            return found[1]
+    return None
+
+
+def _reachable(host: str) -> str:
+    try:
+        socket.getaddrinfo(host, None)
+    except OSError:  # srun runs on the first node too, and SLURM has seen where it called from
+        return os.environ.get("SLURM_LAUNCH_NODE_IPADDR", host)
+    return host
+
+
+def _read_when_there(notice: Path) -> tuple[str, int]:
+    deadline = time.monotonic() + _PATIENCE
+    while notice not in notice.parent.iterdir():  # NFS would remember a failed open
+        if time.monotonic() > deadline:
+            raise UserError(f"rank 0 never wrote {notice}: do the nodes share that folder?")
+        time.sleep(0.2)
+    host, port = json.loads(notice.read_bytes())
+    return host, port

@@ -1,0 +1,74 @@
+"""A user's own torchrun-style script, as one rank of a SLURM job."""
+
+import os
+import signal
+import subprocess
+import sys
+import traceback
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from ..console import run_program
+from ..errors import UserError
+from .logs import REQUEUE_FILE
+from .meeting import become_a_rank
+
+_SECONDS_TO_REQUEUE = 20
+
+
+def check_script(path: Path) -> None:
+    try:
+        compile(path.read_bytes(), path, "exec")
+    except OSError as error:
+        raise UserError(f"can't read {path}: {error.strerror}") from None
+    except (SyntaxError, ValueError) as error:
+        details = "".join(traceback.format_exception_only(error)).rstrip()
+        raise UserError(f"{path} is not valid Python:\n{details}") from None
+
+
+def run_script(values: dict[str, Any]) -> None:
+    if code := run_program(become_a_rank) or _supervise(**values):
+        sys.exit(code)
+
+
+def _supervise(command: list[str], warning_seconds: int) -> int:
+    """A warning or a preemption reaches the script as SIGTERM, as it would under torchrun."""
+    stops: list[int] = []
+    signal.signal(signal.SIGUSR2, signal.SIG_IGN)  # SLURM may warn every process, and it inherits
+    child = subprocess.Popen([sys.executable, "-u", *command], env=_environment())
+
+    def stop(number: int, _frame: FrameType | None) -> None:
+        if not stops:
+            if number != signal.SIGTERM:  # SLURM sends that one to the script itself
+                child.terminate()
+            signal.alarm(max(warning_seconds - _SECONDS_TO_REQUEUE, warning_seconds // 2, 1))
+        stops.append(number)
+
+    signal.signal(signal.SIGALRM, lambda *_: child.kill())
+    for number in (signal.SIGUSR2, signal.SIGTERM):
+        signal.signal(number, stop)
+    code = child.wait()
+    if stops:
+        Path(os.environ[REQUEUE_FILE]).touch()
+        return 0
+    if code < 0:
+        print(f"error: the script was killed by {signal.Signals(-code).name}", file=sys.stderr)
+    return code if code >= 0 else 128 - code
+
+
+def _environment() -> dict[str, str]:
+    ours = os.environ
+    ranks, nodes = int(ours["WORLD_SIZE"]), int(ours["SLURM_JOB_NUM_NODES"])
+    return {
+        "OMP_NUM_THREADS": ours.get("SLURM_CPUS_PER_TASK", "1"),
+        "TORCH_NCCL_ASYNC_ERROR_HANDLING": "1",
+        **ours,
+        "LOCAL_WORLD_SIZE": str(ranks // nodes),
+        "GROUP_RANK": ours["SLURM_NODEID"],
+        "GROUP_WORLD_SIZE": str(nodes),
+        "ROLE_RANK": ours["RANK"],
+        "ROLE_WORLD_SIZE": str(ranks),
+        "TORCHELASTIC_RUN_ID": ours["SLURM_JOB_ID"],
+        "TORCHELASTIC_RESTART_COUNT": ours.get("SLURM_RESTART_COUNT", "0"),
+    }

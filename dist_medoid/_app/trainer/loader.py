@@ -1,0 +1,171 @@
+"""The batch sequence from a user's own data sets, which need not fit in memory."""
+
+import hashlib
+import os
+import signal
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+
+from .. import user_code
+from ..errors import UserCodeError, UserError
+from .sampling import Batch, Order, evenly
+from .seeds import derive_seed, seed_everything
+from .settings import Settings
+from .signals import STOP_SIGNALS
+
+Keys = Sequence[tuple[int, int]]  # each sample's index, and the seed of its random transforms
+
+
+class OwnData(Dataset[Any]):
+    """The pair that a user's function returned. An item is a list of batches."""
+
+    notes = ()
+
+    def __init__(self, reference: str) -> None:
+        self._reference = reference
+        seed_everything(0)  # so that a random split is the same on every rank and in every run
+        pair = user_code.call(reference)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise UserError(f"{reference} must return (train, test), not {type(pair).__name__}")
+        self._splits = dict(zip(("train", "test"), pair, strict=True))
+        self.sizes = {split: self._size(split) for split in self._splits}
+        self.sha256 = self._fingerprint()
+
+    def _fingerprint(self) -> str:
+        """Of the sizes and a few targets: reading everything could take longer than the run."""
+        digest = hashlib.sha256(repr(self.sizes).encode())
+        for split, size in self.sizes.items():
+            for index in evenly(size, 16).tolist():
+                for target in tree_leaves(self.read(split, [(index, 0)])[1]):
+                    if isinstance(target, Tensor):
+                        # Rounded, since another kind of CPU may compute other last bits.
+                        values = target.bfloat16() if target.is_floating_point() else target
+                        digest.update(repr(values.flatten()[:32].tolist()).encode())
+        return digest.hexdigest()
+
+    @cached_property
+    def classes(self) -> int:
+        if names := getattr(self._splits["train"], "classes", None):
+            return len(names)
+        highest = 0
+        for split, size in self.sizes.items():
+            for indices in torch.arange(size).split(64):
+                with user_code.running(self._reference):
+                    targets = default_collate([self._splits[split][i][1] for i in indices.tolist()])
+                if not isinstance(targets, Tensor) or targets.is_floating_point():
+                    raise UserError(
+                        f"{self._reference} has no classes, which a built-in model and the labels "
+                        "fault need: its targets are not whole numbers"
+                    )
+                highest = max(highest, int(targets.max()))
+        return highest + 1
+
+    def example(self) -> Batch:
+        return self.read("train", [(0, 0), (self.sizes["train"] - 1, 0)])
+
+    def read(self, split: str, keys: Keys) -> Batch:
+        samples = []
+        with user_code.running(self._reference):
+            for index, seed in keys:
+                seed_everything(seed, devices=False)
+                samples.append(sample := self._splits[split][index])
+                if not isinstance(sample, tuple | list) or len(sample) != 2:
+                    kind = type(sample).__name__
+                    raise UserCodeError(
+                        f"{self._reference}: sample {index} must be (input, target), not {kind}"
+                    )
+            inputs, targets = default_collate(samples)
+        return inputs, targets
+
+    def __getitem__(self, order: tuple[str, Sequence[Keys]]) -> list[Batch] | UserError:
+        split, pieces = order
+        try:
+            return [self.read(split, keys) for keys in pieces]
+        except UserError as error:
+            return error  # a worker would wrap it in a second traceback
+
+    def _size(self, split: str) -> int:
+        data = self._splits[split]
+        is_map = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+        if not is_map or isinstance(data, IterableDataset):
+            raise UserError(
+                f"{self._reference}: the {split} set must have a length and take indices, which "
+                f"{type(data).__name__} does not"
+            )
+        with user_code.running(self._reference):
+            size = len(data)
+        if not size:
+            raise UserError(f"{self._reference}: the {split} set is empty")
+        return size
+
+
+class LoadedBatches:
+    def __init__(self, data: OwnData, settings: Settings, device: torch.device) -> None:
+        self._data, self._settings, self._device = data, settings, device
+        kept = evenly(data.sizes["train"], settings.train_samples or data.sizes["train"])
+        self._kept = {"train": kept, "test": torch.arange(data.sizes["test"])}
+        self._order = Order(len(kept), settings)
+        self._coming: Iterator[list[Batch]] = iter(())
+        self._next_step = 0
+
+    def pieces(self, step: int, positions: Tensor) -> list[Batch]:
+        """A batch for each row of `positions`, which must be the same at every step."""
+        if step != self._next_step:
+            steps = range(step, max(step, self._settings.steps) + 1)
+            self._coming = self._load(("train", self._keys(s, positions)) for s in steps)
+        self._next_step = step + 1
+        return next(self._coming)
+
+    def evaluation_batches(self, split: str) -> Sequence[Tensor]:
+        """As small as a chunk, which is known to fit."""
+        settings, kept = self._settings, self._kept[split]
+        chosen = kept[evenly(len(kept), settings.eval_samples or self._data.sizes["test"])]
+        return torch.split(chosen, settings.batch_size // (settings.chunks or 1))
+
+    def read(self, split: str, batches: Sequence[Tensor]) -> Iterator[Batch]:
+        orders = ((split, [[(i, i) for i in indices.tolist()]]) for indices in batches)
+        return (batch for (batch,) in self._load(orders))
+
+    def close(self) -> None:
+        self._coming, self._next_step = iter(()), 0
+
+    def _keys(self, step: int, positions: Tensor) -> list[Keys]:
+        indices, seed = self._kept["train"][self._order.at(step, positions)], self._settings.seed
+        return [
+            [(i, derive_seed("sample", seed, step, i)) for i in row] for row in indices.tolist()
+        ]
+
+    def _load(self, orders: Iterable[tuple[str, Sequence[Keys]]]) -> Iterator[list[Batch]]:
+        loader = DataLoader(
+            self._data,
+            batch_size=None,
+            sampler=orders,
+            num_workers=self._settings.workers,
+            pin_memory=self._device.type == "cuda",
+            worker_init_fn=_outlast_stop_signals,
+        )
+        for pieces in loader:
+            if isinstance(pieces, UserError):
+                raise pieces
+            yield tree_map_only(Tensor, lambda t: t.to(self._device, non_blocking=True), pieces)
+
+
+def _outlast_stop_signals(_worker: int) -> None:
+    """SLURM and Ctrl-C signal the workers too, but the rank needs them until it has saved."""
+    if not hasattr(signal, "sigwaitinfo"):
+        return
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+
+    def obey_only_the_rank() -> None:
+        while signal.sigwaitinfo(STOP_SIGNALS).si_pid != os.getppid():
+            pass
+        os._exit(0)
+
+    threading.Thread(target=obey_only_the_rank, daemon=True).start()

@@ -74,7 +74,16 @@ class SkippedStep(Method):
         )
         self.norms.append(norm)
         if not is_spike:
-            super().step()
+            self.take()
+
+    def take(self) -> None:
+        super().step()
+
+
+class ClipAndSkip(SkippedStep):
+    def take(self) -> None:
+        nn.utils.clip_grad_norm_(self.parameters, 1.0)
+        super().take()
 
 
 class WithCenteredClipping(Method):
@@ -100,6 +109,7 @@ METHODS: dict[str, Callable[[nn.Module, float], Method]] = {
     "ZClip": WithZClip,
     "AdaGC": WithAdaGC,
     "skipped step": SkippedStep,
+    "skipped step and fixed clip": ClipAndSkip,
     "centered clipping": WithCenteredClipping,
     # Its default radius, 100, is far above these jobs' gradients. This one is the fixed clip's.
     "centered clipping, radius 1": lambda model, rate: WithCenteredClipping(model, rate, tau=1.0),

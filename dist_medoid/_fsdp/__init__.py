@@ -1,6 +1,5 @@
 """The front door for FSDP2 and HSDP: a custom reduce-scatter on each unit."""
 
-import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ from .._exchanges.base import Layout
 from .._kernels.arithmetic import scale_
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
+from .._step.accumulation import LastResult
 from .._step.brief import Setting
 from .._step.buffers import Buffers, Snapshot
 from .._step.options import Options, agree
@@ -70,7 +70,7 @@ class _Door:
     ) -> None:
         self._sharding, self._stepper, self._reducer = sharding, stepper, reducer
         self._in_step = False
-        self._clipped: tuple[weakref.ref[Tensor], int] | None = None  # one gradient, as we left it
+        self._result = LastResult(lambda: (shard.parameter for shard, _ in reducer.shards))
         # FSDP syncs no buffers, so it is as under a DDP that was told not to.
         self._buffers = Buffers(model, stepper.wire.device, norms_only=True)
         self._buffers_before: Snapshot = ()
@@ -140,10 +140,8 @@ class _Door:
         # Under accumulation with gradient sync, each backward clips the sum so far, and the next
         # undoes that.
         factor = self._stepper.clip_factor
-        if factor is not None and self._clipped is not None:
-            left, version = self._clipped[0](), self._clipped[1]
-            if left is not None and left is self._first_gradient() and left._version == version:
-                scale_(self._reducer.gradients(), 1 / factor)
+        if factor is not None and self._result.is_untouched():
+            scale_(self._reducer.gradients(), 1 / factor)
         self._stepper.begin(Setting())
         self._in_step = True
 
@@ -155,13 +153,8 @@ class _Door:
         with torch.no_grad():
             self._stepper.finish(self._buffers, self._buffers_before)
         self._buffers_before = ()
-        gradient = self._first_gradient()
-        self._clipped = None if gradient is None else (weakref.ref(gradient), gradient._version)
+        self._result.note()
         self._stepper.report()
-
-    def _first_gradient(self) -> Tensor | None:
-        gradients = (shard.parameter.grad for shard, _ in self._reducer.shards)
-        return next((gradient for gradient in gradients if gradient is not None), None)
 
 
 class _Hook:

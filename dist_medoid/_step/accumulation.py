@@ -5,7 +5,7 @@ their gradients between forward and backward.
 """
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,12 +16,38 @@ from .._kernels.arithmetic import flat_view, scale_, squared_norm
 from .stepper import Stepper
 
 
+class LastResult:
+    """Tells whether the gradients are still as a step left them, by one of them."""
+
+    def __init__(self, parameters: Callable[[], Iterable[Tensor]]) -> None:
+        self._parameters = parameters  # asked for each time, since FSDP may swap them
+        self._left: tuple[weakref.ref[Tensor], int] | None = None
+
+    def __bool__(self) -> bool:
+        return self._left is not None
+
+    def note(self) -> None:
+        gradient = self._first_gradient()
+        self._left = None if gradient is None else (weakref.ref(gradient), gradient._version)
+
+    def forget(self) -> None:
+        self._left = None
+
+    def is_untouched(self) -> bool:
+        if self._left is None or (gradient := self._left[0]()) is None:
+            return False
+        return gradient is self._first_gradient() and gradient._version == self._left[1]
+
+    def _first_gradient(self) -> Tensor | None:
+        return next((p.grad for p in self._parameters() if p.grad is not None), None)
+
+
 class Accumulation:
     def __init__(
         self, parameters: Sequence[Tensor], stepper: Stepper, *, measures: bool = True
     ) -> None:
         self._parameters, self._stepper, self._measures = parameters, stepper, measures
-        self._result: tuple[weakref.ref[Tensor], int] | None = None  # one gradient, as we left it
+        self._result = LastResult(parameters.__iter__)
         self._hooks: list[RemovableHandle] = []
         self._added: list[Tensor] = []
 
@@ -34,26 +60,27 @@ class Accumulation:
         return lambda: torch.cat([nothing, *self._added]).sum(0, keepdim=True)
 
     def before_forward(self) -> None:
-        if not self._result_is_untouched():
-            self._result = None
+        if not self._result.is_untouched():
+            self._result.forget()
 
     def after_forward(self, outputs: object) -> None:
-        if self._result is None:
+        if not self._result:
             return
-        self._note_result()  # again, since DDP moves the gradients when it rebuilds its buckets
+        self._result.note()  # again, since DDP moves the gradients when it rebuilds its buckets
         for output in _find_tensors(outputs):
             if output.grad_fn is not None:
                 output.register_hook(self._before_backward)
 
     def after_backward(self) -> None:
-        self._note_result()
+        self._result.note()
         for hook in self._hooks:
             hook.remove()
         self._hooks, self._added = [], []
 
     @torch.no_grad()
     def _before_backward(self, _gradient: Tensor) -> None:
-        adds, self._result = self._result_is_untouched(), None
+        adds = self._result.is_untouched()
+        self._result.forget()
         if not adds:
             return
         # Nothing tells the last backward from the others. So each clips the sum so far, and the
@@ -68,15 +95,3 @@ class Accumulation:
     def _measure(self, gradient: Tensor | None) -> None:
         if gradient is not None:
             self._added.append(squared_norm([flat_view(gradient.detach().contiguous())]))
-
-    def _note_result(self) -> None:
-        gradient = self._first_gradient()
-        self._result = None if gradient is None else (weakref.ref(gradient), gradient._version)
-
-    def _result_is_untouched(self) -> bool:
-        if self._result is None or (gradient := self._result[0]()) is None:
-            return False
-        return gradient is self._first_gradient() and gradient._version == self._result[1]
-
-    def _first_gradient(self) -> Tensor | None:
-        return next((p.grad for p in self._parameters if p.grad is not None), None)

@@ -46,7 +46,8 @@ class Stepper:
         rule = resolve_rule(options.rule, options.chunks)
         self._measures = rule is not None
         self.protects = self._measures and not options.watch_only
-        describe_kernel(self.wire.device)  # its self-check waits for the GPU, so not in a step
+        if self._measures or options.clip is not None:
+            describe_kernel(self.wire.device)  # its self-check waits for the GPU, so not in a step
         chunks = []
         for chunk in range(options.chunks):
             places = sorted(place for rank in self.layout.ranks_of(chunk) for place in homes[rank])
@@ -173,5 +174,5 @@ class Stepper:
     def _record(self, step: Step) -> None:
         self._last = replace(step, _clip_factor=self.clip_factor)
         self._health.record(step)
-        if self.protects and isinstance(self._reducer, Deciding):
+        if self._speaks and self.protects and isinstance(self._reducer, Deciding):
             self._wins.record(step)

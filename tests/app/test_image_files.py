@@ -237,6 +237,18 @@ def test_a_csv_of_labels_however_it_was_saved(tmp_path, content):
     assert contents(data) == [[(1, 0), (2, 1)], [(3, 1)]]
 
 
+def test_labels_that_a_spreadsheet_reformatted_or_a_finger_slipped_on(tmp_path):
+    numbers = b"file,label,split\n1,10,train\n2,9,train\n3,1.00E+01,test"
+    assert contents(load(save(tmp_path, IMAGES | {"labels.csv": numbers}))) == [
+        [(1, 1), (2, 0)],
+        [(3, 1)],
+    ]
+    slip = TABLE.replace("café", "Dog.").encode()
+    assert load(save(tmp_path, {"labels.csv": slip})).notes == (
+        "'Dog.' and 'dog' are taken as different classes",
+    )
+
+
 def test_a_table_for_each_split_with_the_same_names_and_no_header(tmp_path):
     files = {"train/1.png": numbered(1), "train/2.png": numbered(2), "test/1.png": numbered(3)}
     tables = {"trainLabels.csv": b"1.png,a\n2.png,b", "test/labels.csv": b"1.png,b"}
@@ -250,6 +262,7 @@ def test_a_table_for_each_split_with_the_same_names_and_no_header(tmp_path):
         (TABLE + "004.png,dog,test", "line 5: '004.png' names no image"),
         (TABLE + "001.png,dog,train", "line 5: 001.png already has another label"),
         (TABLE.replace("test", "later"), "line 4: the split is 'later'"),
+        ("file\n001.png\n002.png", "labels.csv needs a column"),
         ("file,a,b\n001.png,0,1\n002.png,1,0\n003.png,1,0", "head one `label`"),
     ],
 )

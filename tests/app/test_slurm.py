@@ -258,7 +258,7 @@ def test_a_job_over_its_partitions_limit_says_that_it_will_never_start(cluster, 
     warnings = capsys.readouterr().err
     assert "asks for no GPU" in warnings
     for printed in (warnings, status(tmp_path, capsys)):
-        assert "--time is over the partition's limit, so it will never start" in printed
+        assert re.search("--time.* over the partition's limit, so it will never start", printed)
 
 
 def test_a_site_with_short_arrays_that_refuses_gres_and_wckeys(cluster, tmp_path, monkeypatch):
@@ -306,7 +306,8 @@ def test_a_script_of_ones_own_is_requeued(cluster, tmp_path, monkeypatch, capsys
     submit = ["submit", "mine.py", *TWO_NODES, "--", "--nodes", "a b"]
     assert (cli(*submit), cli(*submit)) == (0, 2)
     wait_until(lambda: len(list(tmp_path.glob("started-0-*"))) == 2)
-    assert ": running" in status(out := Path("runs/mine"), capsys)
+    out = Path("runs/mine")
+    assert ": running" in status(out, capsys)
     slurm("scancel", "--signal=USR2", job_id(out))  # as the warning of a time limit comes
     wait_until(lambda: "requeueing job" in job_log(out))
     assert len(list(tmp_path.glob("saved-*"))) == 2
@@ -337,7 +338,8 @@ def test_without_flock_a_run_that_died_on_another_node_frees_its_folder(cluster,
     (tmp_path / "sitecustomize.py").write_text(
         "import errno, fcntl, os, socket\n"
         "def flock(*_): raise OSError(errno.ENOSYS, 'no flock')\n"
-        "fcntl.flock, socket.gethostname = flock, lambda: '127.0.0.2'"
+        "fcntl.flock, socket.gethostname = flock, lambda: '127.0.0.2'\n"
+        "from dist_medoid._app import locks; locks._LEASE_SECONDS = 5"
     )
     out, lustre = tmp_path / "run", f"--setup=export PYTHONPATH={tmp_path}"
     assert cli("submit", "train", *QUICK, lustre, "--steps=1000000", "--out", out) == 0
@@ -349,6 +351,7 @@ def test_without_flock_a_run_that_died_on_another_node_frees_its_folder(cluster,
     assert (out / ".lock.lease").exists()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fcntl, "flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "no flock")))
+        patch.setattr(locks, "_LEASE_SECONDS", 5)
         with locks.exclusive(out):
             assert locks.is_held(out)
     assert not locks.is_held(out)
@@ -408,7 +411,7 @@ def test_a_dry_run_shows_the_arrays(tmp_path, capsys):
         "--qos=low",
         "--time=1440",
         " -l ",
-        "#SBATCH --array=0-9%",
+        "#SBATCH --array=0-14%",
         "submitit.core._submit",
         "90 run",
     ):

@@ -1,6 +1,7 @@
 """Labelled image files becoming arrays, wherever they were listed."""
 
 import random
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -69,7 +70,10 @@ class Listing:
             [Sample(file, file.read_bytes, labels[name]) for file, name in split]
             for split in (self.train, self.test)
         )
-        notes = []
+        notes = [
+            f"{' and '.join(map(repr, twins))} are taken as different classes"
+            for twins in _look_alikes(names)
+        ]
         if not test:
             train, test = _hold_out(train)
             notes.append(
@@ -126,6 +130,14 @@ def decode(
     return Splits(
         (images[:cut], labels[:cut]), (images[cut:], labels[cut:]), (*notes, *rendering.notes())
     )
+
+
+def _look_alikes(names: Iterable[str]) -> list[list[str]]:
+    """Likely slips of typing. Single letters may well differ in case alone."""
+    groups = defaultdict(list)
+    for name in names:
+        groups[unicodedata.normalize("NFKC", name).casefold().strip(" .,;")].append(name)
+    return [twins for key, twins in groups.items() if len(twins) > 1 and len(key) > 1]
 
 
 def _hold_out(samples: Sequence[Sample]) -> tuple[list[Sample], list[Sample]]:

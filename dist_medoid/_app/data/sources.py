@@ -10,6 +10,7 @@ from ..errors import UserError
 from . import cifar, folders, idx, parquet, tables
 from .dataset import Dataset, Splits, assemble, check_size
 from .images import Listing
+from .spreadsheets import is_table
 from .trees import Node, children, is_archive, open_archive, subfolders
 
 log = logging.getLogger(__name__)
@@ -118,6 +119,11 @@ def _only_data_set(folder: Node) -> tuple[Node, Format | None]:
     if len(found) > 1:
         names = ", ".join(node.name for node, _ in found)
         raise UserError(f"{folder} holds several data sets ({names}); give the path of one")
+    if not found and (sheets := [n.name for n in children(folder) if is_table(n.name)]):
+        raise UserError(
+            f"found no data set in {folder}: {sheets[0]} needs a column that names images in that "
+            "folder, and one of their labels"
+        )
     if not found:
         raise UserError(
             f"found no data set in {folder}: expected images in folders named for their classes, "

@@ -107,8 +107,15 @@ def _entries(table: Node, split: str, images: _Images) -> Iterator[tuple[str, No
             which = f"could be {found[0]} or {found[1]}" if found else "names no image"
             raise UserError(f"{where}: {cells[names]!r} {which}")
         if cells[labels]:
-            # A spreadsheet may write 3 as 3.0, or as 3,00.
-            yield where, found[0], re.sub(r"^(-?\d+)[.,]0+$", r"\1", cells[labels]), own_split
+            yield where, found[0], _label(cells[labels]), own_split
+
+
+def _label(cell: str) -> str:
+    """A spreadsheet may write 3 as 3.0, 3,00 or 3.00E+00."""
+    if re.fullmatch(r"-?\d{1,9}([.,]0+|[.,]\d+E\+\d\d)?", cell, re.IGNORECASE):
+        number = float(cell.replace(",", "."))
+        return str(int(number)) if number.is_integer() else cell
+    return cell
 
 
 def _file_column(lines: Sequence[Line], images: _Images) -> int | None:

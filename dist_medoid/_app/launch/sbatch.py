@@ -68,7 +68,7 @@ class Batch:
 
     def script(self, jobs: int = 1) -> str:
         executor = self._executor(self._gpu_requests()[0])
-        executor.update_parameters(map_count=jobs if jobs > 1 else None)
+        executor.parameters["map_count"] = jobs if jobs > 1 else None  # as map_array does
         return executor.script()
 
     def send(

@@ -33,7 +33,7 @@ _ENDLESS = {
     "PartitionTimeLimit": "--time is over the partition's limit",
     "MaxWallDuration": "--time is over the limit of the QOS or the account",
     "PartitionNodeLimit": "--nodes is outside the partition's limits",
-    "PartitionConfig": "the partition has no nodes that fit",
+    "PartitionConfig": "--time, or what it asks of a node, is over the partition's limit",
     "PerJob": "it asks for more than one job may have",
     "BadConstraints": "no node meets its constraints",
     "DependencyNeverSatisfied": "the job that it waits for has failed",

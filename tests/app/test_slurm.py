@@ -38,9 +38,12 @@ from helpers import (
 # Long enough to outlast the seconds that SLURM takes to preempt it.
 RUN = ["--steps=1500", "--chunks=4", "--momentum=0.9", "--log-every=5"]
 TWO_NODES = ["--nodes=2", "--ranks-per-node=1"]
-AWKWARD_SITE = ["MaxArraySize=2", "PartitionName=short Nodes=node[1-2] MaxTime=10"]
-# As in a container. It also stands for a site whose PrivateData refuses `scontrol show node`.
-NO_SCONTROL = "--srun-arg=--export=ALL,PATH=/nowhere"
+AWKWARD_SITE = [
+    "MaxArraySize=2",
+    "PrivateData=nodes",
+    "PartitionName=short Nodes=node[1-2] MaxTime=10",
+]
+NO_SCONTROL = "--srun-arg=--export=ALL,PATH=/nowhere"  # as in a container
 
 
 def slurm(*command):
@@ -61,6 +64,7 @@ def daemons():
     script = ROOT / "slurm/local-cluster.sh"
     # Not under pytest's folder, whose path can be too long for a socket.
     with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
         subprocess.run([script, "start", folder, *AWKWARD_SITE], check=True)
         running = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
         yield f"{folder}/slurm.conf"
@@ -75,6 +79,20 @@ def cluster(daemons, monkeypatch):
     yield
     slurm("scancel", "--me")
     drain()
+
+
+@pytest.fixture
+def hidden_nodes(cluster, tmp_path, monkeypatch):
+    """PrivateData hides nothing from root, so `scontrol show node` runs as nobody."""
+    (folder := tmp_path / "bin").mkdir()
+    (folder / "scontrol").write_text(
+        '#!/bin/sh\n[ "$2" = node ] && as="setpriv --reuid=65534 --regid=65534 --clear-groups"\n'
+        f'exec $as {shutil.which("scontrol")} "$@"'
+    )
+    (folder / "scontrol").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    refusal = subprocess.run(["scontrol", "show", "node", "node1"], capture_output=True, text=True)
+    assert "denied" in refusal.stderr
 
 
 @pytest.fixture(scope="module")
@@ -240,7 +258,7 @@ def test_failures_show_their_cause_and_log(cluster, tmp_path, capsys):
     assert not (tmp_path / "settings.json").exists()
 
 
-def test_a_taken_port_is_passed_over_and_a_killed_rank_is_a_failure(cluster, tmp_path, capsys):
+def test_a_taken_port_is_passed_over_and_a_killed_rank_is_a_failure(hidden_nodes, tmp_path, capsys):
     run = ["submit", "train", *QUICK, *TWO_NODES, "--steps=1000000", "--out", tmp_path]
     assert cli(*run, "--sbatch-arg=--hold") == 0
     with socket.create_server(("127.0.0.1", 20_000 + int(job_id(tmp_path)))):
@@ -290,17 +308,19 @@ import torch.distributed as dist
 store, rank, size = next(dist.rendezvous("env://"))
 attempt = int(os.environ["TORCHELASTIC_RESTART_COUNT"])
 def save(*_):
-    Path(f"saved-{rank}").touch()
+    Path(f"saved-{attempt}-{rank}").touch()
     sys.exit(1)
 signal.signal(signal.SIGTERM, save)
 store.set(str(rank), "here")
 store.wait(["0", "1"])
 Path(f"started-{attempt}-{rank}").write_text(repr((size, os.environ["LOCAL_RANK"], sys.argv[1:])))
-time.sleep(600 if attempt == 0 else 1)
+time.sleep(600 if attempt < 2 else 1)
 """
 
 
-def test_a_script_of_ones_own_is_requeued(cluster, tmp_path, monkeypatch, capsys):
+def test_a_script_of_ones_own_is_requeued_at_its_limit_and_on_preemption(
+    cluster, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text(SCRIPT)
     submit = ["submit", "mine.py", *TWO_NODES, "--", "--nodes", "a b"]
@@ -310,9 +330,11 @@ def test_a_script_of_ones_own_is_requeued(cluster, tmp_path, monkeypatch, capsys
     assert ": running" in status(out, capsys)
     slurm("scancel", "--signal=USR2", job_id(out))  # as the warning of a time limit comes
     wait_until(lambda: "requeueing job" in job_log(out))
-    assert len(list(tmp_path.glob("saved-*"))) == 2
+    wait_until(lambda: len(list(tmp_path.glob("started-1-*"))) == 2)
+    slurm("sbatch", "-p", "urgent", "--nodes=2", "--exclusive", "-o", "/dev/null", "--wrap=true")
     drain()
-    assert Path("started-1-1").read_text() == "(2, '0', ['--nodes', 'a b'])"
+    assert len(list(tmp_path.glob("saved-[01]-[01]"))) == 4
+    assert Path("started-2-1").read_text() == "(2, '0', ['--nodes', 'a b'])"
     assert ": finished" in status(out, capsys)
 
 
@@ -358,7 +380,7 @@ def test_without_flock_a_run_that_died_on_another_node_frees_its_folder(cluster,
 
 
 @pytest.mark.parametrize(("template", "each"), [("single-node", 2), ("multi-node", 1)])
-def test_the_templates(cluster, tmp_path, template, each):
+def test_the_templates(hidden_nodes, tmp_path, template, each):
     script, out = ROOT / f"slurm/{template}.sbatch", tmp_path / "run"
     options = [f"--export=ALL,RANKS_PER_NODE={each}", f"--chdir={tmp_path}"]
     slurm("sbatch", *options, script, *QUICK, "--steps=5", "--chunks=4", f"--out={out}")

@@ -108,7 +108,7 @@ def test_a_stopped_run_is_not_finished_and_its_steps_go_on(tmp_path):
     assert [len(of_kind(records, "preempting")) for records in sessions] == [1, 0]
     assert of_kind(sessions[1], "run")[0].resume
     steps = [
-        as_dict(row.item)["_step"] for records in sessions for row in of_kind(records, "history")
+        as_dict(row.item)["step"] for records in sessions for row in of_kind(records, "history")
     ]
     assert steps == list(range(1, 401))
 

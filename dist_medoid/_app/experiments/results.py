@@ -191,7 +191,7 @@ def _plus_minus(
     if mean is None:
         return "-"
     factor, style = {"test_accuracy": (100, ".2f"), "seconds": (1, ".1f")}.get(key, (1, ".3f"))
-    if key.endswith("loss") and not (0.001 if is_gap else 0.1) <= abs(mean) < 10:
+    if key.endswith("loss") and mean and not (0.001 if is_gap else 0.1) <= abs(mean) < 10:
         style = ".2e"
     text = " ± ".join(format(v * factor, style) for v in (mean, deviation) if v is not None)
     return f"+{text}" if is_gap and mean > 0 else text

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 # What the batch script writes, and the variable by which a task asks it to requeue the job.
+STARTED = "starting on"
 ENDED = "the ranks ended with code"
 SETUP_FAILED = "error: a setup line failed"
 REQUEUE_FILE = "DIST_MEDOID_REQUEUE_FILE"
 _LAST_BYTES = 1 << 16
-_NOT_A_CAUSE = ("srun:", "slurmstepd", "submitit ", ENDED)
+_NOT_A_CAUSE = ("srun:", "slurmstepd", "submitit ", STARTED, ENDED)
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ def read_ending(log: Path) -> Ending | None:
     if lines[-1] == f"{ENDED} 0":
         return Ending("finished", log=log)
     if SETUP_FAILED in lines[-1]:
-        said = f" ({lines[-2]})" if len(lines) > 1 else ""
+        said = f" ({lines[-2]})" if len(lines) > 1 and not lines[-2].startswith(STARTED) else ""
         return Ending("failed", lines[-1].removeprefix("error: ") + said, log, True)
     exits = re.findall(r"srun: error: (\S+): tasks? (\d+)\S*: (.*)", text)
     for node, rank, how in exits:
@@ -66,5 +67,5 @@ def _last_attempt(log: Path) -> list[str]:
             text = file.read().decode(errors="replace")
     except OSError:
         return []
-    last = re.split(r".*DUE TO JOB REQUEUE.*|requeueing job \S+", text)[-1]
+    last = re.split(rf"(?m)^(?={STARTED} \S+$)|.*DUE TO JOB REQUEUE.*", text)[-1]
     return [line for line in last.splitlines() if line.strip()]

@@ -18,7 +18,7 @@ from submitit.core.utils import FailedJobError
 from ..errors import UserError
 from ..files import writing
 from .cluster import Cluster
-from .logs import ENDED, REQUEUE_FILE, SETUP_FAILED
+from .logs import ENDED, REQUEUE_FILE, SETUP_FAILED, STARTED
 from .slurm import partition_has_gpus
 
 log = logging.getLogger(__name__)
@@ -131,7 +131,11 @@ class Batch:
             array_parallelism=self.at_once,
             signal_delay_s=cluster.warning_seconds,
             wckey=None,  # submitit's own, which a site that tracks them refuses
-            setup=[*setup, f"export {REQUEUE_FILE}={marker}"],
+            setup=[
+                f'echo "{STARTED} $SLURM_JOB_NODELIST" >&2',
+                *setup,
+                f"export {REQUEUE_FILE}={marker}",
+            ],
             teardown=[_REQUEUE_IF_ASKED],
             # srun does not inherit --cpus-per-task, and would leave a dead rank's peers waiting.
             srun_args=[

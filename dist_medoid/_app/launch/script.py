@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 import traceback
 from pathlib import Path
 from types import FrameType
@@ -49,6 +50,8 @@ def _supervise(command: list[str], warning_seconds: int) -> int:
     for number in (signal.SIGUSR2, signal.SIGTERM):
         signal.signal(number, stop)
     code = child.wait()
+    if code and not stops:
+        time.sleep(1)  # SLURM's signal may reach the script before it reaches us
     if stops:
         Path(os.environ[REQUEUE_FILE]).touch()
         return 0

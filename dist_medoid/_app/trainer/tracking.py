@@ -33,7 +33,7 @@ class Tracker:
             self._actions.put(action)
 
     def log(self, rows: Sequence[Row]) -> None:
-        self._later(lambda run: [run.log(_flatten(row), row["step"], commit=True) for row in rows])
+        self._later(lambda run: [run.log(_flatten(row)) for row in rows])
 
     def log_table(self, name: str, header: list[str], rows: list[list[object]]) -> None:
         def send(run: "wandb.Run") -> None:
@@ -82,6 +82,8 @@ class Tracker:
                 # A git remote's URL, or the console, may hold a credential.
                 settings=wandb.Settings(console="off", disable_git=True, quiet=True),
             )
+            # Our own axis. W&B's runs ahead once steps are taken again after a kill, and it then
+            # drops every `step=` that is behind.
             run.define_metric("step")
             run.define_metric("*", step_metric="step")
             for action in iter(self._actions.get, None):

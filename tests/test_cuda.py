@@ -14,7 +14,7 @@ import dist_medoid
 from dist_medoid._kernels.distances import describe_kernel, squared_distances
 
 import reference
-from helpers import shell, summary
+from helpers import ROOT, shell, summary
 from ranks import (
     Given,
     assert_is_medoid,
@@ -80,6 +80,15 @@ def test_the_trainer_and_the_doctor(ranks, tmp_path):
     shell("dist-medoid", "train", *flags, "--chunks=4", "--bf16", "--augment", "--out", tmp_path)
     assert summary(tmp_path)["test_accuracy"] > 0.8
     assert "All passed" in shell("dist-medoid", "doctor", *flags).stdout
+
+
+@on_gpus(2, 4)
+@pytest.mark.parametrize("kind", ["--fsdp", "--no-fsdp"])
+def test_the_trainer_on_a_model_of_ones_own(ranks, kind, tmp_path):
+    flags = ["--device=cuda", f"--ranks={ranks}", f"--chunks={ranks}", kind, "--workers=2"]
+    one = ["--methods=guard", "--conditions=spikes", "--seeds=0", "--out", tmp_path]
+    shell("dist-medoid", "compare", ROOT / "train/language_model.toml", *flags, *one)
+    assert summary(tmp_path / "spikes/guard/seed-0")["test_loss"] < 2
 
 
 def picks(rank, exchange, sync_batchnorm):

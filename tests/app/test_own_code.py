@@ -222,6 +222,15 @@ def test_a_mistake_is_named(tmp_path, code, capsys, flag, message):
     assert "dist_medoid/_" not in errors
 
 
+def test_a_comparison_meets_a_slip_once_before_any_run(tmp_path, code, capsys):
+    assert (
+        cli("compare", "demo", *QUICK, *flags(code, "line", "data"), "--out", tmp_path / "out") == 2
+    )
+    errors = capsys.readouterr().err
+    assert (errors.count("Traceback"), errors.count("own.py:line failed")) == (1, 1)
+    assert not (tmp_path / "out").exists()
+
+
 def test_an_error_on_one_rank_is_shown_once_and_ends_them_all(tmp_path, code):
     run = [*flags(code, data="damaged"), "--chunks=2", "--workers=1", "--out", tmp_path]
     errors = shell("dist-medoid", "train", *QUICK, *run, "--ranks=2", code=2).stderr

@@ -1,5 +1,6 @@
 """What a run learns: its data, its model and its loss, built in or the user's own."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +12,15 @@ from torch.nn.parameter import is_lazy
 
 from .. import user_code
 from ..data import Dataset, load_data
-from ..errors import UserCodeError, UserError
+from ..errors import UserCodeError, UserError, brief
 from .batches import Batches
 from .loader import LoadedBatches, OwnData
 from .models import build_model, check_model_name
 from .seeds import seed_everything
-from .settings import Settings
+from .settings import CODE_KEYS, Settings
 
 Data = Dataset | OwnData
+_NEEDS_A_GPU = "cuda|cpu|gpu|nvidia|triton|flash|process group"  # or ranks: no fault, in a launcher
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,20 @@ class Task:
                 f"{self.settings.loss} must return a tensor of one value, not {kind}"
             )
         return loss.reshape(())
+
+    def try_out(self) -> None:
+        """Two samples through the user's code, so that a slip fails once and not in every run."""
+        settings = self.settings
+        if not any(user_code.is_reference(getattr(settings, key) or "") for key in CODE_KEYS):
+            return
+        cpu = torch.device("cpu")
+        ((inputs, targets),) = self.batches(cpu).read("train", [torch.tensor([0, 1])])
+        try:
+            with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=settings.bf16):
+                self.loss(self.outputs(self.model.to(cpu), inputs), targets)
+        except UserCodeError as error:
+            if settings.device == "cpu" or not re.search(_NEEDS_A_GPU, brief(error), re.IGNORECASE):
+                raise
 
     def _culprit(self) -> str:
         """A built-in model fails only on data that does not suit it."""

@@ -42,7 +42,7 @@ def check_before_launch(runs: Sequence[Settings]) -> list[str]:
         data = read(settings.data, settings.data_mirror, settings.image_size)
         check_batch_fits(settings, data)
         if (parts := (id(data), settings.model, settings.loss, settings.fault)) not in built:
-            Task.of(settings, data)
+            Task.of(settings, data).try_out()
             built.add(parts)
         RunFolder(settings.folder).check_resumable(settings, data.sha256)
         notes |= dict.fromkeys(data.notes)

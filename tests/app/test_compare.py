@@ -195,6 +195,8 @@ def test_differences_are_paired_by_seed(study, capsys):
     assert [float(row[key]) for key in ("difference", "difference_ci95")] == pytest.approx(
         [0.15, (high - low) / 2]
     )
+    assert cli("report", study / "out", "--methods=mean") == 0
+    assert [row["method"] for row in table(study / "out")] == ["mean"]
     assert cli("report", study / "out", "--baseline=maen") == 2
     assert "did you mean 'mean'" in capsys.readouterr().err
 

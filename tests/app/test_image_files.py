@@ -169,6 +169,9 @@ def test_class_folders_with_no_split_lose_a_fifth_to_testing(tmp_path):
         load(shutil.make_archive(tmp_path / "set", "zip", tmp_path / "parent")).sha256
         == data.sha256
     )
+    save(tmp_path / "parent/set", {"runs/study/plots/curves.png": numbered(0)})
+    again = load(tmp_path / "parent")
+    assert (again.sha256, "1 file(s) are left out" in again.notes[1]) == (data.sha256, True)
     shutil.copytree(tmp_path / "parent/set", tmp_path / "parent/other")
     with pytest.raises(UserError, match="several data sets"):
         load(tmp_path / "parent")

@@ -173,15 +173,15 @@ def test_torchrun_restarts_a_killed_rank(tmp_path, undisturbed):
     assert len(set(wandb_ids(tmp_path))) == 1
 
 
-@pytest.mark.parametrize("exchange", ["sharded", "sketch"])
-def test_a_frozen_rank_fails_the_others_within_the_timeout(tmp_path, exchange):
+@pytest.mark.parametrize(("exchange", "frozen"), [("sharded", 2), ("sketch", 2), ("auto", 0)])
+def test_a_frozen_rank_fails_the_others_within_the_timeout(tmp_path, exchange, frozen):
     with training(
         tmp_path, "--steps=100000", "--timeout=5", f"--exchange={exchange}", ranks=3
     ) as processes:
         wait_for_step(tmp_path, 20)
-        os.kill(processes[2].pid, signal.SIGSTOP)
-        assert exit_codes(processes[:2], timeout=60) == [2, 2]
-    assert summary(tmp_path)["status"] == "failed"
+        os.kill(processes[frozen].pid, signal.SIGSTOP)
+        assert exit_codes(processes[:frozen] + processes[frozen + 1 :], timeout=60) == [2, 2]
+    assert frozen == 0 or summary(tmp_path)["status"] == "failed"
 
 
 def test_the_launcher_ends_a_frozen_rank(tmp_path):

@@ -158,7 +158,9 @@ def cancel(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from ..experiments.report import write_report
 
-    print(write_report(Plan.load(arguments.folder), arguments.wandb or "off", arguments.baseline))
+    plan = Plan.load(arguments.folder)
+    plan = plan.only(arguments.methods) if arguments.methods else plan
+    print(write_report(plan, arguments.wandb or "off", arguments.baseline))
 
 
 def synthetic(arguments: Namespace) -> None:

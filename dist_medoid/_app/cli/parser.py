@@ -104,14 +104,16 @@ def build_parser() -> argparse.ArgumentParser:
     ]:
         subparser = command(name, summary, "DIR")
         subparser.add_argument("folder", type=expanded, metavar="DIR", help="What --out was.")
-    commands.choices["report"].add_argument(
+    report = commands.choices["report"]
+    report.add_argument(
         "--wandb", choices=("online", "offline"), help="Also send the results to W&B."
     )
-    commands.choices["report"].add_argument(
+    report.add_argument(
         "--baseline",
         metavar="NAME",
         help="The method to set the others against (default: the first).",
     )
+    report.add_argument("--methods", nargs="+", metavar="NAME", help="Only these methods.")
 
     doctor = command("doctor", "Check the rules and the devices, and time each rule.", "[options]")
     doctor.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")

@@ -28,15 +28,18 @@ def list_splits(folder: Node) -> Listing:
 
 def holds_classes(folder: Node) -> bool:
     """Images must lie right in the class folders, or a folder of data sets would pass for one."""
-    filled = [
-        node for node in subfolders(folder) if any(is_image(file.name) for file in children(node))
-    ]
-    return len(filled) > 1 and not any(node.name.lower() in TRAIN_NAMES for node in filled)
+    classes = _class_names(folder)
+    return len(classes) > 1 and not any(name.lower() in TRAIN_NAMES for name in classes)
 
 
 def list_classes(folder: Node) -> Listing:
-    found, left_out = _by_class(folder, all_filled=False)
-    return Listing(found, (), left_out)
+    (found, others), classes = _by_class(folder, all_filled=False), _class_names(folder)
+    others += [file for file, name in found if name not in classes]  # such as runs/, with its plots
+    return Listing([(file, name) for file, name in found if name in classes], (), others)
+
+
+def _class_names(folder: Node) -> set[str]:
+    return {n.name for n in subfolders(folder) if any(is_image(f.name) for f in children(n))}
 
 
 def _named(folder: Node, names: tuple[str, ...]) -> list[Node]:

@@ -56,7 +56,7 @@ class Listing:
     tables: Sequence[Node] = field(default=())
 
     def files(self) -> list[Node]:
-        return [*(file for file, _ in (*self.train, *self.test)), *self.left_out, *self.tables]
+        return [*(file for file, _ in (*self.train, *self.test)), *self.tables]
 
     def read(self, size: int | None) -> Splits:
         names = sorted({name for _, name in self.train})

@@ -26,6 +26,7 @@ class Format:
     holds: Callable[[Node], bool]
     files: Callable[[Node], Sequence[Node]]
     read: Callable[[Node, int | None], Splits]
+    left_out: Callable[[Node], int] = lambda _: 0
 
     @classmethod
     def of_images(
@@ -35,6 +36,7 @@ class Format:
             holds,
             lambda folder: listing(folder).files(),
             lambda folder, size: listing(folder).read(size),
+            lambda folder: len(listing(folder).left_out),
         )
 
 
@@ -65,6 +67,8 @@ class Source:
                 stat = file.stat()
                 size += stat.st_size
                 digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
+            if self.format and (count := self.format.left_out(self.path)):
+                digest.update(b"%d" % count)
         except OSError as error:
             raise _unreadable(error) from None
         check_size(self.path, size)

@@ -92,7 +92,7 @@ class Comparison(Schema):
         for method in self.methods:
             _select("condition", self.conditions, method.only_in)
         if "fault" in overrides:  # it would make the conditions' names untrue
-            chosen_conditions = [Variant(name=" + ".join(overrides["fault"]))]
+            chosen_conditions = [Variant(name=" + ".join(overrides["fault"]) or "clean")]
         if seeds is None and "seed" in overrides:
             seeds = [overrides["seed"]]
         all_seeds = dict.fromkeys(Settings.parse({"seed": s}).seed for s in seeds or self.seeds)

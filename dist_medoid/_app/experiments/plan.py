@@ -1,10 +1,11 @@
 """The runs that a folder holds, or is to hold."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from ..._rules.specs import unknown
 from ..errors import UserError
 from ..files import read_json, write_json
 from ..trainer.folder import RunFolder
@@ -64,6 +65,13 @@ class Plan:
             )
             return cls(folder, manifest["name"], runs, manifest["note"], manifest["published"])
         return cls.of_one(_what_ran(folder))
+
+    def only(self, methods: Sequence[str]) -> "Plan":
+        known = dict.fromkeys(run.method for run in self.runs)
+        for name in methods:
+            if name not in known:
+                raise UserError(unknown("method", name, known))
+        return replace(self, runs=tuple(run for run in self.runs if run.method in methods))
 
     def save(self) -> None:
         """Add these runs to those that the folder lists."""

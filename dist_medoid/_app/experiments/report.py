@@ -9,8 +9,6 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
-from ..._rules.specs import unknown
-from ..errors import UserError
 from ..files import write_atomically
 from ..trainer.tracking import Tracker, sync_command
 from . import plots
@@ -50,8 +48,8 @@ class _Section:
 def write_report(plan: Plan, wandb: str, baseline: str | None = None) -> str:
     """Works on a half-finished plan too. Returns the tables, for the terminal."""
     by_condition = gather(plan)
-    if baseline is not None and baseline not in (methods := [run.method for run in plan.runs]):
-        raise UserError(unknown("method", baseline, dict.fromkeys(methods)))
+    if baseline is not None:
+        plan.only([baseline])  # which refuses a name that it does not have
     labels = [result.label for results in by_condition.values() for result in results]
     with plots.house_style():
         overview = _overview(plan, by_condition)

@@ -87,6 +87,7 @@ def _send(arrays: Sequence[Array], cluster: Cluster) -> None:
             path = os.path.relpath(job.paths.stderr, run.folder.path)
             details = {"settings": settings.model_dump(mode="json")}
             Job(job.job_id, batch.name, path, details).save(run.folder)
+            run.folder.forget_failure()
         ids.append(jobs[0].job_id.partition("_")[0])
 
 

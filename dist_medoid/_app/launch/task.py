@@ -14,7 +14,6 @@ from ..console import run_program
 from ..doctor.examine import examine
 from ..doctor.settings import DoctorSettings
 from ..errors import StoppedError
-from ..trainer.folder import RunFolder
 from ..trainer.settings import Settings
 from ..trainer.signals import StopRequest
 from ..trainer.train import train
@@ -43,8 +42,6 @@ def _run_as_a_rank(program: Callable[[], None]) -> None:
 
 def _train(values: dict[str, Any], stop: StopRequest) -> None:
     settings, is_first = Settings.parse(values), os.environ["RANK"] == "0"
-    if is_first:
-        RunFolder(settings.folder).forget_failure()
     try:
         train(settings, stop)
     except StoppedError:

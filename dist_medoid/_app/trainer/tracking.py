@@ -63,7 +63,11 @@ class Tracker:
 
             is_online = settings.wandb == "online" and wandb.login(prompt=False, verify=False)
             if not is_online:
-                why = "W&B has no key, so it" if settings.wandb == "online" else "W&B"
+                why = (
+                    "W&B has no key or is set to offline, so it"
+                    if settings.wandb == "online"
+                    else "W&B"
+                )
                 command = sync_command(settings.folder)
                 log.warning("%s records offline. To send the run, log in and: %s", why, command)
             run = wandb.init(

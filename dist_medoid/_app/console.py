@@ -52,6 +52,9 @@ def run_program(program: Callable[[], object]) -> int:
             time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
         log.error("error: %s", error)
         return 2
+    except ModuleNotFoundError as error:  # the library can be installed with --no-deps
+        log.error("error: %s; this command needs dist-medoid's dependencies installed", error)
+        return 2
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise

@@ -17,6 +17,26 @@ from dist_medoid._rules.names import RULE_OPTIONS
 from helpers import BIN, QUICK, cli, shell, summary
 
 
+def test_the_library_works_without_the_commands_dependencies_and_they_say_so():
+    missing = "matplotlib PIL pydantic scipy sklearn submitit torchvision tqdm wandb"
+    code = f"""if True:
+        import sys
+        sys.modules.update(dict.fromkeys({missing.split()}))
+        import torch, dist_medoid.__main__
+        model = torch.nn.Linear(1, 1, bias=False)
+        for rule in ("medoid", "guard"):
+            for (x,) in dist_medoid.chunked(model, 3, rule).split(torch.tensor([1.0, 2.0, 3.0])):
+                model(x).backward()
+            print(model.weight.grad.item())
+        dist_medoid.__main__.main(["doctor"])
+    """
+    result = shell("python", "-c", code, code=2)
+    assert list(map(float, result.stdout.split())) == pytest.approx([2, 2])
+    (line,) = result.stderr.splitlines()
+    assert "pydantic" in line
+    assert "dependencies" in line
+
+
 def test_help_needs_no_torch_and_names_every_rule():
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "dist_medoid", "train", "--help"],

@@ -6,9 +6,9 @@ import subprocess
 import threading
 
 import pytest
+import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
-import wandb
 from dist_medoid._app.trainer.settings import Settings
 from dist_medoid._app.trainer.tracking import Tracker
 

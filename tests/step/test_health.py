@@ -64,6 +64,19 @@ def test_heavy_tails_on_every_rank_blame_none():
     assert min(chunk.outlier for chunk in handle.health) > 100
 
 
+@pytest.mark.parametrize("rule", ["medoid", "guard"])
+def test_a_loaded_suspect_clears_its_name_after_a_repair(rule):
+    model, gradients = Given([50]), torch.randn(130, 4, 50)
+    gradients[:100, 1] *= -10
+    first, second = (dist_medoid.chunked(model, 4, rule, on_suspect="ignore") for _ in range(2))
+    steps(first, model, gradients[:100])
+    second.load_state_dict(first.state_dict())
+    steps(second, model, gradients[100:110])
+    assert [chunk.suspect for chunk in second.health] == [False, True, False, False]
+    steps(second, model, gradients[110:])
+    assert not any(chunk.suspect for chunk in second.health)
+
+
 def test_state_dict_carries_a_growing_suspicion_over():
     model, gradients = Given([50]), torch.randn(15, 4, 50)
     gradients[:, 1] *= 100

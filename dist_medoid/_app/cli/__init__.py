@@ -9,10 +9,11 @@ from ..launch.orphans import exit_with_launcher
 
 def main(argv: Sequence[str] | None = None) -> None:
     exit_with_launcher()  # first: the launcher may die during the slow imports
-    from . import commands
-    from .parser import parse_arguments
 
     def program() -> None:
+        from . import commands
+        from .parser import parse_arguments
+
         arguments = parse_arguments(sys.argv[1:] if argv is None else argv)
         getattr(commands, arguments.command)(arguments)
 

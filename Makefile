@@ -7,8 +7,9 @@ BUILT_FROM := pyproject.toml $(wildcard dist_medoid/_kernels/c/*)
 demo: .venv/installed
 	$(BIN)/dist-medoid compare demo
 
+# By file, since a file's tests share their ranks and their SLURM cluster.
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow

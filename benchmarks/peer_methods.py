@@ -4,6 +4,7 @@ import math
 import statistics
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from byzfl import CenteredClipping
@@ -87,9 +88,9 @@ class ClipAndSkip(SkippedStep):
 
 
 class WithCenteredClipping(Method):
-    def __init__(self, model: nn.Module, learning_rate: float, **options: float) -> None:
+    def __init__(self, model: nn.Module, learning_rate: float) -> None:
         super().__init__(model, learning_rate)
-        self.aggregate = CenteredClipping(**options)
+        self.aggregate = CenteredClipping()
         self.chunks: list[Tensor] = []
 
     def see_chunk(self) -> None:
@@ -110,10 +111,9 @@ METHODS: dict[str, Callable[[nn.Module, float], Method]] = {
     "AdaGC": WithAdaGC,
     "skipped step": SkippedStep,
     "skipped step and fixed clip": ClipAndSkip,
-    "centered clipping": WithCenteredClipping,
-    # Its default radius, 100, is far above these jobs' gradients. This one is the fixed clip's.
-    "centered clipping, radius 1": lambda model, rate: WithCenteredClipping(model, rate, tau=1.0),
-    "medoid": lambda model, rate: Method(model, rate, "medoid"),
-    "guard": lambda model, rate: Method(model, rate, "guard"),
-    "guard-strict": lambda model, rate: Method(model, rate, "guard-strict"),
+    "byzfl's centered clipping": WithCenteredClipping,
+    **{
+        rule: partial(Method, rule=rule)
+        for rule in ("medoid", "guard", "guard-strict", "centered-clipping")
+    },
 }

@@ -9,6 +9,7 @@ from ._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared
 from ._kernels.distances import squared_distances
 from ._kernels.gpu import figures_device
 from ._rules import DistanceRule, Rule, norm
+from ._rules.centered import CenteredClipping
 from ._rules.combining import combine
 from ._rules.distance import medoid
 from ._rules.names import resolve_rule, warn_if_unprotected
@@ -39,6 +40,7 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     Every rule but `mean` leaves out rows with NaN or Inf, and gives NaN if none remains.
     `random` draws from torch's default generator. There is no history here, so the guards judge
     this one step: their limit is 3 or 1.5 times the lower median of these rows' norms.
+    Centered clipping starts from zero.
 
     >>> aggregate(torch.tensor([[3.0], [4.0], [100.0]]), clip=2)
     tensor([2.])
@@ -60,10 +62,13 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
         factors = norm.factors(squares, resolved.squared_limit(squares, finite, window=None))
         blend(gradients, (factors * finite / finite.sum()).tolist(), result)
     else:
-        weights = plain_weights(squared_distances(gradients).cpu(), chunks, resolved).tolist()
-        if not any(weights):
+        squares = squared_distances(gradients).cpu()
+        weights = plain_weights(squares, chunks, resolved)
+        if not weights.any():
             return result.fill_(math.nan)
-        combine(gradients, resolved, weights, result)
+        if isinstance(resolved, CenteredClipping):
+            weights *= resolved.factors(squares[-chunks:].sqrt())
+        combine(gradients, resolved, weights.tolist(), result)
     if clip is not None:
         clip_([result], squared_norm([result]), clip)
     return result

@@ -3,9 +3,16 @@
 import numpy as np
 import torch
 
-from dist_medoid._app.doctor.reference import RULES, Guard, aggregate, as_float64, distances
+from dist_medoid._app.doctor.reference import (
+    RULES,
+    CenteredClipping,
+    Guard,
+    aggregate,
+    as_float64,
+    distances,
+)
 
-__all__ = ["RULES", "Guard", "aggregate", "as_float64", "distances"]
+__all__ = ["RULES", "CenteredClipping", "Guard", "aggregate", "as_float64", "distances"]
 
 
 def medoid_index(gradients):

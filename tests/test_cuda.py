@@ -123,16 +123,20 @@ def chunks_clip_and_scale(rank, rule):
     torch.manual_seed(0)
     model, scaler = Given([5, 20_001]).cuda(), torch.amp.GradScaler("cuda", 1024)
     handle = dist_medoid.chunked(model, 8, rule, "sharded", clip=2, scaler=scaler)
-    optimizer, guard, scales = torch.optim.SGD(model.parameters(), 1), reference.Guard(rule), []
+    optimizer, scales = torch.optim.SGD(model.parameters(), 1), []
+    with_history = {
+        "guard": reference.Guard("guard"),
+        "centered-clipping": reference.CenteredClipping(1),
+    }
+    definition = with_history.get(rule, partial(reference.aggregate, rule=rule))
     for overflowing in (0, 1, 4, 0):
         gradients = torch.randn(8, 20_006)
         gradients[:overflowing] = math.inf
         for (row,) in handle.split(gradients[rank :: dist.get_world_size()].cuda()):
             scaler.scale(model(row[0])).backward()
         scaler.unscale_(optimizer)
-        expected = (
-            guard(gradients, 2) if rule == "guard" else reference.aggregate(gradients, rule, 2)
-        )
+        if overflowing < 4 or rule == "guard":  # whose history takes in a discarded step
+            expected = definition(gradients, clip=2)
         if overflowing < 4:
             torch.testing.assert_close(flat_gradient(model).cpu(), expected, rtol=1e-4, atol=1e-6)
         scaler.step(optimizer)
@@ -142,7 +146,7 @@ def chunks_clip_and_scale(rank, rule):
 
 
 @on_gpus(1, 2, 4)
-@pytest.mark.parametrize("rule", ["medoid", "median", "guard"])
+@pytest.mark.parametrize("rule", ["medoid", "median", "guard", "centered-clipping"])
 def test_chunked_with_clipping_and_a_scaler(ranks, rule):
     results = on_ranks(chunks_clip_and_scale, ranks, rule, backend="nccl")
     assert results == [[1024, 1024, 512, 512]] * ranks

@@ -1,6 +1,7 @@
 """Exchanges: how the gradients' bytes move between ranks."""
 
 from .._rules import CoordinateRule, Rule
+from .._rules.centered import CenteredClipping
 from .._rules.norm import NormRule
 from .._rules.specs import unknown
 from .base import Exchange
@@ -30,5 +31,10 @@ def resolve_exchange(name: str, rule: Rule | NormRule | None, gathered_bytes: in
         raise ValueError(
             "the sketch exchange gives only distances, and this rule works per coordinate; "
             "use the sharded exchange, or a rule such as medoid"
+        )
+    if name == "sketch" and isinstance(rule, CenteredClipping):
+        raise ValueError(
+            "the sketch exchange gives no distances from the last result, which centered clipping "
+            "needs; use the sharded exchange"
         )
     return name

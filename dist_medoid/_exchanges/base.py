@@ -50,7 +50,8 @@ class Layout:
     def sole_source(self, weights: Sequence[float]) -> tuple[int, int] | None:
         """The turn and the rank of the one gradient that `weights` use; None for a blend."""
         used = [chunk for chunk, weight in enumerate(weights) if weight]
-        return self.source_of(used[0]) if len(used) == self.pooled == 1 else None
+        is_whole = len(used) == self.pooled == 1 and weights[used[0]] == 1
+        return self.source_of(used[0]) if is_whole else None
 
     def ranks_of(self, chunk: int) -> range:
         _, first = self.source_of(chunk)

@@ -14,7 +14,7 @@ from .base import Exchange, Layout
 from .wire import Transfers, Wire, aligned_rows, wait_for
 
 
-class _Exact(Exchange):
+class Exact(Exchange):
     def __init__(self, wire: Wire, layout: Layout) -> None:
         super().__init__(wire, layout)
         self._inboxes: dict[int, Tensor] = {}
@@ -54,6 +54,10 @@ class _Exact(Exchange):
             del self._inboxes[index]
         return self.wire.sum_on_root(torch.stack(self._squares).sum(0))
 
+    def measured(self) -> list[Tensor]:
+        """For each bucket, this rank's slice of every chunk."""
+        return [self._our_columns(rows) for rows in self._rows]
+
     def _inbox(self, index: int, like: Tensor) -> Tensor:
         """A reused (sources, n) buffer for rows like `like`. DDP may rebuild its buckets."""
         shape = (self.layout.turns * self.wire.size, len(like))
@@ -64,7 +68,7 @@ class _Exact(Exchange):
         return self._inboxes[index]
 
 
-class AllGather(_Exact):
+class AllGather(Exact):
     """Every rank gets every gradient, and builds the result by itself."""
 
     def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
@@ -81,7 +85,7 @@ class AllGather(_Exact):
             combine(rows, rule, weights, bucket[0])
 
 
-class Sharded(_Exact):
+class Sharded(Exact):
     """Every rank gets one slice of every gradient, and passes round its slice of the result."""
 
     def _start(self, flat: Tensor, rows: Tensor) -> Transfers:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._exchanges.base import Layout
 from .._kernels.arithmetic import scale_
+from .._rules.centered import CenteredClipping
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
 from .._step.accumulation import LastResult
@@ -50,6 +51,10 @@ def open_fsdp(model: nn.Module, options_for: Callable[[int], Options]) -> Steppe
         exchange, reducer = "reduce-scatter", Stock(wire, layout)
     elif isinstance(rule, NormRule):
         exchange, reducer = "reduce-scatter", Guarded(rule, survey, watch_only=options.watch_only)
+    elif isinstance(rule, CenteredClipping):
+        from .centering import ShardedCentering  # DTensor is slow to import
+
+        exchange, reducer = "sharded", ShardedCentering(rule, survey, watch_only=False)
     else:
         exchange, kind = (
             ("sketch", Sketched) if options.exchange == "sketch" else ("sharded", WholeModel)

@@ -45,6 +45,12 @@ class Shard:
     def has_step_in_backward(self) -> bool:
         return bool(self.parameter._post_accumulate_grad_hooks)
 
+    def as_sharded(self, padded: Tensor) -> Tensor:
+        """A view of this rank's values as a DTensor that is laid out like the parameter."""
+        size = self._parameter.sharded_size
+        sharded: Tensor = self._parameter.to_sharded_dtensor(padded[: size.numel()].view(size))
+        return sharded
+
     def add_to_gradient(self, padded: Tensor) -> None:
         """Not through the reduce-scatter's output, which `.grad` may be a cast or a sum of."""
         size = self._parameter.sharded_size

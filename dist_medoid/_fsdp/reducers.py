@@ -95,6 +95,17 @@ class Guarded(Sharded, Weighed):
         call.run_stock()
 
 
+@dataclass(frozen=True)
+class Held:
+    """This rank's piece of every chunk's gradient of one unit."""
+
+    rows: Tensor
+    members: Members
+    shards: Sequence[Shard]
+    early_divisor: float
+    factor: float  # from the rows' mean to stock's result
+
+
 class WholeModel(Sharded, Deciding):
     """One choice for the whole model: every rank holds a piece of every chunk until the end."""
 
@@ -102,7 +113,7 @@ class WholeModel(Sharded, Deciding):
         super().begin(brief)
         pairs = self.layout.chunks * (self.layout.chunks + 1) // 2
         self._squares = torch.zeros(pairs, dtype=torch.float64, device=self.wire.device)
-        self._held: list[tuple[Tensor, Sequence[Shard], float]] = []
+        self._held: list[Held] = []
 
     def reduce(self, call: Call) -> None:
         self.survey.sample(call.members, call.rows[0])
@@ -116,34 +127,45 @@ class WholeModel(Sharded, Deciding):
         wait_for(self.wire.start_scatter(pieces.view(-1), rows))
         if self.layout.pooled > 1:
             rows = self.layout.pool_(rows).clone()  # so that the rest is freed
+        factor = call.early_divisor * self.wire.size / call.divisor
+        held = Held(rows, call.members, call.shards, call.early_divisor, factor)
         offset = topology.replica_wire.rank * width
         for start, stop, worth in call.stretches():
-            ours = rows[:, max(start - offset, 0) : max(stop - offset, 0)]
-            if ours.numel():
-                self._squares += squared_distances(ours) * worth
+            columns = slice(max(start - offset, 0), max(stop - offset, 0))
+            if rows[:, columns].numel():
+                self._squares += self._measure(held, columns) * worth
         if self.watch_only:
             call.run_stock()
             return
         call.output.zero_()
-        self._held.append((rows, call.shards, call.early_divisor * self.wire.size / call.divisor))
+        self._held.append(held)
 
     def finish(self, buckets: list[Bucket]) -> Step:
         squares = self.wire.sum_on_root(self.topology.sum_over_partners(self._squares))
         step = self.conclude(squares)
         while self._held:
-            rows, shards, factor = self._held.pop()
-            piece = rows.new_full(rows.shape[1:], math.nan, dtype=shards[0].parameter.dtype)
-            if not step.discarded:
-                combine(rows, self.rule, step.weights.tolist(), piece)
-            if factor != 1:
-                piece *= factor
-            if self.topology.replicas > 1:
-                piece, own = piece.new_empty(self.topology.replicas, len(piece)), piece
-                wait_for(self.topology.replica_wire.start_all_gather(own, piece))
-            starts = accumulate((shard.padded_size for shard in shards), initial=0)
-            for shard, start in zip(shards, starts, strict=False):
-                shard.add_to_gradient(piece.view(-1)[start:])
+            held = self._held.pop()
+            result = self._result(held, step)
+            if held.factor != 1:
+                result *= held.factor
+            starts = accumulate((shard.padded_size for shard in held.shards), initial=0)
+            for shard, start in zip(held.shards, starts, strict=False):
+                shard.add_to_gradient(result[start:])
         return step
+
+    def _measure(self, held: Held, columns: slice) -> Tensor:
+        return squared_distances(held.rows[:, columns])
+
+    def _result(self, held: Held, step: Step) -> Tensor:
+        """For this rank's shards, end to end and padded."""
+        rows = held.rows
+        piece = rows.new_full(rows.shape[1:], math.nan, dtype=held.shards[0].parameter.dtype)
+        if not step.discarded:
+            combine(rows, self.rule, step.weights.tolist(), piece)
+        if self.topology.replicas > 1:
+            piece, own = piece.new_empty(self.topology.replicas, len(piece)), piece
+            wait_for(self.topology.replica_wire.start_all_gather(own, piece))
+        return piece.view(-1)
 
 
 class Sketched(Sharded, Deciding):

@@ -78,6 +78,14 @@ def squared_norm(flats: Sequence[Tensor]) -> Tensor:
     return torch.cat([squared_norms(flat[None]) for flat in flats]).sum(0, keepdim=True)
 
 
+def squared_gaps(rows: Tensor, point: Tensor) -> Tensor:
+    """Each row's squared distance from `point`, in float64."""
+    total = torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
+    for block, part in paired_blocks(rows, point):
+        total += squared_norms(block.to(working_dtype(rows)) - part)
+    return total
+
+
 def clip_(flats: Sequence[Tensor], norm_squared: Tensor, limit: float | Tensor) -> Tensor:
     """Scale `flats` by min(1, limit / norm), and return that factor."""
     factor = (limit / norm_squared.sqrt()).clamp(max=1)

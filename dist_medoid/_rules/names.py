@@ -10,6 +10,7 @@ from torch import Tensor
 from . import CoordinateRule, DistanceRule, Rule
 from . import coordinate as by_coordinate
 from . import distance as by_distance
+from .centered import CenteredClipping, equal_shares
 from .norm import GUARD, GUARD_STRICT, NormRule
 from .specs import parse_spec
 
@@ -38,6 +39,7 @@ _BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], Habit, dict[str, t
 RULE_OPTIONS = {name: options for name, (*_, options) in _BUILT_IN.items()}
 _BY_NORM = {"guard": GUARD, "guard-strict": GUARD_STRICT}
 RULE_OPTIONS |= {name: {} for name in (*_BY_NORM, "mean")}
+RULE_OPTIONS["centered-clipping"] = {"radius": float}
 
 
 def resolve_rule(rule: str | Rule, chunks: int) -> Rule | NormRule | None:
@@ -49,6 +51,10 @@ def resolve_rule(rule: str | Rule, chunks: int) -> Rule | NormRule | None:
             f"rule must be a name, a DistanceRule or a CoordinateRule, not {type(rule).__name__}"
         )
     name, options = parse_spec("rule", rule, RULE_OPTIONS)
+    if name == "centered-clipping":
+        if (radius := options.get("radius", 1.0)) <= 0:
+            raise ValueError(f"radius in {rule!r} must be above 0")
+        return CenteredClipping(equal_shares, radius)
     if name not in _BUILT_IN:
         return _BY_NORM.get(name)
     if not 0 <= 2 * options.get("faulty", 0) < chunks:
@@ -60,6 +66,8 @@ def resolve_rule(rule: str | Rule, chunks: int) -> Rule | NormRule | None:
 
 
 def habit_of(rule: Rule) -> Habit:
+    if isinstance(rule, CenteredClipping):
+        return Habit.AVERAGES
     inner = getattr(rule.function, "func", None)  # ours are partials
     return next((habit for _, ours, habit, _ in _BUILT_IN.values() if ours is inner), Habit.UNKNOWN)
 
@@ -73,7 +81,7 @@ def describe_rule(rule: str | Rule) -> str:
 
 
 def warn_if_unprotected(rule: str | Rule, chunks: int) -> None:
-    if isinstance(resolve_rule(rule, chunks), NormRule):
+    if isinstance(resolve_rule(rule, chunks), NormRule | CenteredClipping):
         if chunks < 2:
             warnings.warn(
                 "one chunk has no other to be compared with (M = 1), only its own past steps",

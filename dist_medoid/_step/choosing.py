@@ -103,7 +103,7 @@ class Choosing(Deciding):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         self.wire.join_background()
-        step, rows = self.conclude(self._exchange.collect()), [bucket.rows for bucket in buckets]
+        step, rows = self.conclude(self._collect(buckets)), [bucket.rows for bucket in buckets]
         if self.watch_only:
             weighted_all_reduce(self.wire, rows, self.equal_shares)
         elif step.discarded:
@@ -112,3 +112,6 @@ class Choosing(Deciding):
         else:
             self._exchange.deliver(rows, self.rule, step.weights.tolist())
         return step
+
+    def _collect(self, buckets: list[Bucket]) -> Tensor:
+        return self._exchange.collect()

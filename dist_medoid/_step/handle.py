@@ -45,7 +45,10 @@ class Handle:
         return self._stepper.exchange
 
     def state_dict(self) -> dict[str, Any]:
-        """The step count, health and a guard's history, in plain types; the same on every rank."""
+        """The step count, health and a guard's history, in plain types; the same on every rank.
+
+        Centered clipping adds a tensor for each parameter, sharded as that parameter is.
+        """
         return self._stepper.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -14,6 +14,7 @@ from .._exchanges import resolve_exchange
 from .._exchanges.wire import gather_objects
 from .._kernels.arithmetic import check_clip
 from .._rules import Rule
+from .._rules.centered import CenteredClipping
 from .._rules.names import describe_rule, resolve_rule
 from .._rules.specs import unknown
 
@@ -44,6 +45,11 @@ class Options:
         check_clip(self.clip)
         if self.watch_only and rule is None:
             raise ValueError("watch_only needs a rule to watch with: 'mean' measures nothing")
+        if self.watch_only and isinstance(rule, CenteredClipping):
+            raise ValueError(
+                "centered clipping goes by its own last result, and watch_only makes none: "
+                "watch with 'guard' or 'medoid'"
+            )
         if self.on_suspect not in get_args(OnSuspect):
             raise ValueError(unknown("on_suspect", self.on_suspect, get_args(OnSuspect)))
         if self.on_suspect == "exclude" and (rule is None or self.watch_only):

@@ -53,7 +53,8 @@ class Step:
             a guard, which measures no distances.
         norms: Each chunk's gradient norm.
         weights: Each chunk's share of the result; equal for a per-coordinate rule; for a guard,
-            the least that it had in any bucket.
+            the least that it had in any bucket. Under centered clipping, the last result has
+            the rest.
         excluded: The suspects that were left out.
     """
 

@@ -1,7 +1,7 @@
 """What turns a step's buckets into its result. There is one kind for each family of rules."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,6 +60,13 @@ class Reducer(ABC):
         return []
 
     def load_history(self, history: list[Any]) -> None:  # noqa: B027
+        pass
+
+    def centre_state(self) -> list[Tensor]:
+        """The same for centered clipping, which depends on a tensor for each parameter."""
+        return []
+
+    def load_centre(self, state: Sequence[Tensor]) -> None:  # noqa: B027
         pass
 
 

@@ -7,10 +7,14 @@ from torch import Tensor
 
 from .._exchanges import EXCHANGES, resolve_exchange
 from .._exchanges.base import Layout
+from .._exchanges.exact import Exact
 from .._exchanges.socket_wire import open_wire
+from .._kernels.arithmetic import flat_view
+from .._rules.centered import CenteredClipping
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
 from .alone import Alone
+from .centering import Centering, Centre
 from .choosing import Choosing
 from .guarding import Guarding
 from .options import Options, agree
@@ -42,6 +46,11 @@ def replicated_stepper(
         reducer = Averaging(wire, layout)
     elif isinstance(rule, NormRule):
         reducer = Guarding(rule, Survey(wire, layout, sizes), watch_only=options.watch_only)
+    elif isinstance(rule, CenteredClipping):
+        exact = EXCHANGES[exchange](wire, layout)
+        assert isinstance(exact, Exact)
+        zeros = [flat_view(p.new_zeros(p.numel(), device=wire.device)) for p in parameters]
+        reducer = Centering(rule, Survey(wire, layout, sizes), exact, Centre(zeros))
     else:
         survey, mover = Survey(wire, layout, sizes), EXCHANGES[exchange](wire, layout)
         reducer = Choosing(rule, survey, mover, watch_only=options.watch_only)

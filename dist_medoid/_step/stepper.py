@@ -135,13 +135,14 @@ class Stepper:
             warnings.warn(notice, stacklevel=1)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
+        state = {
             "format": _STATE_FORMAT,
             "steps": self.steps,
             "health": self.health.save(),
             "overflows": self.health.overflows.save(),
             "history": self._reducer.history(),
         }
+        return state | {"centre": centre} if (centre := self._reducer.centre_state()) else state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state.get("format") not in range(1, _STATE_FORMAT + 1):
@@ -153,6 +154,7 @@ class Stepper:
             raise ValueError(
                 f"the state is for {len(state['health'])} chunks, not {self.layout.chunks}"
             )
+        self._reducer.load_centre(state.get("centre", []))
         self.health.load(state["health"])
         self.health.overflows.load(state.get("overflows", []))
         self._reducer.load_history(state.get("history", []))

@@ -153,9 +153,9 @@ def test_random_transforms_dropout_and_unused_parameters_follow_the_seed_alone(t
     assert_ended_like(tmp_path / "parts", whole)
 
 
-@pytest.mark.parametrize("rule", ["medoid", "mean"])
+@pytest.mark.parametrize("rule", ["medoid", "mean", "centered-clipping"])
 def test_fsdp_trains_as_ddp_does_and_resumes(tmp_path, code, rule):
-    fault = "--fault=noise:chunk=1,scale=9" if rule == "medoid" else "--clip=0.5"
+    fault = "--clip=0.5" if rule == "mean" else "--fault=noise:chunk=1,scale=9"
     run = [*flags(code), f"--rule={rule}", fault, "--steps=8"]
     ddp = train(tmp_path / "ddp", *run)
     whole = train(tmp_path / "whole", *run, "--fsdp", ranks=3)

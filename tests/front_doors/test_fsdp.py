@@ -254,6 +254,44 @@ def test_accumulation_with_sync_adds_each_result_and_clips_the_sum():
     assert on_ranks(accumulates_with_sync, 4) == [6] * 4
 
 
+def centered(rank, folder):
+    rule = "centered-clipping:radius=8"
+    for shape, name in [
+        ((4,), "frozen and unused"),
+        ((4,), "a divide factor"),
+        ((4,), "offloaded"),
+        ((2, 2), "float16, divided early"),
+        ((2, 2), "plain"),
+    ]:
+        case, expected = CASES[name], reference.CenteredClipping(8)
+        model = case.sharded(mesh_of(*shape))
+        handle = attach(model, rule)
+        for index, bad in enumerate([1, 9, math.nan, 1]):
+            batch, weight = inputs(rank, index) / 3 + inputs(0), bad if rank == 1 else 1
+            model.zero_grad()
+            case.backward(model, batch, weight)
+            result = whole_gradient(model) / case.factor
+            tolerances = {"rtol": case.tolerance, "atol": case.tolerance}
+            close(result, expected(case.own(batch, weight)), **tolerances, msg=name)
+
+    dcp.save({"handle": handle}, checkpoint_id=folder)
+    state, expected = handle.state_dict(), expected(case.own(inputs(rank), 3))
+    whole = state | {"centre": [part.full_tensor() for part in state["centre"]]}
+    for load in (
+        lambda handle: dcp.load({"handle": handle}, checkpoint_id=folder),
+        lambda handle: handle.load_state_dict(whole),
+    ):
+        model = case.sharded(mesh_of(4))
+        load(handle := attach(model, rule))
+        case.backward(model, inputs(rank), 3)
+        close(whole_gradient(model), expected)
+    return handle.steps, float(handle.last.weights.sum()) < 0.9
+
+
+def test_centered_clipping_is_the_references_and_resumes_on_another_mesh(tmp_path):
+    assert on_ranks(centered, 4, tmp_path) == [(5, True)] * 4
+
+
 def per_unit_sketches(rank):
     case, model = Case(), Case().sharded(mesh_of(4))
     handle, batch = attach(model, exchange="sketch"), inputs(rank)
@@ -336,9 +374,10 @@ def tensor_parallel(rank):
     for rule, options in [
         ("medoid", {"clip": 2.0}),
         ("guard", {"clip": 2.0}),
+        ("centered-clipping:radius=5", {"clip": 2.0}),
         ("medoid", {"exchange": "sketch"}),
     ]:
-        model = build()
+        model, clipping = build(), reference.CenteredClipping(5)
         handle = attach(model, rule, **options)
         with warnings.catch_warnings(record=True, action="always") as caught:
             for step in range(17):
@@ -347,9 +386,10 @@ def tensor_parallel(rank):
                 case.backward(model, batch, weight)
                 if step < 3 and "clip" in options:
                     own = case.own(batch, weight)[::2]
-                    expected = (
-                        own[reference.medoid_index(own)] if rule == "medoid" else own[0] + own[2]
-                    )
+                    expected = {
+                        "medoid": own[reference.medoid_index(own)],
+                        "guard": own[0] + own[2],
+                    }.get(rule, clipping(own))
                     close(whole_gradient(model), 2 * expected / expected.norm())
                     close(handle.last.norms, own.norm(dim=1))
         seen += [str(w.message)[:12] for w in caught if w.category is SuspectRankWarning]
@@ -370,7 +410,7 @@ def spoil_weight(is_bad, layer, _inputs, _outputs):
 
 
 def test_tensor_parallel_ranks_decide_together_and_count_shared_parameters_once():
-    assert on_ranks(tensor_parallel, 6) == [["ranks 2-3 on"] * 3] + [[]] * 5
+    assert on_ranks(tensor_parallel, 6) == [["ranks 2-3 on"] * 4] + [[]] * 5
 
 
 def pipeline(rank):

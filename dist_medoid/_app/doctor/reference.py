@@ -71,6 +71,20 @@ def aggregate(gradients: Tensor, rule: str = "medoid", clip: float | None = None
     return torch.from_numpy(result)
 
 
+class CenteredClipping:
+    """One round a step, from the last step's result."""
+
+    def __init__(self, radius: float) -> None:
+        self.radius, self.centre = radius, np.zeros(1)
+
+    def __call__(self, gradients: Tensor, clip: float | None = None) -> Tensor:
+        points = as_float64(gradients)
+        moves = points[np.isfinite(points).all(1)] - self.centre
+        lengths = np.linalg.norm(moves, axis=1, keepdims=True)
+        self.centre = self.centre + (moves * self.radius / np.maximum(lengths, self.radius)).mean(0)
+        return aggregate(torch.from_numpy(self.centre[None]), "mean", clip)
+
+
 def lower_quantile(values: Collection[float], level: float) -> float:
     return sorted(values)[int(level * (len(values) - 1))]
 

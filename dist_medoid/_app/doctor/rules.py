@@ -22,15 +22,18 @@ _SIZES = (5, 20_001, 1003)  # none a multiple of 16 bytes
 _MOST_CHUNKS, _MOST_GATHERED = 16, 64
 TOLERANCE = 1e-4
 _GUARDS = ("guard", "guard-strict")
+_RADIUS = 200  # above a clean gradient's distance from the last result
+_CENTERED = f"centered-clipping:radius={_RADIUS}"
 
 
 def set_ups(ranks: int) -> Iterator[tuple[str, str]]:
     yield from ((rule, STOCK) for rule in (*_GUARDS, "mean"))
-    for rule in (*reference.RULES, "random"):
+    for rule in (*reference.RULES, _CENTERED, "random"):
         if (resolved := resolve_rule(rule, _MOST_CHUNKS)) is not None:
+            sketches = isinstance(resolved, DistanceRule) and rule != _CENTERED
             for exchange in EXCHANGES:
                 too_large = exchange == "allgather" and ranks > _MOST_GATHERED
-                if not too_large and (exchange != "sketch" or isinstance(resolved, DistanceRule)):
+                if not too_large and (exchange != "sketch" or sketches):
                     yield rule, exchange
 
 
@@ -63,6 +66,7 @@ def _check(rule: str, exchange: str, ranks: Ranks, device: torch.device, sources
         model = DistributedDataParallel(model, bucket_cap_mb=25 if rule in _GUARDS else 0.01)
     handle = (attach if sources == ranks.size else chunked)(model, **options)
     guard, generator, worst = reference.Guard(rule), torch.Generator().manual_seed(0), 0.0
+    centered = reference.CenteredClipping(_RADIUS)
     for factor in (1, 1e3, math.nan if rule in _GUARDS or (rule != "mean" and chunks > 4) else 1e3):
         gradients = torch.randn(sources, sum(_SIZES), generator=generator)
         gradients[1] *= factor
@@ -74,6 +78,8 @@ def _check(rule: str, exchange: str, ranks: Ranks, device: torch.device, sources
         assert step is not None
         if rule in _GUARDS:
             expected = guard(pooled, clip=50)
+        elif rule == _CENTERED:
+            expected = centered(pooled, clip=50)
         elif exchange == "sketch" or rule == "random":  # any good chunk may be taken
             expected = reference.aggregate((step.weights @ pooled.nan_to_num(0))[None], "mean", 50)
         else:

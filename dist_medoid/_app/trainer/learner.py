@@ -140,8 +140,8 @@ class Learner:
     def state_dict(self) -> dict[str, Any]:
         """All ranks must call this together."""
         parts = {"model": self.model.state_dict(), "optimizer": self._optimizer.state_dict()}
-        parts = sharding.whole(parts) if self._settings.fsdp else parts
-        return parts | {"handle": self.handle.state_dict()}
+        parts["handle"] = self.handle.state_dict()
+        return sharding.whole(parts) if self._settings.fsdp else parts
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         weights, moments = state["model"], state["optimizer"]

@@ -39,7 +39,8 @@ class Experiment(Schema):
     """FILE.py:FUNCTION or MODULE:FUNCTION of (outputs, targets) (default: cross-entropy)."""
     rule: str = "medoid"
     """medoid, guard, guard-strict, mean, inlier-mean, median, median-lower, trimmed-mean, krum,
-    multi-krum, geometric-median or random. Some take options, as in krum:faulty=2."""
+    multi-krum, geometric-median, centered-clipping or random. Some take options, as in
+    krum:faulty=2."""
     exchange: Literal["auto", "allgather", "sharded", "sketch"] = "auto"
     """How gradients move between ranks. All but sketch are exact."""
     chunks: Annotated[int, Field(gt=0, le=4096)] | None = None

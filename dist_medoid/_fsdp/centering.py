@@ -1,0 +1,56 @@
+"""Centered clipping under FSDP2, where the centre is sharded as the parameters are."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed.tensor import DTensor, distribute_tensor
+from torch.nn.functional import pad
+
+from .._kernels.arithmetic import squared_gaps
+from .._step.brief import Brief
+from .._step.centering import Centered, Centre, centres_share
+from .._step.outcome import Step
+from .internals import Shard
+from .reducers import Held, WholeModel
+from .topology import Topology
+
+
+class ShardedCentering(Centered, WholeModel):
+    def bind(self, topology: Topology, shards: Sequence[tuple[Shard, int]]) -> None:
+        super().bind(topology, shards)
+        self.centre = Centre(
+            [
+                torch.zeros(shard.padded_size, dtype=shard.parameter.dtype, device=self.wire.device)
+                for shard, _ in shards
+            ]
+        )
+
+    def begin(self, brief: Brief) -> None:
+        super().begin(brief)
+        self._squares = pad(self._squares, (0, self.layout.chunks))
+
+    def centre_state(self) -> list[Tensor]:
+        pairs = zip(self.shards, self.centre.pieces, strict=True)
+        return [shard.as_sharded(piece) for (shard, _), piece in pairs]
+
+    def _as_ours(self, stored: Tensor, ours: Any) -> Tensor:
+        if isinstance(stored, DTensor):
+            return stored
+        return distribute_tensor(stored, ours.device_mesh, ours.placements, src_data_rank=None)
+
+    def _measure(self, held: Held, columns: slice) -> Tensor:
+        centre, width = self.centre.among(held.members) / held.early_divisor, held.rows.shape[1]
+        whole = pad(centre, (0, width * self.topology.replicas - len(centre)))
+        ours = whole.view(-1, width)[self.topology.replica_wire.rank]
+        gaps = squared_gaps(held.rows[:, columns], ours[columns])
+        return torch.cat([super()._measure(held, columns), gaps])
+
+    def _result(self, held: Held, step: Step) -> Tensor:
+        result = super()._result(held, step)[: sum(shard.padded_size for shard in held.shards)]
+        if not step.discarded:
+            if share := centres_share(step):
+                result += self.centre.among(held.members).mul_(share / held.early_divisor)
+            self.centre.move_to(held.members, result * held.early_divisor)
+        return result

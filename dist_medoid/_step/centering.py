@@ -1,0 +1,120 @@
+"""Centered clipping: a blend of the chunks and of the last result, which it has to remember."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._exchanges.exact import Exact
+from .._kernels.arithmetic import squared_gaps, working_dtype
+from .._rules.centered import CenteredClipping
+from .brief import Brief
+from .choosing import Choosing, Deciding
+from .outcome import Findings, Step
+from .reducer import Bucket
+from .survey import Members, Survey
+
+
+class Centre:
+    """The last result, before `clip` and with no loss scale. It has a flat piece a parameter."""
+
+    def __init__(self, zeros: list[Tensor]) -> None:
+        self.pieces = zeros
+        self._scale: Tensor | float = 1
+        # Under accumulation without `no_sync`: the results so far, which every chunk then holds.
+        self._earlier: list[Tensor] = []
+
+    def begin(self, scale: Tensor | float, *, accumulating: bool) -> None:
+        self._scale = scale
+        if not accumulating:
+            self._earlier = []
+        elif not self._earlier:
+            self._earlier = [piece.clone() for piece in self.pieces]
+
+    def among(self, members: Members) -> Tensor:
+        """As it lies among this step's gradients."""
+        flat = torch.cat([self.pieces[member] for member in members])
+        flat = flat.to(working_dtype(flat))
+        if self._earlier:
+            flat += torch.cat([self._earlier[member] for member in members])
+        return flat.mul_(self._scale)
+
+    def move_to(self, members: Members, result: Tensor) -> None:
+        ours = [self.pieces[member] for member in members]
+        # A value that overflowed would otherwise stay for good.
+        unscaled = (result / self._scale).nan_to_num_(0, 0, 0).split([len(p) for p in ours])
+        torch._foreach_copy_(ours, unscaled)
+        if earlier := [self._earlier[member] for member in members if self._earlier]:
+            torch._foreach_sub_(ours, earlier)
+            torch._foreach_copy_(earlier, unscaled)
+
+
+class Centered(Deciding):
+    """What the rule adds on any front door. Its `squares` end with the chunks' squared gaps."""
+
+    rule: CenteredClipping
+    centre: Centre
+
+    def begin(self, brief: Brief) -> None:
+        super().begin(brief)
+        setting = brief.setting
+        scale = 1.0 if brief.loss_scale is None else brief.loss_scale.squeeze()
+        accumulating = setting.accumulating
+        if setting.joinable:  # a rank that has joined knows neither
+            own = torch.tensor([scale, accumulating], device=self.wire.device).double()
+            scale, accumulating = self.wire.gather_everywhere(own * (not setting.absent)).amax(0)
+        self.centre.begin(scale, accumulating=bool(accumulating))
+
+    def centre_state(self) -> list[Tensor]:
+        return list(self.centre.pieces)
+
+    def load_centre(self, state: Sequence[Tensor]) -> None:
+        ours = self.centre_state()
+        if state and [part.shape for part in state] != [part.shape for part in ours]:
+            raise ValueError("the state's centre is for a model with other parameters")
+        for index, part in enumerate(ours):
+            part.copy_(self._as_ours(state[index], part) if state else torch.zeros_like(part))
+
+    def _as_ours(self, stored: Tensor, ours: Tensor) -> Tensor:
+        return stored
+
+    def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
+        chunks = self.layout.chunks
+        step = super()._apply_rule(squares[:-chunks], findings, absent)
+        gaps = squares[-chunks:].sqrt() / (findings.loss_scale or 1)
+        return replace(step, weights=step.weights * self.rule.factors(gaps))
+
+
+def centres_share(step: Step) -> float:
+    total = float(step.weights.sum())
+    return 0 if math.isclose(total, 1, rel_tol=1e-12) else 1 - total
+
+
+class Centering(Centered, Choosing):
+    """For a model that every rank holds whole. So does every rank the centre."""
+
+    _exchange: Exact
+
+    def __init__(
+        self, rule: CenteredClipping, survey: Survey, exchange: Exact, centre: Centre
+    ) -> None:
+        super().__init__(rule, survey, exchange, watch_only=False)
+        self.centre = centre
+
+    def finish(self, buckets: list[Bucket]) -> Step:
+        step = super().finish(buckets)
+        for bucket in [] if step.discarded else buckets:
+            if share := centres_share(step):
+                bucket.rows[0].add_(self.centre.among(bucket.members).mul_(share))
+            self.centre.move_to(bucket.members, bucket.rows[0])
+        return step
+
+    def _collect(self, buckets: list[Bucket]) -> Tensor:
+        gaps = []
+        for bucket, rows in zip(buckets, self._exchange.measured(), strict=True):
+            centre = self.centre.among(bucket.members).to(rows.dtype)  # slices go by the dtype
+            gaps.append(squared_gaps(rows, self.wire.own_slice(centre)))
+        total = self.wire.sum_on_root(torch.stack(gaps).sum(0))
+        return torch.cat([super()._collect(buckets), total])

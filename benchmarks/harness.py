@@ -23,7 +23,7 @@ EXCHANGES = ("allgather", "sharded", "sketch")
 GUARDS = ("guard", "guard-strict")
 SET_UPS: dict[str, dict[str, Any]] = {
     **{exchange: {"exchange": exchange} for exchange in ("auto", *EXCHANGES)},
-    **{rule: {"rule": rule} for rule in (*GUARDS, "inlier-mean")},
+    **{rule: {"rule": rule} for rule in (*GUARDS, "inlier-mean", "centered-clipping")},
     "watch_only": {"watch_only": True},
     "guard, watch_only": {"rule": "guard", "watch_only": True},
 }

@@ -21,7 +21,7 @@ Rows = Iterator[tuple[str, str]]
 Build = Callable[[torch.nn.Module, torch.Tensor, str | None], Action]
 Kernel = Callable[[torch.Tensor], object]
 RIVALS = (*GUARDS, *EXCHANGES)
-TIMED = (*RIVALS, "inlier-mean", "watch_only", "guard, watch_only")
+TIMED = (*RIVALS, "inlier-mean", "centered-clipping", "watch_only", "guard, watch_only")
 LAYERS = 20
 GRADIENT_BYTES = 4 * LAYERS * 750 * 751
 
@@ -108,7 +108,7 @@ def scaling(device: torch.device) -> Rows:
 
 def memory(device: torch.device) -> Rows:
     stock = peak_bytes(device, LAYERS, None)
-    for set_up in RIVALS:
+    for set_up in (*RIVALS, "centered-clipping"):
         extra = (peak_bytes(device, LAYERS, set_up) - stock) / GRADIENT_BYTES
         yield f"`{set_up}` extra memory a rank", f"{extra:.2f} gradients"
 

@@ -22,11 +22,11 @@ class Centre:
 
     def __init__(self, zeros: list[Tensor]) -> None:
         self.pieces = zeros
-        self._scale: Tensor | float = 1
+        self._scale: Tensor | None = None
         # Under accumulation without `no_sync`: the results so far, which every chunk then holds.
         self._earlier: list[Tensor] = []
 
-    def begin(self, scale: Tensor | float, *, accumulating: bool) -> None:
+    def begin(self, scale: Tensor | None, *, accumulating: bool) -> None:
         self._scale = scale
         if not accumulating:
             self._earlier = []
@@ -39,12 +39,13 @@ class Centre:
         flat = flat.to(working_dtype(flat))
         if self._earlier:
             flat += torch.cat([self._earlier[member] for member in members])
-        return flat.mul_(self._scale)
+        return flat if self._scale is None else flat.mul_(self._scale)
 
     def move_to(self, members: Members, result: Tensor) -> None:
         ours = [self.pieces[member] for member in members]
-        # A value that overflowed would otherwise stay for good.
-        unscaled = (result / self._scale).nan_to_num_(0, 0, 0).split([len(p) for p in ours])
+        if self._scale is not None:
+            result = (result / self._scale).nan_to_num_(0, 0, 0)  # an overflow would stay for good
+        unscaled = result.split([len(piece) for piece in ours])
         torch._foreach_copy_(ours, unscaled)
         if earlier := [self._earlier[member] for member in members if self._earlier]:
             torch._foreach_sub_(ours, earlier)
@@ -59,13 +60,14 @@ class Centered(Deciding):
 
     def begin(self, brief: Brief) -> None:
         super().begin(brief)
-        setting = brief.setting
-        scale = 1.0 if brief.loss_scale is None else brief.loss_scale.squeeze()
+        setting, scale = brief.setting, brief.loss_scale
         accumulating = setting.accumulating
         if setting.joinable:  # a rank that has joined knows neither
-            own = torch.tensor([scale, accumulating], device=self.wire.device).double()
-            scale, accumulating = self.wire.gather_everywhere(own * (not setting.absent)).amax(0)
-        self.centre.begin(scale, accumulating=bool(accumulating))
+            own = torch.tensor([0.0 if scale is None else scale.item(), accumulating])
+            agreed = self.wire.gather_everywhere(own.to(self.wire.device) * (not setting.absent))
+            scale = None if scale is None else agreed[:, 0].max()
+            accumulating = bool(agreed[:, 1].any())
+        self.centre.begin(None if scale is None else scale.squeeze(), accumulating=accumulating)
 
     def centre_state(self) -> list[Tensor]:
         return list(self.centre.pieces)

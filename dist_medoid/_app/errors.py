@@ -42,8 +42,9 @@ def brief(error: Exception) -> str:
 def is_about_ranks(error: BaseException) -> bool:
     """By name, since this module must not import torch."""
     is_torchs = any(kind.__name__ == "DistError" for kind in type(error).__mro__)
-    names_a_backend = re.search("gloo|nccl", str(error), re.IGNORECASE) is not None
-    return is_torchs or (isinstance(error, RuntimeError) and names_a_backend)
+    # Once one transfer has timed out, gloo fails the rest in words that don't name it.
+    is_a_backends = re.search("gloo|nccl|caused pair closure", str(error), re.IGNORECASE)
+    return is_torchs or (isinstance(error, RuntimeError) and is_a_backends is not None)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -7,11 +7,15 @@ import shutil
 import signal
 import subprocess
 import time
+from datetime import timedelta
 from pathlib import Path
 
 import psutil
 import pytest
 import torch
+import torch.distributed as dist
+
+from dist_medoid._app.errors import is_about_ranks
 
 from helpers import (
     BIN,
@@ -268,3 +272,16 @@ def test_a_checkpoint_from_a_later_version_is_refused_and_kept(tmp_path, capsys)
     assert cli("train", *QUICK, "--steps=3", "--out", tmp_path) == 2
     assert "has format 2" in capsys.readouterr().err
     assert path.exists()
+
+
+def errors_after_a_timeout(rank):
+    group, errors = dist.new_group(), []
+    for _ in range(2 if rank == 0 else 0):
+        with pytest.raises(RuntimeError) as caught:
+            dist.irecv(torch.zeros(1), 1, group).wait(timedelta(milliseconds=10))
+        errors.append((is_about_ranks(caught.value), "gloo" in str(caught.value)))
+    return errors
+
+
+def test_every_error_that_follows_a_timeout_counts_as_lost_contact():
+    assert on_ranks(errors_after_a_timeout, 2)[0] == [(True, True), (True, False)]

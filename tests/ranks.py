@@ -9,7 +9,7 @@ import socket
 import tempfile
 import time
 import traceback
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from datetime import timedelta
 from pathlib import Path
 from unittest import mock
@@ -113,6 +113,10 @@ def as_on_a_gpu():
         mock.patch.object(torch.Tensor, "is_cpu", False),
     ):
         yield
+
+
+def gpu_path_if(on_gpu):
+    return as_on_a_gpu() if on_gpu else nullcontext()
 
 
 def gather(tensor, group=None):

@@ -47,19 +47,21 @@ class Shard:
 
     def as_sharded(self, padded: Tensor) -> Tensor:
         """A view of this rank's values as a DTensor that is laid out like the parameter."""
-        size = self._parameter.sharded_size
-        sharded: Tensor = self._parameter.to_sharded_dtensor(padded[: size.numel()].view(size))
+        sharded: Tensor = self._parameter.to_sharded_dtensor(self._unpadded(padded))
         return sharded
 
     def add_to_gradient(self, padded: Tensor) -> None:
         """Not through the reduce-scatter's output, which `.grad` may be a cast or a sum of."""
-        size = self._parameter.sharded_size
-        values = padded[: size.numel()].view(size)
+        values = self._unpadded(padded)
         values = values.cpu() if self._parameter.offload_to_cpu else values
         if (gradient := self.gradient) is None:  # HSDP with its all-reduce put off
             self.parameter.grad = self._parameter.to_sharded_dtensor(values)
         else:
             gradient += values
+
+    def _unpadded(self, padded: Tensor) -> Tensor:
+        size = self._parameter.sharded_size
+        return padded[: size.numel()].view(size)
 
 
 class Unit:

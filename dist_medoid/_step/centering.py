@@ -47,7 +47,8 @@ class Centre:
             result = (result / self._scale).nan_to_num_(0, 0, 0)  # an overflow would stay for good
         unscaled = result.split([len(piece) for piece in ours])
         torch._foreach_copy_(ours, unscaled)
-        if earlier := [self._earlier[member] for member in members if self._earlier]:
+        if self._earlier:
+            earlier = [self._earlier[member] for member in members]
             torch._foreach_sub_(ours, earlier)
             torch._foreach_copy_(earlier, unscaled)
 
@@ -107,8 +108,11 @@ class Centering(Centered, Choosing):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         step = super().finish(buckets)
-        for bucket in [] if step.discarded else buckets:
-            if share := centres_share(step):
+        if step.discarded:
+            return step
+        share = centres_share(step)
+        for bucket in buckets:
+            if share:
                 bucket.rows[0].add_(self.centre.among(bucket.members).mul_(share))
             self.centre.move_to(bucket.members, bucket.rows[0])
         return step

@@ -3,7 +3,6 @@
 import copy
 import math
 import warnings
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from unittest import mock
@@ -21,7 +20,7 @@ import dist_medoid
 from dist_medoid import SuspectRankError, SuspectRankWarning, attach
 
 import reference
-from ranks import Looks, as_on_a_gpu, flat_gradient, gather, inputs, on_ranks
+from ranks import Looks, as_on_a_gpu, flat_gradient, gather, gpu_path_if, inputs, on_ranks
 
 
 class Net(nn.Module):
@@ -146,12 +145,12 @@ def every_case(rank, shape, names, on_gpu):
             msg=lambda text, name=name: f"{name}: {text}",
         )
         stock, guarded, exact = (case.sharded(mesh) for _ in range(3))
-        with as_on_a_gpu() if on_gpu else nullcontext():
+        with gpu_path_if(on_gpu):
             handles = attach(guarded, "guard"), attach(exact)
 
         def step(model, batch, weight=1, case=case):
             model.zero_grad()
-            with as_on_a_gpu() if on_gpu else nullcontext():
+            with gpu_path_if(on_gpu):
                 case.backward(model, batch, weight)
             return whole_gradient(model)
 

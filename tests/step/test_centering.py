@@ -18,10 +18,10 @@ import reference
 from loops import LOOPS
 from ranks import (
     Given,
-    as_on_a_gpu,
     flat_gradient,
     front_door,
     gather,
+    gpu_path_if,
     inputs,
     mlp,
     on_ranks,
@@ -43,7 +43,7 @@ def awkward_steps(sources, count=14):
 def follows_the_reference(rank, set_ups):
     shares = []
     for sources, chunks, exchange, clip, on_gpu in set_ups:
-        with as_on_a_gpu() if on_gpu else nullcontext():
+        with gpu_path_if(on_gpu):
             options = {"rule": RULE, "exchange": exchange, "clip": clip}
             handle, step = front_door(Given(SIZES), sources, chunks, **options)
             expected = reference.CenteredClipping(9)

@@ -4,7 +4,6 @@ import copy
 import json
 import math
 import warnings
-from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
@@ -28,6 +27,7 @@ from ranks import (
     flat_gradient,
     front_door,
     gather,
+    gpu_path_if,
     inputs,
     mlp,
     on_ranks,
@@ -36,10 +36,6 @@ from ranks import (
 
 GUARDS = ["guard", "guard-strict"]
 close = partial(torch.testing.assert_close, rtol=1e-5, atol=1e-6)
-
-
-def path(on_gpu):
-    return as_on_a_gpu() if on_gpu else nullcontext()
 
 
 def alike(*key):
@@ -56,7 +52,7 @@ def follows_the_reference(rank, sources, chunks, on_gpu):
     limited = 0
     for rule, clip in [("guard", None), ("guard-strict", None), ("guard", 3.0)]:
         torch.manual_seed(0)
-        with path(on_gpu):
+        with gpu_path_if(on_gpu):
             options = {"rule": rule, "clip": clip, "on_suspect": "ignore"}
             handle, step = front_door(Given([60]), sources, chunks, **options)
             guard = reference.Guard(rule)
@@ -136,13 +132,13 @@ def in_every_loop(rank, rule, on_gpu):
             torch.manual_seed(0)
             models.append(DDP(build(), **{"bucket_cap_mb": 0.004} | options))
         stock, ours = models
-        with path(on_gpu):
+        with gpu_path_if(on_gpu):
             handle = attach(ours, rule)
         optimizers = [torch.optim.SGD(model.parameters(), 1e-3) for model in models]
         for step in range(4):
             for model, optimizer in zip(models, optimizers, strict=True):
                 optimizer.zero_grad()
-                with path(on_gpu and model is ours):
+                with gpu_path_if(on_gpu and model is ours):
                     run(model, alike(rank, step))
                 optimizer.step()
             assert not handle.last.limited, name
@@ -153,7 +149,7 @@ def in_every_loop(rank, rule, on_gpu):
         batch = alike(rank, 9)
         own = gather(own_gradient(ours.module, partial(run, batch=batch)))
         ours.zero_grad()
-        with path(on_gpu):
+        with gpu_path_if(on_gpu):
             run(ours, batch * (math.nan if rank == 2 else 1))
         assert handle.last.rejected == (2,), name
         if name != "find_unused_parameters":  # there, some of the bad rank's buckets are finite
@@ -233,12 +229,12 @@ def bad_first_rank(rank, on_gpu):
     for rule, bad, chunks in [(GUARDS[0], math.nan, 3), (GUARDS[1], 1e6, 3), (GUARDS[0], 1e6, 6)]:
         model = with_batchnorm()
         wrapped = model if chunks > 3 else DDP(model, bucket_cap_mb=0.002)
-        with path(on_gpu):
+        with gpu_path_if(on_gpu):
             handle = dist_medoid.chunked(model, 6, rule) if chunks > 3 else attach(wrapped, rule)
 
         def step(batch, factor, handle=handle, wrapped=wrapped, chunks=chunks):
             wrapped.zero_grad()
-            with path(on_gpu):
+            with gpu_path_if(on_gpu):
                 for (rows,) in handle.split(batch.repeat(2, 1)) if chunks > 3 else [(batch,)]:
                     (wrapped(rows).square().sum() * factor).backward()
 

@@ -28,6 +28,13 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _thread_count_restored():
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
 @pytest.fixture
 def cifar10():
     if not (path := os.environ.get("DIST_MEDOID_CIFAR10")):

@@ -50,8 +50,10 @@ def test_squares_add_up_over_slices():
     torch.testing.assert_close(unpack(parts, 4)[1], rows.double().norm(dim=1))
 
 
-def test_no_temporary_is_as_large_as_one_gradient():
-    rows = torch.randn(8, 1_000_000)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
+def test_no_temporary_is_as_large_as_one_gradient(dtype):
+    rows = torch.randn(8, 1_000_000, dtype=dtype)
+    torch.set_num_threads(1)  # the profiler sees no other thread's allocations
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         squared_distances(rows)
     assert 0 < max(event.cpu_memory_usage for event in profiler.events()) < rows[0].nbytes

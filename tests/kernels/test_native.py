@@ -28,10 +28,7 @@ def level(request, monkeypatch):
         pytest.skip("this CPU lacks it")
     monkeypatch.setattr(native, "level", request.param)
     monkeypatch.setattr(native, "_WORK_A_THREAD", 1000)
-    threads = torch.get_num_threads()
     torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(threads)
 
 
 def with_torch(function, *arguments):

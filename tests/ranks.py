@@ -37,31 +37,36 @@ CONTEXT.set_forkserver_preload(
 )
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+@contextmanager
+def reserved_port():
+    """Rank 0's store may listen on it, and the kernel gives it to no test that runs beside us."""
+    with socket.socket() as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind(("127.0.0.1", 0))
+        yield holder.getsockname()[1]
 
 
 @contextmanager
 def started(function, size, *arguments):
     """Processes running `function`, each with the environment that torchrun would give it."""
-    shared = os.environ | {
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(free_port()),
-        "WORLD_SIZE": str(size),
-    }
-    processes = [
-        CONTEXT.Process(target=_enter, args=(shared | {"RANK": str(rank)}, function, arguments))
-        for rank in range(size)
-    ]
-    for process in processes:
-        process.start()
-    try:
-        yield processes
-    finally:
+    with reserved_port() as port:
+        shared = os.environ | {
+            "MASTER_ADDR": "127.0.0.1",
+            "MASTER_PORT": str(port),
+            "WORLD_SIZE": str(size),
+        }
+        processes = [
+            CONTEXT.Process(target=_enter, args=(shared | {"RANK": str(rank)}, function, arguments))
+            for rank in range(size)
+        ]
         for process in processes:
-            process.kill()
-            process.join()
+            process.start()
+        try:
+            yield processes
+        finally:
+            for process in processes:
+                process.kill()
+                process.join()
 
 
 def exit_codes(processes, timeout=180):

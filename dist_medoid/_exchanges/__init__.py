@@ -27,14 +27,20 @@ def resolve_exchange(name: str, rule: Rule | NormRule | None, gathered_bytes: in
         return "all-reduce"
     if name == "auto":
         return "allgather" if gathered_bytes <= _ALLGATHER_LIMIT else "sharded"
-    if name == "sketch" and isinstance(rule, CoordinateRule):
-        raise ValueError(
+    if name == "sketch" and (problem := why_no_sketch(rule)):
+        raise ValueError(problem)
+    return name
+
+
+def why_no_sketch(rule: Rule | NormRule | None) -> str | None:
+    if isinstance(rule, CoordinateRule):
+        return (
             "the sketch exchange gives only distances, and this rule works per coordinate; "
             "use the sharded exchange, or a rule such as medoid"
         )
-    if name == "sketch" and isinstance(rule, CenteredClipping):
-        raise ValueError(
+    if isinstance(rule, CenteredClipping):
+        return (
             "the sketch exchange gives no distances from the last result, which centered clipping "
             "needs; use the sharded exchange"
         )
-    return name
+    return None

@@ -10,8 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..._attach import attach
 from ..._chunked import ChunkedHandle, chunked
-from ..._exchanges import EXCHANGES
-from ..._rules import DistanceRule
+from ..._exchanges import EXCHANGES, why_no_sketch
 from ..._rules.names import resolve_rule
 from ..trainer.ranks import Ranks
 from . import reference
@@ -30,10 +29,9 @@ def set_ups(ranks: int) -> Iterator[tuple[str, str]]:
     yield from ((rule, STOCK) for rule in (*_GUARDS, "mean"))
     for rule in (*reference.RULES, _CENTERED, "random"):
         if (resolved := resolve_rule(rule, _MOST_CHUNKS)) is not None:
-            sketches = isinstance(resolved, DistanceRule) and rule != _CENTERED
             for exchange in EXCHANGES:
                 too_large = exchange == "allgather" and ranks > _MOST_GATHERED
-                if not too_large and (exchange != "sketch" or sketches):
+                if not too_large and not (exchange == "sketch" and why_no_sketch(resolved)):
                     yield rule, exchange
 
 

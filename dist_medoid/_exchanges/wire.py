@@ -86,14 +86,14 @@ class Wire:
 
     def slices(self, flat: Tensor) -> list[Tensor]:
         """Each rank's slice of the last dimension. The last ones may be short or empty."""
-        return [self._slice(flat, rank) for rank in range(self.size)]
+        return [flat[..., self.columns(flat, rank)] for rank in range(self.size)]
 
     def own_slice(self, flat: Tensor) -> Tensor:
-        return self._slice(flat, self.rank)
+        return flat[..., self.columns(flat, self.rank)]
 
-    def _slice(self, flat: Tensor, rank: int) -> Tensor:
+    def columns(self, flat: Tensor, rank: int) -> slice:
         width = aligned(-(-flat.shape[-1] // self.size), flat)
-        return flat[..., rank * width : (rank + 1) * width]
+        return slice(rank * width, (rank + 1) * width)
 
     def in_background(self, work: Callable[[], None]) -> None:
         """Run `work` after earlier background work, without holding up the caller."""

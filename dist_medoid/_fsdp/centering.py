@@ -41,16 +41,15 @@ class ShardedCentering(Centered, WholeModel):
         return distribute_tensor(stored, ours.device_mesh, ours.placements, src_data_rank=None)
 
     def _measure(self, held: Held, columns: slice) -> Tensor:
-        centre, width = self.centre.among(held.members) / held.early_divisor, held.rows.shape[1]
-        whole = pad(centre, (0, width * self.topology.replicas - len(centre)))
-        ours = whole.view(-1, width)[self.topology.replica_wire.rank]
-        gaps = squared_gaps(held.rows[:, columns], ours[columns])
+        width = held.rows.shape[1]
+        offset = self.topology.replica_wire.rank * width
+        ours = slice(offset + columns.start, offset + min(columns.stop, width))
+        centre = self.centre.among(held.members, ours).div_(held.early_divisor)
+        gaps = squared_gaps(held.rows[:, columns], centre)
         return torch.cat([super()._measure(held, columns), gaps])
 
     def _result(self, held: Held, step: Step) -> Tensor:
         result = super()._result(held, step)[: sum(shard.padded_size for shard in held.shards)]
         if not step.discarded:
-            if share := centres_share(step):
-                result += self.centre.among(held.members).mul_(share / held.early_divisor)
-            self.centre.move_to(held.members, result * held.early_divisor)
+            self.centre.complete_(held.members, result, centres_share(step), held.early_divisor)
         return result

@@ -33,24 +33,44 @@ class Centre:
         elif not self._earlier:
             self._earlier = [piece.clone() for piece in self.pieces]
 
-    def among(self, members: Members) -> Tensor:
-        """As it lies among this step's gradients."""
-        flat = torch.cat([self.pieces[member] for member in members])
-        flat = flat.to(working_dtype(flat))
+    def among(self, members: Members, columns: slice) -> Tensor:
+        """A copy of those columns of it, as it lies among this step's gradients."""
+        flat = _joined(self.pieces, members, columns)
         if self._earlier:
-            flat += torch.cat([self._earlier[member] for member in members])
+            flat += _joined(self._earlier, members, columns)
         return flat if self._scale is None else flat.mul_(self._scale)
 
-    def move_to(self, members: Members, result: Tensor) -> None:
-        ours = [self.pieces[member] for member in members]
+    def complete_(self, members: Members, result: Tensor, share: float, divisor: float = 1) -> None:
+        """Add its `share` to the chunks' blend in `result`, and move there.
+
+        The gradients have been divided by `divisor`.
+        """
+        pieces = [self.pieces[member] for member in members]
+        earlier = [self._earlier[member] for member in members if self._earlier]
+        sizes = [len(piece) for piece in pieces]
+        if share:  # worked out in the pieces, which are about to be replaced
+            if earlier:
+                torch._foreach_add_(pieces, earlier)
+            if self._scale is not None:
+                torch._foreach_mul_(pieces, self._scale)
+            torch._foreach_mul_(pieces, share / divisor)
+            torch._foreach_add_(result.split(sizes), pieces)
+        if divisor != 1:
+            result = result * divisor
         if self._scale is not None:
             result = (result / self._scale).nan_to_num_(0, 0, 0)  # an overflow would stay for good
-        unscaled = result.split([len(piece) for piece in ours])
-        torch._foreach_copy_(ours, unscaled)
-        if self._earlier:
-            earlier = [self._earlier[member] for member in members]
-            torch._foreach_sub_(ours, earlier)
-            torch._foreach_copy_(earlier, unscaled)
+        torch._foreach_copy_(pieces, result.split(sizes))
+        if earlier:
+            torch._foreach_sub_(pieces, earlier)
+            torch._foreach_copy_(earlier, result.split(sizes))
+
+
+def _joined(pieces: Sequence[Tensor], members: Members, columns: slice) -> Tensor:
+    parts, start = [], 0
+    for member in members:
+        parts.append(pieces[member][max(columns.start - start, 0) : max(columns.stop - start, 0)])
+        start += len(pieces[member])
+    return torch.cat(parts).to(working_dtype(parts[0]))
 
 
 class Centered(Deciding):
@@ -108,19 +128,15 @@ class Centering(Centered, Choosing):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         step = super().finish(buckets)
-        if step.discarded:
-            return step
-        share = centres_share(step)
-        for bucket in buckets:
-            if share:
-                bucket.rows[0].add_(self.centre.among(bucket.members).mul_(share))
-            self.centre.move_to(bucket.members, bucket.rows[0])
+        if not step.discarded:
+            for bucket in buckets:
+                self.centre.complete_(bucket.members, bucket.rows[0], centres_share(step))
         return step
 
     def _collect(self, buckets: list[Bucket]) -> Tensor:
         gaps = []
         for bucket, rows in zip(buckets, self._exchange.measured(), strict=True):
-            centre = self.centre.among(bucket.members).to(rows.dtype)  # slices go by the dtype
-            gaps.append(squared_gaps(rows, self.wire.own_slice(centre)))
+            ours = self.wire.columns(bucket.rows, self.wire.rank)
+            gaps.append(squared_gaps(rows, self.centre.among(bucket.members, ours)))
         total = self.wire.sum_on_root(torch.stack(gaps).sum(0))
         return torch.cat([super()._collect(buckets), total])

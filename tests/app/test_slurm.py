@@ -6,7 +6,6 @@ import json
 import os
 import re
 import shutil
-import signal
 import socket
 import subprocess
 import tempfile
@@ -35,8 +34,7 @@ from helpers import (
     wandb_ids,
 )
 
-# Long enough to outlast the seconds that SLURM takes to preempt it.
-RUN = ["--steps=1500", "--chunks=4", "--momentum=0.9", "--log-every=5"]
+RUN = ["--steps=400", "--chunks=4", "--momentum=0.9", "--log-every=5"]
 TWO_NODES = ["--nodes=2", "--ranks-per-node=1"]
 AWKWARD_SITE = [
     "MaxArraySize=2",
@@ -122,6 +120,13 @@ def tasks(out):
     return list(filter(is_ours, psutil.process_iter(["cmdline"])))
 
 
+def hold_both_tasks(out):
+    """So that the run can't end before SLURM gets to it. SLURM wakes them to stop them."""
+    first, second = tasks(out)
+    first.suspend()
+    second.suspend()
+
+
 def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path, undisturbed):
     flags = [
         *TWO_NODES,
@@ -132,14 +137,11 @@ def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path
     ]
     assert cli("submit", "train", *QUICK, *RUN, *flags) == 0
     wait_for_step(tmp_path, 10)
+    hold_both_tasks(tmp_path)
     slurm("sbatch", "-p", "urgent", "--nodes=2", "--exclusive", "-o", "/dev/null", "--wrap=true")
     wait_until(lambda: "resuming from step" in job_log(tmp_path))
 
-    # SLURM looks at time limits every 30 s. The tasks are held until it wakes and warns them.
-    held = tasks(tmp_path)
-    assert len(held) == 2
-    for task in held:
-        task.send_signal(signal.SIGSTOP)
+    hold_both_tasks(tmp_path)  # SLURM looks at time limits every 30 s
     slurm("scontrol", "update", f"JobId={job_id(tmp_path)}", "TimeLimit=4")
     wait_until(lambda: "requeueing job" in job_log(tmp_path))
     slurm("scontrol", "update", f"JobId={job_id(tmp_path)}", "TimeLimit=60")

@@ -8,8 +8,9 @@ demo: .venv/installed
 	$(BIN)/dist-medoid compare demo
 
 # By file, since a file's tests share their ranks and their SLURM cluster.
+# Passive, since an idle OpenMP thread would spin on a core that the other worker needs.
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow

@@ -45,7 +45,7 @@ class Noisy(torch.utils.data.Dataset):
         return {"x": self.x[index] + 0.01 * noise}, self.x[index, :2] * 2
 
 def block():
-    return nn.Sequential(nn.Linear(WIDTH, WIDTH), nn.Tanh())
+    return nn.Sequential(nn.Tanh(), nn.Linear(WIDTH, WIDTH))
 
 class Net(nn.Module):
     def __init__(self):
@@ -54,10 +54,10 @@ class Net(nn.Module):
         self.blocks = nn.ModuleList([block(), block()])
         self.drop = nn.Dropout(0.2)
     def forward(self, inputs):
-        hidden = self.first(inputs["x"])
+        hidden = self.first(inputs["x"])[:, None]
         for layer in self.blocks:
-            hidden = hidden + layer(self.drop(hidden))
-        return self.last(hidden)
+            hidden = layer(self.drop(hidden)).add_(hidden)  # in place, on a view
+        return self.last(hidden)[:, 0]
 
 class Moody(Net):
     def __init__(self):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FSDPModule, fully_shard
 from torch.distributed.tensor import DTensor, distribute_tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_any, tree_map_only
 
 from ..errors import UserError
 
@@ -25,6 +25,7 @@ def shard(model: nn.Module, device: torch.device) -> None:
     blocks = [b for b in _blocks(model) if all(uses[p] == n for p, n in _uses(b).items())]
     try:
         for module in (*blocks, model):
+            module.register_forward_hook(_without_views)  # before FSDP2's own
             fully_shard(module, mesh=mesh)
     except (ValueError, NotImplementedError) as error:
         raise UserError(f"--fsdp can't shard this model: {error}") from None
@@ -69,6 +70,15 @@ def split_like(values: Any, parameter: Any) -> Any:
         return values
     mesh, placements = parameter.device_mesh, parameter.placements
     return distribute_tensor(values, mesh, placements, src_data_rank=None)
+
+
+def _without_views(_module: nn.Module, _inputs: Any, outputs: Any) -> Any:
+    """An in-place operation on a view would drop the hook that FSDP2 puts on a unit's output."""
+
+    def is_view(leaf: Any) -> bool:
+        return isinstance(leaf, Tensor) and leaf.requires_grad and leaf._base is not None
+
+    return tree_map_only(is_view, torch.clone, outputs) if tree_any(is_view, outputs) else outputs
 
 
 def _units(model: nn.Module) -> list[FSDPModule]:

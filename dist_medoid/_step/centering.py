@@ -59,10 +59,11 @@ class Centre:
             result = result * divisor
         if self._scale is not None:
             result = (result / self._scale).nan_to_num_(0, 0, 0)  # an overflow would stay for good
-        torch._foreach_copy_(pieces, result.split(sizes))
+        unscaled = result.split(sizes)
+        torch._foreach_copy_(pieces, unscaled)
         if earlier:
             torch._foreach_sub_(pieces, earlier)
-            torch._foreach_copy_(earlier, result.split(sizes))
+            torch._foreach_copy_(earlier, unscaled)
 
 
 def _joined(pieces: Sequence[Tensor], members: Members, columns: slice) -> Tensor:
@@ -129,8 +130,9 @@ class Centering(Centered, Choosing):
     def finish(self, buckets: list[Bucket]) -> Step:
         step = super().finish(buckets)
         if not step.discarded:
+            share = centres_share(step)
             for bucket in buckets:
-                self.centre.complete_(bucket.members, bucket.rows[0], centres_share(step))
+                self.centre.complete_(bucket.members, bucket.rows[0], share)
         return step
 
     def _collect(self, buckets: list[Bucket]) -> Tensor:

@@ -23,17 +23,17 @@ from dist_medoid._kernels import native
 
 OURS = (
     *(
-        "_ddp._Door.before_forward",
-        "_ddp._Door.on_bucket",
-        "_chunked.ChunkedHandle._take_gradients",
+        "_doors.ddp._Door.before_forward",
+        "_doors.ddp._Door.on_bucket",
+        "_doors.chunked.ChunkedHandle._take_gradients",
     ),
     *(f"_step.stepper.Stepper.{name}" for name in ("begin", "submit", "finish")),
-    *(f"_step.buffers.Buffers.{name}" for name in ("snapshot", "restore")),
+    *(f"_reducers.buffers.Buffers.{name}" for name in ("snapshot", "restore")),
 )
 ON_THE_HOST = (
-    *("_step.choosing.decide", "_step.choosing.encode", "_step.choosing.decode"),
+    *("_reducers.choosing.decide", "_reducers.choosing.encode", "_reducers.choosing.decode"),
     *(
-        "_step.survey.Survey.read",
+        "_reducers.survey.Survey.read",
         "_step.stepper.Stepper._catch_up",
         "_step.stepper.Stepper._record",
     ),
@@ -74,7 +74,7 @@ class Counter(TorchDispatchMode):
                         mock.patch(name, self.switched(pkgutil.resolve_name(name), to))
                     )
             patches.enter_context(mock.patch("dist_medoid._kernels.gpu.try_kernel", kernel))
-            patches.enter_context(mock.patch("dist_medoid._step.replicated.open_wire", Wire))
+            patches.enter_context(mock.patch("dist_medoid._doors.replicated.open_wire", Wire))
             patches.enter_context(mock.patch.object(torch.Tensor, "is_cpu", False))
             yield
 

@@ -11,26 +11,26 @@ from ._moved import keep_old_names
 
 if TYPE_CHECKING:
     from ._attach import attach
-    from ._chunked import ChunkedHandle, chunked
-    from ._functional import aggregate, medoid_index
+    from ._doors.chunked import ChunkedHandle, chunked
+    from ._doors.functional import aggregate, medoid_index
     from ._rules import CoordinateRule, DistanceRule
     from ._step.handle import Handle
-    from ._step.health import SuspectRankError, SuspectRankWarning
-    from ._step.outcome import Step
+    from ._watch.health import SuspectRankError, SuspectRankWarning
+    from ._watch.outcome import Step
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
     _HOMES = {
-        "ChunkedHandle": "_chunked",
+        "ChunkedHandle": "_doors.chunked",
         "CoordinateRule": "_rules",
         "DistanceRule": "_rules",
         "Handle": "_step.handle",
-        "Step": "_step.outcome",
-        "SuspectRankError": "_step.health",
-        "SuspectRankWarning": "_step.health",
-        "aggregate": "_functional",
+        "Step": "_watch.outcome",
+        "SuspectRankError": "_watch.health",
+        "SuspectRankWarning": "_watch.health",
+        "aggregate": "_doors.functional",
         "attach": "_attach",
-        "chunked": "_chunked",
-        "medoid_index": "_functional",
+        "chunked": "_doors.chunked",
+        "medoid_index": "_doors.functional",
     }
 
     def __getattr__(name: str) -> object:

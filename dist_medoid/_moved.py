@@ -5,18 +5,23 @@ from functools import partial
 from importlib import import_module
 from types import ModuleType
 
+_HEALTH = dict.fromkeys(["ChunkHealth", "SuspectRankError", "SuspectRankWarning"], "_watch.health")
+_OUTCOME = dict.fromkeys(["Findings", "Step", "Verdict"], "_watch.outcome")
+
 # The old module, then each name's present one.
 _MOVED: dict[str, dict[str, str]] = {
+    "_chunked": dict.fromkeys(["ChunkedHandle", "chunked"], "_doors.chunked"),
     "_cli": {"main": "__main__"},  # the command of an editable install
-    "_decision": {"Step": "_step.outcome", "Verdict": "_step.outcome"},
+    "_ddp": {"attach": "_attach", "_Link": "_doors.ddp", "_medoid_hook": "_doors.ddp"},
+    "_decision": _OUTCOME,
+    "_functional": dict.fromkeys(["aggregate", "medoid_index"], "_doors.functional"),
     "_handle": {"Handle": "_step.handle"},
-    "_health": {
-        "ChunkHealth": "_step.health",
-        "SuspectRankError": "_step.health",
-        "SuspectRankWarning": "_step.health",
-    },
+    "_health": _HEALTH,
     "_launch": {},
     "_launch.task": {"run_task": "_app.launch.task"},  # a job that waits in SLURM's queue
+    "_plain": {"_Door": "_doors.plain"},
+    "_step.health": _HEALTH,
+    "_step.outcome": _OUTCOME,
 }
 
 

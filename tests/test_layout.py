@@ -11,8 +11,10 @@ from helpers import ROOT
 LIBRARY = [
     "integrations",
     "_attach",
-    "_ddp _fsdp _plain _chunked _functional",
+    "_doors",
     "_step",
+    "_reducers",
+    "_watch",
     "_exchanges",
     "_rules",
     "_kernels",
@@ -72,7 +74,7 @@ def test_every_import_points_down():
         ("_app.experiments.plan", "def f():\n from ..launch.cluster import Cluster", "_app.launch"),
         ("_kernels.sketch", "from .. import _rules", "_rules"),
         ("_step.handle", "import dist_medoid._app.errors", "_app.errors"),
-        ("_ddp", "from ._chunked import chunked", "_chunked"),
+        ("_watch.health", "from .._reducers.brief import Brief", "_reducers"),
     ],
 )
 def test_the_check_finds_an_import_that_points_up(module, source, part):

@@ -1,1 +1,1 @@
-"""One step, whichever front door the gradients came through."""
+"""The handle, the options, and one step's course, whichever door the gradients came through."""

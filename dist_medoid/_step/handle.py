@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .health import ChunkHealth
-from .outcome import Step
+from .._watch.health import ChunkHealth
+from .._watch.outcome import Step
 from .stepper import Stepper
 
 

@@ -12,17 +12,16 @@ from torch import Tensor
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
 from .._kernels.distances import describe_kernel
+from .._reducers.brief import Brief, Setting
+from .._reducers.buffers import Buffers, Snapshot
+from .._reducers.choosing import Deciding
+from .._reducers.reducer import Averaging, Bucket, LateStep, Reducer
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
-from .brief import Brief, Setting
-from .buffers import Buffers, Snapshot
-from .choosing import Deciding
-from .health import ChunkHealth, Health, SuspectRankError, SuspectRankWarning
+from .._watch.health import ChunkHealth, Health, SuspectRankError, SuspectRankWarning
+from .._watch.outcome import Step
+from .._watch.wins import Wins
 from .options import Home, Options
-from .outcome import Step
-from .reducer import Averaging, Bucket, LateStep, Reducer
-from .refusals import check_not_capturing
-from .wins import Wins
 
 _STATE_FORMAT = 2  # 1 had only `steps` and some of `health`
 
@@ -80,7 +79,7 @@ class Stepper:
 
     def begin(self, setting: Setting) -> None:
         if self._measures:
-            check_not_capturing(self.wire.device)
+            _check_not_capturing(self.wire.device)
         self.wire.join_background()  # in case the last step was abandoned
         self._buckets: list[Bucket] = []
         self._transfers: Transfers = []
@@ -178,3 +177,12 @@ class Stepper:
         self._health.record(step)
         if self._speaks and self.protects and isinstance(self._reducer, Deciding):
             self._wins.record(step)
+
+
+def _check_not_capturing(device: torch.device) -> None:
+    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "a CUDA graph can't hold the gradients' reduction, whose decisions and limits come "
+            "from the host. Capture the model's parts, with torch.cuda.make_graphed_callables "
+            "or torch.compile(mode='reduce-overhead')."
+        )

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import dist_medoid
-from dist_medoid import CoordinateRule, DistanceRule, _functional, aggregate, medoid_index, theory
+from dist_medoid import CoordinateRule, DistanceRule, aggregate, medoid_index, theory
+from dist_medoid._doors import functional
 from dist_medoid._rules.coordinate import _order_statistics
 
 import reference
@@ -174,7 +175,7 @@ def test_two_chunks_tie_and_warn():
         assert medoid_index(torch.tensor([[1e9], [0.0]])) == 0
 
 
-@pytest.mark.parametrize("module", [_functional, theory])
+@pytest.mark.parametrize("module", [functional, theory])
 def test_examples_in_docstrings(module):
     result = doctest.testmod(module)
     assert result.attempted > 0 == result.failed

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..._attach import attach
-from ..._chunked import ChunkedHandle, chunked
+from ..._doors.chunked import ChunkedHandle, chunked
 from ..._exchanges import EXCHANGES, why_no_sketch
 from ..._rules.names import resolve_rule
 from ..trainer.ranks import Ranks

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from ..._attach import attach
-from ..._chunked import ChunkedHandle, chunked
+from ..._doors.chunked import ChunkedHandle, chunked
 from ..._step.handle import Handle
 from .. import user_code
 from ..errors import UserCodeError, UserError

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._step.handle import Handle
-from ..._step.outcome import Step
+from ..._watch.outcome import Step
 from .folder import Row
 from .ranks import Ranks
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from ..._step.health import SuspectRankError
+from ..._watch.health import SuspectRankError
 from ..errors import StoppedError, UserCodeError, UserError, brief
 from ..locks import exclusive
 from ..user_code import is_reference, short_name

@@ -12,7 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
 from dist_medoid import SuspectRankError, SuspectRankWarning
-from dist_medoid._step.health import ChunkHealth, Health
+from dist_medoid._watch.health import ChunkHealth, Health
 
 import reference
 from ranks import Given, flat_gradient, front_door, on_ranks

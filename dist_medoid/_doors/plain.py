@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from torch.autograd import Variable
 from torch.nn.parallel.distributed import _find_tensors
 
-from ._kernels.arithmetic import flat_view
-from ._step.accumulation import Accumulation
-from ._step.brief import Setting
-from ._step.buffers import Buffers
-from ._step.options import Options
-from ._step.reducer import Bucket
-from ._step.refusals import check_one_device
-from ._step.replicated import replicated_stepper
-from ._step.stepper import Stepper
+from .._kernels.arithmetic import flat_view
+from .._reducers.brief import Setting
+from .._reducers.buffers import Buffers
+from .._reducers.reducer import Bucket
+from .._step.options import Options
+from .._step.stepper import Stepper
+from .accumulation import Accumulation
+from .refusals import check_one_device
+from .replicated import replicated_stepper
 
 
 def open_plain(model: nn.Module, options: Options) -> Stepper:

@@ -509,7 +509,7 @@ def never_looks(rank):
     model, looks = shard(Net(), mesh_of(2, 2)), Looks()
     with as_on_a_gpu():
         attach(model, "guard-strict", clip=1, on_suspect="ignore")
-        with looks.watching("_fsdp.reducers.Guarded.reduce", "_step.stepper.Stepper.finish"):
+        with looks.watching("_doors.fsdp.reducers.Guarded.reduce", "_step.stepper.Stepper.finish"):
             for step in range(3):
                 model(alike(rank, step)).backward()
     return looks.seen, looks.calls > 100
@@ -557,7 +557,7 @@ def refusals(rank):
     model.last.weight.register_post_accumulate_grad_hook(lambda _: None)
     fails("steps during backward", model)
     attach(model := shard(Net(), mesh))
-    with mock.patch("dist_medoid._fsdp._Hook.__call__"):  # as when FSDP takes a path around it
+    with mock.patch("dist_medoid._doors.fsdp._Hook.__call__"):  # as when FSDP goes round it
         fails("without our hook", model)
     return dist.get_rank()
 

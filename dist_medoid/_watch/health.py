@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .brief import Standing
 from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask
 from .outcome import Step, Verdict
 from .overflows import Overflows
@@ -53,6 +52,18 @@ class ChunkHealth:
         vars(self).update({key: value for key, value in state.items() if key[0] != "_"})
         if sum(state.get("_recent", ())) >= THRESHOLD:  # a pickle of format 1
             self.signs = ("distant",)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What the past steps say of the chunks. The same on every rank."""
+
+    excluded: tuple[int, ...] = ()
+    opposed: tuple[int, ...] = ()  # suspects that pull against the others
+    small: tuple[int, ...] = ()  # suspects that would win by being small
+    overflowing: tuple[int, ...] = ()  # again and again
+    broken: tuple[int, ...] = ()  # non-finite at any loss scale
+    last_chosen: tuple[int, ...] = ()  # for each chunk, on which step
 
 
 class Health:

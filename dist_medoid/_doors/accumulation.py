@@ -13,7 +13,7 @@ from torch.nn.parallel.distributed import _find_tensors
 from torch.utils.hooks import RemovableHandle
 
 from .._kernels.arithmetic import flat_view, scale_, squared_norm
-from .stepper import Stepper
+from .._step.stepper import Stepper
 
 
 class LastResult:

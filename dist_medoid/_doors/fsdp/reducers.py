@@ -9,18 +9,18 @@ from itertools import accumulate, groupby
 import torch
 from torch import Tensor
 
-from .._exchanges.wire import aligned, wait_for
-from .._kernels.arithmetic import flat_view, squared_norm, squared_norms, weigh_
-from .._kernels.distances import squared_distances
-from .._kernels.sketch import CountSketch
-from .._rules import Rule
-from .._rules.combining import combine
-from .._step.brief import Brief
-from .._step.choosing import Deciding
-from .._step.guarding import Weighed
-from .._step.outcome import Findings, Step
-from .._step.reducer import Averaging, Bucket, Reducer
-from .._step.survey import Members, Survey
+from ..._exchanges.wire import aligned, wait_for
+from ..._kernels.arithmetic import flat_view, squared_norm, squared_norms, weigh_
+from ..._kernels.distances import squared_distances
+from ..._kernels.sketch import CountSketch
+from ..._reducers.brief import Brief
+from ..._reducers.choosing import Deciding
+from ..._reducers.guarding import Weighed
+from ..._reducers.reducer import Averaging, Bucket, Reducer
+from ..._reducers.survey import Members, Survey
+from ..._rules import Rule
+from ..._rules.combining import combine
+from ..._watch.outcome import Findings, Step
 from .internals import Shard
 from .topology import Topology
 

@@ -9,18 +9,18 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from ._exchanges.wire import aligned_rows, wait_for
-from ._kernels.arithmetic import copy_all_
-from ._rules import Rule
-from ._rules.names import warn_if_unprotected
-from ._step.brief import Setting
-from ._step.buffers import Buffers
-from ._step.handle import Handle
-from ._step.options import OnSuspect, Options
-from ._step.reducer import Bucket
-from ._step.refusals import check_plain_model
-from ._step.replicated import replicated_stepper
-from ._step.stepper import Stepper
+from .._exchanges.wire import aligned_rows, wait_for
+from .._kernels.arithmetic import copy_all_
+from .._reducers.brief import Setting
+from .._reducers.buffers import Buffers
+from .._reducers.reducer import Bucket
+from .._rules import Rule
+from .._rules.names import warn_if_unprotected
+from .._step.handle import Handle
+from .._step.options import OnSuspect, Options
+from .._step.stepper import Stepper
+from .refusals import check_plain_model
+from .replicated import replicated_stepper
 
 
 def chunked(

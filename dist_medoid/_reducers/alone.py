@@ -6,8 +6,8 @@ import torch
 
 from .._exchanges.wire import start_download
 from .._kernels.arithmetic import squared_norm
+from .._watch.outcome import LARGEST_NORM, Findings, Step, Verdict
 from .buffers import Buffers, Snapshot
-from .outcome import LARGEST_NORM, Findings, Step, Verdict
 from .reducer import Bucket, LateStep, Reducer
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor, distribute_tensor
 from torch.nn.functional import pad
 
-from .._kernels.arithmetic import squared_gaps
-from .._step.brief import Brief
-from .._step.centering import Centered, Centre, centres_share
-from .._step.outcome import Step
+from ..._kernels.arithmetic import squared_gaps
+from ..._reducers.brief import Brief
+from ..._reducers.centering import Centered, Centre, centres_share
+from ..._watch.outcome import Step
 from .internals import Shard
 from .reducers import Held, WholeModel
 from .topology import Topology

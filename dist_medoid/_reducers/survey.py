@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire
+from .._watch.outcome import Findings
 from .brief import Brief
-from .outcome import Findings
 
 _VOTES, _FEWEST_VOTES, _VOTES_IN_ALL = 8192, 1024, 1 << 19  # with many chunks, fewer will do
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no tensor's shape

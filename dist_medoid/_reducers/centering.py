@@ -10,9 +10,9 @@ from torch import Tensor
 from .._exchanges.exact import Exact
 from .._kernels.arithmetic import squared_gaps, working_dtype
 from .._rules.centered import CenteredClipping
+from .._watch.outcome import Findings, Step
 from .brief import Brief
 from .choosing import Choosing, Deciding
-from .outcome import Findings, Step
 from .reducer import Bucket
 from .survey import Members, Survey
 

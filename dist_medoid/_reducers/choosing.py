@@ -10,10 +10,10 @@ from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
 from .._exchanges.wire import Transfers, start_download
 from .._rules import Rule
+from .._watch.outcome import Findings, Step
 from .brief import Brief
 from .buffers import Buffers, Snapshot
 from .decision import decide, decode, encode, packet_size
-from .outcome import Findings, Step
 from .reducer import Bucket, Reducer
 from .survey import Survey
 

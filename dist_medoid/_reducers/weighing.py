@@ -9,10 +9,10 @@ from torch import Tensor
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire
 from .._rules import norm
+from .._watch.outcome import LARGEST_NORM, Findings, Step, Verdict
+from .._watch.overflows import must_be_passed_on
 from .brief import Brief, mask_of
 from .history import History
-from .outcome import LARGEST_NORM, Findings, Step, Verdict
-from .overflows import must_be_passed_on
 from .survey import Members
 
 _OUTLIER_FACTOR = 1 / 2

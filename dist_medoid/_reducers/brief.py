@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._watch.health import Standing
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -21,18 +23,6 @@ class Setting:
     @property
     def accumulating(self) -> bool:
         return self.added_square is not None
-
-
-@dataclass(frozen=True)
-class Standing:
-    """What the past steps say of the chunks. The same on every rank."""
-
-    excluded: tuple[int, ...] = ()
-    opposed: tuple[int, ...] = ()  # suspects that pull against the others
-    small: tuple[int, ...] = ()  # suspects that would win by being small
-    overflowing: tuple[int, ...] = ()  # again and again
-    broken: tuple[int, ...] = ()  # non-finite at any loss scale
-    last_chosen: tuple[int, ...] = ()  # for each chunk, on which step
 
 
 @dataclass(frozen=True)

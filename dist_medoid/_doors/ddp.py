@@ -3,7 +3,6 @@
 No `from __future__ import annotations` here: DDP compares the hook's annotations with classes.
 """
 
-import sys
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -17,17 +16,17 @@ from torch.autograd import Variable
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-from ._kernels.arithmetic import flat_view
-from ._rules.names import resolve_rule
-from ._rules.norm import NormRule
-from ._step.accumulation import Accumulation
-from ._step.brief import Setting
-from ._step.buffers import Buffers, Snapshot
-from ._step.options import Options
-from ._step.reducer import Bucket
-from ._step.refusals import check_ddp, check_forward, check_gradients_are_dense
-from ._step.replicated import replicated_stepper
-from ._step.stepper import Stepper
+from .._kernels.arithmetic import flat_view
+from .._reducers.brief import Setting
+from .._reducers.buffers import Buffers, Snapshot
+from .._reducers.reducer import Bucket
+from .._rules.names import resolve_rule
+from .._rules.norm import NormRule
+from .._step.options import Options
+from .._step.stepper import Stepper
+from .accumulation import Accumulation
+from .refusals import check_ddp, check_forward, check_gradients_are_dense
+from .replicated import replicated_stepper
 
 
 def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
@@ -200,10 +199,3 @@ def _once_done(flat: Tensor, transfer: Future[Any]) -> Tensor:
 def _medoid_hook(link: _Link, bucket: dist.GradBucket) -> Future[Tensor]:
     assert link.door is not None
     return link.door.on_bucket(bucket)
-
-
-def __getattr__(name: str) -> object:
-    """A pickle of format 1 may name `attach` here."""
-    if name != "attach":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return sys.modules[__package__].attach

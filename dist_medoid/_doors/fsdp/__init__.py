@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._exchanges.base import Layout
-from .._kernels.arithmetic import scale_
-from .._rules.centered import CenteredClipping
-from .._rules.names import resolve_rule
-from .._rules.norm import NormRule
-from .._step.accumulation import LastResult
-from .._step.brief import Setting
-from .._step.buffers import Buffers, Snapshot
-from .._step.options import Options, agree
-from .._step.stepper import Stepper
-from .._step.survey import Survey
+from ..._exchanges.base import Layout
+from ..._kernels.arithmetic import scale_
+from ..._reducers.brief import Setting
+from ..._reducers.buffers import Buffers, Snapshot
+from ..._reducers.survey import Survey
+from ..._rules.centered import CenteredClipping
+from ..._rules.names import resolve_rule
+from ..._rules.norm import NormRule
+from ..._step.options import Options, agree
+from ..._step.stepper import Stepper
+from ..accumulation import LastResult
 from .internals import Sharding, Unit
 from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
 from .topology import Topology, check_units

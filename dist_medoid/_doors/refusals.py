@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -39,15 +38,6 @@ def check_forward(ddp: DistributedDataParallel, *, protects: bool, pools: bool) 
         raise RuntimeError(
             "with static_graph=True, DDP crashes if its first backward is under no_sync(); "
             "take the first one outside it"
-        )
-
-
-def check_not_capturing(device: torch.device) -> None:
-    if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-        raise RuntimeError(
-            "a CUDA graph can't hold the gradients' reduction, whose decisions and limits come "
-            "from the host. Capture the model's parts, with torch.cuda.make_graphed_callables "
-            "or torch.compile(mode='reduce-overhead')."
         )
 
 

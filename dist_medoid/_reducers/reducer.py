@@ -11,9 +11,9 @@ from .._exchanges.base import Layout
 from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, Wire
 from .._kernels.arithmetic import squared_norm
+from .._watch.outcome import Step
 from .brief import Brief
 from .buffers import Buffers, Snapshot
-from .outcome import Step
 from .survey import Members
 
 LateStep = Callable[[], Step]  # waits for the device

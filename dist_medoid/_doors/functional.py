@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from ._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
-from ._kernels.distances import squared_distances
-from ._kernels.gpu import figures_device
-from ._rules import DistanceRule, Rule, norm
-from ._rules.centered import CenteredClipping
-from ._rules.combining import combine
-from ._rules.distance import medoid
-from ._rules.names import resolve_rule, warn_if_unprotected
-from ._step.decision import plain_weights
-from ._step.outcome import LARGEST_NORM
+from .._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
+from .._kernels.distances import squared_distances
+from .._kernels.gpu import figures_device
+from .._reducers.decision import plain_weights
+from .._rules import DistanceRule, Rule, norm
+from .._rules.centered import CenteredClipping
+from .._rules.combining import combine
+from .._rules.distance import medoid
+from .._rules.names import resolve_rule, warn_if_unprotected
+from .._watch.outcome import LARGEST_NORM
 
 
 @torch.no_grad()

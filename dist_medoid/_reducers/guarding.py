@@ -9,10 +9,10 @@ from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, start_download, wait_for
 from .._kernels.arithmetic import squared_norms
 from .._rules.norm import NormRule
+from .._watch.outcome import Step
 from .brief import Brief
 from .buffers import Buffers, Snapshot
 from .history import History
-from .outcome import Step
 from .reducer import Bucket, LateStep, Reducer
 from .survey import Members, Survey
 from .weighing import Weighing

@@ -10,17 +10,17 @@ from .._exchanges.base import Layout
 from .._exchanges.exact import Exact
 from .._exchanges.socket_wire import open_wire
 from .._kernels.arithmetic import flat_view
+from .._reducers.alone import Alone
+from .._reducers.centering import Centering, Centre
+from .._reducers.choosing import Choosing
+from .._reducers.guarding import Guarding
+from .._reducers.reducer import Averaging, Reducer
+from .._reducers.survey import Survey
 from .._rules.centered import CenteredClipping
 from .._rules.names import resolve_rule
 from .._rules.norm import NormRule
-from .alone import Alone
-from .centering import Centering, Centre
-from .choosing import Choosing
-from .guarding import Guarding
-from .options import Options, agree
-from .reducer import Averaging, Reducer
-from .stepper import Stepper
-from .survey import Survey
+from .._step.options import Options, agree
+from .._step.stepper import Stepper
 
 
 def replicated_stepper(

@@ -10,9 +10,10 @@ from .._kernels.distances import unpack
 from .._rules import DistanceRule, Rule
 from .._rules.distance import find_inliers, find_medoid
 from .._rules.names import Habit, habit_of
-from .brief import Standing, mask_of
-from .outcome import LARGEST_NORM, Findings, Step, Verdict
-from .overflows import must_be_passed_on
+from .._watch.health import Standing
+from .._watch.outcome import LARGEST_NORM, Findings, Step, Verdict
+from .._watch.overflows import must_be_passed_on
+from .brief import mask_of
 
 _CPU = torch.device("cpu")
 

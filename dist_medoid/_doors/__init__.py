@@ -1,0 +1,1 @@
+"""The front doors: where the gradients come from."""

@@ -18,21 +18,25 @@ import dist_medoid
 from helpers import ROOT, cli, metrics, summary, train
 from ranks import assert_is_medoid, on_ranks, own_gradient
 
-STORED = ROOT / "tests/fixtures/format-1"
+STORED, SECOND = ROOT / "tests/fixtures/format-1", ROOT / "tests/fixtures/format-2"
 
 
 def weights(out):
     return torch.load(max(out.glob("checkpoints/*.pt")), weights_only=True)["model"]["0.weight"]
 
 
-def test_a_run_opens_and_resumes(tmp_path, capsys):
-    out = shutil.copytree(STORED / "run", tmp_path / "run")
+@pytest.mark.parametrize(
+    ("stored", "flags"),
+    [(STORED, []), (SECOND, ["--rule=guard", "--fault=scale:factor=30,chunk=1"])],
+)
+def test_a_run_opens_and_resumes(tmp_path, capsys, stored, flags):
+    out = shutil.copytree(stored / "run", tmp_path / "run")
     assert cli("status", out) == cli("report", out) == 0
     assert "1 finished" in capsys.readouterr().out
-    result = train(out, "--steps=41")
+    result = train(out, "--steps=41", *flags)
     assert [row["step"] for row in metrics(out)] == list(range(1, 42))
     assert sum(chunk["chosen"] for chunk in result["health"]) == 41
-    assert 0 < (weights(out) - weights(STORED / "run")).abs().max() < 0.1
+    assert 0 < (weights(out) - weights(stored / "run")).abs().max() < 0.1
 
 
 def test_a_comparison_opens_and_goes_on(tmp_path, capsys):
@@ -72,8 +76,31 @@ def test_a_pickled_step_and_health():
     assert stored["handle type"] is dist_medoid.Handle
 
 
-def unpickled_model(rank):
-    ddp, batch = torch.load(STORED / "ddp.pt", weights_only=False), torch.randn(4, 20) + rank
+@pytest.mark.parametrize("rule", ["guard", "guard-strict"])
+def test_a_guards_state_carries_its_limits_over(rule):
+    model = nn.Linear(20, 1)
+    handle = dist_medoid.chunked(model, 3, rule, on_suspect="ignore")
+    handle.load_state_dict(json.loads((SECOND / f"{rule}.json").read_text()))
+    for (x,) in handle.split(torch.randn(3, 20) * torch.tensor([[1], [100], [100]])):
+        model(x).sum().backward()
+    assert (handle.steps, [c.suspect for c in handle.health]) == (31, [False, True, False])
+    assert handle.last.outliers == (1, 2)
+
+
+def test_the_second_releases_pickles():
+    stored = pickle.loads((SECOND / "objects.pkl").read_bytes())
+    step = stored["step"]
+    assert (type(step), step.rejected, list(step.limited)) == (dist_medoid.Step, (1,), [1])
+    assert "selected=0" in repr(step)
+    assert [c.excluded for c in stored["health"]] == [False, True, False]
+    assert isinstance(stored["error"], dist_medoid.SuspectRankError)
+    assert all(getattr(dist_medoid, f.__name__) is f for f in stored["functions"])
+    stored["plain"](torch.ones(20)).backward()
+    assert stored["plain"].bias.grad == 1
+
+
+def unpickled_model(rank, stored):
+    ddp, batch = torch.load(stored / "ddp.pt", weights_only=False), torch.randn(4, 20) + rank
     with pytest.raises(RuntimeError, match="attach on the copy"):
         ddp(batch)
     dist_medoid.attach(ddp)
@@ -84,8 +111,9 @@ def unpickled_model(rank):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="DDP's own pickle is torch 2.14's")
-def test_a_pickled_ddp_model():
-    assert on_ranks(unpickled_model, 3) == [1] * 3
+@pytest.mark.parametrize("stored", [STORED, SECOND])
+def test_a_pickled_ddp_model(stored):
+    assert on_ranks(unpickled_model, 3, stored) == [1] * 3
 
 
 def test_a_queued_job_and_an_installed_command_find_their_functions():

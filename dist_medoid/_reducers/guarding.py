@@ -62,11 +62,11 @@ class Weighed(Reducer):
             fallback=(discarded, before),
         )
 
-    def history(self) -> list[Any]:
-        return self._history.save()
+    def history(self) -> dict[str, Any]:
+        return {"norms": self._history.save()}
 
-    def load_history(self, history: list[Any]) -> None:
-        self._history.load(history)
+    def load_history(self, history: dict[str, Any]) -> None:
+        self._history.load(history.get("norms", []))
 
 
 class Guarding(Weighed):
@@ -87,7 +87,7 @@ class Guarding(Weighed):
         self._just_loaded = False
         return super().finish(buckets)
 
-    def load_history(self, history: list[Any]) -> None:
+    def load_history(self, history: dict[str, Any]) -> None:
         super().load_history(history)
         self._just_loaded = True
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._rules.norm import WINDOW_STEPS, Window
+from .._rules.norm import WINDOW_STEPS, Window, quantiles
 from .survey import Members
 
 _MOST_CHUNKS = 64  # enough for a median, and neither work nor state then grows with M
@@ -46,7 +46,14 @@ class History:
         return [[list(m), np.nan_to_num(window).tolist()] for m, window in self._windows.values()]
 
     def load(self, saved: list[Any]) -> None:
-        self._windows = {frozenset(m): (tuple(m), _marked(np.array(rows))) for m, rows in saved}
+        self._windows = {frozenset(m): (tuple(m), self._fitted(rows)) for m, rows in saved}
+
+    def _fitted(self, rows: list[list[float]]) -> Window:
+        """From another number of chunks, each step's median stands for all of them."""
+        window = _marked(np.array(rows))
+        if window.shape[1] == len(self._kept):
+            return window
+        return quantiles(window.T, 0.5).T.repeat(len(self._kept), axis=1)
 
 
 def _marked(norms: Window) -> Window:

@@ -55,12 +55,12 @@ class Reducer(ABC):
         flats = [bucket.rows[0] for bucket in buckets]
         return flats, squared_norm([self.wire.own_slice(flat) for flat in flats])
 
-    def history(self) -> list[Any]:
-        """What the next steps depend on, in plain types."""
-        return []
+    def history(self) -> dict[str, Any]:
+        """What the next steps depend on, in numbers and lists."""
+        return {}
 
-    def load_history(self, history: list[Any]) -> None:  # noqa: B027
-        pass
+    def load_history(self, history: dict[str, Any]) -> None:  # noqa: B027
+        """It may be another rule's, or from another number of chunks."""
 
     def centre_state(self) -> list[Tensor]:
         """The same for centered clipping, which depends on a tensor for each parameter."""

@@ -49,8 +49,8 @@ def usual_high_norm(window: Window) -> float:
     fault of that size. Where most chunks have also gone over 3 times as far, the tail has no
     natural end, and this falls toward their median.
     """
-    by_chunk = _quantiles(window, 0.5, 0.95, 1)
-    ((common, high, highest),) = _quantiles(by_chunk.T, 0.5)
+    by_chunk = quantiles(window, 0.5, 0.95, 1)
+    ((common, high, highest),) = quantiles(by_chunk.T, 0.5)
     return float(max(common, high * min(3 * high / highest, 1) ** 2))
 
 
@@ -59,8 +59,8 @@ def twice_the_usual_median(window: Window) -> float:
 
     A limit so near the median takes any large gradient for a fault, so it unlearns rare classes.
     """
-    medians = _quantiles(window.T, 0.5)
-    return 2 * float(_quantiles(medians.T, 0.5)[0, 0])
+    medians = quantiles(window.T, 0.5)
+    return 2 * float(quantiles(medians.T, 0.5)[0, 0])
 
 
 GUARD = NormRule(usual_high_norm, multiple=3, first_slack=2)
@@ -77,7 +77,7 @@ def opposed_factors(squares: Tensor, squared_limit: Tensor | float) -> Tensor:
     return factors(squares, squared_limit * (2 / 3) ** 2).square()
 
 
-def _quantiles(values: Window, *levels: float) -> Window:
+def quantiles(values: Window, *levels: float) -> Window:
     """Of each column, rounding down and ignoring NaN. np.nanquantile loops over the columns."""
     last = np.maximum((values == values).sum(0) - 1, 0)
     places = (np.array(levels)[:, None] * last).astype(np.int64)

@@ -52,5 +52,5 @@ class Handle:
         return self._stepper.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Carry on from `state_dict()`. Call it on every rank."""
+        """Carry on from `state_dict()`, on any number of ranks. Call it on every rank."""
         self._stepper.load_state_dict(state)

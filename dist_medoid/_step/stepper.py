@@ -22,8 +22,7 @@ from .._watch.health import ChunkHealth, Health, SuspectRankError, SuspectRankWa
 from .._watch.outcome import Step
 from .._watch.wins import Wins
 from .options import Home, Options
-
-_STATE_FORMAT = 2  # 1 had only `steps` and some of `health`
+from .state import State
 
 
 class Stepper:
@@ -134,30 +133,34 @@ class Stepper:
             warnings.warn(notice, stacklevel=1)
 
     def state_dict(self) -> dict[str, Any]:
-        state = {
-            "format": _STATE_FORMAT,
-            "steps": self.steps,
-            "health": self.health.save(),
-            "overflows": self.health.overflows.save(),
-            "history": self._reducer.history(),
-        }
-        return state | {"centre": centre} if (centre := self._reducer.centre_state()) else state
+        health, reducer = self.health, self._reducer
+        return State(
+            self.steps,
+            self.layout.chunks,
+            health.save(),
+            health.overflows.save(),
+            reducer.history(),
+            reducer.centre_state(),
+        ).to_dict()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state.get("format") not in range(1, _STATE_FORMAT + 1):
-            raise ValueError(f"can't read a handle's state of format {state.get('format')!r}")
-        if self.layout.sources == 1 < len(state["health"]):  # debugging in one process
-            self.steps = state["steps"]
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        state, chunks = State.from_dict(stored), self.layout.chunks
+        self._catch_up()
+        self._reducer.load_centre(state.centre)
+        self._reducer.load_history(state.history)
+        self.steps = state.steps
+        if state.chunks == chunks:
+            self._health.load(state.health)
+            self._health.overflows.load(state.overflows)
             return
-        if len(state["health"]) != self.layout.chunks:
-            raise ValueError(
-                f"the state is for {len(state['health'])} chunks, not {self.layout.chunks}"
+        self._health = self._health.cleared()
+        if self._speaks:
+            warnings.warn(
+                f"this state was saved with {state.chunks} chunks, and there are now {chunks}. The "
+                "step count and the rule's memory carry over. Each chunk's counts and suspicions "
+                "start afresh, since a chunk's number may now mean another device.",
+                stacklevel=3,
             )
-        self._reducer.load_centre(state.get("centre", []))
-        self.health.load(state["health"])
-        self.health.overflows.load(state.get("overflows", []))
-        self._reducer.load_history(state.get("history", []))
-        self.steps = state["steps"]
 
     def _clip(self) -> Tensor | None:
         if self.options.clip is None:

@@ -141,6 +141,10 @@ class Health:
             advice = f"Of two chunks, either may be the odd one. {advice}"
         return "\n".join([*(_describe(self.chunks[index], index, steps) for index in due), advice])
 
+    def cleared(self) -> "Health":
+        """The same chunks, with no past."""
+        return Health([ChunkHealth(c.ranks, c.hosts) for c in self.chunks], excludes=self._excludes)
+
     def save(self) -> list[dict[str, Any]]:
         return [
             {

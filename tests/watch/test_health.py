@@ -88,10 +88,8 @@ def test_state_dict_carries_a_growing_suspicion_over():
     second.load_state_dict(state)
     with pytest.warns(SuspectRankWarning, match="chunk 1.*in 15 steps"):
         steps(second, model, gradients[14:])
-    with pytest.raises(ValueError, match="for 4 chunks, not 5"):
-        dist_medoid.chunked(model, 5).load_state_dict(state)
-    with pytest.raises(ValueError, match="format 3"):
-        second.load_state_dict(state | {"format": 3})
+    with pytest.raises(ValueError, match="format 4"):
+        second.load_state_dict(state | {"format": 4})
 
 
 def signal_and_noise(count, chunks=4):

@@ -5,6 +5,8 @@ the M norms. Squares add up over buckets and slices, so parts are measured apart
 path takes differences, not a Gram matrix, which cancels when gradients share a large common part.
 """
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -31,6 +33,12 @@ def squared_distances(rows: Tensor) -> Tensor:
         return torch.stack(parts).sum(0)
     squares = gpu.try_kernel(rows, reference=with_torch)
     return with_torch(rows) if squares is None else squares
+
+
+def warm_up(device: torch.device, kinds: Iterable[tuple[int, torch.dtype]]) -> None:
+    """Compile and check the GPU's kernel for these numbers of rows and dtypes, which takes time."""
+    for count, dtype in kinds:
+        gpu.try_kernel(torch.zeros(count, 16, dtype=dtype, device=device), reference=with_torch)
 
 
 def describe_kernel(device: torch.device) -> str:

@@ -7,11 +7,12 @@ from importlib.util import find_spec
 
 import torch
 from torch import Tensor
+from torch.testing import assert_close
 
 Pass = Callable[[Tensor], Tensor]
 DEVICE_TYPES = ("cuda",)  # which is also what ROCm calls itself
 
-_works: dict[tuple[torch.device, torch.dtype], bool] = {}
+_works: dict[tuple[torch.device, torch.dtype, int], bool] = {}  # the last is a number of rows
 
 
 def figures_device(device: torch.device) -> torch.device:
@@ -26,7 +27,7 @@ def on_device(device: torch.device) -> AbstractContextManager[object]:
 
 def try_kernel(rows: Tensor, reference: Pass) -> Tensor | None:
     """The kernel's `squared_distances`, or None. The first use checks it against `reference`."""
-    key = rows.device, rows.dtype
+    key = rows.device, rows.dtype, len(rows)
     if rows.device.type not in DEVICE_TYPES or rows.stride(1) != 1 or not _works.get(key, True):
         return None
     if key not in _works and find_spec("triton") is None:  # as on Windows
@@ -40,7 +41,7 @@ def try_kernel(rows: Tensor, reference: Pass) -> Tensor | None:
                 _check(squared_distances, reference, *key)
                 _works[key] = True
             return squared_distances(rows)
-    except Exception as error:  # it compiles anew for each kind of shape, so this can come late
+    except Exception as error:
         _works[key] = False
         warnings.warn(
             f"the Triton kernel failed on {rows.device} in {rows.dtype}, so the slower torch path "
@@ -50,10 +51,14 @@ def try_kernel(rows: Tensor, reference: Pass) -> Tensor | None:
         return None
 
 
-def _check(kernel: Pass, reference: Pass, device: torch.device, dtype: torch.dtype) -> None:
-    values = torch.randn(6, 20_001, generator=torch.Generator().manual_seed(0), device="cpu")
-    largest = min(torch.finfo(dtype).max, 1e38)
-    values[1, 9000], values[2, -1], values[5] = largest, torch.nan, 0
-    rows = values.to(device, dtype)
-    for part in (rows, rows[:4, :8000], rows[:1]):
-        torch.testing.assert_close(kernel(part), reference(part), rtol=2e-6, atol=0, equal_nan=True)
+def _check(
+    kernel: Pass, reference: Pass, device: torch.device, dtype: torch.dtype, count: int
+) -> None:
+    """This also compiles both variants: for rows of whole 16 bytes, and for others."""
+    columns = max(1 << 17 >> count.bit_length(), 32)
+    values = torch.randn(count, columns, generator=torch.Generator().manual_seed(0), device="cpu")
+    hard = values.clone()
+    hard[-1], hard[0, 9], hard[count // 2, -1] = 0, min(torch.finfo(dtype).max, 1e38), torch.nan
+    for rows in (values.to(device, dtype), hard.to(device, dtype)):
+        for part in (rows, rows[:, :-1]):
+            assert_close(kernel(part), reference(part), rtol=2e-6, atol=0, equal_nan=True)

@@ -48,11 +48,13 @@ def _is_safe(sums, counted):
     return (most < 1e30) & (least > 1e-24) & (most <= 1e4 * least)
 
 
-@triton.jit(do_not_specialize=["count"])
+# Triton would otherwise compile anew, in mid-step, for each kind of number.
+@triton.jit(do_not_specialize=["count", "stride", "columns"])
 def distances_kernel(
-    rows, tiles, partial_sums, count, stride, columns,
+    rows, tiles, partial_sums, count, stride: tl.int64, columns: tl.int64, UNIT: tl.constexpr,
     TRY_FLOAT32: tl.constexpr, TILE: tl.constexpr, BLOCK: tl.constexpr, BLOCKS: tl.constexpr,
 ):  # fmt: skip
+    stride, columns = stride * UNIT, columns * UNIT  # known multiples allow wide loads
     tile, share, shares = tl.program_id(0), tl.program_id(1), tl.num_programs(1)
     first, second = tl.load(tiles + 2 * tile), tl.load(tiles + 2 * tile + 1)
     i, j = first + tl.arange(0, TILE), second + tl.arange(0, TILE)
@@ -105,8 +107,10 @@ def squared_distances(rows: Tensor) -> Tensor:
     spans = triton.cdiv(columns, BLOCK * BLOCKS_A_SPAN)
     shares = max(min(spans, _PROGRAMS // len(tiles)), 1)
     partial_sums = rows.new_empty(shares, count * (count + 1) // 2, dtype=torch.float64)
+    stride, unit = rows.stride(0) * (count > 1), 16 // rows.itemsize
+    unit = 1 if stride % unit or columns % unit or rows.data_ptr() % 16 else unit
     distances_kernel[len(tiles), shares](
-        rows, tiles, partial_sums, count, rows.stride(0), columns, **fixed
+        rows, tiles, partial_sums, count, stride // unit, columns // unit, unit, **fixed
     )
     return partial_sums.sum(0)
 

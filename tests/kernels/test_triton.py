@@ -1,6 +1,7 @@
 """The Triton kernel, as far as a machine with no GPU can show it."""
 
 import os
+import re
 import sys
 import warnings
 from unittest import mock
@@ -82,14 +83,36 @@ def test_it_compiles(backend, architecture, warp, dtype, count, tmp_path, monkey
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     fixed = constants(count, torch.float64 if dtype == "fp64" else torch.float32)
+    fixed = {"UNIT": 128 // int(dtype[2:])} | fixed
     signature = {"rows": f"*{dtype}", "tiles": "*i64", "partial_sums": "*fp64"}
-    signature |= {"count": "i32", "stride": "i64", "columns": "i32"} | dict.fromkeys(
+    signature |= {"count": "i32", "stride": "i64", "columns": "i64"} | dict.fromkeys(
         fixed, "constexpr"
     )
-    source = triton.compiler.ASTSource(distances_kernel, signature, fixed)
+    source = triton.compiler.ASTSource(
+        distances_kernel, signature, fixed, {(0,): [["tt.divisibility", 16]]}
+    )
     built = triton.compile(source, GPUTarget(backend, architecture, warp)).asm
     assert built["cubin" if backend == "cuda" else "hsaco"].startswith(b"\x7fELF")
     assert "atomic" not in built["ttir"]
+    assert backend != "cuda" or re.search(r"ld\.global\.v[24]", built["ptx"])
+
+
+def test_rows_of_any_length_take_one_of_two_variants():
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import make_backend
+    from triton.runtime.jit import create_function_from_signature
+
+    from dist_medoid._kernels import triton_distances
+
+    kernel = triton_distances.distances_kernel
+    backend = make_backend(GPUTarget("cuda", 80, 32))
+    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+    with mock.patch.object(triton_distances, "distances_kernel") as launcher:
+        for stride in (16, 20, 21, 64):
+            for columns in (1, 3, 4, 16):
+                triton_distances.squared_distances(torch.zeros(4, stride)[:, :columns])
+    launches = launcher.__getitem__.return_value.call_args_list
+    assert len({str(bind(*call.args, **call.kwargs)[1]) for call in launches}) == 2
 
 
 @pytest.mark.parametrize("count", [4, 40])

@@ -1,6 +1,7 @@
 """What CUDA and NCCL demand, as far as a machine with no GPU can show it."""
 
 import os
+import sys
 from contextlib import contextmanager
 from unittest import mock
 
@@ -8,6 +9,8 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch._subclasses import FakeTensorMode
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
 import dist_medoid
 from dist_medoid._app.trainer.ranks import explain
@@ -20,7 +23,7 @@ from dist_medoid._rules.names import resolve_rule
 
 import reference
 from helpers import QUICK, cli
-from ranks import Given, as_on_a_gpu, front_door, mlp, on_ranks
+from ranks import Given, as_on_a_gpu, backward, front_door, inputs, mlp, on_ranks
 
 
 def offsets(rank):
@@ -28,7 +31,7 @@ def offsets(rank):
     seen, real_scatter = set(), dist.all_to_all_single
 
     def note(flat, sizes):
-        if flat.numel() > 500:
+        if flat.nbytes > 500:
             seen.update(part.data_ptr() % 16 for part in flat.split(sizes) if len(part))
 
     def scatter(received, sent, received_sizes, sent_sizes, *more, **options):
@@ -37,7 +40,7 @@ def offsets(rank):
         return real_scatter(received, sent, received_sizes, sent_sizes, *more, **options)
 
     def gather(rows, flat, *more, **options):
-        if flat.dtype != torch.int8:
+        if sys._getframe(2).f_code.co_name != "gather_everywhere":  # which is for a few figures
             note(rows, len(flat))
             note(flat, len(flat))
         return real_gather(rows, flat, *more, **options)
@@ -68,7 +71,8 @@ def on_fake_gpus(rank):
     device, shapes = torch.device("cuda", 0), []
     # A fake tensor has no values, so any look at one raises. It has no streams or Triton either.
     with (
-        mock.patch.object(torch, "Stream", return_value=None),
+        mock.patch.object(torch, "get_device_module", return_value=torch.cpu),
+        mock.patch("dist_medoid._exchanges.wire.on_device"),
         mock.patch.object(gpu, "DEVICE_TYPES", ()),
         FakeTensorMode(),
     ):
@@ -120,6 +124,25 @@ def test_settings_are_gathered_on_the_models_device_whatever_the_current_one():
     assert on_ranks(gathers_on, 2) == [[0, "gathered", None], [1, "gathered", None]]
 
 
+def bound_to_a_device(rank):
+    """Two stages of a pipeline, each under HSDP, of which one attaches."""
+    mesh = init_device_mesh("cpu", (2, 2, 2), mesh_dim_names=("stage", "replicate", "shard"))
+    model, world = fully_shard(mlp(), mesh=mesh["replicate", "shard"]), dist.group.WORLD
+    if rank >= 4:
+        return None
+    world.bound_device_id = device = torch.device("cpu", 0)
+    with mock.patch.object(dist.distributed_c10d, "_get_split_source") as splits_the_world:
+        handle = dist_medoid.attach(model, "guard")
+    assert world.bound_device_id == device
+    world.bound_device_id = None
+    backward(model, inputs(rank))
+    return splits_the_world.called, len(handle.last.norms)
+
+
+def test_a_stages_group_is_not_split_from_the_worlds_which_would_wait_for_the_others():
+    assert on_ranks(bound_to_a_device, 8) == [(False, 4)] * 4 + [None] * 4
+
+
 def test_capturing_a_step_in_a_cuda_graph_is_refused():
     handle = dist_medoid.chunked(mlp(), 3, "guard")
     handle._stepper.wire.device = torch.device("cuda")
@@ -129,9 +152,13 @@ def test_capturing_a_step_in_a_cuda_graph_is_refused():
 
 
 def test_any_accelerator_gets_a_side_stream_and_mps_keeps_its_figures_on_the_cpu():
-    with mock.patch.object(torch, "Stream") as stream:
-        Wire(mock.Mock(rank=lambda: 0, size=lambda: 2), torch.device("xpu", 0))
-    stream.assert_called_once_with(torch.device("xpu", 0))
+    with (
+        mock.patch.object(torch.xpu, "Stream") as stream,
+        mock.patch.object(torch.accelerator, "device_index") as device_index,
+    ):
+        Wire(mock.Mock(rank=lambda: 0, size=lambda: 2), torch.device("xpu", 1))
+    stream.assert_called_once_with(priority=-1)
+    device_index.assert_called_once_with(1)
     assert [gpu.figures_device(torch.device(kind)).type for kind in ("mps", "xpu")] == [
         "cpu",
         "xpu",

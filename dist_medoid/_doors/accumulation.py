@@ -14,6 +14,7 @@ from torch.utils.hooks import RemovableHandle
 
 from .._kernels.arithmetic import flat_view, scale_, squared_norm
 from .._step.stepper import Stepper
+from .uncompiled import uncompiled
 
 
 class LastResult:
@@ -77,6 +78,7 @@ class Accumulation:
             hook.remove()
         self._hooks, self._added = [], []
 
+    @uncompiled
     @torch.no_grad()
     def _before_backward(self, _gradient: Tensor) -> None:
         adds = self._result.is_untouched()
@@ -92,6 +94,7 @@ class Accumulation:
                 p.register_hook(self._measure) for p in self._parameters if p.requires_grad
             ]
 
+    @uncompiled
     def _measure(self, gradient: Tensor | None) -> None:
         if gradient is not None:
             self._added.append(squared_norm([flat_view(gradient.detach().contiguous())]))

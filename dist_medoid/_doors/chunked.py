@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from .._exchanges.wire import aligned_rows, wait_for
+from .._exchanges.wire import aligned_rows
 from .._kernels.arithmetic import copy_all_
 from .._reducers.brief import Setting
 from .._reducers.buffers import Buffers
@@ -21,6 +21,7 @@ from .._step.options import OnSuspect, Options
 from .._step.stepper import Stepper
 from .refusals import check_plain_model
 from .replicated import replicated_stepper
+from .uncompiled import uncompiled
 
 
 def chunked(
@@ -92,6 +93,7 @@ class ChunkedHandle(Handle):
                 parameter.data.copy_(values)
             self._buffers.broadcast(wire, 0)
 
+    @uncompiled
     def split(self, *batch: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """Yield this rank's `batch` one chunk at a time. Run backward on each.
 
@@ -107,11 +109,12 @@ class ChunkedHandle(Handle):
         trainable = [id(p) for p in self._model.parameters() if p.requires_grad]
         if not set(map(id, self._parameters)).issuperset(trainable):
             raise RuntimeError("parameters were added or unfrozen: call chunked again")
-        return self._step(zip(*(tensor.tensor_split(turns) for tensor in batch), strict=True))
+        step = self._step(zip(*(tensor.tensor_split(turns) for tensor in batch), strict=True))
+        return _resumed_uncompiled(step)
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
         self._stepper.begin(Setting())
-        before, after, transfers = self._buffers.begin_step(), [], []
+        before, after = self._buffers.begin_step(), []
         for parameter in self._parameters:
             parameter.grad = None
         for turn, piece in enumerate(pieces):
@@ -123,11 +126,10 @@ class ChunkedHandle(Handle):
             with torch.no_grad():
                 self._take_gradients(turn)
                 for bucket in self._buckets:
-                    transfers += self._stepper.submit(bucket, turn)
+                    self._stepper.submit(bucket, turn)
 
         with torch.no_grad():
             self._stepper.finish(self._buffers, before, after)
-        wait_for(transfers)
         for parameter, by_turn in self._slots:
             # Under MPS the gradients were kept on the CPU.
             parameter.grad = by_turn[0].to(parameter.device) if parameter.requires_grad else None
@@ -145,3 +147,14 @@ class ChunkedHandle(Handle):
                 sources.append(parameter.grad)
             parameter.grad = None
         copy_all_(targets, sources)
+
+
+def _resumed_uncompiled(generator: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
+    """`uncompiled` covers only a generator's creation, and not its body."""
+    while (piece := _next(generator)) is not None:
+        yield piece
+
+
+@uncompiled
+def _next(generator: Iterator[tuple[Tensor, ...]]) -> tuple[Tensor, ...] | None:
+    return next(generator, None)

@@ -27,6 +27,7 @@ from .._step.stepper import Stepper
 from .accumulation import Accumulation
 from .refusals import check_ddp, check_forward, check_gradients_are_dense
 from .replicated import replicated_stepper
+from .uncompiled import uncompiled
 
 
 def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
@@ -95,6 +96,7 @@ class _Door:
         )
         self._buffers_before: Snapshot = ()
 
+    @uncompiled
     def before_forward(self) -> None:
         stepper, options = self._stepper, self._stepper.options
         check_forward(self._ddp, protects=stepper.protects, pools=stepper.layout.pooled > 1)
@@ -113,6 +115,7 @@ class _Door:
                 stacklevel=1,
             )
 
+    @uncompiled
     def after_forward(self, outputs: object) -> None:
         self._accumulation.after_forward(outputs)
 
@@ -134,12 +137,13 @@ class _Door:
             )
         members = tuple(self._indices[parameter] for parameter in bucket.parameters())
         rows = flat_view(flat)[None]  # torch 2.9's buckets may be complex
-        if transfers := self._stepper.submit(Bucket(bucket.index(), members, rows)):
-            (transfer,) = transfers
-            future: Future[Tensor] = transfer.get_future().then(partial(_once_done, flat))
-        else:  # held until the last bucket: a choice, or a clip, is for the whole model
-            future = Future(devices=None if flat.device.type == "cpu" else [flat.device])
-            self._held.append((future, flat))
+        self._stepper.submit(Bucket(bucket.index(), members, rows))
+        # Held until the last bucket. A callback on the transfer would run on gloo's thread, which
+        # aborts the process if the interpreter has begun to exit.
+        future: Future[Tensor] = Future(
+            devices=None if flat.device.type == "cpu" else [flat.device]
+        )
+        self._held.append((future, flat))
         if bucket.is_last():
             self._finish(in_backward=in_backward)
         return future
@@ -152,10 +156,11 @@ class _Door:
         if in_backward:
             # Queued twice to run after DDP's own callback, so that an error leaves DDP usable.
             queue = Variable._execution_engine.queue_callback
-            queue(lambda: queue(self._after_backward))
+            queue(partial(queue, self._after_backward))
         else:
             self._stepper.report()
 
+    @uncompiled
     def _after_backward(self) -> None:
         self._accumulation.after_backward()
         self._stepper.report()
@@ -170,9 +175,6 @@ class _Link:
 
     def __init__(self, door: _Door | None = None) -> None:
         self.door = door
-        if door is not None:
-            self._before_forward = torch.compiler.disable(door.before_forward)
-            self._after_forward = torch.compiler.disable(door.after_forward)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Link, ()
@@ -181,9 +183,9 @@ class _Link:
         if not torch.is_grad_enabled():
             return
         if self.door is not None and outputs:
-            self._after_forward(outputs)
+            self.door.after_forward(outputs)
         elif self.door is not None:
-            self._before_forward()
+            self.door.before_forward()
         elif ddp.training and any(parameter.requires_grad for parameter in ddp.parameters()):
             raise RuntimeError(
                 "this DDP model is a copy, and copies lose their communication hook: it would "
@@ -191,11 +193,7 @@ class _Link:
             )
 
 
-def _once_done(flat: Tensor, transfer: Future[Any]) -> Tensor:
-    transfer.value()  # raises if it failed
-    return flat
-
-
+@uncompiled
 def _medoid_hook(link: _Link, bucket: dist.GradBucket) -> Future[Tensor]:
     assert link.door is not None
     return link.door.on_bucket(bucket)

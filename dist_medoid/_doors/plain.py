@@ -18,6 +18,7 @@ from .._step.stepper import Stepper
 from .accumulation import Accumulation
 from .refusals import check_one_device
 from .replicated import replicated_stepper
+from .uncompiled import uncompiled
 
 
 def open_plain(model: nn.Module, options: Options) -> Stepper:
@@ -39,7 +40,6 @@ class _Door:
         self._backward = -1  # the one that is known to end in a step
         if stepper is not None:
             self._accumulation = Accumulation(parameters, stepper, measures=False)
-            self._uncompiled = torch.compiler.disable(self._after_forward)
             self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -47,8 +47,9 @@ class _Door:
 
     def __call__(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
         if self._stepper is not None and torch.is_grad_enabled():
-            self._uncompiled(outputs)
+            self._after_forward(outputs)
 
+    @uncompiled
     def _after_forward(self, outputs: object) -> None:
         self._accumulation.before_forward()
         self._accumulation.after_forward(outputs)
@@ -56,11 +57,13 @@ class _Door:
             if output.grad_fn is not None:
                 output.register_hook(self._before_backward)
 
+    @uncompiled
     def _before_backward(self, _gradient: Tensor) -> None:
         if self._backward != (backward := torch._C._current_graph_task_id()):
             self._backward = backward
             Variable._execution_engine.queue_callback(self._after_backward)
 
+    @uncompiled
     @torch.no_grad()
     def _after_backward(self) -> None:
         assert self._stepper is not None

@@ -54,4 +54,4 @@ def replicated_stepper(
     else:
         survey, mover = Survey(wire, layout, sizes), EXCHANGES[exchange](wire, layout)
         reducer = Choosing(rule, survey, mover, watch_only=options.watch_only)
-    return Stepper(options, reducer, exchange, homes)
+    return Stepper(options, reducer, exchange, homes, {p.dtype.to_real() for p in parameters})

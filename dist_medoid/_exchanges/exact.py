@@ -40,7 +40,8 @@ class Exact(Exchange):
         sources = bucket
         if self.wire.size > 1:
             sources = self._inbox(index, like=self._needed(bucket[turn]))
-            transfers = self._start(bucket[turn], sources.chunk(self.layout.turns)[turn])
+            with self.wire.on_side_stream():  # which must own any padded copy, since it waits
+                transfers = self._start(bucket[turn], sources.chunk(self.layout.turns)[turn])
             self.wire.in_background(partial(wait_for, transfers))
         if turn == self.layout.turns - 1:
             self.wire.in_background(partial(self._measure, sources))

@@ -1,7 +1,17 @@
-"""Moving tensors between ranks with the backend's own collectives, as suits NCCL."""
+"""Moving tensors between ranks with the backend's own collectives, as suits NCCL.
 
+A freed tensor's memory is reused at once by the stream that allocated it, and NCCL lets go of a
+collective's tensors as soon as any stream has waited for it. So a transfer is waited for on the
+stream that started it. A tensor that the side stream reads, but did not allocate, is kept until
+`join_background`. The other way round is safe, since `on_side_stream` always waits first.
+
+TORCH_NCCL_NAN_CHECK aborts on a NaN that a rule is about to mask. So values travel as bytes.
+"""
+
+import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -34,10 +44,10 @@ def gather_objects(group: dist.ProcessGroup | None, own: T, device: torch.device
 
 def start_download(*tensors: Tensor) -> Callable[[], Sequence[Tensor]]:
     """Start copying to the host. The function waits for that, and for no later work."""
-    if (device := tensors[0].device).type == "cpu":
-        return lambda: tensors
-    copies, copied = [t.to("cpu", non_blocking=True) for t in tensors], torch.Event(device)
-    copied.record(torch.accelerator.current_stream(device))
+    device = tensors[0].device
+    backend = torch.get_device_module(device)
+    copies, copied = [t.to("cpu", non_blocking=True) for t in tensors], backend.Event()
+    copied.record(backend.current_stream(device))
 
     def wait() -> Sequence[Tensor]:
         copied.synchronize()
@@ -70,6 +80,19 @@ def _with_gaps(rows: Tensor) -> Tensor:
     )
 
 
+def _bytes(values: Tensor) -> Tensor:
+    return values.view(torch.uint8)
+
+
+def _summed(values: Tensor, reduce_: Callable[[Tensor], object]) -> Tensor:
+    """Bytes can't be added, so NaN travels as -inf."""
+    if not values.is_floating_point():
+        reduce_(values)
+        return values
+    reduce_(total := values.nan_to_num(-math.inf, math.inf))
+    return total.masked_fill_(total < 0, math.nan)
+
+
 def _started(transfer: dist.Work | None) -> Transfers:
     assert transfer is not None
     return [transfer]
@@ -81,8 +104,9 @@ class Wire:
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
         self.group, self.device = group, device
         self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
-        overlaps = device.type != "cpu" and self.size > 1
-        self._stream = torch.Stream(device) if overlaps else None
+        self._backend = torch.get_device_module(device)
+        with on_device(device):  # high priority: the link idles while this waits behind backward
+            self._stream = self._backend.Stream(priority=-1)
 
     def slices(self, flat: Tensor) -> list[Tensor]:
         """Each rank's slice of the last dimension. The last ones may be short or empty."""
@@ -102,23 +126,20 @@ class Wire:
 
     def on_side_stream(self) -> AbstractContextManager[object]:
         """What is queued inside runs after what came before, and beside what comes after."""
-        if self._stream is None:
-            return nullcontext()
-        self._stream.wait_stream(torch.accelerator.current_stream(self.device))
-        return self._stream
+        self._stream.wait_stream(self._backend.current_stream(self.device))
+        return self._backend.stream(self._stream)  # type: ignore[no-any-return]
 
     def join_background(self) -> None:
-        if self._stream is not None:
-            torch.accelerator.current_stream(self.device).wait_stream(self._stream)
+        self._backend.current_stream(self.device).wait_stream(self._stream)
 
     def start_scatter(self, flat: Tensor, rows: Tensor) -> Transfers:
         """Fill `rows[r]` with our slice of rank r's `flat`. They must be `aligned_rows`."""
         flat = _padded(flat, aligned(len(flat), flat))
-        sent = [len(part) for part in self.slices(flat)]
+        sent = [part.nbytes for part in self.slices(flat)]
         received = [sent[self.rank]] * self.size
         return _started(
             dist.all_to_all_single(
-                _with_gaps(rows), flat, received, sent, self.group, async_op=True
+                _bytes(_with_gaps(rows)), _bytes(flat), received, sent, self.group, async_op=True
             )
         )
 
@@ -126,7 +147,7 @@ class Wire:
         """Fill `rows[r]` with rank r's `flat`."""
         everything = _with_gaps(rows)
         flat = _padded(flat, len(everything) // self.size)
-        return _started(_all_gather(everything, flat, self.group, async_op=True))
+        return _started(_all_gather(_bytes(everything), _bytes(flat), self.group, async_op=True))
 
     def start_share(self, flat: Tensor, complete: int | None = None) -> Transfers:
         """Fill `flat` from each rank's own slice of it. Rank `complete` has it all already."""
@@ -146,12 +167,12 @@ class Wire:
 
     def broadcast(self, flats: Sequence[Tensor], source: int) -> None:
         for flat in flats:
-            dist.broadcast(flat, group=self.group, group_src=source)
+            dist.broadcast(_bytes(flat), group=self.group, group_src=source)
 
     def gather_on_root(self, values: Tensor) -> Tensor:
         """Every rank's `values`, stacked. Meaningful on the root only."""
         rows = values.new_empty(self.size if self.rank == 0 else 0, *values.shape)
-        dist.gather(values, list(rows) or None, group=self.group, group_dst=0)
+        dist.gather(_bytes(values), list(_bytes(rows)) or None, group=self.group, group_dst=0)
         return rows
 
     def gather_everywhere(self, values: Tensor) -> Tensor:
@@ -161,11 +182,9 @@ class Wire:
         return rows
 
     def sum_on_root(self, values: Tensor) -> Tensor:
-        """The sum of every rank's `values`. Meaningful on the root only."""
-        dist.reduce(values, group=self.group, group_dst=0)
-        return values
+        """The sum of every rank's `values`, none negative. Meaningful on the root only."""
+        return _summed(values, partial(dist.reduce, group=self.group, group_dst=0))
 
     def sum_everywhere(self, values: Tensor) -> Tensor:
-        """The sum of every rank's few `values`, the same bytes on all."""
-        dist.all_reduce(values, group=self.group)
-        return values
+        """The sum of every rank's few `values`, none negative. The same bytes on all."""
+        return _summed(values, partial(dist.all_reduce, group=self.group))

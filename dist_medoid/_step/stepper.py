@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
-from .._kernels.distances import describe_kernel
+from .._kernels.distances import warm_up
 from .._reducers.brief import Brief, Setting
 from .._reducers.buffers import Buffers, Snapshot
 from .._reducers.choosing import Deciding
@@ -34,10 +34,11 @@ class Stepper:
         reducer: Reducer,
         exchange: str,
         homes: Sequence[Home],
+        dtypes: Collection[torch.dtype],
         *,
         speaks: bool = True,
     ) -> None:
-        """Warnings come from the group's first rank, if it `speaks`."""
+        """`dtypes` are the gradients'. The group's first rank warns, if it `speaks`."""
         self.options, self._reducer, self.exchange = options, reducer, exchange
         self.wire, self.layout = reducer.wire, reducer.layout
         self._speaks = speaks and self.wire.rank == 0
@@ -45,7 +46,7 @@ class Stepper:
         self._measures = rule is not None
         self.protects = self._measures and not options.watch_only
         if self._measures or options.clip is not None:
-            describe_kernel(self.wire.device)  # its self-check waits for the GPU, so not in a step
+            warm_up(self.wire.device, self._measured(dtypes))
         chunks = []
         for chunk in range(options.chunks):
             places = sorted(place for rank in self.layout.ranks_of(chunk) for place in homes[rank])
@@ -91,18 +92,11 @@ class Stepper:
         self._brief = Brief(setting, self.health.standing(), seed, loss_scale)
         self._reducer.begin(self._brief)
 
-    def submit(self, bucket: Bucket, turn: int = 0) -> Transfers:
-        """Start on one row. The bucket is complete after the returned transfers, if any.
-
-        Otherwise it is complete after `finish`.
-        """
+    def submit(self, bucket: Bucket, turn: int = 0) -> None:
+        """Start on one row. The bucket is complete after `finish`."""
         if turn == 0:
             self._buckets.append(bucket)
-        transfers = self._reducer.submit(bucket, turn)
-        if self.options.clip is None:
-            return transfers
-        self._transfers += transfers
-        return []
+        self._transfers += self._reducer.submit(bucket, turn)
 
     def finish(self, buffers: Buffers, before: Snapshot, after: Sequence[Snapshot] = ()) -> None:
         """`before` has the buffers before the step, and `after` after each turn, unless live."""
@@ -161,6 +155,14 @@ class Stepper:
                 "start afresh, since a chunk's number may now mean another device.",
                 stacklevel=3,
             )
+
+    def _measured(self, dtypes: Collection[torch.dtype]) -> set[tuple[int, torch.dtype]]:
+        """The rows and dtypes whose distances a step can take: norms, and then pairs of chunks."""
+        kinds = {(1, dtype) for dtype in (*dtypes, torch.float32)}
+        if isinstance(self._reducer, Deciding):
+            compared = [torch.float64] if self.exchange == "sketch" else dtypes
+            kinds |= {(self.layout.chunks, dtype) for dtype in compared}
+        return kinds
 
     def _clip(self) -> Tensor | None:
         if self.options.clip is None:

@@ -173,7 +173,8 @@ def test_a_plain_model_in_one_process_steps_as_it_would_and_is_clipped(rule):
         )
     backward(pickle.loads(pickle.dumps(model)), inputs(0))
     assert (handle.steps, handle.health[0].chosen) == (4, 4)
-    handle.load_state_dict(dist_medoid.chunked(mlp(), 8).state_dict())
+    with pytest.warns(UserWarning, match="saved with 8 chunks"):
+        handle.load_state_dict(dist_medoid.chunked(mlp(), 8).state_dict())
     assert handle.steps == 0
 
 

@@ -1,16 +1,21 @@
 """A handle's state on another number of ranks."""
 
 import json
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
 
 import dist_medoid
 
-from helpers import ROOT
+from helpers import BIN, ROOT, wait_until
+from ranks import reserved_port
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
@@ -66,3 +71,60 @@ def test_a_distributed_checkpoint_of_format_2_loads_whole(tmp_path):
         stored["health"],
         stored["history"],
     )
+
+
+@pytest.mark.slow
+def test_under_torchruns_elastic_restarts(tmp_path, monkeypatch):
+    """A second agent joins, and is then lost."""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=":")
+    # Its store would otherwise keep the addresses of the ranks before the restart.
+    monkeypatch.setenv("TORCH_DISABLE_SHARE_RDZV_TCP_STORE", "1")
+    log, starts = tmp_path / "log", tmp_path / "starts"
+    with reserved_port() as port, log.open("w") as output:
+
+        def agent(ranks, is_host):
+            conf = f"is_host={is_host},last_call_timeout=1,keep_alive_interval=1"
+            flags = f"--nnodes=1:2 --nproc-per-node={ranks} --max-restarts=3 --local-addr=127.0.0.1"
+            meeting = f"--rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:{port} --rdzv-conf={conf}"
+            command = [BIN / "torchrun", *flags.split(), *meeting.split(), __file__, tmp_path]
+            return subprocess.Popen(command, stdout=output, stderr=output)
+
+        def wait_for_starts(count):
+            wait_until(lambda: starts.exists() and starts.read_text().count("\n") >= count)
+
+        agents = [agent(2, 1)]
+        try:
+            wait_for_starts(1)
+            agents.append(agent(1, 0))
+            wait_for_starts(2)
+            agents[1].terminate()
+            wait_for_starts(3)
+        finally:
+            for each in agents:
+                each.terminate()
+                each.wait()
+    sizes, loaded = zip(*map(json.loads, starts.read_text().splitlines()), strict=True)
+    assert (sizes, loaded[0] < loaded[1] < loaded[2]) == ((2, 3, 2), True)
+    assert log.read_text().count("this state was saved with") == 2
+
+
+def train_until_stopped(folder):
+    dist.init_process_group("gloo")
+    model = nn.parallel.DistributedDataParallel(nn.Linear(8, 1))
+    handle, saved = dist_medoid.attach(model, "guard"), folder / "state"
+    if saved.exists():
+        handle.load_state_dict(json.loads(saved.read_text()))
+    loaded = handle.steps
+    while True:
+        model.zero_grad()
+        model(torch.randn(16, 8)).square().mean().backward()
+        if dist.get_rank() == 0:
+            (folder / "new").write_text(json.dumps(handle.state_dict()))
+            (folder / "new").replace(saved)
+            if handle.steps == loaded + 5:
+                with (folder / "starts").open("a") as starts:
+                    print([dist.get_world_size(), loaded], file=starts)
+
+
+if __name__ == "__main__":
+    train_until_stopped(Path(sys.argv[1]))

@@ -18,6 +18,7 @@ from ..._rules.norm import NormRule
 from ..._step.options import Options, agree
 from ..._step.stepper import Stepper
 from ..accumulation import LastResult
+from ..uncompiled import uncompiled
 from .internals import Sharding, Unit
 from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
 from .topology import Topology, check_units
@@ -62,7 +63,8 @@ def open_fsdp(model: nn.Module, options_for: Callable[[int], Options]) -> Steppe
         reducer = kind(rule, survey, watch_only=options.watch_only)
     reducer.bind(topology, shards)
     speaks = not any(partner.rank for partner in topology.partners)
-    stepper = Stepper(options, reducer, exchange, homes, speaks=speaks)
+    dtypes = {dtype for unit in units for dtype in unit.dtypes}
+    stepper = Stepper(options, reducer, exchange, homes, dtypes, speaks=speaks)
     _Door(model, sharding, stepper, reducer)
     return stepper
 
@@ -89,12 +91,15 @@ class _Door:
         inner = {child for module in sharding.modules for child in list(module.modules())[1:]}
         for module in sharding.modules:
             if module not in inner:
-                module.register_forward_pre_hook(torch.compiler.disable(self._before_forward))
+                module.register_forward_pre_hook(self._before_forward)
 
+    @uncompiled
     def _before_forward(self, _module: nn.Module, _inputs: object) -> None:
         if not torch.is_grad_enabled() or torch._C._current_graph_task_id() != -1:
             return  # evaluation, or activation checkpointing's second forward
-        self._in_step = False  # in case an error cut the last one short
+        if self._in_step:  # an error cut the last one short
+            self._in_step = False
+            self._sharding.wait_for_reductions()
         if not self._sharding.is_whole():
             raise RuntimeError(
                 "a module was sharded after dist_medoid.attach, or lies outside the model that "

@@ -9,10 +9,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ..uncompiled import uncompiled
+
 _STATE_PARTS = ("_root_post_backward_final_callback", "_state_ctx", "_comm_ctx")
 _CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued")
 _GROUP_PARTS = (
-    *("post_backward", "fsdp_params", "mesh_info", "device", "reduce_grads"),
+    *("post_backward", "fsdp_params", "mesh_info", "device", "reduce_grads", "mp_policy"),
     *("_reduce_scatter_comm", "gradient_divide_factor", "force_sum_reduction_for_comms"),
 )
 _PARAMETER_PARTS = (
@@ -79,6 +81,13 @@ class Unit:
         self.ranks: list[int] = sorted(mesh.mesh.mesh.flatten().tolist())  # all that it averages
 
     @property
+    def dtypes(self) -> set[torch.dtype]:
+        """Of the gradients, while they are reduced and afterward."""
+        policy = self._group.mp_policy
+        own = {s.parameter.dtype for s in self.shards if s.parameter.is_floating_point()}
+        return (own | {policy.reduce_dtype or policy.param_dtype}) - {None}
+
+    @property
     def reduce_scatter(self) -> Any:
         return self._group._reduce_scatter_comm
 
@@ -114,7 +123,7 @@ class Unit:
 
     def around_reduction(self, wrapper: Callable[[Callable[[], None]], None]) -> None:
         stock = self._group.post_backward
-        self._group.post_backward = torch.compiler.disable(lambda *_: wrapper(stock))
+        self._group.post_backward = uncompiled(lambda *_: wrapper(stock))
 
 
 class Sharding:
@@ -164,7 +173,7 @@ class Sharding:
                 if not any(s._state_ctx.post_backward_final_callback_queued for s in self._states):
                     action()
 
-            return torch.compiler.disable(callback)  # type: ignore[no-any-return]
+            return uncompiled(callback)
 
         for state in self._states:
             state._root_post_backward_final_callback = wrap(
@@ -173,9 +182,8 @@ class Sharding:
 
     def wait_for_reductions(self) -> None:
         """FSDP itself waits only at a backward that it has been told is the last."""
-        if (device := self.units[0].device).type == "cpu":
-            return
-        current = torch.accelerator.current_stream(device)
+        device = self.units[0].device
+        current = torch.get_device_module(device).current_stream(device)
         for context in {state._comm_ctx for state in self._states}:
             for name in ("reduce_scatter_stream", "all_reduce_stream"):
                 if hasattr(context, name):  # not before its first forward

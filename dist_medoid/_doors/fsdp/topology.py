@@ -44,12 +44,7 @@ class Topology:
         self.group: Any = unit.shard_group
         if self.replicas > 1:  # HSDP has no group of all its ranks
             everyone = len(unit.ranks) == dist.get_world_size()
-            # Local, since the other stages of a pipeline need not attach.
-            self.group = (
-                dist.group.WORLD
-                if everyone
-                else dist.new_group(unit.ranks, use_local_synchronization=True)
-            )
+            self.group = dist.group.WORLD if everyone else _group_among(unit.ranks)
         self.wire = open_wire(self.group, device)
         self.replica_wire = open_wire(unit.replica_group, device)
         piece = unit.shard_group.rank() * self.replicas + self.replica_wire.rank
@@ -82,6 +77,17 @@ class Topology:
         for partner in self.partners:
             values = partner.sum_everywhere(values)
         return values
+
+
+def _group_among(ranks: list[int]) -> Any:
+    """Made by those ranks alone, since the other stages of a pipeline need not attach."""
+    world: Any = dist.group.WORLD
+    # With a bound device, torch would split the world's communicator, which takes every rank.
+    device, world.bound_device_id = world.bound_device_id, None
+    try:
+        return dist.new_group(ranks, use_local_synchronization=True)
+    finally:
+        world.bound_device_id = device
 
 
 def _dimensions(shard: Shard) -> list[tuple[tuple[int, ...], dist.ProcessGroup, Any]]:

@@ -1,0 +1,58 @@
+"""torch.compile round a whole step, in which Dynamo sees the hooks that backward calls."""
+
+import warnings
+
+import torch
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+import dist_medoid
+
+from ranks import backward, inputs, mlp, on_ranks
+
+RULES = ("mean", "guard", "guard-strict", "medoid", "median", "centered-clipping")
+
+
+def gradients(rank, door, rule, compiled):
+    model = mlp()
+    if door == "chunked":
+        handle = dist_medoid.chunked(model, 6, rule, clip=9)
+    else:
+        if door == "DDP":
+            model = DistributedDataParallel(model)
+        elif door == "FSDP":
+            fully_shard(model, mesh=init_device_mesh("cpu", (3,)))
+        with warnings.catch_warnings(action="ignore"):
+            handle = dist_medoid.attach(model, rule, clip=9)
+
+    def step(batch):
+        for (rows,) in handle.split(batch) if door == "chunked" else [(batch,), (batch,)]:
+            backward(model, rows)
+
+    traced = set()
+
+    def backend(graph, _inputs):
+        traced.update(node.meta.get("stack_trace") or "" for node in graph.graph.nodes)
+        return graph
+
+    torch.compiler.reset()
+    step = torch.compile(step, backend=backend) if compiled else step
+    for index in range(2):
+        model.zero_grad()
+        step(inputs(rank, index))
+    assert not [trace for trace in traced if "dist_medoid/" in trace]
+    grads = (p.grad.to_local() if door == "FSDP" else p.grad for p in model.parameters())
+    return handle.steps, [gradient.tolist() for gradient in grads]
+
+
+def compiled_steps(rank, doors):
+    for door in doors:
+        for rule in RULES:
+            assert gradients(rank, door, rule, True) == gradients(rank, door, rule, False), door
+    return True
+
+
+def test_a_compiled_step_gives_the_eager_ones_bits_and_none_of_our_code_is_traced():
+    assert all(on_ranks(compiled_steps, 3, ["DDP", "FSDP", "chunked"]))
+    assert all(on_ranks(compiled_steps, 1, ["plain"]))

@@ -9,14 +9,14 @@ from torch import nn
 from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 
-from ._doors.ddp import open_ddp
-from ._doors.fsdp import open_fsdp
-from ._doors.plain import open_plain
-from ._doors.refusals import is_sharded
-from ._rules import Rule
-from ._rules.names import warn_if_unprotected
-from ._step.handle import Handle
-from ._step.options import OnSuspect, Options
+from .._doors.ddp import open_ddp
+from .._doors.fsdp import open_fsdp
+from .._doors.plain import open_plain
+from .._doors.refusals import is_sharded
+from .._rules import Rule
+from .._rules.names import warn_if_unprotected
+from .._step.handle import Handle
+from .._step.options import OnSuspect, Options
 
 
 def attach(

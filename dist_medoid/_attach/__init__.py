@@ -12,7 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from .._doors.ddp import open_ddp
 from .._doors.fsdp import open_fsdp
 from .._doors.plain import open_plain
-from .._doors.refusals import is_sharded
+from .._doors.refusals import check_not_deepspeed, is_sharded, refuse_deepspeed_later
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .._step.handle import Handle
@@ -66,9 +66,10 @@ def attach(
     if hasattr(type(model), "mark_forward_method"):  # Lightning Fabric's wrapper
         scaler = scaler or getattr(model._strategy.precision, "scaler", None)  # type: ignore[union-attr]
         model = model.get_submodule("_forward_module")
-    model = getattr(model, "_orig_mod", model)  # torch.compile's
     if not isinstance(model, nn.Module):
         raise TypeError(f"attach needs a model, not {type(model).__name__}")
+    check_not_deepspeed(model)  # first, since its engine passes for the compiled model inside
+    model = getattr(model, "_orig_mod", model)  # torch.compile's
 
     def options_for(ranks: int) -> Options:
         count = ranks if chunks is None else chunks
@@ -85,8 +86,10 @@ def attach(
     else:
         raise TypeError(
             f"attach needs a DistributedDataParallel model or one under fully_shard, not "
-            f"{type(model).__name__}. Wrap the model first, or see dist_medoid.chunked."
+            f"{type(model).__name__}. Wrap the model first, or see dist_medoid.chunked. "
+            "Under DeepSpeed neither helps: it is not supported."
         )
+    refuse_deepspeed_later(model)
     if stepper.wire.size > 1:
         warn_if_unprotected(rule, stepper.layout.chunks)
     elif rule != "mean":

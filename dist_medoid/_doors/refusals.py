@@ -2,9 +2,18 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
+from typing import Any, NoReturn
 
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+
+_NO_DEEPSPEED = (
+    "DeepSpeed is not supported: it averages gradients by itself, with no hook for a rule, and no "
+    "wrapping changes that. For protection, use DistributedDataParallel in its place, with "
+    "ZeroRedundancyOptimizer for ZeRO 1, or fully_shard for ZeRO 2 and 3. To keep DeepSpeed, "
+    "remove dist_medoid from the script."
+)
 
 
 def check_ddp(ddp: DistributedDataParallel) -> None:
@@ -42,6 +51,7 @@ def check_forward(ddp: DistributedDataParallel, *, protects: bool, pools: bool) 
 
 
 def check_plain_model(model: nn.Module, parameters: Sequence[Tensor]) -> None:
+    check_not_deepspeed(model)
     if is_sharded(model):
         raise TypeError("chunked takes the plain model: FSDP would average each chunk. See attach.")
     check_gradients_are_dense(model)
@@ -52,6 +62,30 @@ def check_plain_model(model: nn.Module, parameters: Sequence[Tensor]) -> None:
     check_one_device(parameters)
     if any(parameter.is_complex() for parameter in parameters):
         raise TypeError("chunked does not take complex parameters")
+    refuse_deepspeed_later(model)
+
+
+def check_not_deepspeed(model: nn.Module) -> None:
+    engine = getattr(sys.modules.get("deepspeed"), "DeepSpeedEngine", ())
+    if any(isinstance(module, engine) for module in model.modules()):
+        raise TypeError(_NO_DEEPSPEED)
+
+
+def refuse_deepspeed_later(model: nn.Module) -> None:
+    """`deepspeed.initialize` calls this method on each module that has one, so no step pays."""
+    inner = model.module if isinstance(model, DistributedDataParallel) else model
+    inner = getattr(inner, "_orig_mod", inner)  # torch.compile's
+    if not hasattr(type(inner), "set_deepspeed_parallelism"):
+        vars(inner)["set_deepspeed_parallelism"] = _DeepSpeedRefusal()
+
+
+class _DeepSpeedRefusal:
+    def __call__(self, *_arguments: object, **_options: object) -> NoReturn:
+        raise TypeError(_NO_DEEPSPEED)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy is not attached. It gets a call that does nothing, and that unpickles without us.
+        return partial, (bool,)
 
 
 def check_one_device(parameters: Sequence[Tensor]) -> None:

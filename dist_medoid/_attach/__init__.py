@@ -3,6 +3,7 @@
 import os
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch.distributed as dist
 from torch import nn
@@ -17,6 +18,7 @@ from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .._step.handle import Handle
 from .._step.options import OnSuspect, Options
+from .lightning import join_fabric_checkpoints, join_module_checkpoints
 
 
 def attach(
@@ -34,7 +36,9 @@ def attach(
     """Make `ddp_model` reduce its gradients with `rule` instead of averaging them.
 
     Call it once, on every rank, before training. After each backward, all ranks hold the same
-    gradient, chosen for the whole model, and the chosen rank's BatchNorm statistics.
+    gradient, chosen for the whole model, and the chosen rank's BatchNorm statistics. Given
+    Fabric's wrapper, or a LightningModule under its Trainer, it also keeps the handle's state in
+    their checkpoints.
 
     Args:
         ddp_model: A `DistributedDataParallel` model or one under `fully_shard`, compiled or not,
@@ -63,8 +67,10 @@ def attach(
         2
     """
     model = ddp_model
+    fabric_strategy: Any = None
     if hasattr(type(model), "mark_forward_method"):  # Lightning Fabric's wrapper
-        scaler = scaler or getattr(model._strategy.precision, "scaler", None)  # type: ignore[union-attr]
+        fabric_strategy = model._strategy
+        scaler = scaler or getattr(fabric_strategy.precision, "scaler", None)
         model = model.get_submodule("_forward_module")
     if not isinstance(model, nn.Module):
         raise TypeError(f"attach needs a model, not {type(model).__name__}")
@@ -90,6 +96,10 @@ def attach(
             "Under DeepSpeed neither helps: it is not supported."
         )
     refuse_deepspeed_later(model)
+    if fabric_strategy is not None:
+        join_fabric_checkpoints(fabric_strategy, model, stepper)
+    elif hasattr(type(model), "on_save_checkpoint") and getattr(model, "_trainer", None):
+        join_module_checkpoints(model, stepper)
     if stepper.wire.size > 1:
         warn_if_unprotected(rule, stepper.layout.chunks)
     elif rule != "mean":

@@ -13,6 +13,7 @@ except ModuleNotFoundError:
         from pytorch_lightning.strategies import DDPStrategy
 
 from .._attach import attach
+from .._attach.checkpoints import KEY
 from .._rules import Rule
 from .._step.handle import Handle
 
@@ -54,16 +55,14 @@ class _Attaching(_Base):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         if self.handle is not None:
-            checkpoint["dist_medoid"] = self.handle.state_dict()
+            checkpoint[KEY] = self.handle.state_dict()
         super().save_checkpoint(checkpoint, *args, **kwargs)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         # The one restoring step that comes after configure_ddp.
         super().load_optimizer_state_dict(checkpoint)
-        state = checkpoint.get("dist_medoid")
-        # Counts for another number of chunks would blame the wrong ranks, so they start afresh.
-        if self.handle and state and len(state["health"]) == len(self.handle.health):
-            self.handle.load_state_dict(state)
+        if self.handle is not None and KEY in checkpoint:
+            self.handle.load_state_dict(checkpoint[KEY])
 
 
 class MedoidStrategy(_Attaching, DDPStrategy):

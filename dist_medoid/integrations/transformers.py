@@ -1,18 +1,24 @@
 """The Hugging Face Trainer: `trainer.add_callback(MedoidCallback(trainer))`."""
 
+from pathlib import Path
 from typing import Any
 
 from torch import nn
 from transformers import Trainer, TrainerCallback
 
 from .._attach import attach
+from .._attach.checkpoints import KEY, load_file, save_file
 from .._step.handle import Handle
 
 __all__ = ["MedoidCallback"]
 
+_FILE = f"{KEY}.pt"
+
 
 class MedoidCallback(TrainerCallback):
     """Calls `attach` with `options` once `trainer` has wrapped its model, if it does.
+
+    The handle's state is saved and restored with the optimizer's.
 
     Attributes:
         handle: What `attach` returned, once training has started.
@@ -22,6 +28,14 @@ class MedoidCallback(TrainerCallback):
         self._trainer, self._options = trainer, options
         self._attached_to: nn.Module | None = None
         self.handle: Handle | None = None
+        self._resumed_from: str | None = None
+        # Callbacks are told neither folder, and `on_save` comes after the upload to the Hub and
+        # the deletion of older checkpoints, and never for one that is written on SIGTERM.
+        self._stock_save = trainer._save_optimizer_and_scheduler
+        self._stock_load = trainer._load_optimizer_and_scheduler
+        vars(trainer).update(
+            _save_optimizer_and_scheduler=self._save, _load_optimizer_and_scheduler=self._load
+        )
 
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
         model = self._trainer.model_wrapped
@@ -29,3 +43,15 @@ class MedoidCallback(TrainerCallback):
         if model is not self._attached_to:  # a second train() may reuse the wrapper
             self.handle = attach(model, scaler=self._trainer.accelerator.scaler, **self._options)
             self._attached_to = model
+        folder, self._resumed_from = self._resumed_from, None
+        if self.handle is not None and folder is not None:
+            load_file(self.handle, Path(folder, _FILE))
+
+    def _save(self, output_dir: str) -> None:
+        self._stock_save(output_dir)
+        if self.handle is not None:
+            save_file(self.handle, Path(output_dir, _FILE), writes=self._trainer.args.should_save)
+
+    def _load(self, checkpoint: str | None) -> None:
+        self._stock_load(checkpoint)
+        self._resumed_from = checkpoint  # there may be no handle yet

@@ -1,165 +1,216 @@
-"""Each framework, with the real package on 3 CPU ranks, rejects a corrupted rank."""
+"""Each framework, with the real package on CPU ranks, rejects a corrupted rank and resumes."""
 
-import importlib
-import os
+import copy
+import json
 import pickle
+import shutil
 import warnings
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
-from torch import nn
-from torch.utils.data import DataLoader
+import torch.distributed as dist
+from torch.distributed.tensor import DTensor
+from torch.utils._pytree import tree_map_only
 
 import dist_medoid
 
+from framework_scripts import (
+    HUGGING_FACE,
+    LIGHTNING,
+    SCRIPTS,
+    Centre,
+    Job,
+    Trained,
+    fit,
+    with_accelerate,
+    with_lightning,
+    with_transformers,
+)
 from ranks import on_ranks
 
-STEPS = 20
-SAMPLES = [{"x": x} for x in 1 + torch.randn(3 * 4 * STEPS, 8, generator=torch.Generator()) / 10]
+STEPS, HALF = 20, 10
+LAST_RELEASE = Path(__file__).parent.parent / "fixtures" / "format-2" / "guard.json"
 
 
-def ranks():
-    return int(os.environ["WORLD_SIZE"])
+def as_lists(tree):
+    return tree_map_only(
+        torch.Tensor, lambda t: (t.full_tensor() if isinstance(t, DTensor) else t).tolist(), tree
+    )
 
 
-class Centre(nn.Module):
-    """Learns the samples' centre, which is 1. Rank 0 pushes it the other way."""
-
-    def __init__(self):
-        super().__init__()
-        self.centre = nn.Parameter(torch.zeros(8))
-
-    def forward(self, x):
-        loss = (self.centre - x).square().sum(1).mean()
-        return {"loss": -10 * loss if os.environ["RANK"] == "0" and ranks() > 1 else loss}
+def has_learned(model):
+    return all(abs(value - 1) < 0.2 for (value,) in as_lists(model.table.weight))
 
 
-def outcome(model, handle):
-    return bool((model.centre - 1).abs().max() < 0.2), handle.health[0].outlier, handle.steps
+def ending(model, handle):
+    return as_lists([model.table.weight, handle.state_dict()])
 
 
-def with_lightning(rank, folder, rule, package="lightning"):
-    lightning = importlib.import_module(package)
+@contextmanager
+def on_first_rank(rank):
+    dist.barrier()
+    yield rank == 0
+    dist.barrier()
 
+
+def rejects_and_resumes(rank, name, folder):
+    """Returns the centre that it left in `folder`."""
+    script = SCRIPTS[name]
+    model, handle = script(Job(folder / "medoid", "medoid", HALF))
+    assert isinstance(model.table.weight, DTensor) == ("FSDP2" in name)
+    assert (has_learned(model), handle.health[0].outlier) == (True, HALF), name
+
+    # Neither half is long enough to name the rank.
+    script(first := Job(folder / "guard", "guard-strict", HALF))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model, handle = script(Job(first.folder, first.rule, STEPS, first.checkpoint))
+    named = [str(w.message)[:9] for w in caught if w.category is dist_medoid.SuspectRankWarning]
+    assert named == ["rank 0 on"] * (rank == 0), name
+    assert (has_learned(model), handle.health[0].outlier, handle.steps) == (True, STEPS, STEPS)
+
+    _, halfway = script(first := Job(folder / "centred", "centered-clipping", 2))
+    resumed = script(Job(folder / "resumed", first.rule, 4, first.checkpoint))
+    assert ending(*resumed) == ending(*script(Job(folder / "whole", first.rule, 4))), name
+
+    script(without_us := Job(folder / "stock", None, 1))
+    _, fresh = script(Job(folder / "stock", "guard", 3, without_us.checkpoint))
+    assert fresh.steps == 2, name
+    return as_lists(halfway.state_dict()["centre"])
+
+
+def lightning_details(rank, folder):
     from dist_medoid.integrations.lightning import MedoidStrategy
 
-    class Module(lightning.LightningModule):
-        def __init__(self):
-            super().__init__()
-            self.inner = Centre()
-
-        def training_step(self, batch):
-            return self.inner(**batch)["loss"]
-
-        def configure_optimizers(self):
-            return torch.optim.SGD(self.parameters(), 0.1)
-
-    os.environ.update(TORCHELASTIC_RUN_ID="test", GROUP_RANK="0")
-    for steps, resume in ((STEPS // 2, None), (STEPS, folder / "half.ckpt")):
-        strategy, module = MedoidStrategy(rule, on_suspect="ignore", bucket_cap_mb=1), Module()
-        trainer = lightning.Trainer(
-            strategy=strategy, accelerator="cpu", devices=ranks(), max_steps=steps, barebones=True
-        )
-        trainer.fit(module, DataLoader(SAMPLES, 4), ckpt_path=resume)
-        trainer.save_checkpoint(folder / "half.ckpt")
-    assert isinstance(pickle.loads(pickle.dumps(type(strategy)))(), MedoidStrategy)
-    return outcome(module.inner, strategy.handle)
+    for package in ("lightning", "pytorch_lightning"):
+        model, _ = with_lightning(job := Job(folder / package, "guard", 1), package)
+        assert isinstance(pickle.loads(pickle.dumps(model.strategy_class))(), MedoidStrategy)
+    stored = json.loads(LAST_RELEASE.read_text())
+    with on_first_rank(rank) as is_first:
+        if is_first:
+            torch.save(torch.load(job.checkpoint) | {"dist_medoid": stored}, job.checkpoint)
+    _, handle = with_lightning(Job(folder, "guard", 3, job.checkpoint))
+    assert handle.steps == stored["steps"] + 2
 
 
-def with_pytorch_lightning(rank, folder, rule):
-    import lightning  # noqa: F401  (both names at once, as when another library imports it)
+def hugging_face_details(rank, folder):
+    settings = {"save_steps": 2, "eval_steps": 2, "eval_strategy": "steps", "save_total_limit": 2}
+    settings |= {"load_best_model_at_end": True, "greater_is_better": False}
+    settings |= {"restore_callback_states_from_checkpoint": True}
+    _, handle = with_transformers(Job(folder / "first", "guard", 8), **settings)
+    assert handle.steps == 8  # the best weights do not take the handle back
+    with on_first_rank(rank) as is_first:
+        if is_first:
+            shutil.move(folder / "first", folder / "moved")
+    kept = sorted(path.parent.name for path in folder.glob("moved/*/dist_medoid.pt"))
+    assert kept == ["checkpoint-2", "checkpoint-8"]
+    _, handle = with_transformers(Job(folder / "moved", "guard", 10, resume=True), **settings)
+    assert handle.steps == 10
 
-    return with_lightning(rank, folder, rule, "pytorch_lightning")
-
-
-def with_fabric(rank, folder, rule):
-    import lightning
-
-    os.environ.update(TORCHELASTIC_RUN_ID="test", GROUP_RANK="0")
-    strategy = "ddp" if ranks() > 1 else "auto"
-    fabric, inner = (
-        lightning.Fabric(accelerator="cpu", strategy=strategy, devices=ranks()),
-        Centre(),
-    )
-    fabric.launch()
-    model, optimizer = fabric.setup(inner, torch.optim.SGD(inner.parameters(), 0.1))
-    handle = dist_medoid.attach(model, rule)
-    for _, batch in zip(
-        range(STEPS), fabric.setup_dataloaders(DataLoader(SAMPLES, 4)), strict=False
-    ):
-        optimizer.zero_grad()
-        fabric.backward(model(**batch)["loss"])
-        optimizer.step()
-    return outcome(inner, handle)
+    # One host's copy is damaged or missing, and all ranks say so.
+    with_accelerate(job := Job(folder / "shared", "guard", 1))
+    own = shutil.copytree(job.checkpoint, folder / str(rank) / job.checkpoint.name)
+    for harm in (lambda path: path.write_bytes(b"cut short"), Path.unlink):
+        if rank == 1:
+            harm(own / "dist_medoid.pt")
+        with pytest.raises(RuntimeError, match=r"rank 1 can't read .*dist_medoid\.pt"):
+            with_accelerate(Job(folder, "guard", 2, own))
 
 
-def with_accelerate(rank, folder, rule):
-    from accelerate import Accelerator
-
-    accelerator, inner = Accelerator(cpu=True), Centre()
-    optimizer = torch.optim.SGD(inner.parameters(), 0.1)
-    model, optimizer, loader = accelerator.prepare(inner, optimizer, DataLoader(SAMPLES, 4))
-    handle = dist_medoid.attach(model, rule, scaler=accelerator.scaler)
-    for _, batch in zip(range(STEPS), loader, strict=False):
-        optimizer.zero_grad()
-        accelerator.backward(model(**batch)["loss"])
-        optimizer.step()
-    return outcome(inner, handle)
+def on_three_ranks(rank, names, details, folder):
+    centres = {name: rejects_and_resumes(rank, name, folder / name) for name in names}
+    details(rank, folder / "details")
+    return centres
 
 
-def with_transformers(rank, folder, rule):
-    from transformers import Trainer, TrainingArguments
+def on_two_ranks(rank, names, folder):
+    """Returns the centres as they were just after loading."""
+    centres, load, rule = {}, dist_medoid.Handle.load_state_dict, "centered-clipping"
 
-    from dist_medoid.integrations.transformers import MedoidCallback
+    def load_and_look(handle, state):
+        load(handle, state)
+        centres[name] = as_lists(handle.state_dict()["centre"])
 
-    arguments = TrainingArguments(
-        str(folder),
-        use_cpu=True,
-        max_steps=STEPS,
-        per_device_train_batch_size=2,
-        gradient_accumulation_steps=2,
-        optim="sgd",
-        learning_rate=0.1,
-        lr_scheduler_type="constant",
-        max_grad_norm=0,
-        save_strategy="no",
-        report_to="none",
-        disable_tqdm=True,
-    )
-    model = Centre()
-    trainer = Trainer(model, arguments, train_dataset=SAMPLES)
-    callback = MedoidCallback(trainer, rule=rule)
-    trainer.add_callback(callback)
-    trainer.train()
-    return outcome(model, callback.handle)
-
-
-def under_each_rule(rank, runs, folder):
-    return [run(rank, folder, rule) for run in runs for rule in ("medoid", "guard-strict")]
+    for name in names:
+        saved = Job(folder / name / "centred", rule, 2).checkpoint
+        with (
+            mock.patch.object(dist_medoid.Handle, "load_state_dict", load_and_look),
+            warnings.catch_warnings(record=True, action="always") as caught,
+        ):
+            _, handle = SCRIPTS[name](Job(folder / name / "fewer", rule, 3, saved))
+        assert handle.steps == 3, name
+        assert sum("saved with 3 chunks" in str(w.message) for w in caught) == (rank == 0), name
+    return centres
 
 
 @pytest.mark.parametrize(
-    "runs",
-    [(with_lightning, with_pytorch_lightning, with_fabric), (with_accelerate, with_transformers)],
+    ("names", "details"),
+    [(list(LIGHTNING), lightning_details), (list(HUGGING_FACE), hugging_face_details)],
     ids=["lightning", "hugging face"],
 )
-def test_a_corrupted_rank_is_rejected(runs, tmp_path):
-    results = on_ranks(under_each_rule, 3, runs, tmp_path, backend=None)
-    assert results == [[(True, STEPS, STEPS)] * 2 * len(runs)] * 3
+def test_a_corrupted_rank_is_rejected_and_checkpoints_keep_the_state(names, details, tmp_path):
+    centres, *_ = on_ranks(on_three_ranks, 3, names, details, tmp_path, backend=None)
+    assert all(torch.tensor(centre).count_nonzero() == 8 for centre in centres.values())
+    assert on_ranks(on_two_ranks, 2, names, tmp_path, backend=None) == [centres] * 2
+
+
+def attaches_to_itself(folder):
+    """As under ModelParallelStrategy, with checkpoint hooks of its own."""
+    import lightning
+
+    class Module(Trained, lightning.LightningModule):
+        def configure_model(self):
+            if not hasattr(self, "inner"):
+                self.inner = Centre()
+                handles.append(dist_medoid.attach(self, "mean"))
+
+        def on_save_checkpoint(self, checkpoint):
+            checkpoint["own"] = 7
+
+        def on_load_checkpoint(self, checkpoint):
+            self.own = checkpoint["own"]
+
+    handles, module = [], Module()
+    fit(lightning, "auto", module, Job(folder, "mean", 1))
+    fit(lightning, "auto", module, job := Job(folder, "mean", 2))  # under a new Trainer
+    fit(lightning, "auto", resumed := Module(), Job(folder, "mean", 3, job.checkpoint))
+    assert ([handle.steps for handle in handles], resumed.own) == ([3, 4], 7)
+    copy.deepcopy(module).on_save_checkpoint(checkpoint := {"optimizer_states": []})
+    assert list(checkpoint) == ["optimizer_states", "own"]
+
+
+def keeps_two_handles_apart(folder):
+    from accelerate import Accelerator
+
+    from dist_medoid.integrations.accelerate import keep_in_checkpoints
+
+    accelerator, handles = Accelerator(cpu=True), [dist_medoid.chunked(Centre(), 3) for _ in "ab"]
+    for steps, handle in enumerate(handles, 1):
+        keep_in_checkpoints(accelerator, handle)
+        handle.steps = steps
+    accelerator.save_state(folder)
+    handles[0].steps = handles[1].steps = 0
+    accelerator.load_state(folder)
+    assert [handle.steps for handle in handles] == [1, 2]
 
 
 def in_one_process(rank, folder):
     results = []
-    for run in (with_accelerate, with_transformers, with_fabric, with_lightning):
+    for name in ("Accelerate", "Trainer", "Fabric", "Lightning"):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            learned, _, steps = run(rank, folder, "krum:faulty=1")
+            SCRIPTS[name](first := Job(folder / name, "krum:faulty=1", HALF))
+            model, handle = SCRIPTS[name](Job(first.folder, first.rule, STEPS, first.checkpoint))
         ours = [str(w.message) for w in caught if "chunk" in str(w.message)]
-        assert all("nothing to compare" in message for message in ours)
-        results.append((learned, steps, len(ours)))
+        assert ["nothing to compare" in message for message in ours] == [True, True]
+        results.append((has_learned(model), handle.steps))
+    attaches_to_itself(folder / "itself")
+    keeps_two_handles_apart(folder / "two")
     return results
 
 
-def test_the_same_scripts_run_in_one_process_with_one_notice(tmp_path):
+def test_the_same_scripts_run_and_resume_in_one_process_with_one_notice(tmp_path):
     (results,) = on_ranks(in_one_process, 1, tmp_path, backend=None)
-    # The Trainer takes two backwards a step, with no `no_sync` here. Lightning's script fits twice.
-    assert results == [(True, STEPS, 1), (True, 2 * STEPS, 1), (True, STEPS, 1), (True, STEPS, 2)]
+    # The Trainer takes two backwards a step, with no `no_sync` here.
+    assert results == [(True, STEPS), (True, 2 * STEPS), (True, STEPS), (True, STEPS)]

@@ -2,8 +2,9 @@
 
 import copy
 import hashlib
-from collections import Counter
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -12,13 +13,12 @@ from torch import Tensor, nn
 from ..trainer.faults import Fault, Injector
 
 _REPEATS = 10
-_TOLERANCE = 1e-4  # float32 is some 100 times nearer to float64
 
 
 @dataclass(frozen=True)
 class Reading:
     model: str  # of device: only devices of one model need round alike
-    error: float  # the worst in float32, against float64 on the CPU
+    error: float  # the worst in float32, against float64 on the CPU; inf for NaN
     digests: tuple[str, ...]  # of each repeat's gradients, in float32 and bfloat16
 
 
@@ -42,7 +42,7 @@ def take_reading(device: torch.device, rank: int, faults: Sequence[Fault]) -> Re
     injector = Injector(faults, list(model.parameters()), classes=10, seed=0)
     halves = device.type == "cpu" or torch.cuda.is_bf16_supported(including_emulation=False)
     errors, digests = [], []
-    with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+    with _without_tf32():
         for repeat in range(1, _REPEATS + 1):
             with injector.inject(repeat, rank, labels) as targets:
                 single = _gradient(model, images, targets)
@@ -50,24 +50,20 @@ def take_reading(device: torch.device, rank: int, faults: Sequence[Fault]) -> Re
                     half = _gradient(model, images, targets)
             errors.append((single - exact).norm() / exact.norm())
             digests.append(hashlib.sha256(torch.cat([single, half]).numpy().tobytes()).hexdigest())
-    return Reading(describe_device(device), float(torch.stack(errors).max()), tuple(digests))
+    worst = torch.stack(errors).nan_to_num(math.inf, math.inf).max()
+    return Reading(describe_device(device), float(worst), tuple(digests))
 
 
-def judge(readings: Sequence[Reading]) -> dict[int, str]:
-    """What is wrong with each rank that has something wrong."""
-    counts = {
-        model: Counter(digest for r in readings if r.model == model for digest in r.digests)
-        for model in {reading.model for reading in readings}
-    }
-    faults = {}
-    for rank, reading in enumerate(readings):
-        ((usual, count),) = counts[reading.model].most_common(1)
-        odd = sum(digest != usual for digest in reading.digests)
-        if not reading.error < _TOLERANCE:
-            faults[rank] = f"is off by {reading.error:.1e} of the norm, against float64"
-        elif odd and 2 * count > counts[reading.model].total():  # with no majority, none is odd
-            faults[rank] = f"differs from the usual bits in {odd} of {_REPEATS} repeats"
-    return faults
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """TORCH_ALLOW_TF32_CUBLAS_OVERRIDE, which NGC's containers set, gives only the first value."""
+    matmul = torch.backends.cuda.matmul
+    allowed, matmul.allow_tf32 = matmul.allow_tf32, False
+    try:
+        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+            yield
+    finally:
+        matmul.allow_tf32 = allowed
 
 
 def _gradient(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:

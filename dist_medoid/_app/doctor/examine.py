@@ -16,6 +16,7 @@ from ..files import write_atomically
 from ..trainer.faults import Fault, parse_fault
 from ..trainer.ranks import Ranks, choose_device
 from . import devices, rules
+from .blame import judge
 from .settings import REPORT, DoctorSettings
 
 SetUp = tuple[str, str]  # a rule and an exchange
@@ -53,12 +54,8 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
     hosts = ranks.gather(socket.gethostname())
     kernels = Counter(ranks.gather(describe_kernel(device)))
     readings = ranks.gather(devices.take_reading(device, ranks.rank, faults))
-    odd = devices.judge(readings)
-    failures = [
-        f"rank {rank} on {hosts[rank]}, {readings[rank].model}: on the same batch as all the "
-        f"others, its gradient {fault}. Suspect the device, not the data."
-        for rank, fault in odd.items()
-    ]
+    same_batch = judge(readings, hosts)
+    failures = list(same_batch.failures)
 
     timer = rules.Timer(ranks, device)
     ratios: dict[SetUp, float] = {}
@@ -84,7 +81,8 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
         f"Python {platform.python_version()}, {backend}",
         f"devices:    {_tally(Counter(r.model for r in readings))} on {len(set(hosts))} host(s)",
         f"kernel:     {_tally(kernels)}",
-        f"same batch: {'FAILED' if odd else f'ok, within {worst:.0e} of float64'}",
+        f"same batch: {'FAILED' if same_batch.failures else f'ok, within {worst:.0e} of float64'}",
+        *(f"note:       {note}" for note in same_batch.notes),
         "",
         "Each figure passed against float64. It is the step's time against stock DDP's, which was",
         f"{stock * 1e3:.1f} ms for {timer.parameters / 1e6:.1f}M parameters, batch {timer.batch}.",

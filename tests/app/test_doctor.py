@@ -3,20 +3,38 @@
 import math
 import os
 import re
+import threading
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import FlopCounterMode
 
-from dist_medoid._app.doctor import devices, rules
+import dist_medoid
+from dist_medoid._app.doctor import devices, examine, rules
 from dist_medoid._app.doctor.blame import judge
 from dist_medoid._app.doctor.devices import Reading
+from dist_medoid._app.doctor.probe import SIZES, Load, Probe
+from dist_medoid._app.doctor.set_ups import STOCK, SetUp, set_ups, trials
+from dist_medoid._app.trainer.ranks import Ranks
+from dist_medoid._doors.fsdp.reducers import Guarded
+from dist_medoid._exchanges.base import Layout
+from dist_medoid._exchanges.exact import AllGather
+from dist_medoid._exchanges.socket_wire import SocketWire
+from dist_medoid._exchanges.wire import wait_for
+from dist_medoid._reducers.buffers import Buffers
 from dist_medoid._rules.names import RULE_OPTIONS
 
 from helpers import cli, shell
-from ranks import on_ranks
+from ranks import as_on_a_gpu, on_ranks
 
+GUARD = SetUp("guard", STOCK)
+ALLGATHER, SHARDED = SetUp("medoid", "allgather"), SetUp("medoid", "sharded")
 CPU = torch.device("cpu")
 
 
@@ -38,31 +56,170 @@ def test_its_own_ranks_name_the_device_that_flips_one_low_bit(tmp_path):
     ]
     result = shell("dist-medoid", "doctor", *flags, code=1)
     assert re.findall(r"^FAILED: (rank \d).*usual bits", result.stdout, re.MULTILINE) == ["rank 1"]
-    assert len(re.findall(r"\d\.\d\dx", result.stdout)) == len(list(rules.set_ups(3)))
+    assert len(re.findall(r"\d\.\d\dx", result.stdout)) == len(list(set_ups(3)))
     assert (tmp_path / "doctor.txt").read_text() == result.stdout
     assert "Traceback" not in result.stderr
 
 
 def examined(rank, folder, fault):
-    few = [("guard", rules.STOCK), ("medoid", "allgather"), ("medoid", "sharded")]
-    mock.patch.object(rules, "set_ups", return_value=few).start()
+    few = [ALLGATHER, SetUp("mean", STOCK)] if fault != "none" else [GUARD, ALLGATHER, SHARDED]
+    mock.patch.object(examine, "set_ups", return_value=few).start()
+    mock.patch.object(devices, "_REPEATS", 2).start()
     if fault == "exchange" and rank == 3:  # it delivers nothing
-        mock.patch("dist_medoid._exchanges.exact.AllGather.deliver").start()
+        mock.patch.object(AllGather, "deliver").start()
     flags = [f"--fault={fault}"] * (":" in fault)
-    return cli("doctor", "--device=cpu", "--out", folder, *flags)
+    code = cli("doctor", "--device=cpu", "--out", folder, *flags)
+    threads = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
+    assert not [name for name in threads if "gloo" in name]  # they can abort an exiting Python
+    return code
 
 
 @pytest.mark.parametrize(
     ("ranks", "fault", "code", "ending"),
     [
-        (4, "none", 0, r'Recommended: rule="guard".*exchange="(allgather|sharded)"'),
-        (4, "exchange", 1, r"FAILED: medoid on allgather, rank 3: off by"),
-        (2, "scale:chunk=1,factor=1.01", 1, r"FAILED: rank 1 on .* off by 1.0e-02"),
+        (3, "none", 0, r'Recommended: rule="guard".*exchange="(allgather|sharded)"'),
+        (4, "exchange", 1, r"^FAILED: medoid on allgather \(DDP, float32\), rank 3: .* off by.*$"),
+        (2, "scale:chunk=1,factor=1.01", 1, r"^FAILED: rank 1 on .* off by 1.0e-02.*$"),
     ],
 )
 def test_under_the_users_launcher(tmp_path, ranks, fault, code, ending):
     assert on_ranks(examined, ranks, tmp_path, fault, backend=None) == [code] * ranks
     assert re.search(ending, (tmp_path / "doctor.txt").read_text().split("\n\n")[-1])
+
+
+class FreedSendBuffers(TorchDispatchMode):
+    """A wire that reads each padded copy only after backward, and has let go of it by then.
+
+    As under CUDA's allocator, a new tensor that rounds to the same size takes its memory.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.freed, self.backward_over = [], threading.Event()
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        new = function(*arguments, **(options or {}))
+        if function is torch.ops.aten.new_full.default:
+            for copy in self.freed:
+                if -copy.nbytes // 512 == -new.nbytes // 512:
+                    copy.fill_(arguments[2])
+        return new
+
+    @contextmanager
+    def planted(self):
+        scatter, join = SocketWire.start_scatter, SocketWire.join_background
+
+        def start_scatter(wire, flat, rows):
+            copy = flat.clone()
+            self.freed += [copy] * bool(flat.nbytes % 16)
+
+            def wait():
+                self.backward_over.wait()
+                wait_for(scatter(wire, copy, rows))
+
+            return [SimpleNamespace(wait=wait)]
+
+        def join_background(wire):
+            self.freed.clear()
+            self.backward_over.set()
+            join(wire)
+            self.backward_over.clear()
+
+        patch = mock.patch.multiple
+        with patch(SocketWire, start_scatter=start_scatter, join_background=join_background), self:
+            yield
+
+
+def followed_by(owner, name, fault):
+    """Calls `fault` with the method's arguments, after the method."""
+    method = getattr(owner, name)
+
+    def faulty(*arguments):
+        result = method(*arguments)
+        fault(*arguments)
+        return result
+
+    return mock.patch.object(owner, name, faulty)
+
+
+def scaled_result(factor, dtype):
+    def fault(_exchange, buckets, *_):
+        for bucket in buckets:
+            bucket[0] *= factor if bucket.dtype == dtype else 1
+
+    return followed_by(AllGather, "deliver", fault)
+
+
+def one_value_lost():
+    return followed_by(AllGather, "deliver", lambda _, buckets, *__: buckets[0][0, -1].zero_())
+
+
+def loser_spoiled():
+    """The huge chunk arrives doubled, which changes no choice."""
+
+    def fault(_layout, rows):
+        rows[1] *= 2 if rows[1].abs().max() > 100 else 1
+
+    return followed_by(Layout, "pool_", fault)
+
+
+def scaler_ignored():
+    return mock.patch.object(rules, "attach", lambda *a, scaler, **k: dist_medoid.attach(*a, **k))
+
+
+def shards_doubled():
+    return followed_by(Guarded, "reduce", lambda _, call: call.output.mul_(2))
+
+
+PLANTED = [
+    (lambda: FreedSendBuffers().planted(), SHARDED, r"DDP, float32\), .* second step found NaN"),
+    (partial(scaled_result, 1.01, torch.float32), ALLGATHER, r"32\), every rank: .* by 1.0e-02"),
+    (partial(scaled_result, 1.01, torch.float16), ALLGATHER, r"DDP, float16\), .* is off by"),
+    (one_value_lost, ALLGATHER, "first step is off by"),
+    (loser_spoiled, ALLGATHER, "huge chunk measured a chunk's norm"),
+    (lambda: mock.patch.object(Buffers, "broadcast"), SHARDED, "wrong chunk's buffers"),
+    (lambda: mock.patch.object(Buffers, "adopt"), GUARD, "rank 1: .* wrong chunk's buffers"),
+    (scaler_ignored, GUARD, r"clipped, GradScaler\), .* is off by"),
+    (shards_doubled, GUARD, r"FSDP2, float32\), .* is off by"),
+    (as_on_a_gpu, GUARD, "^None$"),
+    (as_on_a_gpu, SHARDED, "^None$"),
+]
+
+
+def failures_with_each_fault(rank):
+    ranks, load, failures = Ranks.from_environment(), Load(CPU, is_late=rank == 2), []
+    for plant, set_up, _ in PLANTED:
+        with plant():
+            failures.append(rules.check(set_up, ranks, CPU, load))
+    return failures
+
+
+def test_it_finds_the_faults_that_are_planted_in_the_library_and_no_others():
+    first, *others = on_ranks(failures_with_each_fault, 3)
+    assert others == [first, first]
+    for failure, (*_, expected) in zip(first, PLANTED, strict=True):
+        assert re.search(expected, str(failure))
+
+
+def test_every_trial_gives_the_library_the_gradients_that_it_is_judged_on():
+    for ranks in (*range(1, 40), 64, 1024):
+        for set_up in set_ups(ranks):
+            tried = trials(set_up, ranks)
+            assert {Layout(ranks, trial.chunks).sources - trial.sources for trial in tried} == {0}
+            assert tried[0].clip is None
+
+
+def test_a_late_rank_queues_its_extra_work_ahead_of_its_first_bucket():
+    def products_before_a_gradient(is_late):
+        probe, counts = Probe(Load(CPU, is_late=is_late)), []
+        with FlopCounterMode(display=False) as counter:
+            probe.layers[-1].weight.register_hook(
+                lambda _: counts.append(counter.get_total_flops())
+            )
+            probe(torch.ones(sum(SIZES))).sum().backward()
+        return counts[0]
+
+    assert products_before_a_gradient(True) > products_before_a_gradient(False) > 0
 
 
 def reading(bits, error=1e-7, model="A100"):

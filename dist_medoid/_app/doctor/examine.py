@@ -15,11 +15,13 @@ from ..experiments.tables import plain_table
 from ..files import write_atomically
 from ..trainer.faults import Fault, parse_fault
 from ..trainer.ranks import Ranks, choose_device
-from . import devices, rules
+from . import devices
 from .blame import judge
+from .costs import Timer
+from .probe import Load
+from .rules import check
+from .set_ups import STOCK, SetUp, set_ups
 from .settings import REPORT, DoctorSettings
-
-SetUp = tuple[str, str]  # a rule and an exchange
 
 
 def parse_faults(settings: DoctorSettings, ranks: int) -> list[Fault]:
@@ -57,19 +59,15 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
     same_batch = judge(readings, hosts)
     failures = list(same_batch.failures)
 
-    timer = rules.Timer(ranks, device)
+    timer, load = Timer(ranks, device), Load(device, is_late=0 < ranks.rank == ranks.size - 1)
     ratios: dict[SetUp, float] = {}
-    for set_up in rules.set_ups(ranks.size):
+    for set_up in set_ups(ranks.size):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "fewer than 3 chunks|one process has nothing")
-            errors = ranks.gather(rules.check(*set_up, ranks, device))
-            if (error := max(errors)) > rules.TOLERANCE:
-                failures.append(
-                    f"{' on '.join(set_up)}, rank {errors.index(error)}: off by {error:.1e} of the "
-                    "norm, against float64"
-                )
+            if failure := check(set_up, ranks, device, load):
+                failures.append(failure)
             else:
-                ratios[set_up] = timer.ratio(*set_up)
+                ratios[set_up] = timer.ratio(set_up)
 
     backend = (
         "gloo" if device.type == "cpu" else f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}"
@@ -96,11 +94,12 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
 def _table(ranks: int, ratios: dict[SetUp, float]) -> str:
     cells = {
         set_up: f"{ratios[set_up]:.2f}x" if set_up in ratios else "FAILED"
-        for set_up in rules.set_ups(ranks)
+        for set_up in set_ups(ranks)
     }
     names, exchanges = (list(dict.fromkeys(column)) for column in zip(*cells, strict=True))
     rows = [
-        [rule.partition(":")[0], *(cells.get((rule, e), "-") for e in exchanges)] for rule in names
+        [rule.partition(":")[0], *(cells.get(SetUp(rule, e), "-") for e in exchanges)]
+        for rule in names
     ]
     return plain_table(["Rule", *exchanges], rows)
 
@@ -108,14 +107,12 @@ def _table(ranks: int, ratios: dict[SetUp, float]) -> str:
 def _recommend(ranks: int, ratios: dict[SetUp, float]) -> str:
     if ranks == 1:
         return "All passed. With one device, use dist_medoid.chunked(model, chunks=4)."
-    advice = f'All passed. Recommended: rule="guard" ({ratios["guard", rules.STOCK]:.2f}x).'
+    advice = f'All passed. Recommended: rule="guard" ({ratios[SetUp("guard", STOCK)]:.2f}x).'
     if ranks < 3:
         return f"{advice} The medoid needs 3 chunks: see dist_medoid.chunked."
-    exact = (name for name in ("allgather", "sharded") if ("medoid", name) in ratios)
-    best = min(exact, key=lambda name: ratios["medoid", name])
-    return (
-        f'{advice} For the medoid at this size: exchange="{best}" ({ratios["medoid", best]:.2f}x).'
-    )
+    exact = (SetUp("medoid", name) for name in ("allgather", "sharded"))
+    ratio, best = min((ratios[set_up], set_up.exchange) for set_up in exact if set_up in ratios)
+    return f'{advice} For the medoid at this size: exchange="{best}" ({ratio:.2f}x).'
 
 
 def _tally(counts: Counter[str]) -> str:

@@ -3,17 +3,19 @@
 import codecs
 import io
 import pickle
+import re
 from typing import Any
 
 import numpy as np
 
 from ..errors import UserError
 from .dataset import Split, Splits, resize_arrays
-from .trees import Node
+from .trees import Node, children
 
 _PIXELS = 3 * 32 * 32
 _CIFAR10 = [f"data_batch_{index}" for index in range(1, 6)] + ["test_batch"]
 _CIFAR100 = ["train", "test"]
+_PUBLISHED_IMAGES, _PUBLISHED_IN_TRAIN = 10_000, 50_000  # in a file, and in CIFAR-100's `train`
 _LAYOUTS = [
     [name + end for name in names] for names in (_CIFAR10, _CIFAR100) for end in ("", ".bin")
 ]
@@ -32,6 +34,12 @@ def files(folder: Node) -> list[Node]:
     return expected
 
 
+def left_out(folder: Node) -> list[Node]:
+    stems = {name.removesuffix(".bin") for name in _layout(folder)}
+    batches = (node for node in children(folder) if re.match("(data|test)_batch", node.name))
+    return [node for node in batches if node.name.removesuffix(".bin") not in stems]
+
+
 def read(folder: Node, image_size: int | None) -> Splits:
     paths = files(folder)
     classes = 100 if len(paths) == len(_CIFAR100) else 10
@@ -41,8 +49,14 @@ def read(folder: Node, image_size: int | None) -> Splits:
     for path, (_, labels) in zip(paths[:-1], parts, strict=False):
         if path.name.endswith(".bin") and len(labels) < fullest:
             raise UserError(f"{path} is truncated: it has {len(labels)} images, not {fullest}")
+    notes = tuple(  # only a doubt, since other data sets borrow the format
+        f"{path} has {len(labels):,} images, and CIFAR's has {usual:,}: was it cut short?"
+        for path, (_, labels) in ((paths[0], train[0]), (paths[-1], test))
+        for usual in [_PUBLISHED_IN_TRAIN if path.name == "train.bin" else _PUBLISHED_IMAGES]
+        if path.name.endswith(".bin") and len(labels) < usual
+    )
     images, labels = (np.concatenate(column) for column in zip(*train, strict=True))
-    return resize_arrays(Splits((images, labels), test), image_size, folder)
+    return resize_arrays(Splits((images, labels), test, notes), image_size, folder)
 
 
 def _layout(folder: Node) -> list[str]:
@@ -59,7 +73,9 @@ def _read_file(file: Node, classes: int) -> Split:
             records = np.frombuffer(content, np.uint8).reshape(-1, label_bytes + _PIXELS)
             pixels, labels = records[:, label_bytes:], records[:, label_bytes - 1]
         else:
-            batch = _Unpickler(io.BytesIO(content), encoding="bytes").load()
+            batch = _Unpickler(stream := io.BytesIO(content), encoding="bytes").load()
+            if stream.read().strip():
+                raise ValueError("there is data beyond its first batch")
             batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in batch.items()}
             pixels = _as_array(batch["data"])
             labels = _as_array(batch["labels" if classes == 10 else "fine_labels"])

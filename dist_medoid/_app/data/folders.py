@@ -1,5 +1,7 @@
 """Images in folders that are named for their classes."""
 
+from contextlib import suppress
+
 from ..errors import UserError
 from .dataset import TEST_NAMES, TRAIN_NAMES
 from .images import Listing, is_image
@@ -13,16 +15,21 @@ def holds_splits(folder: Node) -> bool:
 
 def list_splits(folder: Node) -> Listing:
     """The test set is the first that has labels: a competition's test/ has none."""
-    train, left_out = _by_class(_named(folder, TRAIN_NAMES)[0], all_filled=True)
+    used = _named(folder, TRAIN_NAMES)[:1]
+    train, left_out = _by_class(used[0], all_filled=True)
     classes, test = {name for _, name in train}, list[tuple[Node, str]]()
     for candidate in _named(folder, TEST_NAMES):
         found, strays = _by_class(candidate, all_filled=False)
         names = {name for _, name in found}
-        is_labelled = len(names) > 1 or bool(names & classes)  # and not just test/unknown/
-        if is_labelled and not test:
+        if len(names) > 1 or names & classes:  # and not just test/unknown/
             test = found
-        if found is test or not is_labelled:
-            left_out += strays + ([] if is_labelled else [file for file, _ in found])
+            left_out += strays
+            used.append(candidate)
+            break
+    for other in subfolders(folder):
+        with suppress(PermissionError):  # such as lost+found
+            if other not in used and (_has_images(other) or _class_names(other)):
+                left_out += walk(other)
     return Listing(train, test, left_out)
 
 
@@ -39,7 +46,11 @@ def list_classes(folder: Node) -> Listing:
 
 
 def _class_names(folder: Node) -> set[str]:
-    return {n.name for n in subfolders(folder) if any(is_image(f.name) for f in children(n))}
+    return {n.name for n in subfolders(folder) if _has_images(n)}
+
+
+def _has_images(folder: Node) -> bool:
+    return any(is_image(node.name) for node in children(folder))
 
 
 def _named(folder: Node, names: tuple[str, ...]) -> list[Node]:

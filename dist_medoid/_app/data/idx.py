@@ -34,6 +34,13 @@ def files(folder: Node) -> list[Node]:
     return [found[sets[0], *role] for role in _ROLES]
 
 
+def left_out(folder: Node) -> list[Node]:
+    """Other splits. A packed copy of a file that is used loses nothing."""
+    used = {file.name.removesuffix(".gz") for file in files(folder)}
+    found = (node for place in _places(folder) for node in children(place))
+    return [n for n in found if "ubyte" in n.name and n.name.removesuffix(".gz") not in used]
+
+
 def read(folder: Node, image_size: int | None) -> Splits:
     paths, splits = files(folder), []
     for pixel_file, label_file in (paths[:2], paths[2:]):
@@ -46,11 +53,16 @@ def read(folder: Node, image_size: int | None) -> Splits:
     return resize_arrays(Splits(splits[0], splits[1]), image_size, folder)
 
 
+def _places(folder: Node) -> list[Node]:
+    """torchvision leaves them in raw/, both packed and not."""
+    return [place for place in (folder, folder / "raw") if place.is_dir()]
+
+
 def _found(folder: Node) -> dict[tuple[str, str, str], Node]:
-    for place in (folder, folder / "raw"):  # where torchvision leaves them, both packed and not
+    for place in _places(folder):
         found = {
             (match[1], match[2].replace("t10k", "test"), match[3]): node
-            for node in reversed(children(place) if place.is_dir() else [])
+            for node in reversed(children(place))
             if (match := _NAME.fullmatch(node.name.lower())) and node.is_file()
         }
         if found:

@@ -80,11 +80,6 @@ class Listing:
                 f"there is no labelled test split, so {len(test)} of {len(self.train)} images are "
                 f"held out: the same fifth of each of the {len(names)} classes in every run"
             )
-        if self.left_out:
-            notes.append(
-                f"{len(self.left_out)} file(s) are left out, as they are not images or have no "
-                f"label, such as {self.left_out[0]}"
-            )
         return decode(train, test, size, notes)
 
 
@@ -159,7 +154,7 @@ def _hold_out(samples: Sequence[Sample]) -> tuple[list[Sample], list[Sample]]:
 def _blaming(sample: Sample) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, PermissionError):
+    except (MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:  # Pillow's decoders raise many kinds
         cause = "" if isinstance(error, Image.UnidentifiedImageError) else f": {error}"

@@ -1,6 +1,7 @@
 """Encoded images in Hugging Face's parquet files."""
 
 import re
+from collections import defaultdict
 from functools import partial
 
 from ..errors import UserError
@@ -19,16 +20,38 @@ def files(folder: Node) -> list[Node]:
     return [file for split in _splits(folder) for file in split]
 
 
+def left_out(folder: Node) -> list[Node]:
+    used = set(map(str, files(folder)))
+    return [file for found in _by_folder(folder) for file in found if str(file) not in used]
+
+
 def read(folder: Node, image_size: int | None) -> Splits:
+    _check_shards(files(folder))
     train, test = ([row for file in split for row in _rows(file)] for split in _splits(folder))
     return decode(train, test, image_size)
 
 
+def _check_shards(found: list[Node]) -> None:
+    """A download that stopped between two files leaves each of them whole."""
+    shards = defaultdict(list)
+    for file in found:
+        if match := re.match(r"(.*)-\d+-of-(\d+)", file.name):
+            shards[match[1], int(match[2])].append(file)
+    for (name, total), present in shards.items():
+        if len(present) < total:
+            raise UserError(
+                f"{present[0]} is one of {total} {name} files, and {total - len(present)} of them "
+                "are missing: fetch them, or rename the rest to use them alone"
+            )
+
+
+def _by_folder(folder: Node) -> list[list[Node]]:
+    places = (place for place in (folder, *(folder / name for name in _FOLDERS)) if place.is_dir())
+    return [[n for n in children(place) if n.name.endswith(".parquet")] for place in places]
+
+
 def _splits(folder: Node) -> list[list[Node]]:
-    for place in (folder, *(folder / name for name in _FOLDERS)):
-        found = (
-            [n for n in children(place) if n.name.endswith(".parquet")] if place.is_dir() else []
-        )
+    for found in _by_folder(folder):
         train, *tests = (
             [file for file in found if re.match(rf"{name}\b", file.name)]
             for name in ("train", *TEST_NAMES)
@@ -45,13 +68,16 @@ def _rows(file: Node) -> list[Sample]:
     except ImportError:
         raise UserError(f"reading {file} needs pyarrow: install the 'parquet' extra") from None
     try:
-        parquet = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(file.read_bytes()))
+        content = pyarrow.BufferReader(file.read_bytes())
+        parquet = pyarrow.parquet.ParquetFile(content, page_checksum_verification=True)
         groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
         check_size(file, sum(group.total_byte_size for group in groups), parquet.metadata.num_rows)
         names = parquet.schema_arrow.names
         image = next(name for name in ("img", "image") if name in names)
         label = next(name for name in ("fine_label", "label", "labels") if name in names)
         rows = parquet.read([image, label]).to_pylist()
+        if len(rows) != parquet.metadata.num_rows:
+            raise ValueError(f"it gives {len(rows)} of its {parquet.metadata.num_rows} rows")
         if not rows:
             raise UserError(f"{file} has no rows")
         return [
@@ -60,5 +86,5 @@ def _rows(file: Node) -> list[Sample]:
         ]
     except (StopIteration, TypeError, KeyError):
         raise UserError(f"{file} has no image and label columns in Hugging Face's form") from None
-    except (pyarrow.ArrowException, OSError) as error:
-        raise UserError(f"{file} is truncated, or is not parquet: {error}") from None
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise UserError(f"{file} is truncated or damaged, or is not parquet: {error}") from None

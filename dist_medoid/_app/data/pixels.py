@@ -1,12 +1,12 @@
 """One image file's values, and the one way in which a data set's become 8-bit RGB."""
 
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import Image, ImageFile, ImageOps
 
 Pixels = NDArray[np.uint8]  # (H, W, C)
 _OTHER_BYTE = {"16B": "16L", "16L": "16B", "16N": "16B"}
@@ -17,6 +17,7 @@ _CONTRAST = 32  # of 255: less than this, and a drawing is lost in its backgroun
 class Picture:
     colour: NDArray[Any]  # (H, W, 3): uint8, or deeper
     opacity: NDArray[Any] | None = None  # (H, W, 1), from 0 to 1; None if nothing shows through
+    has_more_frames: bool = False
 
     @property
     def is_deep(self) -> bool:
@@ -34,6 +35,12 @@ def read_size(content: bytes) -> tuple[int, int]:
 
 def read_picture(content: bytes) -> Picture:
     image = Image.open(io.BytesIO(content))
+    # A camera's JPEG holds its preview as a second frame.
+    has_more_frames = getattr(image, "is_animated", False) and image.format != "MPO"
+    return replace(_first_frame(image, content), has_more_frames=has_more_frames)
+
+
+def _first_frame(image: ImageFile.ImageFile, content: bytes) -> Picture:
     if image.mode.startswith(("I", "F")):
         grey = np.asarray(ImageOps.exif_transpose(image))[..., None]
         if not np.isfinite(grey).all():
@@ -67,11 +74,13 @@ class Rendering:
     high: float = 0
     deep: int = 0
     shallow: int = 0
+    with_more_frames: int = 0
     is_whole: bool = True
     inks: list[tuple[float, bool]] = field(default_factory=list)  # a mean value, and if it's deep
 
     def see(self, picture: Picture) -> None:
         colour = picture.colour
+        self.with_more_frames += picture.has_more_frames
         self.deep += picture.is_deep
         self.shallow += not picture.is_deep
         if picture.is_deep:
@@ -103,6 +112,10 @@ class Rendering:
         if self.inks:
             name = {255: "white", 128: "grey", 0: "black"}[self.background()]
             notes.append(f"{len(self.inks)} transparent image(s) are laid on {name}")
+        if self.with_more_frames:
+            notes.append(
+                f"{self.with_more_frames} image(s) have several frames or pages: the first is used"
+            )
         return notes
 
     def _has_bits(self) -> bool:

@@ -3,15 +3,16 @@
 import hashlib
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import UserError
 from . import cifar, folders, idx, parquet, tables
+from .archives import is_archive, open_archive
 from .dataset import Dataset, Splits, assemble, check_size
 from .images import Listing
 from .spreadsheets import is_table
-from .trees import Node, children, is_archive, open_archive, subfolders
+from .trees import Node, children, subfolders
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ class Format:
     holds: Callable[[Node], bool]
     files: Callable[[Node], Sequence[Node]]
     read: Callable[[Node, int | None], Splits]
-    left_out: Callable[[Node], int] = lambda _: 0
+    left_out: Callable[[Node], Sequence[Node]]
 
     @classmethod
     def of_images(
@@ -36,17 +37,17 @@ class Format:
             holds,
             lambda folder: listing(folder).files(),
             lambda folder, size: listing(folder).read(size),
-            lambda folder: len(listing(folder).left_out),
+            lambda folder: listing(folder).left_out,
         )
 
 
 # Surest first. Any two folders of images could pass for the last, so it waits for the others.
 _TIERS = (
     (
-        Format(cifar.holds, cifar.files, cifar.read),
+        Format(cifar.holds, cifar.files, cifar.read, cifar.left_out),
         Format.of_images(folders.holds_splits, folders.list_splits),
-        Format(parquet.holds, parquet.files, parquet.read),
-        Format(idx.holds, idx.files, idx.read),
+        Format(parquet.holds, parquet.files, parquet.read, parquet.left_out),
+        Format(idx.holds, idx.files, idx.read, idx.left_out),
     ),
     (Format.of_images(tables.holds, tables.list_files),),
     (Format.of_images(folders.holds_classes, folders.list_classes),),
@@ -67,7 +68,7 @@ class Source:
                 stat = file.stat()
                 size += stat.st_size
                 digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
-            if self.format and (count := self.format.left_out(self.path)):
+            if self.format and (count := len(self.format.left_out(self.path))):
                 digest.update(b"%d" % count)
         except OSError as error:
             raise _unreadable(error) from None
@@ -81,9 +82,16 @@ class Source:
         )
         assert format is not None
         try:
-            return assemble(format.read(folder, image_size), self.path)
+            splits, left_out = format.read(folder, image_size), format.left_out(folder)
         except OSError as error:
             raise _unreadable(error) from None
+        if left_out:
+            note = (
+                f"{len(left_out)} file(s) are left out, as they are not images, have no label, or "
+                f"are in neither the training nor the test set, such as {left_out[0]}"
+            )
+            splits = replace(splits, notes=(*splits.notes, note))
+        return assemble(splits, self.path)
 
 
 def locate(path: Path) -> Source:

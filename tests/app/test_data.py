@@ -236,7 +236,7 @@ def test_one_data_set_is_never_put_in_anothers_place(tmp_path):
 def test_a_test_class_that_training_lacks(tmp_path):
     folder = written(tmp_path, write_folders)
     (folder / "test/3").rename(folder / "test/three")
-    with pytest.raises(UserError, match="three is a class that"):
+    with pytest.raises(UserError, match="'three' is a class that"):
         load(folder)
 
 

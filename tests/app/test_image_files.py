@@ -252,6 +252,33 @@ def test_labels_that_a_spreadsheet_reformatted_or_a_finger_slipped_on(tmp_path):
     )
 
 
+def labelled(root, labels, test_label=b"dog"):
+    rows = [b"%d.png,%s,train" % row for row in enumerate(labels)]
+    table = b"\n".join([b"file,label,split", *rows, b"last.png,%s,test" % test_label])
+    images = {f"{name}.png": numbered(1) for name in (*range(len(labels)), "last")}
+    return load(save(root, images | {"labels.csv": table}))
+
+
+@pytest.mark.parametrize(
+    "slip", [b"d\xffog", b"dog\x01", b"do\x00g", b"dgo", b"dig", b"og", b"Dogs"]
+)
+def test_a_tiny_class_that_nearly_matches_another(tmp_path, slip):
+    (note,) = labelled(tmp_path, [slip, *[b"cat", b"dog"] * 5]).notes
+    assert note == (
+        f"class {slip.decode('cp1252')!r} has only 1 image(s), such as {tmp_path}/0.png, and "
+        "nearly matches 'dog', which has 5: is it a slip?"
+    )
+
+
+def test_a_rare_class_or_a_similar_name_alone_is_no_slip(tmp_path):
+    assert labelled(tmp_path, [b"okapi", *[b"dog"] * 12, *[b"hog"] * 3]).notes == ()
+
+
+def test_a_slip_in_a_test_label(tmp_path):
+    with pytest.raises(UserError, match=r"'dogs' is a class that .*; did you mean 'dog'"):
+        labelled(tmp_path, [b"cat", b"dog"], test_label=b"dogs")
+
+
 def test_a_table_for_each_split_with_the_same_names_and_no_header(tmp_path):
     files = {"train/1.png": numbered(1), "train/2.png": numbered(2), "test/1.png": numbered(3)}
     tables = {"trainLabels.csv": b"1.png,a\n2.png,b", "test/labels.csv": b"1.png,b"}

@@ -1,7 +1,7 @@
 """Labelled image files becoming arrays, wherever they were listed."""
 
+import difflib
 import random
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from ..errors import UserError
+from .classes import doubts
 from .dataset import Splits, check_decoded_size
 from .pixels import Pixels, Rendering, read_picture, read_size, resized
 from .trees import Node
@@ -65,15 +66,16 @@ class Listing:
         labels = {name: label for label, name in enumerate(names)}
         for file, name in self.test:
             if name not in labels:
-                raise UserError(f"{file}: {name} is a class that the training images don't have")
+                near = difflib.get_close_matches(name, names, n=1)
+                raise UserError(
+                    f"{file}: {name!r} is a class that the training images don't have"
+                    + (f"; did you mean {near[0]!r}?" if near else "")
+                )
         train, test = (
             [Sample(file, file.read_bytes, labels[name]) for file, name in split]
             for split in (self.train, self.test)
         )
-        notes = [
-            f"{' and '.join(map(repr, twins))} are taken as different classes"
-            for twins in _look_alikes(names)
-        ]
+        notes = doubts(self.train)
         if not test:
             train, test = _hold_out(train)
             notes.append(
@@ -125,14 +127,6 @@ def decode(
     return Splits(
         (images[:cut], labels[:cut]), (images[cut:], labels[cut:]), (*notes, *rendering.notes())
     )
-
-
-def _look_alikes(names: Iterable[str]) -> list[list[str]]:
-    """Likely slips of typing. Single letters may well differ in case alone."""
-    groups = defaultdict(list)
-    for name in names:
-        groups[unicodedata.normalize("NFKC", name).casefold().strip(" .,;")].append(name)
-    return [twins for key, twins in groups.items() if len(twins) > 1 and len(key) > 1]
 
 
 def _hold_out(samples: Sequence[Sample]) -> tuple[list[Sample], list[Sample]]:

@@ -1,0 +1,57 @@
+"""Class names that look like slips of typing."""
+
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+from .trees import Node
+
+_TINY_COUNT, _TINY_SHARE = 2, 0.01  # of the class that it resembles
+_LEAST_RATIO = 2
+_MOST_NOTES = 5
+_LONGEST_NAME = 200  # since each name is kept once for each of its characters
+
+
+def doubts(labelled: Sequence[tuple[Node, str]]) -> list[str]:
+    counts = Counter(name for _, name in labelled)
+    example = {name: file for file, name in labelled}
+    twins = _look_alikes(sorted(counts))
+    notes = [f"{' and '.join(map(repr, names))} are taken as different classes" for names in twins]
+    notes += [
+        f"class {name!r} has only {counts[name]} image(s), such as {example[name]}, and nearly "
+        f"matches {other!r}, which has {counts[other]}: is it a slip?"
+        for name, other in _strays(counts)
+        if not any(name in names and other in names for names in twins)
+    ]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"{len(notes) - _MOST_NOTES} more class(es) look like slips"]
+    return notes
+
+
+def _look_alikes(names: Iterable[str]) -> list[list[str]]:
+    """Single letters may well differ in case alone."""
+    groups = defaultdict(list)
+    for name in names:
+        groups[_folded(name)].append(name)
+    return [twins for key, twins in groups.items() if len(twins) > 1 and len(key) > 1]
+
+
+def _strays(counts: Counter[str]) -> Iterator[tuple[str, str]]:
+    """Each tiny class that is one character off a larger one, with that one."""
+    largest: dict[str, str] = {}
+    for name, count in counts.most_common():
+        near = (largest.setdefault(form, name) for form in _forms(name))
+        other = max(near, key=counts.__getitem__)
+        is_tiny = count <= max(_TINY_COUNT, counts[other] * _TINY_SHARE)
+        if is_tiny and counts[other] > count * _LEAST_RATIO:
+            yield name, other
+
+
+def _forms(name: str) -> list[str]:
+    """Two names share one if a character was added, lost, changed or moved."""
+    whole = _folded(name)[:_LONGEST_NAME]
+    return [whole, *(whole[:index] + whole[index + 1 :] for index in range(len(whole)))]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip(" .,;")

@@ -52,6 +52,11 @@ def run_program(program: Callable[[], object]) -> int:
             time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
         log.error("error: %s", error)
         return 2
+    except OSError as error:
+        if error.filename is None:
+            raise
+        log.error("error: can't use %s: %s", error.filename, error.strerror)
+        return 2
     except ModuleNotFoundError as error:  # the library can be installed with --no-deps
         log.error("error: %s; this command needs dist-medoid's dependencies installed", error)
         return 2

@@ -4,6 +4,7 @@ import codecs
 import json
 import math
 import os
+import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -40,27 +41,56 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise UserError(f"{path} is over the 1 MiB limit for a settings file")
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
-        values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        _check_depth(values)
+        text = re.sub(r"\r\n?", "\n", raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        values = tomllib.loads(text)
+        _check_values(values, path)
     except RecursionError:
         raise UserError(f"{path} is nested more than {_DEEPEST} deep") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UserError(f"{path}, line {line}, is not UTF-8: save the file as UTF-8") from None
     except ValueError as error:
-        raise UserError(f"{path} is not valid TOML: {error}") from None
+        raise UserError(f"{path} is not valid TOML: {error}{_advice(text, error)}") from None
     check_format(values.pop("format", 1), path)
     return values
 
 
-def _check_depth(value: object, depth: int = 0) -> None:
+def _advice(text: str, error: ValueError) -> str:
+    """The line as it was probably meant, if that is valid."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    match = re.fullmatch(r"\s*([\w.-]+)\s*[=:]\s*(\S.{,200}?)(\s+#.*|\s*)", line)
+    if match is None or _is_toml(line):  # then the fault is another, such as a repeated key
+        return ""
+    key, value = match[1], re.sub("[\u201c\u201d\u2018\u2019]", '"', match[2])
+    words = [word.strip(" \"'") for word in value.strip("[]").split(",")]
+    bare = value.strip("\"'")
+    guesses = [
+        value.lower() if value.lower() in ("true", "false") else value,
+        re.sub(r"^(\d*)[.,](\d+)$", lambda number: f"{number[1] or 0}.{number[2]}", value),
+        json.dumps(words) if value[0] == "[" else f"'{bare}'" if "\\" in bare else f'"{bare}"',
+    ]
+    lines = (f"{key} = {guess}" for guess in guesses)
+    return next((f"; write it as {meant}" for meant in lines if _is_toml(meant)), "")
+
+
+def _is_toml(line: str) -> bool:
+    try:
+        tomllib.loads(line)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def _check_values(value: object, path: Path, key: str = "", depth: int = 0) -> None:
     """Dotted keys nest without recursion in the parser, but not in what reads them."""
     if depth > _DEEPEST:
         raise RecursionError
+    if isinstance(value, str) and "\0" in value:  # which no path or argument can hold
+        raise UserError(f"{path}: {key} holds a NUL character")
     if isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            _check_depth(item, depth + 1)
+        for name, item in value.items() if isinstance(value, dict) else ((key, v) for v in value):
+            _check_values(item, path, name, depth + 1)
 
 
 def read_json(path: Path) -> dict[str, Any] | None:

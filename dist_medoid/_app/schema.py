@@ -1,14 +1,52 @@
 """The base of all typed settings, with errors that a user can act on."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from .._rules.specs import unknown
 from .errors import UserError
 from .files import expanded
+
+_NAMES = "names"
+Names = Annotated[tuple[str, ...], _NAMES]  # of the user's choosing, so one may be `none`
+_LARGEST_WHOLE_NUMBER = 2**32 - 1  # which a seed may be
+_OTHER_NAMES = {
+    "learning_rate": "lr",
+    "epochs": "steps",
+    "num_epochs": "steps",
+    "max_steps": "steps",
+    "nproc_per_node": "ranks",
+    "num_workers": "workers",
+    "dataset": "data",
+    "output_dir": "out",
+}
+RANDOM_WEIGHTS = (
+    "models that are given by name start from random weights; for pretrained ones, load them in a "
+    "function, and give --model FILE.py:FUNCTION"
+)
+
+
+def our_name_for(key: str, known: Collection[str]) -> str | None:
+    """For a setting as other trainers call it."""
+    return name if (name := _OTHER_NAMES.get(key.lower())) in known else None
+
+
+def advice_on(key: str) -> str | None:
+    """For a setting that other trainers have, and that no name of ours stands for."""
+    if key.lower().startswith(("resume", "auto_resume", "continue")):
+        return "runs resume by themselves: give the same command again, with the same --out"
+    return RANDOM_WEIGHTS if key.lower() in ("pretrained", "weights") else None
+
+
+def unknown_key(key: str, known: Collection[str]) -> str:
+    if name := our_name_for(key, known):
+        return f"unknown key {key!r}; did you mean {name!r}?"
+    if advice := advice_on(key):
+        return f"unknown key {key!r}; {advice}"
+    return unknown("key", key, known)
 
 
 class Schema(BaseModel):
@@ -36,6 +74,13 @@ class Schema(BaseModel):
     def _from_home(cls, value: object) -> object:
         return expanded(value) if isinstance(value, Path) else value
 
+    @field_validator("*")
+    @classmethod
+    def _within_reason(cls, value: object) -> object:
+        if isinstance(value, int) and value > _LARGEST_WHOLE_NUMBER:
+            raise ValueError(f"should be at most {_LARGEST_WHOLE_NUMBER}")
+        return value
+
     @model_validator(mode="before")
     @classmethod
     def _tidy(cls, values: object) -> object:
@@ -46,9 +91,13 @@ class Schema(BaseModel):
             raise ValueError("a key is set twice, once with hyphens and once with underscores")
         for key, value in tidy.items():
             if (field := cls.model_fields.get(key)) is None:
-                raise ValueError(unknown("key", key, cls.model_fields))
+                raise ValueError(unknown_key(key, cls.model_fields))
             if value == "none" and field.default is None:  # TOML and flags have no null
                 tidy[key] = None
+            elif (
+                value in ("none", ["none"]) and field.default == () and _NAMES not in field.metadata
+            ):
+                tidy[key] = ()
             elif type(value) in (str, int) and isinstance(field.default, tuple):
                 tidy[key] = (value,)
             elif isinstance(value, bool) and field.annotation is not bool:

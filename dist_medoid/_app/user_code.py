@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import os
 import re
 import sys
 import traceback
@@ -23,7 +24,7 @@ _OURS = (str(_APP.parent), str(Path(importlib.__file__).parent), "<frozen ")
 
 
 def is_reference(text: str) -> bool:
-    return _REFERENCE.fullmatch(text) is not None and not Path(text).exists()
+    return _REFERENCE.fullmatch(text) is not None and not _exists(text)
 
 
 def file_of(text: str) -> Path | None:
@@ -35,7 +36,7 @@ def anchored(text: str, fallback: Path | None = None) -> str:
     """`text` with its file's whole path: from the working directory, or else from `fallback`."""
     if (path := file_of(text)) is None:
         return text
-    if fallback is not None and not path.exists() and (fallback / path).exists():
+    if fallback is not None and not _exists(path) and _exists(fallback / path):
         path = fallback / path
     return f"{path.resolve()}:{text.rpartition(':')[2]}"
 
@@ -84,6 +85,11 @@ def running(name: str) -> Iterator[None]:
         ) from None
 
 
+def _exists(path: str | Path) -> bool:
+    """Path.exists would raise for a name that is too long."""
+    return os.path.exists(path)  # noqa: PTH110
+
+
 def _import_module(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
@@ -95,7 +101,7 @@ def _import_module(name: str) -> ModuleType:
 
 def _import_file(path: Path) -> ModuleType:
     """Under its own name if that finds it, so that its siblings and workers can import it too."""
-    if not path.is_file():
+    if not (_exists(path) and path.is_file()):
         raise UserError(f"there is no file {path}")
     if path.stem.isidentifier():
         loaded = sys.modules.get(path.stem)

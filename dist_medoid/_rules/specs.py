@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import sys
 from collections.abc import Iterable, Mapping
 
 
@@ -35,6 +36,8 @@ def parse_spec(
             values[key] = convert(text)
         except ValueError:
             values[key] = math.nan
+        if convert is int and abs(values[key]) > sys.maxsize:
+            raise ValueError(f"{key} in {spec!r} is too large")
         if not math.isfinite(values[key]):
             wanted = "a whole number" if convert is int else "a finite number"
             raise ValueError(f"{key} in {spec!r} must be {wanted}, not {text!r}")

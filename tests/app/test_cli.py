@@ -16,6 +16,8 @@ from dist_medoid._rules.names import RULE_OPTIONS
 
 from helpers import BIN, QUICK, cli, shell, summary
 
+HUGE, LONG = "9" * 400, "x" * 300
+
 
 def test_the_library_works_without_the_commands_dependencies_and_they_say_so():
     missing = "matplotlib PIL pydantic scipy sklearn submitit torchvision tqdm wandb"
@@ -88,6 +90,22 @@ def test_settings_survive_the_trip_through_flags():
         (["--batch_size", "8"], "did you mean --batch-size?"),
         (["--learning-rate=1"], "did you mean --lr?"),
         (["--train-samples=2000"], "more than the 1437"),
+        (["--resume"], "--resume; runs resume by themselves"),
+        (["--resume_from_checkpoint", "last.pt"], "runs resume by themselves"),
+        (["--num-workers=2"], "did you mean --workers?"),
+        (["--pretrained"], "start from random weights"),
+        (["--model=resnet18.a1_in1k"], "'resnet18.a1_in1k'; models that are given by name start"),
+        (["--model=microsoft/resnet-50"], "give --model FILE.py:FUNCTION"),
+        ([f"--fault=nan:start={HUGE}"], "is too large"),
+        ([f"--rule=krum:faulty=-{HUGE}"], "is too large"),
+        ([f"--fault=scale:factor={HUGE}"], "must be a finite number"),
+        ([f"--warmup-steps={HUGE}"], "warmup_steps: should be at most"),
+        (["--threads=3000000000"], "threads: should be less than"),
+        ([f"--loss={LONG}:f"], "there is no module"),
+        ([f"--loss={LONG}.py:f"], "there is no file"),
+        ([f"--model={LONG}.py:f"], "there is no file"),
+        ([f"--data={LONG}"], "name too long"),
+        ([f"--out={LONG}"], "name too long"),
     ],
 )
 def test_a_bad_setting_gives_one_line_before_any_work(tmp_path, capsys, flags, message):
@@ -96,6 +114,32 @@ def test_a_bad_setting_gives_one_line_before_any_work(tmp_path, capsys, flags, m
     assert message in line
     assert "secret" not in line
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("command", [["compare"], ["status"], ["submit", "--dry-run"]])
+def test_a_name_that_is_too_long_for_a_file(capsys, command):
+    assert cli(*command, LONG) == 2
+    assert "name too long" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["table.csv", "table.npy", ""])
+def test_a_table_of_numbers_is_sent_to_a_function(tmp_path, capsys, name):
+    (tmp_path / (name or "table.csv")).write_text("a,b\n1,2\n")
+    assert cli("train", "--data", tmp_path / name) == 2
+    assert "give --data FILE.py:FUNCTION" in capsys.readouterr().err
+
+
+def test_none_unsets_the_faults_and_may_still_name_a_condition(tmp_path, capsys):
+    (tmp_path / "run.toml").write_text('fault = "nan"\nsteps = 1')
+    flags = ["--config", tmp_path / "run.toml", "--fault", "none", "--out", tmp_path]
+    assert cli("train", *QUICK, *flags) == 0
+    assert json.loads((tmp_path / "settings.json").read_text())["settings"]["fault"] == []
+    (tmp_path / "study.toml").write_text(
+        'methods = [{name = "a", only_in = "none"}]\n'
+        'conditions = [{name = "none", fault = "none"}, {name = "other"}]'
+    )
+    assert cli("compare", tmp_path / "study.toml", "--dry-run") == 0
+    assert "1 runs in" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("flag", ["--lr=-1", "--data=/no/such/folder"])
@@ -129,6 +173,18 @@ def test_settings_files_as_windows_saves_them_with_flags_on_top(tmp_path, encode
     ("content", "message"),
     [
         (b"batchsize = 3", "did you mean 'batch_size'"),
+        (b"learning_rate = 0.1", "did you mean 'lr'"),
+        (b"resume = true", "runs resume by themselves"),
+        (b"rule = medoid  # the default\nlr = 1", 'write it as rule = "medoid"'),
+        ("rule = \u201cmedoid\u201d".encode(), 'write it as rule = "medoid"'),
+        (b"fault = [nan, labels]", 'write it as fault = ["nan", "labels"]'),
+        (b"augment = True", "write it as augment = true"),
+        (b"lr = 0,1", "write it as lr = 0.1"),
+        (b"lr: 0.1", "write it as lr = 0.1"),
+        (rb'data = "C:\Users"', r"write it as data = 'C:\Users'"),
+        (b"lr = 1\nlr = 2\n", "(at line 2, column 7)\n"),
+        (rb'loss = "a\u0000.py:f"', "loss holds a NUL character"),
+        (rb'fault = ["\u0000"]', "fault holds a NUL character"),
         (b"steps = true", "steps takes a value"),
         (b"steps = = 3", "line 1"),
         (b"format = 2", "has format 2"),

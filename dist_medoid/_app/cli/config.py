@@ -6,10 +6,9 @@ from typing import Any
 
 from pydantic import PositiveInt
 
-from ..._rules.specs import unknown
 from ..errors import UserError
 from ..files import read_toml
-from ..schema import Schema
+from ..schema import Names, Schema, unknown_key
 from ..trainer.settings import with_code_beside
 
 
@@ -21,8 +20,8 @@ class _OtherFlags(Schema):
     dry_run: bool = False
     cluster: Path | None = None
     seeds: tuple[int, ...] = ()
-    methods: tuple[str, ...] = ()
-    conditions: tuple[str, ...] = ()
+    methods: Names = ()
+    conditions: Names = ()
 
 
 def apply_config(arguments: Namespace) -> None:
@@ -34,7 +33,7 @@ def apply_config(arguments: Namespace) -> None:
     by_schema: dict[type[Schema], dict[str, Any]] = {}
     for key, value in with_code_beside(read_toml(path), path).items():
         if (schema := homes.get(key.replace("-", "_"))) is None:
-            raise UserError(f"{path}: {unknown('key', key.replace('-', '_'), homes)}")
+            raise UserError(f"{path}: {unknown_key(key.replace('-', '_'), homes)}")
         by_schema.setdefault(schema, {})[key] = value
     for schema, values in by_schema.items():
         for key, value in schema.partial(values, str(path)).items():

@@ -12,11 +12,10 @@ from ..experiments.comparison import PRESETS
 from ..experiments.settings import SyntheticSettings
 from ..files import expanded
 from ..launch.cluster import Cluster
+from ..schema import advice_on, our_name_for
 from ..trainer.settings import Settings
 from .config import apply_config
 from .flags import add_flags, positive
-
-_OTHER_NAMES = {"--learning-rate": "--lr", "--epochs": "--steps", "--nproc-per-node": "--ranks"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,7 +31,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     arguments, strays = parser.parse_known_args(words)
     is_script = arguments.command == "submit" and arguments.source.endswith(".py")
     if strays := strays + ([] if is_script else for_script):
-        hint = _nearest_flag(arguments.parser, strays)
+        hint = _hint(arguments.parser, strays, is_script=is_script)
         hint += ["a script's own arguments go after --"] * is_script
         arguments.parser.error("; ".join([f"unrecognized arguments: {' '.join(strays)}", *hint]))
     arguments.script_arguments = for_script
@@ -40,13 +39,16 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     return arguments
 
 
-def _nearest_flag(parser: argparse.ArgumentParser, strays: Sequence[str]) -> list[str]:
+def _hint(parser: argparse.ArgumentParser, strays: Sequence[str], *, is_script: bool) -> list[str]:
     known = [flag for flag in parser._option_string_actions if flag != "--series"]
     for stray in (word for word in strays if word.startswith("-")):
-        typed = "--" + stray.partition("=")[0].lstrip("-").replace("_", "-").lower()
+        key = stray.partition("=")[0].lstrip("-").replace("-", "_").lower()
+        typed = f"--{key.replace('_', '-')}"
         starts = [flag for flag in known if flag.startswith(typed)]
-        if typed in _OTHER_NAMES and _OTHER_NAMES[typed] in known:
-            return [f"did you mean {_OTHER_NAMES[typed]}?"]
+        if name := our_name_for(key, [flag.removeprefix("--") for flag in known]):
+            return [f"did you mean --{name}?"]
+        if not is_script and (advice := advice_on(key)):  # which is true of our trainer alone
+            return [advice]
         if near := difflib.get_close_matches(typed, starts or known, 1, 0 if starts else 0.7):
             return [f"did you mean {near[0]}?"]
     return []

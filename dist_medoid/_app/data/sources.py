@@ -16,6 +16,7 @@ from .trees import Node, children, subfolders
 
 log = logging.getLogger(__name__)
 
+_OTHER_DATA = "For data of another kind, load it in a function, and give --data FILE.py:FUNCTION."
 _UNPACKED_NAMES = {
     "cifar-10-python": "cifar-10-batches-py",
     "cifar-10-binary": "cifar-10-batches-bin",
@@ -105,7 +106,11 @@ def locate(path: Path) -> Source:
             return Source(path, None)
         if not path.is_dir():
             raise UserError(
-                f"{path} is not a tar or zip archive; for other files, give their folder"
+                f"{path} is a table, and --data reads images. If it names and labels images, give "
+                f"the folder that holds both. {_OTHER_DATA}"
+                if is_table(path.name)
+                else f"{path} is not a tar or zip archive. For images, and CIFAR's, IDX or parquet "
+                f"files of them, give their folder. {_OTHER_DATA}"
             )
         found, format = _only_data_set(path)
     except OSError as error:
@@ -134,7 +139,7 @@ def _only_data_set(folder: Node) -> tuple[Node, Format | None]:
     if not found and (sheets := [n.name for n in children(folder) if is_table(n.name)]):
         raise UserError(
             f"found no data set in {folder}: {sheets[0]} needs a column that names images in that "
-            "folder, and one of their labels"
+            f"folder, and one of their labels. {_OTHER_DATA}"
         )
     if not found:
         raise UserError(

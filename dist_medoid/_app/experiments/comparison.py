@@ -12,7 +12,7 @@ from pydantic import Field, PositiveInt, field_validator
 from ..._rules.specs import unknown
 from ..errors import UserError
 from ..files import expanded, read_toml
-from ..schema import Schema
+from ..schema import Names, Schema
 from ..trainer.settings import DEFAULT_CHUNKS, Settings, Text, with_code_beside
 from .naming import contradicts, hints_at_another_rule, rule_named
 from .plan import Plan, Run
@@ -35,7 +35,7 @@ class Variant(Schema):
 
     name: Text
     settings: dict[str, Any] = Field(default_factory=dict)
-    only_in: tuple[str, ...] = ()
+    only_in: Names = ()
     published: Published | None = None
 
 

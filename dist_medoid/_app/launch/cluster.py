@@ -88,7 +88,7 @@ class Cluster(Schema):
     @field_validator("time")
     @classmethod
     def _known_time_form(cls, time: str) -> str:
-        if not re.fullmatch(r"(\d+-)?\d+(:\d+){0,2}", time):
+        if not re.fullmatch(r"(\d{1,9}-)?\d{1,9}(:\d{1,9}){0,2}", time):
             raise ValueError(
                 f"must be minutes, M:SS, H:MM:SS, D-H, D-H:MM or D-H:MM:SS, not {time!r}"
             )

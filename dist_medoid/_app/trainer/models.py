@@ -1,6 +1,7 @@
 """The models that the trainer can build."""
 
 import difflib
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from ..._rules.specs import unknown
 from ..errors import UserError
+from ..schema import RANDOM_WEIGHTS
 from ..user_code import is_reference
 
 _OURS = ("small-cnn", "four-conv", "resnet18")
@@ -20,6 +22,8 @@ def check_model_name(name: str) -> None:
     import torchvision
 
     if name not in (theirs := torchvision.models.list_models(torchvision.models)):
+        if re.search(r"[./]|pretrained|imagenet|in\d+k|weights", name, re.IGNORECASE):
+            raise UserError(f"unknown model {name!r}; {RANDOM_WEIGHTS}")
         near = difflib.get_close_matches(name.lower(), [*_OURS, *theirs], n=1)
         raise UserError(
             unknown("model", name, near or [*_OURS, "torchvision's", "FILE.py:FUNCTION"])

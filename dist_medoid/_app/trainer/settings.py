@@ -105,7 +105,7 @@ class Settings(Experiment):
     """What to do when one rank keeps standing out. exclude leaves it out until it recovers."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """auto takes CUDA if there is a GPU."""
-    threads: PositiveInt | None = None
+    threads: Annotated[int, Field(gt=0, le=4096)] | None = None
     """CPU threads a rank. Results repeat bit for bit only at equal counts."""
     timeout: Annotated[float, Field(gt=0, le=1e7)] = 600
     """Seconds to wait for a silent rank before the run fails."""

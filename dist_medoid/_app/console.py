@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import re
 import sys
 import time
 import warnings
@@ -19,6 +20,27 @@ from .errors import (
 
 log = logging.getLogger("dist_medoid")
 _SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
+# What moves a cursor, ends a line or reverses the text, and the bytes of a name that is not UTF-8.
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def one_line(text: object) -> str:
+    """With its control characters spelled out, so that no terminal or script acts on them."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def say(text: str) -> None:
+    """`print`, for what may hold a user's words."""
+    print(_inert(text))
+
+
+def _inert(text: str) -> str:
+    return re.sub(r"[^\n\t]+", lambda match: one_line(match[0]), text)
+
+
+class _InertFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return _inert(super().format(record))
 
 
 def run_program(program: Callable[[], object]) -> int:
@@ -27,6 +49,7 @@ def run_program(program: Callable[[], object]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every locale has ±
     log.handlers = [logging.StreamHandler()]
+    log.handlers[0].setFormatter(_InertFormatter())
     log.propagate = False
     log.setLevel(logging.INFO if is_first else logging.ERROR)
     try:

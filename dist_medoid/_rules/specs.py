@@ -12,9 +12,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     by_lower_case = {option.lower(): option for option in known}
     if nearest := difflib.get_close_matches(str(name).lower(), by_lower_case, n=1):
         return f"unknown {kind} {name!r}; did you mean {by_lower_case[nearest[0]]!r}?"
-    return f"unknown {kind} {name!r}; " + (
-        f"choose from {', '.join(known)}" if known else "it takes none"
-    )
+    listed = ", ".join(option if option.isprintable() else repr(option) for option in known)
+    return f"unknown {kind} {name!r}; " + (f"choose from {listed}" if known else "it takes none")
 
 
 def parse_spec(

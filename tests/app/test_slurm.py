@@ -159,7 +159,7 @@ def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path
 def test_a_comparison_is_submitted_once_cancelled_alone_and_finished(
     cluster, tmp_path, capsys, monkeypatch
 ):
-    out, marker = tmp_path / "my study", tmp_path / "marker"
+    out, marker = tmp_path / """my study's "$(x)" #1; `y`""", tmp_path / "marker"
     (tmp_path / "study.toml").write_text(f"""
         settings.steps = 5
         methods = [{{name = "three", chunks = 3}}, {{name = "four"}}, {{name = "same"}}]

@@ -6,6 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from ..console import one_line, say
 from ..doctor.settings import DoctorSettings
 from ..errors import UserError
 from ..experiments.comparison import Comparison, load_comparison
@@ -130,7 +131,7 @@ def _submit_script(arguments: Namespace) -> None:
         folder, on_cpus = settings.out or Path("runs", script.stem), settings.device == "cpu"
         submit_script(command, folder, cluster, wants_cpus=on_cpus, dry_run=arguments.dry_run)
     elif arguments.dry_run:
-        print(f"would run on {ranks} rank(s): python {shlex.join(command)}")
+        say(f"would run on {ranks} rank(s): python {one_line(shlex.join(command))}")
     else:
         from ..launch.torchrun import launch_script
 
@@ -144,15 +145,15 @@ def status(arguments: Namespace) -> None:
     if kind == "doctor":
         show_doctor(folder)
     else:
-        print(describe_script(folder) if kind else describe_status(Plan.load(folder)))
+        say(describe_script(folder) if kind else describe_status(Plan.load(folder)))
 
 
 def cancel(arguments: Namespace) -> None:
     if single_job_kind(arguments.folder):
-        print(f"cancelled {cancel_jobs([RunFolder(arguments.folder)])} job(s)")
+        say(f"cancelled {cancel_jobs([RunFolder(arguments.folder)])} job(s)")
         return
     cancelled = cancel_jobs([run.folder for run in Plan.load(arguments.folder).runs])
-    print(f"cancelled {cancelled} job(s); submitting again resumes them")
+    say(f"cancelled {cancelled} job(s); submitting again resumes them")
 
 
 def report(arguments: Namespace) -> None:
@@ -160,14 +161,14 @@ def report(arguments: Namespace) -> None:
 
     plan = Plan.load(arguments.folder)
     plan = plan.only(arguments.methods) if arguments.methods else plan
-    print(write_report(plan, arguments.wandb or "off", arguments.baseline))
+    say(write_report(plan, arguments.wandb or "off", arguments.baseline))
 
 
 def synthetic(arguments: Namespace) -> None:
     settings = SyntheticSettings.parse(given(arguments, SyntheticSettings))
     from ..experiments.synthetic import run_synthetic
 
-    print(run_synthetic(settings))
+    say(run_synthetic(settings))
 
 
 def _cluster(arguments: Namespace, from_comparison: dict[str, Any] | None = None) -> Cluster:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._rules.specs import unknown
+from ..console import one_line
 from ..errors import UserError
 from ..files import read_json, write_json
 from ..trainer.folder import RunFolder
@@ -22,7 +23,7 @@ class Run:
 
     @property
     def title(self) -> str:
-        return f"{self.method}, {self.condition}, seed {self.settings.seed}"
+        return one_line(f"{self.method}, {self.condition}, seed {self.settings.seed}")
 
     @property
     def folder(self) -> RunFolder:

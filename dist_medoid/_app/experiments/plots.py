@@ -18,6 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from ..console import one_line
 from ..files import write_atomically
 from ..trainer.folder import Row, RunFolder
 
@@ -77,7 +78,7 @@ def line_style(index: int) -> dict[str, Any]:
 
 def literal(name: str) -> str:
     """Keeps matplotlib from reading a user's name as a formula."""
-    return name.replace("$", r"\$")
+    return one_line(name).replace("$", r"\$")
 
 
 def overview(scores: Scores, key: str) -> Figure:
@@ -108,7 +109,7 @@ def overview(scores: Scores, key: str) -> Figure:
         text = "diverged" if np.isnan(mean) else format(mean, style) + " †" * bool(diverged)
         colour = "white" if shades[row, column] > 0.65 else "black"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
-    titles = [literal(textwrap.fill(condition, 11)) for condition in scores]
+    titles = ["\n".join(map(literal, textwrap.wrap(condition, 11))) for condition in scores]
     axes.set_xticks(np.arange(len(scores)) + 0.5, titles)
     axes.set_yticks(np.arange(len(methods)) + 0.5, list(map(literal, methods)))
     axes.xaxis.tick_top()

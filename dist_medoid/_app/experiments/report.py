@@ -9,6 +9,7 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from ..console import one_line
 from ..files import write_atomically
 from ..trainer.tracking import Tracker, sync_command
 from . import plots
@@ -59,7 +60,9 @@ def write_report(plan: Plan, wandb: str, baseline: str | None = None) -> str:
         ]
     about = _about(plan, is_paired=any(t.startswith("Against") for s in sections for t in s.header))
     template = Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8")
-    page = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = jinja2.Template(
+        template, autoescape=True, finalize=_printable, trim_blocks=True, lstrip_blocks=True
+    )
     header, rows = numeric_table(plan, by_condition, baseline)
     for name, text in {
         "report.html": page.render(
@@ -72,9 +75,15 @@ def write_report(plan: Plan, wandb: str, baseline: str | None = None) -> str:
     if wandb != "off":
         _send(plan, wandb, header, rows)
     tables = [
-        "\n".join([s.condition, plain_table(s.header, s.rows), *s.failures]) for s in sections
+        "\n".join([one_line(s.condition), plain_table(s.header, s.rows), *s.failures])
+        for s in sections
     ]
     return "\n" + "\n\n".join([*tables, f"report: {plan.folder / 'report.html'}"])
+
+
+def _printable(value: object) -> object:
+    """What a macro has rendered is markup already."""
+    return value if hasattr(value, "__html__") else one_line(value)
 
 
 def _section(
@@ -127,7 +136,7 @@ def _about(plan: Plan, *, is_paired: bool) -> list[str]:
         "Figures are the mean ± standard deviation over the runs that finished.",
         '"Against" is the mean difference in accuracy, or else in test loss, between runs with the '
         "same seed, ± its 95% confidence interval." * is_paired,
-        plan.note.strip(),
+        " ".join(plan.note.split()),
     ]
     if plan.published:
         paragraphs.append(

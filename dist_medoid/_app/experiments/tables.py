@@ -5,11 +5,13 @@ import io
 import re
 from collections.abc import Sequence
 
+from ..console import one_line
+
 Rows = Sequence[Sequence[object]]
 
 
 def plain_table(header: Sequence[str], rows: Rows) -> str:
-    cells = [[_one_line(cell) for cell in row] for row in (header, *rows)]
+    cells = [[one_line(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -21,18 +23,16 @@ def markdown_table(header: Sequence[str], rows: Rows) -> str:
 
 
 def markdown_text(text: object) -> str:
-    return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", _one_line(text))
+    return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", one_line(" ".join(str(text).split())))
 
 
 def csv_table(header: Sequence[str], rows: Rows) -> str:
     def inert(cell: object) -> object:
-        is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if is_formula else cell
+        if not isinstance(cell, str):
+            return cell
+        is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" * is_formula + one_line(cell)
 
     text = io.StringIO()
     csv.writer(text).writerows([header, *(map(inert, row) for row in rows)])
     return text.getvalue()
-
-
-def _one_line(cell: object) -> str:
-    return "".join(char if char.isprintable() else " " for char in str(cell))

@@ -3,8 +3,9 @@
 import datetime
 import re
 
-from pydantic import NonNegativeInt, PositiveInt, field_validator
+from pydantic import NonNegativeInt, PositiveInt, ValidationInfo, field_validator
 
+from ..console import one_line
 from ..schema import Schema
 
 # Set from the options below, or needed as they are for requeueing and for finding the jobs.
@@ -84,6 +85,15 @@ class Cluster(Schema):
     @classmethod
     def _number_as_text(cls, value: object) -> object:
         return str(value) if isinstance(value, int | datetime.time) else value
+
+    @field_validator("*")
+    @classmethod
+    def _on_one_line(cls, value: object, about: ValidationInfo) -> object:
+        """No quoting keeps a line break inside an #SBATCH line: the rest would run as shell."""
+        for text in value if isinstance(value, tuple) else [value]:
+            if about.field_name != "setup" and one_line(text) != str(text):
+                raise ValueError(f"can't hold a line break or a control character: {text!r}")
+        return value
 
     @field_validator("time")
     @classmethod

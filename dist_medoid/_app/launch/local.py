@@ -4,6 +4,7 @@ import logging
 from itertools import groupby
 from operator import itemgetter
 
+from ..console import say
 from ..errors import UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
@@ -28,8 +29,8 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
             ]
             for run, count in zip(plan.runs, ranks, strict=True)
         ]
-        print(plain_table(["Run", "Rule", "Chunks", "Ranks", "State"], rows))
-        print(f"{len(rows)} runs in {plan.folder}")
+        say(plain_table(["Run", "Rule", "Chunks", "Ranks", "State"], rows))
+        say(f"{len(rows)} runs in {plan.folder}")
         return
 
     from ..experiments.report import write_report
@@ -49,7 +50,7 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
                 log.error("%s", failure)
                 failures += 1
         wandb = "off" if plan.is_one_run else plan.runs[0].settings.wandb  # which has sent itself
-        print(write_report(Plan.load(plan.folder), wandb))
+        say(write_report(Plan.load(plan.folder), wandb))
     if failures:
         raise UserError(f"{failures} of {len(ranks)} runs failed; the same command retries them")
 

@@ -15,6 +15,7 @@ from typing import Any
 import submitit
 from submitit.core.utils import FailedJobError
 
+from ..console import one_line
 from ..errors import UserError
 from ..files import writing
 from .cluster import Cluster
@@ -161,8 +162,12 @@ def check_request(cluster: Cluster, folder: Path, *, wants_cpus: bool, dry_run: 
         )
     if cluster.gpus_per_node and cluster.offered_per_node > cluster.gpus_per_node:
         raise UserError("--ranks-per-node is more than --gpus-per-node, and each rank needs a GPU")
-    if "%" in str(folder.absolute()):
-        raise UserError(f"SLURM would expand the % in {folder.absolute()}; use another --out")
+    # SLURM reads % and \ in a log's path as patterns, and a line break ends its #SBATCH line.
+    if re.search(r"[%\\]", path := one_line(folder.absolute())):
+        raise UserError(
+            f"SLURM can't keep logs in {path}, as it holds %, \\ or a control character; "
+            "use another --out"
+        )
     if cluster.gpu_type and not cluster.gpus_per_node:
         raise UserError("--gpu-type alone asks for no GPU: add --gpus-per-node")
     if cluster.gpus_per_node or cluster.asks_for_gpus_itself or wants_cpus:

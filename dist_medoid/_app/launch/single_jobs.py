@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..console import one_line, say
 from ..doctor.settings import REPORT, DoctorSettings
 from ..errors import UserError
 from ..locks import exclusive
@@ -36,7 +37,7 @@ def submit_script(
     values = {"command": list(command), "warning_seconds": cluster.warning_seconds}
     _submit("script", run_script, values, folder, cluster, dry_run=dry_run)
     if dry_run:
-        print(f"each would run: python {shlex.join(command)}")
+        say(f"each would run: python {one_line(shlex.join(command))}")
 
 
 def _submit(
@@ -50,7 +51,7 @@ def _submit(
 ) -> None:
     batch, folder = Batch(path, cluster, (cluster.nodes, cluster.offered_per_node)), RunFolder(path)
     if dry_run:
-        print(f"{batch.script()}\n\nwould submit one job of {cluster.ranks} rank(s)")
+        say(f"{batch.script()}\n\nwould submit one job of {cluster.ranks} rank(s)")
         return
     with exclusive(path, ".plan.lock"):
         ours = ("job.json", "settings.json", "comparison.json")
@@ -63,7 +64,5 @@ def _submit(
         (job,) = batch.send(task, [values])
         log = os.path.relpath(job.paths.stderr, path)
         Job(job.job_id, batch.name, log, {kind: values}).save(folder)
-    print(
-        f"submitted job {job.job_id}\nfollow it with: dist-medoid status {shlex.quote(str(path))}"
-    )
+    say(f"submitted job {job.job_id}\nfollow it with: dist-medoid status {shlex.quote(str(path))}")
     warn_of_endless_waits([folder])

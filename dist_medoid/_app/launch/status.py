@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ..console import one_line, say
 from ..doctor.settings import REPORT
 from ..errors import CheckFailedError, UserError
 from ..experiments.plan import Plan, Run
@@ -43,7 +44,10 @@ def describe_status(plan: Plan) -> str:
 
 def describe_script(path: Path) -> str:
     job, outcome = _single_job(path)
-    lines = [f"job {job.id}: {outcome.state}", f"  {shlex.join(job.details['script']['command'])}"]
+    lines = [
+        f"job {job.id}: {outcome.state}",
+        f"  {one_line(shlex.join(job.details['script']['command']))}",
+    ]
     lines += [f"  {outcome.cause}"] if outcome.cause else []
     errors = outcome.log or job.log_path(RunFolder(path))
     if errors.exists():
@@ -54,7 +58,7 @@ def describe_script(path: Path) -> str:
 def show_doctor(path: Path) -> None:
     """Its table, or how far its job has come. Raises as the doctor itself would."""
     if (path / REPORT).exists():
-        print(text := (path / REPORT).read_text(encoding="utf-8"), end="")
+        say(text := (path / REPORT).read_text(encoding="utf-8").rstrip("\n"))
         if "FAILED" in text:
             raise CheckFailedError
         return
@@ -62,7 +66,7 @@ def show_doctor(path: Path) -> None:
     if outcome.state in ("failed", "cancelled", "finished", "not started"):
         where = f"; log: {outcome.log}" if outcome.log else ""
         raise UserError(f"job {job.id} {outcome.state}: {outcome.cause or 'no table'}{where}")
-    print(f"job {job.id} is {outcome.cause or outcome.state.replace('queued', 'pending')}")
+    say(f"job {job.id} is {outcome.cause or outcome.state.replace('queued', 'pending')}")
 
 
 def _single_job(path: Path) -> tuple[Job, Ending]:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..console import say
 from ..errors import UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
@@ -35,8 +36,8 @@ def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
         plan.save()
         _send(arrays, cluster)
     sent = [run.folder for _, runs in arrays for run in runs]
-    print(f"submitted {len(sent)} run(s); {len(plan.runs) - len(sent)} had ended or were under way")
-    print(f"follow them with: dist-medoid status {shlex.quote(str(plan.folder))}")
+    say(f"submitted {len(sent)} run(s); {len(plan.runs) - len(sent)} had ended or were under way")
+    say(f"follow them with: dist-medoid status {shlex.quote(str(plan.folder))}")
     warn_of_endless_waits(sent)
 
 
@@ -93,8 +94,8 @@ def _send(arrays: Sequence[Array], cluster: Cluster) -> None:
 
 def _show(arrays: Sequence[Array], cluster: Cluster) -> None:
     for batch, runs in arrays:
-        print(f"An array of {len(runs)} job(s):\n\n{batch.script(len(runs))}\n")
+        say(f"An array of {len(runs)} job(s):\n\n{batch.script(len(runs))}\n")
         rows = [[run.title, run.settings.rule, run.chunks, run.folder.path] for run in runs]
-        print(plain_table(["Run", "Rule", "Chunks", "Folder"], rows), end="\n\n")
+        say(plain_table(["Run", "Rule", "Chunks", "Folder"], rows) + "\n")
     limit = f", {cluster.max_parallel} at a time" if cluster.max_parallel else ""
-    print(f"would submit {sum(len(runs) for _, runs in arrays)} run(s){limit}")
+    say(f"would submit {sum(len(runs) for _, runs in arrays)} run(s){limit}")

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..console import one_line
 from .folder import Row
 from .settings import Settings
 
@@ -78,7 +79,7 @@ class Tracker:
                 project=settings.wandb_project,
                 entity=settings.wandb_entity,
                 group=settings.wandb_group,
-                name=settings.wandb_name or settings.folder.absolute().name,
+                name=one_line(settings.wandb_name or settings.folder.absolute().name),
                 job_type=job_type,
                 config=settings.model_dump(mode="json"),
                 allow_val_change=True,

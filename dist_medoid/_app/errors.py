@@ -15,6 +15,10 @@ class AlreadyShownError(UserError):
     """One rank has printed it for all."""
 
 
+class DamagedFileError(UserError):
+    """A stored file is not what any release wrote."""
+
+
 class LostRankError(UserError):
     """Another rank died or froze."""
 

@@ -5,13 +5,14 @@ import json
 import math
 import os
 import re
+import shutil
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .errors import UserError
+from .errors import DamagedFileError, UserError
 
 FORMAT = 1  # of settings files, run folders and checkpoints
 _LARGEST_SETTINGS_FILE = 1 << 20
@@ -99,9 +100,13 @@ def read_json(path: Path) -> dict[str, Any] | None:
         values = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except (OSError, ValueError, RecursionError) as error:
-        raise UserError(f"can't read {path}: {error}") from None
-    check_format(values.get("format") if isinstance(values, dict) else None, path)
+    except OSError as error:
+        raise UserError(f"can't read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise DamagedFileError(f"{path} is damaged (it is not JSON: {error})") from None
+    if not isinstance(values, dict) or "format" not in values:
+        raise DamagedFileError(f"{path} is damaged (it names no format)")
+    check_format(values["format"], path)
     return dict(values)
 
 
@@ -120,6 +125,12 @@ def to_json(values: object, indent: int | None = None) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(finite(values), indent=indent, allow_nan=False)
+
+
+def set_aside(path: Path) -> None:
+    """Keep a damaged file that is about to be written anew."""
+    with writing(path):
+        shutil.copyfile(path, path.with_name(f"{path.name}.damaged"))
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:

@@ -36,10 +36,8 @@ def exclusive(folder: Path, name: str = ".lock", patience: float = 3) -> Iterato
 def is_held(folder: Path, name: str = ".lock") -> bool:
     with suppress(OSError):
         return time.time() - _lease_path(folder / name).stat().st_mtime < _LEASE_SECONDS
-    if not (folder / name).exists():
-        return False
     try:
-        if lock := _flock(folder / name, 0):
+        if (folder / name).exists() and (lock := _flock(folder / name, 0)):
             lock.release()
     except OSError as error:  # which may also mean that we can only read the folder
         return isinstance(error, Timeout)

@@ -1,18 +1,37 @@
 """The runs that a folder holds, or is to hold."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from ..._rules.specs import unknown
 from ..console import one_line
-from ..errors import UserError
-from ..files import read_json, write_json
+from ..errors import DamagedFileError, UserError
+from ..files import set_aside, write_json
 from ..trainer.folder import RunFolder
 from ..trainer.settings import Settings
+from ..trainer.stored import Row, Shape, StoredSettings
 
+log = logging.getLogger(__name__)
 _MANIFEST = "comparison.json"
+
+
+class _PlannedRun(Shape):
+    method: str
+    condition: str
+    folder: str
+    settings: StoredSettings
+
+
+class _Manifest(Shape):
+    name: str
+    note: str
+    published: dict[str, dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]]]
+    runs: Annotated[list[_PlannedRun], Field(min_length=1)]
 
 
 @dataclass(frozen=True)
@@ -59,7 +78,7 @@ class Plan:
     @classmethod
     def load(cls, folder: Path) -> "Plan":
         """From a comparison's folder or one run's, wherever it has been moved to."""
-        if (manifest := read_json(folder / _MANIFEST)) is not None:
+        if (manifest := _read_manifest(folder)) is not None:
             runs = tuple(
                 Run(run["method"], run["condition"], _what_ran(folder / run["folder"], run))
                 for run in manifest["runs"]
@@ -78,7 +97,13 @@ class Plan:
         """Add these runs to those that the folder lists."""
         if self.is_one_run:
             return  # its own folder describes it
-        earlier = Plan.load(self.folder).runs if (self.folder / _MANIFEST).exists() else ()
+        earlier: Sequence[Run] = ()
+        if (path := self.folder / _MANIFEST).exists():
+            try:
+                earlier = Plan.load(self.folder).runs
+            except DamagedFileError:
+                log.warning("warning: %s is damaged; it now lists this command's runs alone", path)
+                set_aside(path)
         runs = [
             {
                 "method": run.method,
@@ -94,6 +119,7 @@ class Plan:
     def check(self, ranks: Sequence[int], *, read_data: bool) -> list[str]:
         """Refuse the whole plan, before any of it starts, if one run would be refused.
 
+        A run that its own damaged files hold back is no reason to refuse the others.
         `ranks` has each run's. Returns what the user should know of the data.
         """
         from ..trainer.train import check_before_launch
@@ -103,13 +129,24 @@ class Plan:
                 run.settings.check(count)
             except UserError as error:
                 raise UserError(f"{run.title}: {error}") from None
-        return check_before_launch([run.settings for run in self.runs]) if read_data else []
+        sound = [run.settings for run in self.runs if self.is_one_run or not run.folder.obstacle()]
+        return check_before_launch(sound) if read_data else []
+
+
+def _read_manifest(folder: Path) -> Row | None:
+    try:
+        return _Manifest.read(folder / _MANIFEST)
+    except DamagedFileError as error:
+        raise DamagedFileError(
+            f"{error}. The compare or submit command writes it anew, and keeps the runs."
+        ) from None
 
 
 def _what_ran(folder: Path, planned: Mapping[str, Any] | None = None) -> Settings:
     """A run's own record, or else its job's, or else the plan's. Any may ask for more steps."""
-    records = [read_json(folder / "settings.json"), read_json(folder / "job.json"), planned]
+    run = RunFolder(folder)
+    records = [run.record(), run.job(), planned]
     found = [Settings.parse(r["settings"], str(folder)) for r in records if r and "settings" in r]
     if not found:
-        raise UserError(f"{folder} holds no comparison and no run")
+        raise UserError("\n".join(run.damage()) or f"{folder} holds no comparison and no run")
     return found[0].but(out=folder, steps=max(settings.steps for settings in found))

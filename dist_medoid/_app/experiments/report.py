@@ -95,6 +95,12 @@ def _section(
         for run, summary in zip(result.runs, result.summaries, strict=True)
         if summary and summary["status"] == "failed"
     ]
+    failures += [
+        f"{run.title}: {text}"
+        for result in results
+        for run, damage in zip(result.runs, result.damage, strict=True)
+        for text in damage
+    ]
     section = _Section(condition, *readable_table(plan, results, baseline), failures)
     metrics = {result.label: [plots.read(run.folder) for run in result.runs] for result in results}
     methods = list(dict.fromkeys(labels))

@@ -26,6 +26,12 @@ class Result:
 
     runs: list[Run]
     summaries: list[Row | None]
+    damage: list[list[str]]
+
+    @classmethod
+    def of(cls, runs: list[Run]) -> "Result":
+        folders = [run.folder for run in runs]
+        return cls(runs, [f.summary() for f in folders], [f.damage() for f in folders])
 
     @property
     def method(self) -> str:
@@ -87,6 +93,8 @@ class Result:
     def remarks(self) -> str:
         others = Counter(state for state in self.states if state != "finished")
         remarks = [f"{count} {state}" for state, count in others.items()]
+        if damaged := sum(map(bool, self.damage)):
+            remarks.append(f"{damaged} damaged")
         if len(steps := {summary["steps"] for summary in self.finished}) > 1:
             remarks.append(f"mixes runs of {min(steps)} to {max(steps)} steps")
         if contradicts(self.method, self.rule):
@@ -112,8 +120,7 @@ def gather(plan: Plan) -> dict[str, list[Result]]:
     for run in plan.runs:
         groups[run.condition][run.method].append(run)
     return {
-        condition: [Result(runs, [r.folder.summary() for r in runs]) for runs in methods.values()]
-        for condition, methods in groups.items()
+        condition: list(map(Result.of, methods.values())) for condition, methods in groups.items()
     }
 
 

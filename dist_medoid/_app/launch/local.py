@@ -25,7 +25,7 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
                 run.settings.rule,
                 run.chunks,
                 count,
-                "ended" if run.has_ended else "to run",
+                "damaged" if run.folder.obstacle() else "ended" if run.has_ended else "to run",
             ]
             for run, count in zip(plan.runs, ranks, strict=True)
         ]
@@ -41,7 +41,10 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
         waiting = []
         for number, (run, count) in enumerate(zip(plan.runs, ranks, strict=True), 1):
             line = f"[{number}/{len(ranks)}] {run.title}"
-            if run.has_ended:
+            if obstacle := run.folder.obstacle():
+                log.error("%s: %s", line, obstacle)
+                failures += 1
+            elif run.has_ended:
                 log.info("%s: already ended", line)
             else:
                 waiting.append((count, (line, run.settings)))

@@ -56,7 +56,9 @@ def _submit(
     with exclusive(path, ".plan.lock"):
         ours = ("job.json", "settings.json", "comparison.json")
         if single_job_kind(path) != kind and any((path / name).exists() for name in ours):
-            raise UserError(f"{path} holds another kind of job; use another --out")
+            raise UserError(
+                "\n".join(folder.damage()) or f"{path} holds another kind of job; use another --out"
+            )
         if queued_jobs([folder]):
             raise UserError(f"the job in {path} has not ended yet: cancel it, or use another --out")
         if kind == "doctor":

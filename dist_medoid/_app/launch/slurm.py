@@ -12,8 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UserError
-from ..files import read_json, write_json
+from ..files import write_json
 from ..trainer.folder import RunFolder
+from ..trainer.stored import JOB
 
 log = logging.getLogger(__name__)
 _LONGEST_ARRAY = 1000  # SLURM's default MaxArraySize is 1001
@@ -51,13 +52,13 @@ class Job:
 
     @classmethod
     def of(cls, folder: RunFolder) -> "Job | None":
-        if (stored := read_json(folder.path / "job.json")) is None:
+        if (stored := folder.job()) is None:
             return None
         return cls(stored.pop("id"), stored.pop("name"), stored.pop("log"), stored)
 
     def save(self, folder: RunFolder) -> None:
         own = {"id": self.id, "name": self.name, "log": self.log}
-        write_json(folder.path / "job.json", own | self.details)
+        write_json(folder.path / JOB, own | self.details)
 
     def log_path(self, folder: RunFolder) -> Path:
         return Path(os.path.normpath(folder.path / self.log))
@@ -120,6 +121,9 @@ def queued_jobs(folders: Sequence[RunFolder]) -> dict[RunFolder, Listed]:
 
 
 def cancel_jobs(folders: Sequence[RunFolder]) -> int:
+    for folder in folders:
+        if folder.job() is None and (folder.path / JOB).exists():
+            log.warning("warning: %s is damaged: look for its job in squeue", folder.path / JOB)
     jobs = {folder: job for folder in queued_jobs(folders) if (job := Job.of(folder))}
     if jobs:
         call("scancel", *(job.id for job in jobs.values()))

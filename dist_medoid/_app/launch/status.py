@@ -25,12 +25,14 @@ def describe_status(plan: Plan) -> str:
     by_loss = any(test and test["test_accuracy"] is None for test in tests)
     key, style = ("test_loss", ".4g") if by_loss else ("test_accuracy", ".2%")
     rows, states, notes = [], Counter[str](), dict[Ending, list[Run]]()
+    damaged = {run.title: damage for run in plan.runs if (damage := run.folder.damage())}
     for run, test in zip(plan.runs, tests, strict=True):
         outcome, job = _state(run, listed), Job.of(run.folder)
         step = f"{run.folder.latest('step') or 0}/{run.settings.steps}"
         score = "-" if not test or test[key] is None else format(test[key], style)
-        rows.append([run.title, outcome.state, step, score, job.id if job else "-"])
-        states[outcome.state] += 1
+        state = outcome.state + " (damaged)" * (run.title in damaged)
+        rows.append([run.title, state, step, score, job.id if job else "-"])
+        states[state] += 1
         if outcome.cause:
             notes.setdefault(outcome, []).append(run)
     lines = [
@@ -39,6 +41,7 @@ def describe_status(plan: Plan) -> str:
     for outcome, (first, *others) in notes.items():
         lines.append(f"{first.title}{f' and {len(others)} more' * bool(others)}: {outcome.cause}")
         lines += [f"  log: {outcome.log}"] if outcome.log else []
+    lines += [f"{title}: {text}" for title, damage in damaged.items() for text in damage]
     return "\n".join([*lines, ", ".join(f"{count} {state}" for state, count in states.items())])
 
 
@@ -58,7 +61,10 @@ def describe_script(path: Path) -> str:
 def show_doctor(path: Path) -> None:
     """Its table, or how far its job has come. Raises as the doctor itself would."""
     if (path / REPORT).exists():
-        say(text := (path / REPORT).read_text(encoding="utf-8").rstrip("\n"))
+        text = (path / REPORT).read_text(encoding="utf-8", errors="replace")
+        if not text.endswith("\n") or "\ufffd" in text:
+            raise UserError(f"{path / REPORT} is damaged: submit the doctor again")
+        say(text.rstrip("\n"))
         if "FAILED" in text:
             raise CheckFailedError
         return

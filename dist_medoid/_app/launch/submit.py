@@ -28,6 +28,9 @@ def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
     ranks = [nodes * each for nodes, each in (cluster.shape(run.chunks) for run in plan.runs)]
     for note in plan.check(ranks, read_data=not dry_run):
         log.warning("warning: %s", note)
+    for run in plan.runs:
+        for damage in run.folder.damage():
+            log.warning("warning: %s: %s", run.title, damage)
     if dry_run:
         _show(_arrays(plan, cluster), cluster)
         return
@@ -36,19 +39,23 @@ def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
         plan.save()
         _send(arrays, cluster)
     sent = [run.folder for _, runs in arrays for run in runs]
-    say(f"submitted {len(sent)} run(s); {len(plan.runs) - len(sent)} had ended or were under way")
+    held_back = sum(bool(run.folder.obstacle()) for run in plan.runs)
+    others = len(plan.runs) - len(sent) - held_back
+    say(f"submitted {len(sent)} run(s); {others} had ended or were under way")
     say(f"follow them with: dist-medoid status {shlex.quote(str(plan.folder))}")
     warn_of_endless_waits(sent)
+    if held_back:
+        raise UserError(f"{held_back} damaged run(s) can't resume, and were not submitted")
 
 
 def _arrays(plan: Plan, cluster: Cluster) -> list[Array]:
-    """The runs that are neither done nor queued."""
+    """The runs that are neither done nor queued, and that can resume."""
     queued = queued_jobs([run.folder for run in plan.runs])
     by_shape = defaultdict(list)
     for run in plan.runs:
         if run.folder in queued:
             _refuse_changes(run)
-        elif not (run.has_ended or run.folder.is_running()):
+        elif not (run.has_ended or run.folder.is_running() or run.folder.obstacle()):
             by_shape[cluster.shape(run.chunks)].append(run)
     longest, first = longest_array(), Batch(plan.folder, cluster, (1, 1))
     groups = [

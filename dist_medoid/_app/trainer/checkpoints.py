@@ -11,8 +11,10 @@ import torch
 
 from ..errors import UserError
 from ..files import FORMAT, check_format, write_atomically, writing
+from .stored import saved_steps
 
 log = logging.getLogger(__name__)
+_KEYS = ("format", "model", "optimizer", "handle", "step", "seconds", "counts")
 
 
 def save(run: Path, state: dict[str, Any], keep: int) -> None:
@@ -22,13 +24,13 @@ def save(run: Path, state: dict[str, Any], keep: int) -> None:
     folder = run / "checkpoints"
     write_atomically(folder / f"step-{state['step']:08d}.pt", content.getbuffer())
     with writing(folder):
-        for stale in [*_newest_first(run)[keep:], *folder.glob(".*.partial")]:
+        for stale in [*list(saved_steps(run).values())[keep:], *folder.glob(".*.partial")]:
             stale.unlink()
 
 
 def load_newest(run: Path) -> dict[str, Any] | None:
     """The newest checkpoint that is whole. Damaged ones are set aside, with a warning."""
-    for path in _newest_first(run):
+    for path in saved_steps(run).values():
         try:
             state = _read(path)
         except _Damaged as damage:
@@ -36,7 +38,6 @@ def load_newest(run: Path) -> dict[str, Any] | None:
             with writing(path):
                 path.replace(path.with_suffix(".damaged"))
         else:
-            check_format(state.get("format"), path)
             return state
     return None
 
@@ -54,12 +55,12 @@ def _read(path: Path) -> dict[str, Any]:
         if zipfile.ZipFile(content).testzip() is not None:  # torch.load skips the checksums
             raise ValueError("a checksum is wrong")
         content.seek(0)
-        return dict(torch.load(content, map_location="cpu", weights_only=True))
+        state = dict(torch.load(content, map_location="cpu", weights_only=True))
     except pickle.UnpicklingError:
         raise _Damaged("it holds more than tensors and plain values") from None
     except Exception as error:
         raise _Damaged(error) from None
-
-
-def _newest_first(run: Path) -> list[Path]:
-    return sorted(run.glob("checkpoints/step-*[0-9].pt"), reverse=True)
+    check_format(state.get("format", FORMAT), path)
+    if missing := [key for key in _KEYS if key not in state]:
+        raise _Damaged(f"it has no {missing[0]}")
+    return state

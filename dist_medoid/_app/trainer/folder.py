@@ -11,32 +11,45 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UserError
-from ..files import read_json, to_json, write_atomically, write_json, writing
+from ..files import set_aside, to_json, write_atomically, write_json, writing
 from ..locks import exclusive, is_held
 from ..user_code import is_reference
+from .damage import find_damage, find_obstacle
 from .settings import DEFAULT_CHUNKS, Settings
-
-Row = dict[str, Any]
+from .stored import JOB, METRICS, SETTINGS, SHAPES, SUMMARY, Row, metrics_lines, step_of
 
 
 @dataclass(frozen=True)
 class RunFolder:
+    """Reading passes over what is damaged, so that one run stops no other. `damage` tells of it."""
+
     path: Path
 
     def record(self) -> Row | None:
         """The resolved `settings`, with the run's `id`, `data_sha256` and `threads`."""
-        return read_json(self.path / "settings.json")
+        return self._read(SETTINGS)
 
     def summary(self) -> Row | None:
-        return read_json(self.path / "summary.json")
+        return self._read(SUMMARY)
+
+    def job(self) -> Row | None:
+        return self._read(JOB)
+
+    def _read(self, name: str) -> Row | None:
+        with suppress(UserError):
+            return SHAPES[name].read(self.path / name)
+        return None
 
     def metrics(self, *, newest_first: bool = False) -> Iterator[Row]:
-        """The lines written so far. A last line that a kill cut short is left out."""
-        path = self.path / "metrics.jsonl"
-        lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
-        for line in reversed(lines) if newest_first else lines:
-            with suppress(ValueError):
-                yield json.loads(line)
+        with suppress(UserError):
+            lines = metrics_lines(self.path)
+            yield from map(json.loads, filter(step_of, lines[::-1] if newest_first else lines))
+
+    def damage(self) -> list[str]:
+        return find_damage(self.path)
+
+    def obstacle(self) -> str | None:
+        return find_obstacle(self.path)
 
     def latest(self, key: str) -> Any:
         """The last value of `key` in the metrics, or None."""
@@ -46,11 +59,9 @@ class RunFolder:
         return next((row for row in self.metrics(newest_first=True) if "test_loss" in row), None)
 
     def check_resumable(self, settings: Settings, data_sha256: str) -> None:
+        if obstacle := self.obstacle():
+            raise UserError(obstacle)
         if (record := self.record()) is None:
-            if any(self.path.glob("checkpoints/step-*")) or (self.path / "metrics.jsonl").exists():
-                raise UserError(
-                    f"{self.path} holds results but no settings.json; use another --out"
-                )
             return
         stored = Settings.parse(record["settings"], str(self.path))
         are_own = is_reference(stored.data) and is_reference(settings.data)
@@ -77,17 +88,21 @@ class RunFolder:
         """Make the folder as it was at `step`, and return the run's id."""
         run_id: str = (self.record() or {}).get("id") or uuid.uuid4().hex[:16]
         record = {"id": run_id, "data_sha256": data_sha256, "threads": threads}
+        lines = metrics_lines(self.path)
+        steps = list(map(step_of, lines))
+        if None in steps:
+            set_aside(self.path / METRICS)
+        if self.summary() is None and (self.path / SUMMARY).exists():
+            set_aside(self.path / SUMMARY)
         with writing(self.path):
-            (self.path / "summary.json").unlink(missing_ok=True)
-        write_json(
-            self.path / "settings.json", record | {"settings": settings.model_dump(mode="json")}
-        )
-        kept = [row for row in self.metrics() if row["step"] <= step]
-        write_atomically(self.path / "metrics.jsonl", _lines(kept))
+            (self.path / SUMMARY).unlink(missing_ok=True)
+        write_json(self.path / SETTINGS, record | {"settings": settings.model_dump(mode="json")})
+        kept = (line + b"\n" for line, own in zip(lines, steps, strict=True) if own and own <= step)
+        write_atomically(self.path / METRICS, b"".join(kept))
         return run_id
 
     def append(self, rows: Sequence[Row], *, durably: bool) -> None:
-        path = self.path / "metrics.jsonl"
+        path = self.path / METRICS
         with writing(path), path.open("ab") as file:
             file.write(_lines(rows))
             if durably:
@@ -97,7 +112,7 @@ class RunFolder:
     def end(self, status: str, **results: Any) -> Row:
         always = ("steps", "test_accuracy", "test_loss", "train_loss", "seconds", "weights_sha256")
         summary = {"status": status} | dict.fromkeys(always) | results
-        write_json(self.path / "summary.json", summary)
+        write_json(self.path / SUMMARY, summary)
         return summary
 
     def fail(self, cause: str) -> None:
@@ -115,7 +130,7 @@ class RunFolder:
         """It would otherwise pass for the outcome of the next try."""
         if (self.summary() or {}).get("status") == "failed":
             with writing(self.path):
-                (self.path / "summary.json").unlink()
+                (self.path / SUMMARY).unlink()
 
     def is_running(self) -> bool:
         return is_held(self.path)

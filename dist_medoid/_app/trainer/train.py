@@ -80,6 +80,8 @@ def _train_together(
     with ExitStack() as stack:
         ranks.on_first(lambda: stack.enter_context(exclusive(folder.path)))
         ranks.on_first(partial(folder.check_resumable, settings, task.data.sha256))
+        for damage in ranks.on_first(folder.damage):
+            log.warning("warning: %s", damage)
         if ranks.on_first(partial(folder.has_ended, settings.steps)):
             log.info("%s has already ended: %s", folder.path, _describe(folder.summary()))
             return

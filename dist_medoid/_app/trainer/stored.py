@@ -1,0 +1,141 @@
+"""What readers rely on in a run's files. Other keys may come and go."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from ..errors import DamagedFileError, UserError
+from ..files import read_json
+from .settings import Settings
+
+Row = dict[str, Any]
+SETTINGS, SUMMARY, JOB, METRICS = "settings.json", "summary.json", "job.json", "metrics.jsonl"
+
+
+def _resolved(values: Row) -> Row:
+    try:
+        settings = Settings.parse(values)
+    except UserError as error:
+        raise ValueError(str(error)) from None
+    if settings.chunks is None:
+        raise ValueError("chunks is missing")
+    return values
+
+
+StoredSettings = Annotated[Row, AfterValidator(_resolved)]
+
+
+class Shape(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def read(cls, path: Path) -> Row | None:
+        """The file's values, or None if there is no such file."""
+        if (values := read_json(path)) is not None:
+            try:
+                cls.model_validate(values)
+            except ValidationError as error:
+                first = error.errors()[0]
+                place = ".".join(map(str, first["loc"]))
+                cause = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
+                problem = f"{place}: {cause}" if place else cause
+                raise DamagedFileError(f"{path} is damaged ({problem})") from None
+        return values
+
+
+class _Record(Shape):
+    id: str
+    data_sha256: str
+    threads: PositiveInt
+    settings: StoredSettings
+
+
+class _Health(Shape):
+    ranks: list[int]
+    suspect: bool
+
+
+class _Summary(Shape):
+    status: Literal["finished", "diverged", "failed"]
+    steps: int
+    test_accuracy: float | None
+    test_loss: float | None
+    train_loss: float | None
+    seconds: float | None
+    skipped_steps: int | None = None
+    error: str | None = None
+    health: list[_Health] = []
+
+    @model_validator(mode="after")
+    def _suits_its_status(self) -> Self:
+        for key in ["error"] if self.status == "failed" else ["seconds", "skipped_steps"]:
+            if getattr(self, key) is None:
+                raise ValueError(f"{key} is missing")
+        return self
+
+
+class _Script(Shape):
+    command: list[str]
+
+
+class _Job(Shape):
+    id: str
+    name: str
+    log: str
+    settings: StoredSettings | None = None
+    doctor: Row | None = None
+    script: _Script | None = None
+
+    @model_validator(mode="after")
+    def _has_one_task(self) -> Self:
+        given = self.model_fields_set & {"settings", "doctor", "script"}
+        if len(given) != 1 or getattr(self, given.pop()) is None:
+            raise ValueError("it does not say what it runs")
+        return self
+
+
+class _Step(Shape):
+    step: PositiveInt
+    loss: float | None
+    selected: int | None
+    rejected: list[int]
+    norms: list[float | None]
+    test_loss: float | None = None
+    test_accuracy: float | None = None
+
+
+SHAPES: dict[str, type[Shape]] = {SETTINGS: _Record, SUMMARY: _Summary, JOB: _Job}
+
+
+def metrics_lines(run: Path) -> list[bytes]:
+    """Without a last line that is still being written, or that a kill cut short."""
+    try:
+        return (run / METRICS).read_bytes().split(b"\n")[:-1]
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except OSError as error:
+        raise UserError(f"can't read {run / METRICS}: {error.strerror}") from None
+
+
+def step_of(line: bytes) -> int | None:
+    """None if this line of metrics is damaged."""
+    try:
+        row = _Step.model_validate_json(line)
+    except ValidationError:
+        return None
+    given = row.model_fields_set
+    return row.step if ("test_loss" in given) == ("test_accuracy" in given) else None
+
+
+def saved_steps(run: Path) -> dict[int, Path]:
+    """The checkpoints, newest first."""
+    steps = {path.stem.removeprefix("step-"): path for path in run.glob("checkpoints/step-*.pt")}
+    return {int(s): steps[s] for s in sorted(filter(str.isdecimal, steps), reverse=True)}

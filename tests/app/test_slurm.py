@@ -381,13 +381,37 @@ def test_without_flock_a_run_that_died_on_another_node_frees_its_folder(cluster,
     assert not locks.is_held(out)
 
 
-@pytest.mark.parametrize(("template", "each"), [("single-node", 2), ("multi-node", 1)])
-def test_the_templates(hidden_nodes, tmp_path, template, each):
+SLOW_AT_FIRST = """
+import os, time, torch
+
+def loss(outputs, targets):
+    time.sleep(0 if os.environ.get("SLURM_RESTART_COUNT") else 1)
+    return torch.nn.functional.cross_entropy(outputs, targets)
+"""
+
+
+@pytest.mark.parametrize(
+    ("template", "each", "warning"),
+    [
+        ("multi-node", 1, "scontrol update JobId={} TimeLimit=2"),
+        ("single-node", 2, "scancel --batch --signal=USR1 {}"),  # SLURM looks only every 30 s
+    ],
+)
+def test_the_templates_requeue_at_the_time_limit(hidden_nodes, tmp_path, template, each, warning):
     script, out = ROOT / f"slurm/{template}.sbatch", tmp_path / "run"
-    options = [f"--export=ALL,RANKS_PER_NODE={each}", f"--chdir={tmp_path}"]
-    slurm("sbatch", *options, script, *QUICK, "--steps=5", "--chunks=4", f"--out={out}")
+    assert "\n#SBATCH --signal=B:USR1@120\n" in script.read_text()
+    (tmp_path / "slow.py").write_text(SLOW_AT_FIRST)
+    options = ["--parsable", f"--export=ALL,RANKS_PER_NODE={each}", f"--chdir={tmp_path}"]
+    run = ["--steps=30", "--chunks=4", "--log-every=1"]
+    job = slurm("sbatch", *options, script, *QUICK, *run, "--loss=slow.py:loss", f"--out={out}")
+    wait_until((out / "metrics.jsonl").exists)
+    slurm(*warning.format(job).split())
+    undisturbed = train(tmp_path / "here", *run)
     drain()
-    assert_ended_like(out, train(tmp_path / "here", "--steps=5"))
+    log = (tmp_path / f"slurm-{job}.out").read_text()
+    assert re.search(r"(?s)saved step (\d+)\n.*requeueing job.*resuming from step \1 ", log)
+    assert log.count("requeueing job") == 1
+    assert_ended_like(out, undisturbed)
     assert summary(out)["ranks"] == 2
     cpus = slurm("squeue", "--noheader", "--states=all", "--sort=-i", "--format=%C %D").split()
     assert int(cpus[0]) == 2 * int(cpus[1])  # all that each node has

@@ -260,7 +260,18 @@ def labelled(root, labels, test_label=b"dog"):
 
 
 @pytest.mark.parametrize(
-    "slip", [b"d\xffog", b"dog\x01", b"do\x00g", b"dgo", b"dig", b"og", b"Dogs"]
+    "slip",
+    [
+        b"d\xffog",
+        b"dog\x01",
+        b"do\x00g",
+        b"dgo",
+        b"dig",
+        b"og",
+        b"Dogs",
+        b"<b>dog</b>",
+        b"dog more",
+    ],
 )
 def test_a_tiny_class_that_nearly_matches_another(tmp_path, slip):
     (note,) = labelled(tmp_path, [slip, *[b"cat", b"dog"] * 5]).notes
@@ -272,6 +283,11 @@ def test_a_tiny_class_that_nearly_matches_another(tmp_path, slip):
 
 def test_a_rare_class_or_a_similar_name_alone_is_no_slip(tmp_path):
     assert labelled(tmp_path, [b"okapi", *[b"dog"] * 12, *[b"hog"] * 3]).notes == ()
+
+
+def test_one_label_in_a_code_page_among_utf_8_is_the_same_label(tmp_path):
+    data = labelled(tmp_path, ["café".encode("cp1252"), *["café".encode(), b"dog"] * 4])
+    assert (data.train_labels.bincount().tolist(), data.notes) == ([5, 4], ())
 
 
 def test_a_slip_in_a_test_label(tmp_path):

@@ -9,7 +9,7 @@ from .trees import Node
 _TINY_COUNT, _TINY_SHARE = 2, 0.01  # of the class that it resembles
 _LEAST_RATIO = 2
 _MOST_NOTES = 5
-_LONGEST_NAME = 200  # since each name is kept once for each of its characters
+_LONGEST_NAME = 100  # since the work grows with its square
 
 
 def doubts(labelled: Sequence[tuple[Node, str]]) -> list[str]:
@@ -37,14 +37,25 @@ def _look_alikes(names: Iterable[str]) -> list[list[str]]:
 
 
 def _strays(counts: Counter[str]) -> Iterator[tuple[str, str]]:
-    """Each tiny class that is one character off a larger one, with that one."""
-    largest: dict[str, str] = {}
+    """Each tiny class whose name is one character off a larger one's, or holds it, and that one."""
+    by_form: dict[str, str] = {}
+    by_name: dict[str, str] = {}  # of the classes that are large enough to have a stray
     for name, count in counts.most_common():
-        near = (largest.setdefault(form, name) for form in _forms(name))
+        near = [by_form.setdefault(form, name) for form in _forms(name)]
+        if by_name:
+            near += [by_name[part] for part in _parts(name) if part in by_name]
+        if count > _LEAST_RATIO:
+            by_name.setdefault(_folded(name), name)
         other = max(near, key=counts.__getitem__)
         is_tiny = count <= max(_TINY_COUNT, counts[other] * _TINY_SHARE)
         if is_tiny and counts[other] > count * _LEAST_RATIO:
             yield name, other
+
+
+def _parts(name: str) -> Iterator[str]:
+    """Such as the `cat` in `**cat**`. One or two characters would be found by chance."""
+    whole = _folded(name)[:_LONGEST_NAME]
+    return (whole[start:end] for end in range(len(whole) + 1) for start in range(end - 2))
 
 
 def _forms(name: str) -> list[str]:

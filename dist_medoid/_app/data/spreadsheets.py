@@ -12,6 +12,8 @@ from .trees import Node
 
 Line = tuple[int, list[str]]  # its number, and its cells
 _DELIMITERS = ",;\t|"
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # bytes, as surrogateescape leaves them
+_UTF8_TO_A_STRAY = 4  # other encodings give some valid characters by chance
 
 
 def is_table(name: str) -> bool:
@@ -48,10 +50,18 @@ def _decoded(raw: bytes) -> str:
         return raw.decode("utf-16", "replace")
     if b"\0" in raw[:2]:
         return raw.decode("utf-16-le" if raw[0] else "utf-16-be", "replace")
-    # A wrong code page does no silent harm: labels stay distinct, and file names must match.
-    for encoding in ("utf-8-sig", "cp1252"):
-        with suppress(UnicodeDecodeError):
-            return raw.decode(encoding)
+    text = raw.decode("utf-8-sig", "surrogateescape")
+    strays = len(_NOT_UTF8.findall(text))
+    if strays * _UTF8_TO_A_STRAY <= len(re.findall(r"[^\0-\x7f]", text)) - strays:
+        # UTF-8 that another editor has touched: reading it all in a code page would split a label.
+        return _NOT_UTF8.sub(lambda stray: _in_a_code_page(bytes([ord(stray[0]) & 0xFF])), text)
+    return _in_a_code_page(raw.removeprefix(codecs.BOM_UTF8))
+
+
+def _in_a_code_page(raw: bytes) -> str:
+    """A wrong one does no silent harm: labels stay distinct, and file names must match."""
+    with suppress(UnicodeDecodeError):
+        return raw.decode("cp1252")
     return raw.decode("latin-1")
 
 

@@ -129,6 +129,14 @@ def test_damaged_metrics_are_told_of_and_cost_no_training(run, capsys, change, m
         assert (run / "metrics.jsonl.damaged").read_bytes() == damaged
 
 
+@pytest.mark.parametrize("rule", ["mean", "medoid", "guard", "median", "centered-clipping"])
+@pytest.mark.parametrize("fault", ["nan:start=2", "nan:chunk=0"])
+def test_skipped_steps_and_divergence_are_no_damage(tmp_path, rule, fault):
+    assert cli("train", *RUN, f"--rule={rule}", f"--fault={fault}", "--out", tmp_path) == 0
+    folder = RunFolder(tmp_path)
+    assert (folder.damage(), list(folder.metrics())) == ([], metrics(tmp_path))
+
+
 def test_a_last_line_that_a_kill_cut_short_is_no_damage(run):
     rewrite(run / "metrics.jsonl", lambda content: content + b'{"step": 9, "lo')
     assert RunFolder(run).damage() == []

@@ -197,6 +197,12 @@ def test_a_comparison_is_submitted_once_cancelled_alone_and_finished(
     assert cli(*submit) == 0
     assert "submitted 0" in capsys.readouterr().out
 
+    for damaged in ("three/seed-0/settings.json", "four/seed-0/summary.json"):
+        (out / "clean" / damaged).write_text("")
+    assert cli(*submit, "--sbatch-arg=--hold") == 2
+    assert "submitted 1 run(s); 1 had ended" in capsys.readouterr().out
+    assert "1 finished (damaged), 1 queued (damaged), 1 finished" in status(out, capsys)
+
 
 def test_a_cancelled_run_is_saved_and_stays_cancelled(cluster, tmp_path, capsys):
     assert cli("submit", "train", *QUICK, "--steps=1000000", "--out", tmp_path) == 0

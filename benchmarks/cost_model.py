@@ -16,7 +16,7 @@ from dist_medoid._kernels.distances import squared_distances
 from dist_medoid._reducers.decision import decide, decode, encode
 from dist_medoid._rules import DistanceRule
 from dist_medoid._rules.distance import medoid
-from dist_medoid._watch.health import ChunkHealth, Health, Standing
+from dist_medoid._watch.health import ChunkHealth, Health, Suspicions
 from dist_medoid._watch.outcome import Findings
 
 PARAMETERS, VALUE_BYTES = 1e9, 4
@@ -40,7 +40,7 @@ def decision_seconds(chunks: int) -> float:
     """What the first rank's host does while every GPU waits."""
     squares, findings = squared_distances(torch.randn(chunks, 64)), Findings.blank(chunks)
     health = Health([ChunkHealth((chunk,), ("",)) for chunk in range(chunks)], excludes=False)
-    choose = partial(decide, squares, DistanceRule(medoid), findings, Standing(), ())
+    choose = partial(decide, squares, DistanceRule(medoid), findings, Suspicions(), ())
     return min(timeit.repeat(lambda: health.record(decode(encode(choose()))), number=1, repeat=7))
 
 

@@ -1,4 +1,6 @@
-"""The float64 definitions, which the doctor ships, and what the kernels' tests add to them."""
+"""The float64 definitions, which the doctor ships, and what the tests add to them."""
+
+import math
 
 import numpy as np
 import torch
@@ -6,13 +8,71 @@ import torch
 from dist_medoid._app.doctor.reference import (
     RULES,
     CenteredClipping,
-    Guard,
     aggregate,
     as_float64,
     distances,
 )
 
 __all__ = ["RULES", "CenteredClipping", "Guard", "aggregate", "as_float64", "distances"]
+
+
+def lower_quantile(values, level=0.5):
+    values = sorted(values)
+    return values[int(level * (len(values) - 1))]
+
+
+class Guard:
+    """`guard` or `guard-strict` on one bucket, while no chunk is a suspect."""
+
+    def __init__(self, rule, first_slack=2):
+        self.strict, self.first_slack = rule == "guard-strict", first_slack
+        self.norms, self.errors = [], []  # for each step, by chunk
+        self.highest_error = 0
+
+    def strict_limit(self, norms):
+        medians = [lower_quantile(step.values()) for step in self.norms[-100:] if step]
+        return 1.5 * min(lower_quantile(norms.values()), 2 * lower_quantile(medians or [math.inf]))
+
+    def by_norm(self, norms):
+        past = [step for step in self.norms[-100:] if step]
+        slack = max(self.first_slack / math.sqrt(len(past) + 1), 1)
+        past = past or [{0: lower_quantile(norms.values())}]
+        by_chunk = [[step[c] for step in past if c in step] for c in set().union(*past)]
+        common, high, highest = (
+            lower_quantile(lower_quantile(own, level) for own in by_chunk)
+            for level in (0.5, 0.95, 1)
+        )
+        return 3 * slack * max(common, high * min(1, 3 * high / highest) ** 2)
+
+    def factor(self, chunk, norms, errors):
+        norm = norms[chunk]
+        if self.strict:
+            return min(1, self.strict_limit(norms) / norm) ** 2
+        recent = list(zip(self.norms, self.errors, strict=True))[-20:] or [(norms, errors)]
+        typical = lower_quantile(value for step, _ in recent for value in step.values())
+        gains = [n[c] / e[c] for n, e in recent for c in n if c in e]
+        if gains and chunk in errors:
+            ceiling = 2 * (self.highest_error or lower_quantile(errors.values()))
+            room = 4 if len(self.norms) < 3 else 3
+            explained = room * lower_quantile(gains) * min(errors[chunk], ceiling)
+        else:
+            explained = self.by_norm(norms)
+        others = 2 * lower_quantile(norms.values(), 0.25) if len(norms) > 1 else 0
+        limit = max(explained, 1.5 * typical, others)
+        return 1 if norm <= limit else min((limit / norm) ** 4, 2 * typical / norm)
+
+    def __call__(self, gradients, clip=None, errors=()):
+        points = as_float64(gradients)
+        finite = np.flatnonzero(np.isfinite(points).all(1)).tolist()
+        norms = {c: float(np.linalg.norm(points[c])) for c in finite if points[c].any()}
+        errors = {c: float(error) for c, error in enumerate(errors) if 0 < error < math.inf}
+        self.factors = {chunk: self.factor(chunk, norms, errors) for chunk in norms}
+        self.norms.append(norms)
+        self.errors.append(errors)
+        if recent := [error for step in self.errors[-20:] for error in step.values()]:
+            self.highest_error = max(self.highest_error, lower_quantile(recent))
+        result = sum(self.factors.get(chunk, 1) * points[chunk] for chunk in finite) / len(finite)
+        return aggregate(torch.from_numpy(result[None]), "mean", clip)
 
 
 def medoid_index(gradients):

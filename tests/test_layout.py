@@ -74,7 +74,7 @@ def test_every_import_points_down():
         ("_app.experiments.plan", "def f():\n from ..launch.cluster import Cluster", "_app.launch"),
         ("_kernels.sketch", "from .. import _rules", "_rules"),
         ("_step.handle", "import dist_medoid._app.errors", "_app.errors"),
-        ("_watch.health", "from .._reducers.brief import Brief", "_reducers"),
+        ("_watch.health", "from .._reducers.context import StepContext", "_reducers"),
     ],
 )
 def test_the_check_finds_an_import_that_points_up(module, source, part):

@@ -47,10 +47,12 @@ def open_door(door, **options):
 
 def take_steps(rank, door, options):
     """Healthy steps, and one on which rank 1 is NaN."""
-    with Gpu().running() as gpu, mock.patch.object(kernels, "try_kernel") as try_kernel:
-        kinds = set()
-        try_kernel.side_effect = lambda rows, reference: kinds.add((len(rows), rows.dtype))
-        try_kernel.return_value = None
+    kinds = set()
+
+    def note(variant, _run, _check):
+        kinds.add(variant)
+
+    with Gpu().running() as gpu, mock.patch.object(kernels, "attempt", note):
         scaler = torch.amp.GradScaler("cpu", 2)
         model, handle = open_door(door, scaler=scaler, **options)
         warmed = set(kinds)
@@ -59,7 +61,6 @@ def take_steps(rank, door, options):
             batch = inputs(rank, gpu.step) * (math.nan if (rank, gpu.step) == (1, 2) else 1)
             for (rows,) in handle.split(batch) if door == "chunked" else [(batch,)]:
                 scaler.scale(model(rows).square().sum()).backward()
-            try_kernel.reset_mock()  # it holds its arguments
             for parameter in model.parameters():
                 parameter.grad.mul_(1)  # as an optimizer would read it
     assert kinds <= warmed, "a kernel would be compiled in the middle of a step"

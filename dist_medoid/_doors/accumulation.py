@@ -54,7 +54,7 @@ class Accumulation:
 
     @property
     def added_square(self) -> Callable[[], Tensor] | None:
-        """For `Setting`."""
+        """For `Backward`."""
         if not self._hooks:
             return None
         nothing = torch.zeros(1, dtype=torch.float64, device=self._stepper.wire.device)

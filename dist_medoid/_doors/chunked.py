@@ -11,14 +11,15 @@ from torch.amp import GradScaler
 
 from .._exchanges.wire import aligned_rows
 from .._kernels.arithmetic import copy_all_
-from .._reducers.brief import Setting
 from .._reducers.buffers import Buffers
+from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .._step.handle import Handle
 from .._step.options import OnSuspect, Options
 from .._step.stepper import Stepper
+from .output_errors import ForwardHook, OutputErrors
 from .refusals import check_plain_model
 from .replicated import replicated_stepper
 from .uncompiled import uncompiled
@@ -69,6 +70,8 @@ class ChunkedHandle(Handle):
         self._model, self._parameters = model, parameters
         wire, self._turns = stepper.wire, stepper.layout.turns
         self._buffers = Buffers(model, wire.device)
+        self._errors = OutputErrors(stepper)
+        self._hook = ForwardHook(self._errors)
         by_dtype = defaultdict(list)
         for index, parameter in enumerate(parameters):
             by_dtype[parameter.dtype].append(index)
@@ -113,13 +116,15 @@ class ChunkedHandle(Handle):
         return _resumed_uncompiled(step)
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
-        self._stepper.begin(Setting())
+        self._stepper.begin(Backward(self._errors.square))
         before, after = self._buffers.begin_step(), []
         for parameter in self._parameters:
             parameter.grad = None
         for turn, piece in enumerate(pieces):
+            self._errors.reset()
             try:
-                yield piece
+                with self._hook.on(self._model):
+                    yield piece
                 after.append(self._buffers.snapshot())
             finally:
                 self._buffers.restore(before)

@@ -17,14 +17,15 @@ from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from .._kernels.arithmetic import flat_view
-from .._reducers.brief import Setting
 from .._reducers.buffers import Buffers, Snapshot
+from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
+from .._rules.guard import Guard
 from .._rules.names import resolve_rule
-from .._rules.norm import NormRule
 from .._step.options import Options
 from .._step.stepper import Stepper
 from .accumulation import Accumulation
+from .output_errors import OutputErrors
 from .refusals import check_ddp, check_forward, check_gradients_are_dense
 from .replicated import replicated_stepper
 from .uncompiled import uncompiled
@@ -43,7 +44,7 @@ def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
             )
 
     # A guard could go by its own past, but one process should step as stock DDP does.
-    alone = group.size() == 1 and isinstance(resolve_rule(options.rule, 1), NormRule)
+    alone = group.size() == 1 and isinstance(resolve_rule(options.rule, 1), Guard)
     stepper = replicated_stepper(group, options, parameters, check_model, alone=alone)
     if (
         any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules())
@@ -85,6 +86,7 @@ class _Door:
         self._stepper = stepper
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
         self._accumulation = Accumulation(parameters, stepper)
+        self._errors = OutputErrors(stepper)
         self._held: list[tuple[Future[Tensor], Tensor]] = []
         # The attribute was renamed in torch 2.14.
         syncs_buffers = vars(ddp).get("forward_sync_buffers", vars(ddp).get("broadcast_buffers"))
@@ -118,6 +120,7 @@ class _Door:
     @uncompiled
     def after_forward(self, outputs: object) -> None:
         self._accumulation.after_forward(outputs)
+        self._errors.watch(outputs)
 
     @torch.no_grad()
     def on_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
@@ -128,7 +131,8 @@ class _Door:
             self._held = []
             joinable = self._ddp._join_config.enable
             self._stepper.begin(
-                Setting(
+                Backward(
+                    self._errors.square,
                     added_square=self._accumulation.added_square,
                     joinable=joinable,
                     absent=not in_backward,
@@ -163,6 +167,7 @@ class _Door:
     @uncompiled
     def _after_backward(self) -> None:
         self._accumulation.after_backward()
+        self._errors.reset()
         self._stepper.report()
 
 

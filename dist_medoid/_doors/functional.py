@@ -8,13 +8,14 @@ from torch import Tensor
 from .._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
 from .._kernels.distances import squared_distances
 from .._kernels.gpu import figures_device
+from .._kernels.weights import weights_of
 from .._reducers.decision import plain_weights
-from .._rules import DistanceRule, Rule, norm
+from .._rules import DistanceRule, Rule
 from .._rules.centered import CenteredClipping
 from .._rules.combining import combine
 from .._rules.distance import medoid
+from .._rules.guard import Guard
 from .._rules.names import resolve_rule, warn_if_unprotected
-from .._watch.outcome import LARGEST_NORM
 
 
 @torch.no_grad()
@@ -55,12 +56,12 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     result = gradients.new_empty(gradients.shape[1])
     if resolved is None:
         blend(gradients, [1 / chunks] * chunks, result)
-    elif isinstance(resolved, norm.NormRule):
+    elif isinstance(resolved, Guard):
         squares = squared_norms(gradients).cpu()
-        if not (finite := squares < LARGEST_NORM**2).any():
+        weights = weights_of(squares, resolved.limits_without_past(squares), strict=resolved.strict)
+        if weights.isnan().any():
             return result.fill_(math.nan)
-        factors = norm.factors(squares, resolved.squared_limit(squares, finite, window=None))
-        blend(gradients, (factors * finite / finite.sum()).tolist(), result)
+        blend(gradients, (weights / chunks).tolist(), result)
     else:
         squares = squared_distances(gradients).cpu()
         weights = plain_weights(squares, chunks, resolved)

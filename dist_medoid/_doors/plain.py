@@ -10,13 +10,14 @@ from torch.autograd import Variable
 from torch.nn.parallel.distributed import _find_tensors
 
 from .._kernels.arithmetic import flat_view
-from .._reducers.brief import Setting
 from .._reducers.buffers import Buffers
+from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
 from .._step.options import Options
 from .._step.stepper import Stepper
 from .accumulation import Accumulation
-from .refusals import check_one_device
+from .output_errors import OutputErrors
+from .refusals import check_one_device, sharded_roots
 from .replicated import replicated_stepper
 from .uncompiled import uncompiled
 
@@ -25,10 +26,12 @@ def open_plain(model: nn.Module, options: Options) -> Stepper:
     parameters = list(model.parameters())
     check_model = partial(check_one_device, parameters)
     stepper = replicated_stepper(None, options, parameters, check_model, alone=True)
-    for key, hook in list(model._forward_hooks.items()):
-        if isinstance(hook, _Door):
-            del model._forward_hooks[key]
-    model.register_forward_hook(_Door(stepper, parameters))
+    door = _Door(stepper, parameters)
+    for entry in dict.fromkeys([model, *sharded_roots(model)]):
+        for key, hook in list(entry._forward_hooks.items()):
+            if isinstance(hook, _Door):
+                del entry._forward_hooks[key]
+        entry.register_forward_hook(door)
     return stepper
 
 
@@ -40,6 +43,7 @@ class _Door:
         self._backward = -1  # the one that is known to end in a step
         if stepper is not None:
             self._accumulation = Accumulation(parameters, stepper, measures=False)
+            self._errors = OutputErrors(stepper)
             self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,7 +74,7 @@ class _Door:
         gradients = [p.grad for p in self._parameters if p.grad is not None]
         if not gradients:  # torch.autograd.grad, or a frozen model
             return
-        self._stepper.begin(Setting())
+        self._stepper.begin(Backward(self._errors.square))
         for index, gradient in enumerate(gradients):
             self._stepper.submit(Bucket(index, (), flat_view(gradient)[None]))
         self._stepper.finish(self._no_buffers, ())

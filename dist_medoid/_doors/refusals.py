@@ -96,9 +96,19 @@ def check_one_device(parameters: Sequence[Tensor]) -> None:
 
 
 def is_sharded(model: nn.Module) -> bool:
+    return bool(sharded_roots(model))
+
+
+def sharded_roots(model: nn.Module) -> list[nn.Module]:
+    """Its outermost FSDP modules. A framework may call those, and never the model itself."""
+    if isinstance(model, _sharded_kinds()):
+        return [model]
+    return list(dict.fromkeys(root for child in model.children() for root in sharded_roots(child)))
+
+
+def _sharded_kinds() -> tuple[type, ...]:
     fsdp = sys.modules.get("torch.distributed.fsdp")  # slow to import, and loaded if in use
-    kinds = () if fsdp is None else (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)
-    return any(isinstance(module, kinds) for module in model.modules())
+    return () if fsdp is None else (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)
 
 
 def check_gradients_are_dense(model: nn.Module) -> None:

@@ -13,12 +13,12 @@ from .._kernels.arithmetic import flat_view
 from .._reducers.alone import Alone
 from .._reducers.centering import Centering, Centre
 from .._reducers.choosing import Choosing
-from .._reducers.guarding import Guarding
+from .._reducers.guarding import ReplicatedGuarding
 from .._reducers.reducer import Averaging, Reducer
 from .._reducers.survey import Survey
 from .._rules.centered import CenteredClipping
+from .._rules.guard import Guard
 from .._rules.names import resolve_rule
-from .._rules.norm import NormRule
 from .._step.options import Options, agree
 from .._step.stepper import Stepper
 
@@ -44,8 +44,10 @@ def replicated_stepper(
         reducer = Alone(wire, layout)
     elif rule is None:
         reducer = Averaging(wire, layout)
-    elif isinstance(rule, NormRule):
-        reducer = Guarding(rule, Survey(wire, layout, sizes), watch_only=options.watch_only)
+    elif isinstance(rule, Guard):
+        reducer = ReplicatedGuarding(
+            rule, Survey(wire, layout, sizes), watch_only=options.watch_only
+        )
     elif isinstance(rule, CenteredClipping):
         exact = EXCHANGES[exchange](wire, layout)
         assert isinstance(exact, Exact)

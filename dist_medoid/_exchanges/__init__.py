@@ -2,7 +2,7 @@
 
 from .._rules import CoordinateRule, Rule
 from .._rules.centered import CenteredClipping
-from .._rules.norm import NormRule
+from .._rules.guard import Guard
 from .._rules.specs import unknown
 from .base import Exchange
 from .exact import AllGather, Sharded
@@ -19,11 +19,11 @@ EXCHANGES: dict[str, type[Exchange]] = {
 _ALLGATHER_LIMIT = 12 << 20
 
 
-def resolve_exchange(name: str, rule: Rule | NormRule | None, gathered_bytes: int = 0) -> str:
+def resolve_exchange(name: str, rule: Rule | Guard | None, gathered_bytes: int = 0) -> str:
     """The exchange to use. `gathered_bytes` is the size of all ranks' gradients together."""
     if name not in ("auto", *EXCHANGES):
         raise ValueError(unknown("exchange", name, ["auto", *EXCHANGES]))
-    if isinstance(rule, NormRule):
+    if isinstance(rule, Guard):
         return "all-reduce"
     if name == "auto":
         return "allgather" if gathered_bytes <= _ALLGATHER_LIMIT else "sharded"
@@ -32,7 +32,7 @@ def resolve_exchange(name: str, rule: Rule | NormRule | None, gathered_bytes: in
     return name
 
 
-def why_no_sketch(rule: Rule | NormRule | None) -> str | None:
+def why_no_sketch(rule: Rule | Guard | None) -> str | None:
     if isinstance(rule, CoordinateRule):
         return (
             "the sketch exchange gives only distances, and this rule works per coordinate; "

@@ -1,4 +1,4 @@
-"""Weighted means by all-reduce: for the `mean` rule, the guards, and the sketch's blends."""
+"""Weighted means by all-reduce: for the `mean` rule, `watch_only`, and the sketch's blends."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from .._kernels.arithmetic import weigh_
 from .wire import Transfers, Wire, wait_for
 
 
-def start_weighted_sum(wire: Wire, bucket: Tensor, weights: Sequence[float] | Tensor) -> Transfers:
+def start_weighted_sum(wire: Wire, bucket: Tensor, weights: Sequence[float]) -> Transfers:
     """Start summing every rank's weighted rows into the bucket's first row."""
     weigh_(bucket, weights)
     return wire.start_all_reduce(bucket[0])

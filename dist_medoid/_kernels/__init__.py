@@ -1,1 +1,1 @@
-"""Passes over whole gradients. They know nothing of rules or ranks."""
+"""Passes over whole gradients. They send nothing, and remember nothing."""

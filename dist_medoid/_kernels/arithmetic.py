@@ -78,6 +78,24 @@ def squared_norm(flats: Sequence[Tensor]) -> Tensor:
     return torch.cat([squared_norms(flat[None]) for flat in flats]).sum(0, keepdim=True)
 
 
+def squared_norm_of_any(values: Tensor) -> Tensor:
+    """The same for a tensor of any shape, dtype and layout, in one read and with no wide copy."""
+    copies = 1.0
+    if hasattr(values, "to_local"):  # a DTensor, whose other parts are taken to be like this one
+        whole, values = values.numel(), values.to_local()
+        copies = whole / max(values.numel(), 1)
+    if values.layout != torch.strided or values.is_nested:
+        values = values._values() if values.is_sparse else values.values()
+    if values.is_complex():
+        values = torch.view_as_real(values.resolve_conj())
+    if values.is_cpu and values.is_contiguous():  # where torch would widen it first
+        square = squared_norms(values.view(1, -1))
+    else:
+        norm = torch.linalg.vector_norm(values, dtype=working_dtype(values))
+        square = norm.to(figures_device(values.device)).double().square().view(1)
+    return square if copies == 1 else square * copies
+
+
 def squared_gaps(rows: Tensor, point: Tensor) -> Tensor:
     """Each row's squared distance from `point`, in float64."""
     total = torch.zeros(len(rows), dtype=torch.float64, device=rows.device)

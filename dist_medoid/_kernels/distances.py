@@ -5,10 +5,11 @@ the M norms. Squares add up over buckets and slices, so parts are measured apart
 path takes differences, not a Gram matrix, which cancels when gradients share a large common part.
 """
 
-from collections.abc import Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.testing import assert_close
 
 from . import gpu, native
 
@@ -31,14 +32,13 @@ def squared_distances(rows: Tensor) -> Tensor:
         blocks = rows.split(block_columns(rows), dim=1)
         parts = [native.squared_distances(block.float().contiguous()) for block in blocks]
         return torch.stack(parts).sum(0)
-    squares = gpu.try_kernel(rows, reference=with_torch)
+    squares = _try_triton(rows)
     return with_torch(rows) if squares is None else squares
 
 
-def warm_up(device: torch.device, kinds: Iterable[tuple[int, torch.dtype]]) -> None:
-    """Compile and check the GPU's kernel for these numbers of rows and dtypes, which takes time."""
-    for count, dtype in kinds:
-        gpu.try_kernel(torch.zeros(count, 16, dtype=dtype, device=device), reference=with_torch)
+def warm_up(device: torch.device, dtype: torch.dtype, count: int) -> None:
+    """Compile and check the GPU's kernel for `count` rows, which takes time."""
+    _try_triton(torch.zeros(count, 16, dtype=dtype, device=device))
 
 
 def describe_kernel(device: torch.device) -> str:
@@ -50,7 +50,7 @@ def describe_kernel(device: torch.device) -> str:
             else f"C, {native.LEVELS[native.level]}"
         )
     probe = torch.zeros(4, 16, device=device)
-    return "torch" if gpu.try_kernel(probe, reference=with_torch) is None else "Triton"
+    return "torch" if _try_triton(probe) is None else "Triton"
 
 
 def with_torch(rows: Tensor) -> Tensor:
@@ -76,3 +76,27 @@ def unpack(squares: Tensor, chunks: int) -> tuple[Tensor, Tensor]:
     above = torch.ones(chunks, chunks, dtype=torch.bool, device=roots.device).triu_(1)
     distances = roots.new_zeros(chunks, chunks).masked_scatter_(above, roots)
     return distances + distances.T, roots[-chunks:]
+
+
+def _try_triton(rows: Tensor) -> Tensor | None:
+    if rows.stride(1) != 1:
+        return None
+    kind = rows.device, rows.dtype, len(rows)
+    return gpu.attempt(("distances", *kind), partial(_with_triton, rows), partial(_check, *kind))
+
+
+def _with_triton(rows: Tensor) -> Tensor:
+    from .triton_distances import squared_distances
+
+    return squared_distances(rows)
+
+
+def _check(device: torch.device, dtype: torch.dtype, count: int) -> None:
+    """This also compiles both variants: for rows of whole 16 bytes, and for others."""
+    columns = max(1 << 17 >> count.bit_length(), 32)
+    values = torch.randn(count, columns, generator=torch.Generator().manual_seed(0), device="cpu")
+    hard = values.clone()
+    hard[-1], hard[0, 9], hard[count // 2, -1] = 0, min(torch.finfo(dtype).max, 1e38), torch.nan
+    for rows in (values.to(device, dtype), hard.to(device, dtype)):
+        for part in (rows, rows[:, :-1]):
+            assert_close(_with_triton(part), with_torch(part), rtol=2e-6, atol=0, equal_nan=True)

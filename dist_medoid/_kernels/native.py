@@ -32,6 +32,7 @@ def _load() -> ctypes.CDLL | None:
         library.square_then_scale.restype = c_double
         library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
         library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
+        library.weights.argtypes = (*[pointer] * 5, *[c_double] * 3, pointer)
     return library
 
 
@@ -91,6 +92,14 @@ def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None
         library.blend(level, starts, weights, len(terms), start, stop, out.data_ptr())
 
     _share(add_up, len(out), work_a_column=len(terms))
+
+
+def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence[float]) -> Tensor:
+    """The `tensors` are contiguous, and the result is shaped like the last. See weights.py."""
+    assert _library is not None
+    figures, addresses = torch.empty_like(tensors[-1]), (tensor.data_ptr() for tensor in tensors)
+    _library.weights(*addresses, (c_int64 * len(setup))(*setup), *constants, figures.data_ptr())
+    return figures
 
 
 def _share(

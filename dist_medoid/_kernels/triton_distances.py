@@ -16,7 +16,7 @@ import triton.language as tl
 from torch import Tensor
 
 BLOCK, BLOCKS_A_SPAN = 512, 16  # few float32 additions in a row keep the error under 1e-6
-_PROGRAMS = 2048  # several for each processor of the largest card
+PROGRAMS = 2048  # several for each processor of the largest card
 
 
 @triton.jit
@@ -105,14 +105,17 @@ def squared_distances(rows: Tensor) -> Tensor:
     (count, columns), fixed = rows.shape, constants(len(rows), rows.dtype)
     tiles = _tiles(count, fixed["TILE"], rows.device)
     spans = triton.cdiv(columns, BLOCK * BLOCKS_A_SPAN)
-    shares = max(min(spans, _PROGRAMS // len(tiles)), 1)
+    shares = max(min(spans, PROGRAMS // len(tiles)), 1)
     partial_sums = rows.new_empty(shares, count * (count + 1) // 2, dtype=torch.float64)
-    stride, unit = rows.stride(0) * (count > 1), 16 // rows.itemsize
-    unit = 1 if stride % unit or columns % unit or rows.data_ptr() % 16 else unit
-    distances_kernel[len(tiles), shares](
-        rows, tiles, partial_sums, count, stride // unit, columns // unit, unit, **fixed
-    )
+    distances_kernel[len(tiles), shares](rows, tiles, partial_sums, count, *unit_of(rows), **fixed)
     return partial_sums.sum(0)
+
+
+def unit_of(rows: Tensor) -> tuple[int, int, int]:
+    """The stride and the columns in some unit, and that unit: 16 bytes' worth if they allow it."""
+    stride, columns, unit = rows.stride(0) * (len(rows) > 1), rows.shape[1], 16 // rows.itemsize
+    unit = 1 if stride % unit or columns % unit or rows.data_ptr() % 16 else unit
+    return stride // unit, columns // unit, unit
 
 
 @lru_cache(maxsize=16)

@@ -6,7 +6,8 @@ import torch
 
 from .._exchanges.wire import start_download
 from .._kernels.arithmetic import squared_norm
-from .._watch.outcome import LARGEST_NORM, Findings, Step, Verdict
+from .._kernels.weights import LARGEST_NORM
+from .._watch.outcome import Findings, Step, Verdict
 from .buffers import Buffers, Snapshot
 from .reducer import Bucket, LateStep, Reducer
 
@@ -16,7 +17,7 @@ class Alone(Reducer):
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         norms = squared_norm([bucket.rows[0] for bucket in buckets]).sqrt()
-        scale = self.brief.loss_scale
+        scale = self.context.loss_scale
         download = start_download(norms if scale is None else norms / scale)
 
         def read() -> Step:

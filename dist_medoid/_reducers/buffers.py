@@ -129,7 +129,7 @@ class Buffers:
         if not any(self._agreed.forms):
             return
         agreed, own, (falls_back, instead) = self._agreed, self.live(), fallback
-        offered = torch.stack([agreed.pack_what_fits(offer) for offer in offers])
+        offered = torch.stack([agreed.pack_what_fits(offer) for offer in offers or [own]])
         # A sum of bytes, all but one of them zero, is a broadcast whose source the device picks.
         taken = wire.sum_everywhere((offered * is_source[:, None, None]).sum(0, dtype=torch.uint8))
         values, filled = agreed.pack_what_fits(instead or own).where(falls_back, taken)

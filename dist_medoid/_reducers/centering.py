@@ -11,8 +11,8 @@ from .._exchanges.exact import Exact
 from .._kernels.arithmetic import squared_gaps, working_dtype
 from .._rules.centered import CenteredClipping
 from .._watch.outcome import Findings, Step
-from .brief import Brief
 from .choosing import Choosing, Deciding
+from .context import StepContext
 from .reducer import Bucket
 from .survey import Members, Survey
 
@@ -80,13 +80,17 @@ class Centered(Deciding):
     rule: CenteredClipping
     centre: Centre
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
-        setting, scale = brief.setting, brief.loss_scale
-        accumulating = setting.accumulating
-        if setting.joinable:  # a rank that has joined knows neither
+    def warm_up(self, dtype: torch.dtype) -> None:
+        for kind in {dtype, torch.promote_types(dtype, torch.float32)}:  # the gaps are widened
+            super().warm_up(kind)
+
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
+        backward, scale = context.backward, context.loss_scale
+        accumulating = backward.accumulating
+        if backward.joinable:  # a rank that has joined knows neither
             own = torch.tensor([0.0 if scale is None else scale.item(), accumulating])
-            agreed = self.wire.gather_everywhere(own.to(self.wire.device) * (not setting.absent))
+            agreed = self.wire.gather_everywhere(own.to(self.wire.device) * (not backward.absent))
             scale = None if scale is None else agreed[:, 0].max()
             accumulating = bool(agreed[:, 1].any())
         self.centre.begin(None if scale is None else scale.squeeze(), accumulating=accumulating)

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
+from .._exchanges.sketch import Sketch
 from .._exchanges.wire import Transfers, start_download
+from .._kernels import distances
 from .._rules import Rule
 from .._watch.outcome import Findings, Step
-from .brief import Brief
 from .buffers import Buffers, Snapshot
+from .context import StepContext
 from .decision import decide, decode, encode, packet_size
 from .reducer import Bucket, Reducer
 from .survey import Survey
@@ -21,18 +23,26 @@ from .survey import Survey
 class Deciding(Reducer):
     """What these rules do with the measurements, on any front door."""
 
+    sketches = False  # which are what it then compares
+
     def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(survey.wire, survey.layout)
         self.rule, self.survey, self.watch_only = rule, survey, watch_only
         self.selected: int | None = None
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
+    def warm_up(self, dtype: torch.dtype) -> None:
+        super().warm_up(dtype)
+        distances.warm_up(
+            self.wire.device, torch.float64 if self.sketches else dtype, self.layout.chunks
+        )
+
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
         self.survey.begin()
 
     def conclude(self, squares: Tensor | None) -> Step:
         """Decide for the whole step. `squares` matters on the root only."""
-        ballots = self.wire.gather_on_root(self.survey.ballot(self.brief))
+        ballots = self.wire.gather_on_root(self.survey.ballot(self.context))
 
         def download() -> tuple[Tensor, Findings]:
             assert squares is not None
@@ -76,25 +86,25 @@ class Deciding(Reducer):
 
     def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.brief.seed)
-            return decide(squares, self.rule, findings, self.brief.standing, absent)
+            torch.default_generator.manual_seed(self.context.seed)
+            return decide(squares, self.rule, findings, self.context.suspicions, absent)
 
     def _absent_ranks(self) -> list[int]:
-        setting = self.brief.setting
-        if not setting.joinable:
+        backward = self.context.backward
+        if not backward.joinable:
             return []
-        own = torch.full((1,), int(setting.absent), device=self.wire.device)
+        own = torch.full((1,), int(backward.absent), device=self.wire.device)
         return self.wire.gather_everywhere(own).flatten().nonzero().flatten().tolist()
 
 
 class Choosing(Deciding):
     def __init__(self, rule: Rule, survey: Survey, exchange: Exchange, *, watch_only: bool) -> None:
         super().__init__(rule, survey, watch_only=watch_only)
-        self._exchange = exchange
+        self._exchange, self.sketches = exchange, isinstance(exchange, Sketch)
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
-        self._exchange.begin(brief.seed)
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
+        self._exchange.begin(context.seed)
 
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
         self.survey.sample(bucket.members, bucket.rows[turn])

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._kernels.distances import unpack
+from .._kernels.weights import LARGEST_NORM, must_be_passed_on
 from .._rules import DistanceRule, Rule
 from .._rules.distance import find_inliers, find_medoid
 from .._rules.names import Habit, habit_of
-from .._watch.health import Standing
-from .._watch.outcome import LARGEST_NORM, Findings, Step, Verdict
-from .._watch.overflows import must_be_passed_on
-from .brief import mask_of
+from .._watch.health import Suspicions
+from .._watch.outcome import Findings, Step, Verdict
+from .context import flags_of
 
 _CPU = torch.device("cpu")
 
@@ -26,7 +26,7 @@ def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
 
 
 def decide(
-    squares: Tensor, rule: Rule, findings: Findings, standing: Standing, absent: Collection[int]
+    squares: Tensor, rule: Rule, findings: Findings, suspicions: Suspicions, absent: Collection[int]
 ) -> Step:
     """`rule` as training needs it: see `_weigh`."""
     chunks = len(findings.agreement)
@@ -39,9 +39,7 @@ def decide(
     left_out: list[int] = []
 
     if findings.loss_scale and must_be_passed_on(
-        verdicts == Verdict.NON_FINITE,
-        chunks - len(absent),
-        *(mask_of(those, chunks, _CPU) for those in (standing.overflowing, standing.broken)),
+        verdicts == Verdict.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
     ):
         usable = []
     if usable:
@@ -54,7 +52,7 @@ def decide(
 
         if habit_of(rule) is Habit.TRIMS and findings.accumulating:
             zeros = []  # counting them unread would shrink the earlier results
-        weights, judged, left_out = _weigh(rule, distances, usable, zeros, standing)
+        weights, judged, left_out = _weigh(rule, distances, usable, zeros, suspicions)
         among = distances[judged][:, judged]
         scores[judged] = among.sum(1)
         selected = judged[find_medoid(among)]
@@ -75,7 +73,7 @@ def decide(
 
 
 def _weigh(
-    rule: Rule, distances: Tensor, usable: list[int], zeros: list[int], standing: Standing
+    rule: Rule, distances: Tensor, usable: list[int], zeros: list[int], suspicions: Suspicions
 ) -> tuple[Tensor, list[int], list[int]]:
     """The weights, the chunks that the rule was shown, and the suspects that were left out.
 
@@ -87,21 +85,21 @@ def _weigh(
         chosen = [chunk for chunk in usable if chunk in suspects]
         return chosen if 2 * len(chosen) < len(usable) and _without(usable, chosen, zeros) else []
 
-    habit, left_out = habit_of(rule), may_leave_out(standing.excluded)
+    habit, left_out = habit_of(rule), may_leave_out(suspicions.excluded)
     judged, zeros = _without(usable, left_out), _without(zeros, left_out)
     if habit is not Habit.UNKNOWN and (habit is not Habit.TRIMS or 2 * len(zeros) >= len(judged)):
         judged = _without(judged, zeros)
     weights = _weights(rule, distances, judged)
 
-    if isinstance(rule, DistanceRule) and (zeros or standing.small):
-        with_small = may_leave_out({*left_out, *standing.small}) or left_out
+    if isinstance(rule, DistanceRule) and (zeros or suspicions.small):
+        with_small = may_leave_out({*left_out, *suspicions.small}) or left_out
         winners = (weights == weights.max()).nonzero().flatten().tolist()
         if not _without(winners, zeros, with_small):
             judged, left_out = _without(judged, zeros, with_small), with_small
             weights = _weights(rule, distances, judged)
 
     if habit is Habit.PICKS and len(judged) == 2:  # they always tie
-        weights.zero_()[min(judged, key=standing.last_chosen.__getitem__)] = 1
+        weights.zero_()[min(judged, key=suspicions.last_chosen.__getitem__)] = 1
     elif habit in (Habit.AVERAGES, Habit.TRIMS) and (hidden := _without(zeros, judged)):
         # They add nothing to the sum, but count in the mean, as they do under stock DDP.
         kept = int(weights.count_nonzero())

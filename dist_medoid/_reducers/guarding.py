@@ -1,45 +1,94 @@
-"""The guards: weigh each bucket by its norm as soon as it is ready, then run the stock sum."""
+"""The guards: weigh each bucket as soon as it is ready, then run the stock sum."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, start_download, wait_for
+from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
-from .._rules.norm import NormRule
-from .._watch.outcome import Step
-from .brief import Brief
+from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Setup
+from .._rules.guard import Floats, Guard
+from .._watch.outcome import Findings, Step, Verdict
 from .buffers import Buffers, Snapshot
+from .context import StepContext, flags_of
 from .history import History
 from .reducer import Bucket, LateStep, Reducer
 from .survey import Members, Survey
-from .weighing import Weighing
+
+_OUTLIER_FACTOR = 1 / 2
 
 
-class Weighed(Reducer):
-    """What the guards do around the weighing, on any front door."""
+class Guarding(Reducer):
+    """On any front door. Every rank gets the same figures, and works out the same weights."""
 
-    def __init__(self, rule: NormRule, survey: Survey, *, watch_only: bool) -> None:
+    def __init__(self, rule: Guard, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(survey.wire, survey.layout)
-        self._rule, self.survey, self.watch_only = rule, survey, watch_only
-        self._history = History(self.layout.chunks)
+        wire, layout = self.wire, self.layout
+        self._rule, self.survey = rule, survey
+        self._history = History(layout.chunks)
+        self._setup = Setup(
+            wire.size, layout.turns, layout.pooled, wire.rank, rule.strict, applies=not watch_only
+        )
+        shape = len(Figures._fields), layout.chunks
+        self._no_figures = torch.zeros(shape, dtype=torch.float64, device=wire.device)
+        self._no_scale = self._no_figures.new_ones(1)
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
+    def warm_up(self, dtype: torch.dtype) -> None:
+        super().warm_up(dtype)
+        weights.warm_up(self.wire.device, dtype, self._setup)
+
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
         self.survey.begin()
-        self.weighing = Weighing(self._rule, self.wire, self.layout, self._history, brief)
+        backward, device = context.backward, self.wire.device
+        self._setup = self._setup._replace(
+            counts_absent=backward.absent_count,
+            accumulating=backward.accumulating,
+            scaled=context.loss_scale is not None,
+        )
+        known, limits = self._history.limits(self._rule, without=context.suspicions.excluded)
+        uploaded = torch.from_numpy(limits).to(device, non_blocking=True)
+        self._limits = dict(zip(map(frozenset, known), uploaded.unbind(), strict=True))
+        self._flags = flags_of(context.suspicions, self.layout.chunks).to(device, non_blocking=True)
+        self._buckets: list[Members] = []
+        self._figures: list[Tensor] = []
+        self._errors: list[Tensor] = []  # all are kept, since the side stream reads them
+
+    def weigh_(
+        self, members: Members, rows: Tensor, divisor: int, squares: Tensor, errors: list[Tensor]
+    ) -> None:
+        """Replace the first of `rows` with their weighted sum over `divisor`. A collective."""
+        self._errors += errors
+        if self.context.backward.absent:
+            squares = torch.full_like(squares, ABSENT)
+        scale = self._no_scale if self.context.loss_scale is None else self.context.loss_scale
+        gathered = self.wire.gather_everywhere(torch.cat([squares, *errors, scale]))
+        if (limits := self._limits.get(frozenset(members))) is None:
+            limits = self._rule.first_limits(*weights.by_chunk(gathered, self._setup))
+        before = self._figures[-1] if self._figures else self._no_figures
+        self._buckets.append(members)
+        self._figures.append(
+            weights.apply_weights_(
+                rows, divisor, gathered, limits, self._flags, before, self._setup
+            )
+        )
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
-        ballots = self.wire.gather_everywhere(self.survey.ballot(self.brief))
-        download = start_download(self.weighing.figures(), self.survey.share(ballots))
-        weighing = self.weighing
+        ballots = self.wire.gather_everywhere(self.survey.ballot(self.context))
+        self._all_figures, members = torch.stack(self._figures), self._buckets
+        download = start_download(self._all_figures, self.survey.share(ballots))
 
         def read() -> Step:
             figures, counted = download()
-            return weighing.conclude(figures, self.survey.read(counted))
+            measured = figures.numpy()[:, :2]  # the squares and the errors
+            usable = (measured > 0) & (measured < LARGEST_NORM**2)
+            self._history.add(members, np.sqrt(np.where(usable, measured, 0)))
+            return _describe(figures.numpy(), self.survey.read(counted))
 
         return read
 
@@ -50,29 +99,39 @@ class Weighed(Reducer):
             buffers.restore(after[0])
         if not buffers:
             return
-        discarded, selected, spoiled = self.weighing.standing()
+        least = Figures(*self._all_figures.amin(0))
+        spoiled = least.factors * least.counted < 1
+        discarded = least.weights[0].isnan()
         if spoiled.is_cpu and not (after or spoiled.any()):
             return
+        selected = least.weights.masked_fill(least.squares < 0, 0).argmax()
         sources = rank + layout.ranks * torch.arange(layout.turns, device=self.wire.device)
         buffers.adopt(
             self.wire,
-            offers=after or [buffers.live()],
+            offers=after,
             is_source=sources == selected * layout.pooled,
             wanted=layout.own_chunks(spoiled, rank)[0] | discarded | bool(after),
             fallback=(discarded, before),
         )
 
     def history(self) -> dict[str, Any]:
-        return {"norms": self._history.save()}
+        return self._history.save()
 
     def load_history(self, history: dict[str, Any]) -> None:
-        self._history.load(history.get("norms", []))
+        self._history.load(history)
 
 
-class Guarding(Weighed):
+class ReplicatedGuarding(Guarding):
+    """For a model that every rank holds whole."""
+
     _just_loaded = False
 
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
+        self._by_turn: dict[int, Tensor] = {}
+
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
+        self._by_turn[turn] = self.context.backward.error_square()
         # Not on the wire's thread: ranks must start their collectives in one order.
         with self.wire.on_side_stream():
             self.survey.sample(bucket.members, bucket.rows[turn])
@@ -92,16 +151,14 @@ class Guarding(Weighed):
         self._just_loaded = True
 
     def _reduce(self, members: Members, rows: Tensor) -> Transfers:
-        share = 1 / self.layout.sources
-        if rows.is_cpu and len(rows) == 1 and not self.brief.setting.joinable:
-            # Stock DDP's division rides along, so a healthy bucket is read once. A GPU can't skip
-            # the second pass, since its host doesn't know that the weight is 1.
-            squares, share = squared_norms(rows, then_times=share), 1
+        divisor = self.layout.sources
+        if rows.is_cpu and len(rows) == 1 and not self.context.backward.joinable:
+            # Stock DDP's division rides along, so a healthy bucket is read once.
+            squares, divisor = squared_norms(rows, then_times=1 / divisor), 1
         else:
             squares = squared_norms(rows)
-        weights = self.weighing.own_weights(members, squares)
-        shares = [share] * len(rows) if self.watch_only else weights * share
-        return start_weighted_sum(self.wire, rows, shares)
+        self.weigh_(members, rows, divisor, squares, list(self._by_turn.values()))
+        return self.wire.start_all_reduce(rows[0])
 
     def _stored_parts(self, members: Members) -> list[Members]:
         """The stored buckets that make up this one, unless it is one of them."""
@@ -121,3 +178,25 @@ class Guarding(Weighed):
             wait_for(self._reduce(part, rows))
             results = rows[0].split([self.survey.sizes[member] for member in part])
             torch._foreach_copy_([by_member[member][0] for member in part], results)
+
+
+def _describe(by_bucket: Floats, findings: Findings) -> Step:
+    """A chunk's least factor and weight in any bucket stand for the step."""
+    least, last = Figures(*by_bucket.min(0)), Figures(*by_bucket[-1])
+    absent, discarded = least.squares < 0, math.isnan(least.weights[0])
+    verdicts = np.where(least.factors < _OUTLIER_FACTOR, Verdict.OUTLIER, Verdict.INLIER)
+    verdicts[~(last.totals < LARGEST_NORM**2)] = Verdict.NON_FINITE
+    verdicts[absent] = Verdict.ABSENT
+    shares = np.where(discarded | absent, 0, least.weights / len(absent))
+    left_out = (verdicts <= Verdict.OUTLIER) & (least.counted == 0)
+    return Step(
+        selected=None if discarded else int(shares.argmax()),
+        discarded=discarded,
+        norms=torch.from_numpy(np.sqrt(np.maximum(last.totals, 0))),
+        weights=torch.from_numpy(shares),
+        excluded=tuple(np.flatnonzero(left_out).tolist()),
+        _verdicts=tuple(map(Verdict, verdicts.tolist())),
+        _factors=tuple(np.where(verdicts == Verdict.NON_FINITE, 0, least.factors).tolist()),
+        _findings=findings,
+        _errors=tuple(np.sqrt(np.where(last.errors == 0, np.nan, last.errors)).tolist()),
+    )

@@ -5,15 +5,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._exchanges.base import Layout
 from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, Wire
+from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
 from .._watch.outcome import Step
-from .brief import Brief
 from .buffers import Buffers, Snapshot
+from .context import StepContext
 from .survey import Members
 
 LateStep = Callable[[], Step]  # waits for the device
@@ -29,14 +31,18 @@ class Bucket:
 class Reducer(ABC):
     """One step is `begin`, `submit` for each bucket and turn, `finish`, and `settle_buffers`."""
 
-    brief: Brief
+    context: StepContext
 
     def __init__(self, wire: Wire, layout: Layout) -> None:
         self.wire, self.layout = wire, layout
         self.equal_shares = [1 / layout.sources] * layout.turns
 
-    def begin(self, brief: Brief) -> None:
-        self.brief = brief
+    def warm_up(self, dtype: torch.dtype) -> None:
+        """Build the GPU's kernels for gradients of `dtype`, so that no step has to."""
+        distances.warm_up(self.wire.device, dtype, count=1)  # for norms
+
+    def begin(self, context: StepContext) -> None:
+        self.context = context
 
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
         """Start on one row. Any transfers that are returned complete the bucket by themselves."""

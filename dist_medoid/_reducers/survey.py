@@ -16,7 +16,7 @@ from torch import Tensor
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire
 from .._watch.outcome import Findings
-from .brief import Brief
+from .context import StepContext
 
 _VOTES, _FEWEST_VOTES, _VOTES_IN_ALL = 8192, 1024, 1 << 19  # with many chunks, fewer will do
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no tensor's shape
@@ -58,12 +58,14 @@ class Survey:
             self._places[members] = self._locate(members)
         self._samples.append(flat.index_select(0, self._places[members]))
 
-    def ballot(self, brief: Brief) -> Tensor:
+    def ballot(self, context: StepContext) -> Tensor:
         """This rank's answers as bytes, to be gathered."""
-        setting = brief.setting
-        added = self._unknown if setting.added_square is None else setting.added_square()
+        backward = context.backward
+        added = self._unknown if backward.added_square is None else backward.added_square()
         # A joined rank's loss scale is stale.
-        scale = self._unknown if brief.loss_scale is None or setting.absent else brief.loss_scale
+        scale = (
+            self._unknown if context.loss_scale is None or backward.absent else context.loss_scale
+        )
         votes = torch.cat(self._samples).sign_().to(torch.int8)
         return torch.cat([added.view(torch.int8), scale.view(torch.int8), votes])
 

@@ -11,7 +11,7 @@ from . import CoordinateRule, DistanceRule, Rule
 from . import coordinate as by_coordinate
 from . import distance as by_distance
 from .centered import CenteredClipping, equal_shares
-from .norm import GUARD, GUARD_STRICT, NormRule
+from .guard import Guard
 from .specs import parse_spec
 
 
@@ -37,12 +37,12 @@ _BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], Habit, dict[str, t
     "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, Habit.TRIMS, {"faulty": int}),
 }
 RULE_OPTIONS = {name: options for name, (*_, options) in _BUILT_IN.items()}
-_BY_NORM = {"guard": GUARD, "guard-strict": GUARD_STRICT}
-RULE_OPTIONS |= {name: {} for name in (*_BY_NORM, "mean")}
+_GUARDS = {"guard": Guard(), "guard-strict": Guard(strict=True)}
+RULE_OPTIONS |= {name: {} for name in (*_GUARDS, "mean")}
 RULE_OPTIONS["centered-clipping"] = {"radius": float}
 
 
-def resolve_rule(rule: str | Rule, chunks: int) -> Rule | NormRule | None:
+def resolve_rule(rule: str | Rule, chunks: int) -> Rule | Guard | None:
     """The rule that a user named; None for `mean`, which neither measures nor chooses."""
     if isinstance(rule, Rule):
         return rule
@@ -56,7 +56,7 @@ def resolve_rule(rule: str | Rule, chunks: int) -> Rule | NormRule | None:
             raise ValueError(f"radius in {rule!r} must be above 0")
         return CenteredClipping(equal_shares, radius)
     if name not in _BUILT_IN:
-        return _BY_NORM.get(name)
+        return _GUARDS.get(name)
     if not 0 <= 2 * options.get("faulty", 0) < chunks:
         raise ValueError(f"faulty in {rule!r} must be from 0 to under half of {chunks} chunks")
     if options.get("multiple", 1) < 1:
@@ -81,7 +81,7 @@ def describe_rule(rule: str | Rule) -> str:
 
 
 def warn_if_unprotected(rule: str | Rule, chunks: int) -> None:
-    if isinstance(resolve_rule(rule, chunks), NormRule | CenteredClipping):
+    if isinstance(resolve_rule(rule, chunks), Guard | CenteredClipping):
         if chunks < 2:
             warnings.warn(
                 "one chunk has no other to be compared with (M = 1), only its own past steps",

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
-from .._kernels.distances import warm_up
-from .._reducers.brief import Brief, Setting
 from .._reducers.buffers import Buffers, Snapshot
 from .._reducers.choosing import Deciding
+from .._reducers.context import Backward, StepContext
+from .._reducers.guarding import Guarding
 from .._reducers.reducer import Averaging, Bucket, LateStep, Reducer
+from .._rules.guard import Guard
 from .._rules.names import resolve_rule
-from .._rules.norm import NormRule
 from .._watch.health import ChunkHealth, Health, SuspectRankError, SuspectRankWarning
 from .._watch.outcome import Step
 from .._watch.wins import Wins
@@ -45,14 +45,16 @@ class Stepper:
         rule = resolve_rule(options.rule, options.chunks)
         self._measures = rule is not None
         self.protects = self._measures and not options.watch_only
+        self.uses_errors = isinstance(reducer, Guarding)
         if self._measures or options.clip is not None:
-            warm_up(self.wire.device, self._measured(dtypes))
+            for dtype in dtypes:
+                reducer.warm_up(dtype)
         chunks = []
         for chunk in range(options.chunks):
             places = sorted(place for rank in self.layout.ranks_of(chunk) for place in homes[rank])
             ranks, hosts = zip(*places, strict=True)
             chunks.append(ChunkHealth(ranks, tuple(dict.fromkeys(hosts))))
-        by_itself = isinstance(rule, NormRule) and rule.strict
+        by_itself = isinstance(rule, Guard) and rule.strict
         excludes = self.protects and (options.on_suspect == "exclude" or by_itself)
         self._health = Health(chunks, excludes=excludes)
         self.steps = 0
@@ -77,7 +79,7 @@ class Stepper:
         self._catch_up()
         return self._health
 
-    def begin(self, setting: Setting) -> None:
+    def begin(self, backward: Backward) -> None:
         if self._measures:
             _check_not_capturing(self.wire.device)
         self.wire.join_background()  # in case the last step was abandoned
@@ -89,8 +91,8 @@ class Stepper:
             loss_scale = scaler.scale(torch.ones(1, device=self.wire.device)).double()
         seed = zlib.crc32(f"{self.options.seed}/{self.steps}".encode())
         # Every rank has read the last step by here, whether or not its user did so earlier.
-        self._brief = Brief(setting, self.health.standing(), seed, loss_scale)
-        self._reducer.begin(self._brief)
+        self._context = StepContext(backward, self.health.suspicions(), seed, loss_scale)
+        self._reducer.begin(self._context)
 
     def submit(self, bucket: Bucket, turn: int = 0) -> None:
         """Start on one row. The bucket is complete after `finish`."""
@@ -156,18 +158,10 @@ class Stepper:
                 stacklevel=3,
             )
 
-    def _measured(self, dtypes: Collection[torch.dtype]) -> set[tuple[int, torch.dtype]]:
-        """The rows and dtypes whose distances a step can take: norms, and then pairs of chunks."""
-        kinds = {(1, dtype) for dtype in (*dtypes, torch.float32)}
-        if isinstance(self._reducer, Deciding):
-            compared = [torch.float64] if self.exchange == "sketch" else dtypes
-            kinds |= {(self.layout.chunks, dtype) for dtype in compared}
-        return kinds
-
     def _clip(self) -> Tensor | None:
         if self.options.clip is None:
             return None
-        (results, part), loss_scale = self._reducer.results(self._buckets), self._brief.loss_scale
+        (results, part), loss_scale = self._reducer.results(self._buckets), self._context.loss_scale
         # In units of the unscaled gradient, and summed so that all ranks get one value.
         part = part if loss_scale is None else part / loss_scale**2
         return clip_(results, self.wire.sum_everywhere(part), self.options.clip)

@@ -51,7 +51,7 @@ class Evidence:
         # An all-zero chunk has no direction, and could be neither the largest nor flagged.
         moving = finite & (norms > 0)
         if moving.any():
-            usual, usual_agreement = _median(norms[moving]), _median(agreement[moving])
+            usual, usual_agreement = median(norms[moving]), median(agreement[moving])
             apart = usual_agreement - agreement > _AGREEMENT_GAP * abs(usual_agreement)
             # More samples make a summed loss's gradient larger, as a fault does, but also less
             # noisy. So a chunk that keeps agreeing best with the others may be somewhat larger.
@@ -112,7 +112,7 @@ class Evidence:
         self._sums[sign] = np.minimum(np.maximum(sums, 0), self._threshold)
 
 
-def _median(values: Floats) -> float:
+def median(values: Floats) -> float:
     ordered = np.sort(values)  # several times quicker than np.median on so few
     return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 

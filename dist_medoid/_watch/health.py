@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .attribution import Attribution
 from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask
 from .outcome import Step, Verdict
 from .overflows import Overflows
@@ -55,7 +56,7 @@ class ChunkHealth:
 
 
 @dataclass(frozen=True)
-class Standing:
+class Suspicions:
     """What the past steps say of the chunks. The same on every rank."""
 
     excluded: tuple[int, ...] = ()
@@ -74,7 +75,7 @@ class Health:
         self.overflows = Overflows()
         self.excluded: tuple[int, ...] = ()
         self.suspects: list[int] = []
-        self._evidence = Evidence(len(chunks))
+        self._evidence, self._attribution = Evidence(len(chunks)), Attribution(len(chunks))
         self._recent = np.zeros((WINDOW, len(chunks)), np.bool_)
         self._last_flag = ["distant"] * len(chunks)
         self._last_chosen = [0] * len(chunks)
@@ -108,6 +109,8 @@ class Health:
             # A guard can limit most chunks at once, which is none's fault.
             if outliers.sum() <= max((finite.sum() - 1) // 2, finite.sum() == 2):
                 flagged |= outliers
+        if step._errors:
+            self._attribution.add(norms, np.array(step._errors))
         self.observe(norms, findings.agreement.numpy(), finite=finite, flagged=flagged)
 
     def observe(self, norms: Floats, agreement: Floats, *, finite: Mask, flagged: Mask) -> None:
@@ -115,13 +118,13 @@ class Health:
         self._evidence.add(norms, agreement, finite=finite, flagged=flagged)
         self._judge()
 
-    def standing(self) -> Standing:
+    def suspicions(self) -> Suspicions:
         opposed, small = (
             tuple(index for index in self.suspects if sign in self.chunks[index].signs)
             for sign in ("opposed", "smaller")
         )
         overflowing, broken = self.overflows.persistent, self.overflows.broken
-        return Standing(
+        return Suspicions(
             self.excluded, opposed, small, overflowing, broken, tuple(self._last_chosen)
         )
 
@@ -139,7 +142,7 @@ class Health:
         )
         if len(self.chunks) == 2:
             advice = f"Of two chunks, either may be the odd one. {advice}"
-        return "\n".join([*(_describe(self.chunks[index], index, steps) for index in due), advice])
+        return "\n".join([*(self._describe(index, steps) for index in due), advice])
 
     def cleared(self) -> "Health":
         """The same chunks, with no past."""
@@ -178,6 +181,25 @@ class Health:
         self.suspects = list(range(len(self.chunks)))  # so that all are judged afresh
         self._judge()
 
+    def _describe(self, index: int, steps: int) -> str:
+        chunk = self.chunks[index]
+        seen = " and ".join(_SEEN[sign] for sign in chunk.signs if sign in _SEEN)
+        if "intermittent" in chunk.signs:
+            seen += ", in an intermittent way"
+        counts = {"non-finite": chunk.non_finite, "an outlier": chunk.outlier}
+        if tally := " and ".join(
+            f"{what} {count} times" for what, count in counts.items() if count
+        ):
+            seen += f"; in {steps} steps it was {tally}"
+        text = f"{name_of(chunk, index)} keeps standing out: its gradient is {seen}."
+        if {"larger", "smaller"}.intersection(chunk.signs):
+            text += self._attribution.explain(index)
+        if chunk.excluded:
+            return f"{text} It is left out until it recovers."
+        if "smaller" in chunk.signs:
+            return f"{text} A rule that would pick it for that passes over it."
+        return text
+
     def _judge(self) -> None:
         flags = self._recent.sum(0)
         persistent = flags >= THRESHOLD
@@ -214,21 +236,6 @@ def name_of(chunk: ChunkHealth, index: int) -> str:
     if last - first >= len(chunk.ranks):
         ranks = f"ranks {', '.join(map(str, chunk.ranks))}"
     return f"{ranks} on {', '.join(chunk.hosts)} (chunk {index})"
-
-
-def _describe(chunk: ChunkHealth, index: int, steps: int) -> str:
-    seen = " and ".join(_SEEN[sign] for sign in chunk.signs if sign in _SEEN)
-    if "intermittent" in chunk.signs:
-        seen += ", in an intermittent way"
-    counts = {"non-finite": chunk.non_finite, "an outlier": chunk.outlier}
-    if tally := " and ".join(f"{what} {count} times" for what, count in counts.items() if count):
-        seen += f"; in {steps} steps it was {tally}"
-    text = f"{name_of(chunk, index)} keeps standing out: its gradient is"
-    if chunk.excluded:
-        return f"{text} {seen}. It is left out until it recovers."
-    if "smaller" in chunk.signs:
-        return f"{text} {seen}. A rule that would pick it for that passes over it."
-    return f"{text} {seen}."
 
 
 def _indices(mask: Mask) -> list[int]:

@@ -6,8 +6,6 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-LARGEST_NORM = 1e150  # beyond it, squared distances overflow float64
-
 
 class Verdict(IntEnum):
     INLIER = 0
@@ -69,6 +67,21 @@ class Step:
     excluded: tuple[int, ...] = ()
     _factors: tuple[float, ...] = field(default=(), repr=False)
     _findings: Findings | None = field(default=None, repr=False)
+    _errors: tuple[float, ...] = field(default=(), repr=False)
+
+    @property
+    def errors(self) -> Tensor:
+        """Each chunk's norm of the loss's gradient at the model's outputs; NaN if none was seen.
+
+        Only the guards look.
+        """
+        return self.norms.new_tensor(self._errors or [torch.nan] * len(self.norms))
+
+    @property
+    def gains(self) -> Tensor:
+        """Each chunk's gradient norm over its error."""
+        findings = self._findings
+        return (self.norms if findings is None else findings.own_norms(self.norms)) / self.errors
 
     @property
     def non_finite(self) -> tuple[int, ...]:

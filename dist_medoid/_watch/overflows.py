@@ -9,8 +9,6 @@ from collections.abc import Collection
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from torch import Tensor
-
 _DEEPEST_FALL = 256
 _REPEATS, _WITHIN_STEPS = 2, 50  # after these, the next overflow is passed on
 _STEPS_TO_FORGET = 1000
@@ -64,13 +62,3 @@ class Overflows:
 
     def load(self, saved: list[Any]) -> None:
         self._episodes = {chunk: _Episode(*values) for chunk, *values in saved}
-
-
-def must_be_passed_on(
-    non_finite: Tensor, present: Tensor | int, persistent: Tensor | None, broken: Tensor | None
-) -> Tensor:
-    """Whether the scaler should see this step's overflow. None is a mask of no chunk."""
-    if broken is not None:
-        present, non_finite = present - (non_finite & broken).sum(), non_finite & ~broken
-    widespread = 2 * non_finite.sum() >= present
-    return widespread if persistent is None else widespread | (non_finite & persistent).any()

@@ -3,8 +3,7 @@
 It shares no code with the library, so that each can check the other.
 """
 
-import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -83,45 +82,3 @@ class CenteredClipping:
         lengths = np.linalg.norm(moves, axis=1, keepdims=True)
         self.centre = self.centre + (moves * self.radius / np.maximum(lengths, self.radius)).mean(0)
         return aggregate(torch.from_numpy(self.centre[None]), "mean", clip)
-
-
-def lower_quantile(values: Collection[float], level: float) -> float:
-    return sorted(values)[int(level * (len(values) - 1))]
-
-
-class Guard:
-    """`guard` or `guard-strict` on one bucket, while no chunk is a suspect."""
-
-    def __init__(self, rule: str, first_slack: float = 2) -> None:
-        self.strict, self.first_slack = rule == "guard-strict", first_slack
-        self.steps: list[dict[int, float]] = []
-
-    def limit(self, norms: dict[int, float]) -> float:
-        past, now = self.steps[-100:], lower_quantile(norms.values(), 0.5)
-        slack = max(self.first_slack / math.sqrt(len(past) + 1), 1)
-        if not any(past):
-            return 1.5 * now if self.strict else 3 * slack * now
-        if self.strict:
-            medians = [lower_quantile(step.values(), 0.5) for step in past if step]
-            return 1.5 * min(now, 2 * lower_quantile(medians, 0.5))
-        by_chunk = [[step[c] for step in past if c in step] for c in set().union(*past)]
-        common, high, highest = (
-            lower_quantile([lower_quantile(own, level) for own in by_chunk], 0.5)
-            for level in (0.5, 0.95, 1)
-        )
-        return 3 * slack * max(common, high * min(1, 3 * high / highest) ** 2)
-
-    def __call__(self, gradients: Tensor, clip: float | None = None) -> Tensor:
-        points = as_float64(gradients)
-        finite = np.flatnonzero(np.isfinite(points).all(1))
-        norms = {
-            int(chunk): float(np.linalg.norm(points[chunk]))
-            for chunk in finite
-            if points[chunk].any()
-        }
-        self.factors = {c: min(1, self.limit(norms) / norm) ** 2 for c, norm in norms.items()}
-        self.steps.append(norms)
-        result = sum(self.factors.get(int(chunk), 1) * points[chunk] for chunk in finite) / len(
-            finite
-        )
-        return torch.from_numpy(result * min(1, (clip or math.inf) / float(np.linalg.norm(result))))

@@ -9,15 +9,17 @@ from torch import Tensor, nn
 
 from ..._exchanges.base import Layout
 from ..._kernels.arithmetic import scale_
-from ..._reducers.brief import Setting
 from ..._reducers.buffers import Buffers, Snapshot
+from ..._reducers.context import Backward
 from ..._reducers.survey import Survey
 from ..._rules.centered import CenteredClipping
+from ..._rules.guard import Guard
 from ..._rules.names import resolve_rule
-from ..._rules.norm import NormRule
 from ..._step.options import Options, agree
 from ..._step.stepper import Stepper
 from ..accumulation import LastResult
+from ..output_errors import ForwardHook, OutputErrors
+from ..refusals import sharded_roots
 from ..uncompiled import uncompiled
 from .internals import Sharding, Unit
 from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
@@ -50,7 +52,7 @@ def open_fsdp(model: nn.Module, options_for: Callable[[int], Options]) -> Steppe
     reducer: Sharded
     if rule is None:
         exchange, reducer = "reduce-scatter", Stock(wire, layout)
-    elif isinstance(rule, NormRule):
+    elif isinstance(rule, Guard):
         exchange, reducer = "reduce-scatter", Guarded(rule, survey, watch_only=options.watch_only)
     elif isinstance(rule, CenteredClipping):
         from .centering import ShardedCentering  # DTensor is slow to import
@@ -76,7 +78,7 @@ class _Door:
         self, model: nn.Module, sharding: Sharding, stepper: Stepper, reducer: Sharded
     ) -> None:
         self._sharding, self._stepper, self._reducer = sharding, stepper, reducer
-        self._in_step = False
+        self._in_step, self._errors = False, OutputErrors(stepper)
         self._result = LastResult(lambda: (shard.parameter for shard, _ in reducer.shards))
         # FSDP syncs no buffers, so it is as under a DDP that was told not to.
         self._buffers = Buffers(model, stepper.wire.device, norms_only=True)
@@ -88,10 +90,10 @@ class _Door:
             unit.around_reduction(partial(self._reduce, index, first, unit, hook))
             first += len(unit.shards)
         sharding.after_backward(self._after_backward)
-        inner = {child for module in sharding.modules for child in list(module.modules())[1:]}
-        for module in sharding.modules:
-            if module not in inner:
-                module.register_forward_pre_hook(self._before_forward)
+        for root in sharded_roots(model):
+            root.register_forward_pre_hook(self._before_forward)
+            if self._errors.is_wanted:  # first, to see the outputs that an inner loss is made from
+                root.register_forward_hook(ForwardHook(self._errors), prepend=True)
 
     @uncompiled
     def _before_forward(self, _module: nn.Module, _inputs: object) -> None:
@@ -152,7 +154,7 @@ class _Door:
         factor = self._stepper.clip_factor
         if factor is not None and self._result.is_untouched():
             scale_(self._reducer.gradients(), 1 / factor)
-        self._stepper.begin(Setting())
+        self._stepper.begin(Backward(self._errors.square))
         self._in_step = True
 
     def _after_backward(self) -> None:
@@ -163,6 +165,7 @@ class _Door:
         with torch.no_grad():
             self._stepper.finish(self._buffers, self._buffers_before)
         self._buffers_before = ()
+        self._errors.reset()
         self._result.note()
         self._stepper.report()
 

@@ -9,8 +9,8 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 from torch.nn.functional import pad
 
 from ..._kernels.arithmetic import squared_gaps
-from ..._reducers.brief import Brief
 from ..._reducers.centering import Centered, Centre, centres_share
+from ..._reducers.context import StepContext
 from ..._watch.outcome import Step
 from .internals import Shard
 from .reducers import Held, WholeModel
@@ -27,8 +27,8 @@ class ShardedCentering(Centered, WholeModel):
             ]
         )
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
         self._squares = pad(self._squares, (0, self.layout.chunks))
 
     def centre_state(self) -> list[Tensor]:

@@ -135,7 +135,6 @@ class Sharding:
         if any(isinstance(module, FullyShardedDataParallel) for module in model.modules()):
             raise TypeError("FSDP1 (FullyShardedDataParallel) is not supported: use fully_shard")
         named = [(n, m) for n, m in model.named_modules() if isinstance(m, FSDPModule)]
-        self.modules: list[Any] = [module for _, module in named]
         _require(FSDPModule, "_get_fsdp_state", "set_custom_reduce_scatter")
         _require(_collectives(), "_get_gradient_divide_factors")
         self._states: dict[Any, None] = {}

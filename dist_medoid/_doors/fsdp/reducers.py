@@ -13,9 +13,9 @@ from ..._exchanges.wire import aligned, wait_for
 from ..._kernels.arithmetic import flat_view, squared_norm, squared_norms, weigh_
 from ..._kernels.distances import squared_distances
 from ..._kernels.sketch import CountSketch
-from ..._reducers.brief import Brief
 from ..._reducers.choosing import Deciding
-from ..._reducers.guarding import Weighed
+from ..._reducers.context import StepContext
+from ..._reducers.guarding import Guarding
 from ..._reducers.reducer import Averaging, Bucket, Reducer
 from ..._reducers.survey import Members, Survey
 from ..._rules import Rule
@@ -78,20 +78,22 @@ class Stock(Sharded, Averaging):
         call.run_stock()
 
 
-class Guarded(Sharded, Weighed):
+class Guarded(Sharded, Guarding):
     """Weigh each unit by its norm, ahead of the stock reduce-scatter."""
 
     def reduce(self, call: Call) -> None:
         self.survey.sample(call.members, call.rows[0])
-        square = sum(
-            squared_norms(_flattened(call.rows[:, start:stop])).sum(0, keepdim=True) * worth
-            for start, stop, worth in call.stretches()
-        )
-        assert isinstance(square, Tensor)
+        squares = []
+        for start, stop, worth in call.stretches():
+            square = squared_norms(_flattened(call.rows[:, start:stop]))
+            squares.append(square if worth == 1 else square * worth)
+        square, error = squares[0], self.context.backward.error_square()
+        if self.topology.partners:  # each of which has the whole error, or reckons it
+            both = torch.stack([torch.cat(squares).sum(), error[0] / len(self.topology.home)])
+            self._errors.append(error)
+            square, error = self.topology.sum_over_partners(both).split(1)
         # By the unit alone, so that a parameter that is used now and then keeps the history.
-        weight = self.weighing.own_weights((call.unit,), self.topology.sum_over_partners(square))
-        if not self.watch_only:
-            weigh_(call.rows.view(1, -1), weight)
+        self.weigh_((call.unit,), call.rows.view(1, -1), 1, square, [error])
         call.run_stock()
 
 
@@ -109,8 +111,8 @@ class Held:
 class WholeModel(Sharded, Deciding):
     """One choice for the whole model: every rank holds a piece of every chunk until the end."""
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
         pairs = self.layout.chunks * (self.layout.chunks + 1) // 2
         self._squares = torch.zeros(pairs, dtype=torch.float64, device=self.wire.device)
         self._held: list[Held] = []
@@ -171,23 +173,25 @@ class WholeModel(Sharded, Deciding):
 class Sketched(Sharded, Deciding):
     """A choice for each unit, from sketches, ahead of the stock reduce-scatter."""
 
+    sketches = True
+
     def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(rule, survey, watch_only=watch_only)
         self._sketch = CountSketch(self.wire.device)
 
-    def begin(self, brief: Brief) -> None:
-        super().begin(brief)
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
         self._squares: list[Tensor] = []
         self._units: list[tuple[Step, int]] = []  # with their sizes
 
     def reduce(self, call: Call) -> None:
         self.survey.sample(call.members, call.rows[0])
-        cells = self._sketch(call.rows.view(-1), f"{self.brief.seed}/{call.unit}")
+        cells = self._sketch(call.rows.view(-1), f"{self.context.seed}/{call.unit}")
         squares = by_rank = self.wire.gather_on_root(cells * call.early_divisor)
         if self.wire.rank == 0:
             squares = self.topology.sum_over_partners(squared_distances(self.layout.pool_(by_rank)))
             self._squares.append(squares)
-        scale = self.brief.loss_scale
+        scale = self.context.loss_scale
 
         def download() -> tuple[Tensor, Findings]:
             return squares.cpu(), Findings.blank(

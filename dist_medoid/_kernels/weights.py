@@ -1,0 +1,215 @@
+"""From every chunk's norm and error to its weight, which is then applied. No host sync.
+
+`_rules/guard.py` explains the rule. `with_torch` is the plain form of `c/weights.c` and
+`triton_weights.py`. All three work on squares, so norms and limits here are all squared.
+"""
+
+import math
+from enum import IntFlag
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.testing import assert_close
+
+from . import gpu, native
+from .arithmetic import weigh_
+
+T = TypeVar("T")
+
+LARGEST_NORM = 1e150  # beyond it, squared distances overflow float64
+ABSENT = -1.0  # in place of the square of a rank that has run out of data
+STRICT_ROOM, PEERS_ROOM = 1.5, 2.0  # times this step's median, and its lower quartile
+
+
+class Limits(NamedTuple, Generic[T]):
+    by_error: T  # times the error, is what that explains; 0 or NaN if errors say nothing
+    ceiling: T  # on the error
+    by_norm: T  # where no error is seen; the only one that a strict guard reads
+    opposed: T  # the most that either of those allows a chunk that keeps opposing the others
+    floor: T
+    cap: T  # a limited chunk ends within it
+
+
+class Flag(IntFlag):
+    EXCLUDED = 1
+    OPPOSED = 2
+    OVERFLOWING = 4  # again and again
+    BROKEN = 8  # non-finite at any loss scale
+
+
+class Figures(NamedTuple, Generic[T]):
+    """The rows of a bucket's result, each with a value for every chunk."""
+
+    squares: T
+    errors: T
+    factors: T
+    weights: T  # 1 is stock DDP's share, and NaN discards the step
+    counted: T
+    totals: T  # the squares of this step's buckets so far
+
+
+_WEIGHTS = Figures._fields.index("weights")
+
+
+class Setup(NamedTuple):
+    """Rank r's turn t is source t * ranks + r, and a chunk is `pooled` neighbouring sources."""
+
+    ranks: int
+    turns: int = 1
+    pooled: int = 1
+    rank: int = 0
+    strict: bool = False
+    counts_absent: bool = False  # in the divisor
+    accumulating: bool = False  # every chunk also holds the earlier results
+    scaled: bool = False  # by a GradScaler
+    applies: bool = True  # otherwise every weight that is applied is 1
+
+    @property
+    def chunks(self) -> int:
+        return self.ranks * self.turns // self.pooled
+
+
+def apply_weights_(
+    rows: Tensor,
+    divisor: int,
+    gathered: Tensor,
+    limits: Tensor,
+    flags: Tensor,
+    before: Tensor,
+    setup: Setup,
+) -> Tensor:
+    """Replace the first of `rows` with their weighted sum over `divisor`, and return `Figures`.
+
+    `gathered` has a row for each rank: a square a turn, an error a turn, and the loss scale.
+    `before` has the figures of the step's last bucket, or zeros.
+    """
+    inputs = gathered, limits, flags, before, setup
+    if native.level is not None and type(gathered) is Tensor and gathered.is_cpu:
+        # A CPU has no launches to save, and `weigh_` skips a healthy bucket altogether.
+        figures = native.weights(
+            inputs[:-1], setup, (LARGEST_NORM**2, STRICT_ROOM**2, PEERS_ROOM**2)
+        )
+    elif (fused := _try_fused(rows, divisor, *inputs)) is not None:
+        return fused
+    else:
+        figures = with_torch(*inputs)
+    _apply(rows, divisor, figures, setup)
+    return figures
+
+
+def weights_of(squares: Tensor, limits: Tensor, *, strict: bool) -> Tensor:
+    """For chunks of which only the squared norms are known."""
+    gathered, _, flags, before, setup = _example(squares.device, Setup(len(squares), strict=strict))
+    gathered[:, 0], gathered[:, 1] = squares, 0
+    return with_torch(gathered, limits, flags, before, setup)[_WEIGHTS]
+
+
+def warm_up(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
+    """Compile and check the GPU's kernel, which takes time."""
+    _try_fused(torch.ones(setup.turns, 16, dtype=dtype, device=device), 1, *_example(device, setup))
+
+
+def by_chunk(gathered: Tensor, setup: Setup) -> Tensor:
+    """Each chunk's square and error, with no loss scale."""
+    unscaled = gathered[:, :-1] / gathered[:, -1:].square()
+    return torch.mean(unscaled.T.reshape(2, -1, setup.pooled), 2)
+
+
+def with_torch(
+    gathered: Tensor, limits: Tensor, flags: Tensor, before: Tensor, setup: Setup
+) -> Tensor:
+    (squares, errors), past = by_chunk(gathered, setup), Limits(*limits)
+    excluded, opposed = _having(flags, Flag.EXCLUDED), _having(flags, Flag.OPPOSED)
+    # By the total, so that a chunk that was once non-finite stays out for the rest of the step.
+    totals = Figures(*before).totals + squares
+    finite, present = totals < LARGEST_NORM**2, ~(squares < 0)
+    usable = finite & present
+    counted = finite if setup.counts_absent else usable
+    counted = counted & ~(excluded & (2 * (excluded & usable).sum() < usable.sum()))
+    is_peer = counted & (squares > 0)
+    peers = squares.where(is_peer, math.nan)
+
+    if setup.strict:
+        limit = (STRICT_ROOM**2 * peers.nanquantile(0.5, interpolation="lower")).fmin(past.by_norm)
+        factors = (limit / squares).where(squares > limit, 1)
+        parts = counted.to(factors.dtype)
+    else:
+        explained = past.by_error * errors.minimum(past.ceiling)
+        limit = explained.where(explained > 0, past.by_norm)
+        limit = limit.minimum(past.opposed).where(opposed, limit).maximum(past.floor)
+        quartile = peers.nanquantile(0.25, interpolation="lower").where(is_peer.sum() > 1, 0)
+        limit = limit.maximum(PEERS_ROOM**2 * quartile)
+        factors = (limit / squares).square().minimum((past.cap / squares).sqrt())
+        factors = factors.where(squares > limit, 1)
+        # Limited on every step, an opposed chunk would otherwise shrink every step.
+        parts = counted * factors.where(opposed, 1)
+
+    kept = factors * counted
+    # Under accumulation the shares must add up to 1, or they would shrink the earlier results.
+    count = kept.sum() / kept.max() if setup.accumulating else parts.sum().clamp(min=1)
+    enough = usable.any()
+    if setup.scaled:
+        enough &= ~must_be_passed_on(~finite, present.sum(), flags)
+    weights = (kept * setup.chunks / count).where(enough, math.nan)
+    return torch.stack(Figures(squares, errors, factors, weights, counted.to(kept.dtype), totals))
+
+
+def must_be_passed_on(non_finite: Tensor, present: Tensor | int, flags: Tensor) -> Tensor:
+    """Whether a GradScaler should see this step's overflow. See `_watch/overflows.py`."""
+    overflowing, broken = _having(flags, Flag.OVERFLOWING), _having(flags, Flag.BROKEN)
+    present, non_finite = present - (non_finite & broken).sum(), non_finite & ~broken
+    return (2 * non_finite.sum() >= present) | (non_finite & overflowing).any()
+
+
+def _having(flags: Tensor, flag: Flag) -> Tensor:
+    return (flags & flag.value) > 0
+
+
+def _apply(rows: Tensor, divisor: int, figures: Tensor, setup: Setup) -> None:
+    own = figures[_WEIGHTS, setup.rank // setup.pooled :: setup.ranks]
+    if not setup.applies:
+        weigh_(rows, [1 / divisor] * len(rows))
+    else:
+        weigh_(rows, own if divisor == 1 else own * (1 / divisor))
+
+
+def _try_fused(
+    rows: Tensor,
+    divisor: int,
+    gathered: Tensor,
+    limits: Tensor,
+    flags: Tensor,
+    before: Tensor,
+    setup: Setup,
+) -> Tensor | None:
+    def run() -> Tensor:
+        from .triton_weights import apply_weights_
+
+        return apply_weights_(rows, divisor, gathered, limits, flags, before, setup)
+
+    check = partial(_check, rows.device, rows.dtype, setup)
+    return gpu.attempt(("weights", rows.device, rows.dtype, setup.chunks), run, check)
+
+
+def _check(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
+    """This also compiles both variants: for rows of whole 16 bytes, and for others."""
+    from .triton_weights import apply_weights_
+
+    inputs = _example(device, setup)
+    for columns in (32, 31):
+        ours = torch.arange(setup.turns * columns, device=device).view(-1, columns).to(dtype)
+        theirs, expected = ours.clone(), with_torch(*inputs)
+        _apply(theirs, 3, expected, setup)
+        assert_close(apply_weights_(ours, 3, *inputs), expected, equal_nan=True)
+        assert_close(ours, theirs, equal_nan=True)
+
+
+def _example(device: torch.device, setup: Setup) -> tuple[Tensor, Tensor, Tensor, Tensor, Setup]:
+    """A step on which this rank is limited."""
+    gathered = torch.ones(setup.ranks, 2 * setup.turns + 1, dtype=torch.float64, device=device)
+    gathered[setup.rank, 0] = 20
+    flags = torch.zeros(setup.chunks, dtype=torch.int32, device=device)
+    before = gathered.new_zeros(len(Figures._fields), setup.chunks)
+    return gathered, gathered.new_full((len(Limits._fields),), 9), flags, before, setup

@@ -1,0 +1,104 @@
+"""The guards: rules that need only norms, so that the stock collective can follow them.
+
+A chunk's *error* is the norm of the loss's gradient at the model's outputs, and its *gain* is its
+own gradient's norm over its error. A rare class or more tokens raise the error. Junk and bad
+devices raise the gain. Under `guard`, a chunk's limit is the largest of
+
+1. what its error explains: 3 x the usual gain x its error, which counts up to a ceiling;
+2. the recent past: 1.5 x the typical norm;
+3. the other chunks: 2 x the lower quartile of this step's norms.
+
+Its factor is min(1, limit / norm)^4, and a limited chunk ends within twice the typical norm. Faults
+that change neither the norm nor the gain pass, and so does one that strikes nearly all chunks.
+
+This file sets the limits that come from the past. `_kernels/weights.py` brings in the step itself.
+In the arrays here, NaN marks a zero, non-finite or unseen value, which never helps to set a limit.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._kernels.weights import STRICT_ROOM, Limits
+
+Floats = NDArray[np.float64]
+Numbers = TypeVar("Numbers", Floats, Tensor)
+
+RECENT_STEPS, REMEMBERED_STEPS = 20, 100
+_ROOM, _EARLY_ROOM, _EARLY_STEPS = 3, 4, 3  # the first steps' limits rest on few values
+
+
+@dataclass(frozen=True)
+class Guard:
+    strict: bool = False  # go by the norms' median alone, and leave suspects out
+
+    def limits(self, norms: Floats, errors: Floats, highest_error: float) -> Floats:
+        """A row of `Limits` for each bucket, from arrays of shape (buckets, steps, chunks)."""
+        if self.strict:
+            # A bound on this step's median, for the steps on which most chunks are bad.
+            bound = STRICT_ROOM * 2 * quantile(quantile(norms, 0.5), 0.5)
+            return np.square(np.stack([bound] * len(Limits._fields), axis=1))
+        steps = np.isfinite(norms).any(2).sum(1)
+        recent = norms[:, -RECENT_STEPS:]
+        # The same error on every chunk says nothing. A loss for each sample is such an output.
+        spread = np.fmax.reduce(errors, 2) / np.fmin.reduce(errors, 2)
+        gain = median(recent / errors) * (spread > 1 + 1e-6).any(1)
+        by_error = np.where(steps < _EARLY_STEPS, _EARLY_ROOM, _ROOM) * gain
+        by_norm = _ROOM * np.maximum(2 / np.sqrt(steps + 1), 1) * _usual_high_norm(norms)
+        limits = _limits(median(recent), by_error, np.full_like(gain, highest_error), by_norm)
+        return np.square(np.stack(limits, axis=1))
+
+    def first_limits(self, squares: Tensor, errors: Tensor, room: float = 2 * _ROOM) -> Tensor:
+        """For a bucket with no past, from this step's own squared norms and errors."""
+        if self.strict:
+            return squares.new_full((len(Limits._fields),), math.inf)
+        figures = torch.stack([squares, squares / errors, errors])
+        figures = figures.where((figures > 0) & figures.isfinite(), math.nan)
+        # Not nanmedian, which waits for a GPU or is refused under use_deterministic_algorithms.
+        typical, gain, error = figures.nanquantile(0.5, dim=1, interpolation="lower").sqrt()
+        return torch.stack(_limits(typical, _EARLY_ROOM * gain, error, room * typical)).square()
+
+    def limits_without_past(self, squares: Tensor) -> Tensor:
+        """For one step that is judged by itself."""
+        return self.first_limits(squares, torch.zeros_like(squares), room=_ROOM)
+
+
+def _limits(
+    typical: Numbers, by_error: Numbers, highest_error: Numbers, by_norm: Numbers
+) -> Limits[Numbers]:
+    return Limits(
+        by_error=by_error,
+        ceiling=2 * highest_error,  # as a rule the untrained model's; a wild label is beyond it
+        by_norm=by_norm,
+        opposed=_ROOM * typical,
+        floor=1.5 * typical,
+        cap=2 * typical,
+    )
+
+
+def _usual_high_norm(norms: Floats) -> Floats:
+    """Where no error is seen: the lower median, over chunks, of each one's 95th percentile.
+
+    Whatever most chunks reach now and then passes, be it a rare class or a fault. Where most have
+    also gone over 3 times as far, the tail has no natural end, and this falls toward their median.
+    """
+    levels = np.array([0.5, 0.95, 1])[:, None, None]
+    common, high, highest = quantile(quantile(norms.swapaxes(1, 2), levels), 0.5)
+    return np.asarray(np.maximum(common, high * np.minimum(3 * high / highest, 1) ** 2))
+
+
+def median(values: Floats) -> Floats:
+    """Each bucket's, over all its steps and chunks."""
+    return quantile(values.reshape(len(values), -1), 0.5)
+
+
+def quantile(values: Floats, level: float | Floats) -> Floats:
+    """Along the last axis, rounding down and ignoring NaN. np.nanquantile loops in Python."""
+    length, last = values.shape[-1], np.maximum((values == values).sum(-1) - 1, 0)
+    starts = np.arange(0, values.size, length).reshape(last.shape)
+    return np.asarray(np.sort(values).ravel()[starts + (level * last).astype(np.int64)])

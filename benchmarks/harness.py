@@ -1,6 +1,8 @@
 """Starting ranks, and timing rivals against each other in one run."""
 
+import math
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -117,6 +119,15 @@ def _step(
         optimizer.step()
 
     return step
+
+
+def mean_and_spread(scores: Sequence[float], style: str) -> str:
+    alive = [score for score in scores if math.isfinite(score)]
+    if not alive:
+        return "diverged"
+    spread = f" ± {statistics.stdev(alive):{style}}" if len(alive) > 1 else ""
+    lost = f" ({len(scores) - len(alive)} diverged)" if len(alive) < len(scores) else ""
+    return f"{statistics.fmean(alive):{style}}{spread}{lost}"
 
 
 def print_row(*cells: object) -> None:

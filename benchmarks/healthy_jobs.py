@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from harness import print_row
+from harness import mean_and_spread, print_row
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -26,6 +26,7 @@ class Job:
     score: Callable[[], Tensor]
     learning_rate: float
     steps: int
+    rival: "Job | None" = None  # trained in turn with this one, as in a GAN
 
 
 def rare_class(share: float = 0.01) -> Job:
@@ -102,17 +103,27 @@ JOBS: dict[str, tuple[Callable[[], Job], str]] = {
 }
 
 
-def run(build: Callable[[], Job], rule: str, seed: int) -> float:
+def run(
+    build: Callable[[], Job], rule: str, seed: int, chunks: int = CHUNKS
+) -> tuple[float, float]:
+    """The job's score, and the percentage of its steps on which a guard limited a chunk."""
     torch.manual_seed(seed)
-    job = build()
-    handle = dist_medoid.chunked(job.model, CHUNKS, rule, on_suspect="ignore")
-    optimizer = torch.optim.Adam(job.model.parameters(), job.learning_rate)
-    for _ in range(job.steps):
-        for (chunk,) in handle.split(torch.arange(CHUNKS)):
-            job.loss(int(chunk)).backward()
+    job, changed = build(), []
+    learners = [
+        (
+            each.loss,
+            dist_medoid.chunked(each.model, chunks, rule, on_suspect="ignore"),
+            torch.optim.Adam(each.model.parameters(), each.learning_rate),
+        )
+        for each in filter(None, (job, job.rival))
+    ]
+    for loss, handle, optimizer in learners * job.steps:
+        for (chunk,) in handle.split(torch.arange(chunks)):
+            loss(int(chunk)).backward()
         optimizer.step()
+        changed.append(bool(handle.last and handle.last.limited))
     with torch.no_grad():
-        return float(job.score())
+        return float(job.score()), 100 * statistics.fmean(changed)
 
 
 def main() -> None:
@@ -126,9 +137,7 @@ def main() -> None:
     for rule in arguments.rules:
         cells = []
         for build, style in JOBS.values():
-            scores = [run(build, rule, seed) for seed in arguments.seeds]
-            spread = f" ± {statistics.stdev(scores):{style}}" if len(scores) > 1 else ""
-            cells.append(f"{statistics.fmean(scores):{style}}{spread}")
+            cells.append(mean_and_spread([run(build, rule, s)[0] for s in arguments.seeds], style))
         print_row(f"`{rule}`", *cells)
 
 

@@ -10,14 +10,13 @@ import argparse
 import json
 import math
 import runpy
-import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import torch
-from harness import print_row
+from harness import mean_and_spread, print_row
 from healthy_jobs import JOBS, Job
 from peer_methods import CHUNKS, METHODS
 from torch import Tensor
@@ -108,15 +107,6 @@ def run(column: Column, name: str, seed: int) -> float:
         return float(job.score())
 
 
-def describe(scores: Sequence[float], style: str) -> str:
-    alive = [score for score in scores if math.isfinite(score)]
-    if not alive:
-        return "diverged"
-    spread = f" ± {statistics.stdev(alive):{style}}" if len(alive) > 1 else ""
-    lost = f" ({len(scores) - len(alive)} diverged)" if len(alive) < len(scores) else ""
-    return f"{statistics.fmean(alive):{style}}{spread}{lost}"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=["cifar10", "text", "awkward"])
@@ -143,7 +133,9 @@ def main() -> None:
     print_row(*["---"] * (len(table) + 1))
     for name in arguments.methods:
         cells = (
-            describe([score(name, condition, seed) for seed in arguments.seeds], column.style)
+            mean_and_spread(
+                [score(name, condition, seed) for seed in arguments.seeds], column.style
+            )
             for condition, column in table.items()
         )
         print_row(name, *cells)

@@ -44,6 +44,16 @@ class Guard:
         )
         return 3 * slack * max(common, high * min(1, 3 * high / highest) ** 2)
 
+    def fences(self):
+        past = self.errors[-20:]
+        if not (by_chunk := [[s[c] for s in past if c in s] for c in set().union(*past)]):
+            return 0, 0
+        low, high = (
+            math.log(lower_quantile(lower_quantile(own, level) for own in by_chunk))
+            for level in (0.25, 0.75)
+        )
+        return math.exp(low - 3 * (high - low)), math.exp(high + 3 * (high - low))
+
     def factor(self, chunk, norms, errors):
         norm = norms[chunk]
         if self.strict:
@@ -51,14 +61,19 @@ class Guard:
         recent = list(zip(self.norms, self.errors, strict=True))[-20:] or [(norms, errors)]
         typical = lower_quantile(value for step, _ in recent for value in step.values())
         gains = [n[c] / e[c] for n, e in recent for c in n if c in e]
+        is_easy = False
         if gains and chunk in errors:
-            ceiling = 2 * (self.highest_error or lower_quantile(errors.values()))
+            usual_error = lower_quantile(value for _, step in recent for value in step.values())
+            is_easy = errors[chunk] < min(self.fences()[0], 2 / 3 * usual_error)
+            ceiling = 4 * (self.highest_error or lower_quantile(errors.values()))
+            ceiling = max(ceiling, self.fences()[1])
             room = 4 if len(self.norms) < 3 else 3
-            explained = room * lower_quantile(gains) * min(errors[chunk], ceiling)
+            error = errors[chunk] * min(1, ceiling / errors[chunk]) ** 3
+            explained = room * lower_quantile(gains) * error
         else:
             explained = self.by_norm(norms)
         others = 2 * lower_quantile(norms.values(), 0.25) if len(norms) > 1 else 0
-        limit = max(explained, 1.5 * typical, others)
+        limit = 2 / 3 * explained if is_easy else max(explained, 1.5 * typical, others)
         return 1 if norm <= limit else min((limit / norm) ** 4, 2 * typical / norm)
 
     def __call__(self, gradients, clip=None, errors=()):

@@ -96,7 +96,7 @@ class _Door:
             ignored=ddp.parameters_to_ignore,
             norms_only=not syncs_buffers,
         )
-        self._buffers_before: Snapshot = ()
+        self._buffers_before: Snapshot = None
 
     @uncompiled
     def before_forward(self) -> None:
@@ -156,7 +156,7 @@ class _Door:
         self._stepper.finish(self._buffers, self._buffers_before)
         for future, flat in self._held:
             future.set_result(flat)
-        self._held, self._buffers_before = [], ()
+        self._held, self._buffers_before = [], None
         if in_backward:
             # Queued twice to run after DDP's own callback, so that an error leaves DDP usable.
             queue = Variable._execution_engine.queue_callback

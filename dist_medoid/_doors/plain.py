@@ -77,5 +77,5 @@ class _Door:
         self._stepper.begin(Backward(self._errors.square))
         for index, gradient in enumerate(gradients):
             self._stepper.submit(Bucket(index, (), flat_view(gradient)[None]))
-        self._stepper.finish(self._no_buffers, ())
+        self._stepper.finish(self._no_buffers, None)
         self._accumulation.after_backward()

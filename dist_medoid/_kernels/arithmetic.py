@@ -88,8 +88,9 @@ def squared_norm_of_any(values: Tensor) -> Tensor:
         values = values._values() if values.is_sparse else values.values()
     if values.is_complex():
         values = torch.view_as_real(values.resolve_conj())
-    if values.is_cpu and values.is_contiguous():  # where torch would widen it first
-        square = squared_norms(values.view(1, -1))
+    dense = values.permute(sorted(range(values.dim()), key=lambda dim: -values.stride(dim)))
+    if dense.is_cpu and dense.is_contiguous():  # where torch would widen it first
+        square = squared_norms(dense.view(1, -1))
     else:
         norm = torch.linalg.vector_norm(values, dtype=working_dtype(values))
         square = norm.to(figures_device(values.device)).double().square().view(1)

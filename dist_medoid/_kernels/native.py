@@ -32,7 +32,7 @@ def _load() -> ctypes.CDLL | None:
         library.square_then_scale.restype = c_double
         library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
         library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
-        library.weights.argtypes = (*[pointer] * 5, *[c_double] * 3, pointer)
+        library.weights.argtypes = (*[pointer] * 5, *[c_double] * 4, pointer)
     return library
 
 

@@ -15,6 +15,7 @@ from .triton_distances import PROGRAMS, unit_of
 BLOCK = 2048
 _EXCLUDED, _OPPOSED, _OVERFLOWING, _BROKEN = (tl.constexpr(flag.value) for flag in plain.Flag)
 _STRICT_ROOM, _PEERS_ROOM = tl.constexpr(plain.STRICT_ROOM**2), tl.constexpr(plain.PEERS_ROOM**2)
+_EASY_SHARE = tl.constexpr(plain.EASY_SHARE**2)
 _LARGEST, _INF = tl.constexpr(plain.LARGEST_NORM**2), tl.constexpr(float("inf"))
 
 
@@ -30,8 +31,9 @@ def _at(values, place, CHUNKS: tl.constexpr):
 
 @triton.jit
 def _factors(squares, errors, opposed, is_peer, limits, strict, CHUNKS: tl.constexpr):
-    by_error, ceiling, by_norm = tl.load(limits), tl.load(limits + 1), tl.load(limits + 2)
-    if_opposed, floor, cap = tl.load(limits + 3), tl.load(limits + 4), tl.load(limits + 5)
+    by_error, ceiling, easy = tl.load(limits), tl.load(limits + 1), tl.load(limits + 2)
+    by_norm, if_opposed = tl.load(limits + 3), tl.load(limits + 4)
+    floor, cap = tl.load(limits + 5), tl.load(limits + 6)
     ordered, last = tl.sort(tl.where(is_peer, squares, _INF)), tl.maximum(_count(is_peer) - 1, 0)
 
     by_median = _STRICT_ROOM * _at(ordered, last // 2, CHUNKS)
@@ -39,12 +41,15 @@ def _factors(squares, errors, opposed, is_peer, limits, strict, CHUNKS: tl.const
     strict_factors = tl.where(squares > strict_limit, strict_limit / squares, 1)
 
     # Not tl.minimum and tl.maximum: a NaN on the left must stay, since it stands for no limit.
-    explained = by_error * tl.where(ceiling < errors, ceiling, errors)
+    within = tl.where(ceiling / errors > 1, 1, ceiling / errors)
+    explained = by_error * errors * (within * within * within)
     limit = tl.where(explained > 0, explained, by_norm)
     limit = tl.where(opposed & (if_opposed < limit), if_opposed, limit)
     limit = tl.where(floor > limit, floor, limit)
     by_quartile = tl.where(last > 0, _PEERS_ROOM * _at(ordered, last // 4, CHUNKS), 0)
     limit = tl.where(by_quartile > limit, by_quartile, limit)
+    narrower = tl.full((), _EASY_SHARE, tl.float64) * explained
+    limit = tl.where((explained > 0) & (errors < easy), narrower, limit)
     factors = tl.minimum(limit / squares * (limit / squares), tl.sqrt(cap / squares))
     return tl.where(strict != 0, strict_factors, tl.where(squares > limit, factors, 1))
 

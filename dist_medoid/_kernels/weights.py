@@ -21,11 +21,14 @@ T = TypeVar("T")
 LARGEST_NORM = 1e150  # beyond it, squared distances overflow float64
 ABSENT = -1.0  # in place of the square of a rank that has run out of data
 STRICT_ROOM, PEERS_ROOM = 1.5, 2.0  # times this step's median, and its lower quartile
+EASY_SHARE = 2 / 3  # of what its error explains, for a chunk that is `easy`
+_CONSTANTS = LARGEST_NORM**2, STRICT_ROOM**2, PEERS_ROOM**2, EASY_SHARE**2
 
 
 class Limits(NamedTuple, Generic[T]):
     by_error: T  # times the error, is what that explains; 0 or NaN if errors say nothing
-    ceiling: T  # on the error
+    ceiling: T  # beyond it, the larger an error is, the less it explains
+    easy: T  # a smaller error has only its own test to pass, and a narrower one
     by_norm: T  # where no error is seen; the only one that a strict guard reads
     opposed: T  # the most that either of those allows a chunk that keeps opposing the others
     floor: T
@@ -88,9 +91,7 @@ def apply_weights_(
     inputs = gathered, limits, flags, before, setup
     if native.level is not None and type(gathered) is Tensor and gathered.is_cpu:
         # A CPU has no launches to save, and `weigh_` skips a healthy bucket altogether.
-        figures = native.weights(
-            inputs[:-1], setup, (LARGEST_NORM**2, STRICT_ROOM**2, PEERS_ROOM**2)
-        )
+        figures = native.weights(inputs[:-1], setup, _CONSTANTS)
     elif (fused := _try_fused(rows, divisor, *inputs)) is not None:
         return fused
     else:
@@ -136,11 +137,12 @@ def with_torch(
         factors = (limit / squares).where(squares > limit, 1)
         parts = counted.to(factors.dtype)
     else:
-        explained = past.by_error * errors.minimum(past.ceiling)
+        explained = past.by_error * errors * (past.ceiling / errors).clamp(max=1) ** 3
         limit = explained.where(explained > 0, past.by_norm)
         limit = limit.minimum(past.opposed).where(opposed, limit).maximum(past.floor)
         quartile = peers.nanquantile(0.25, interpolation="lower").where(is_peer.sum() > 1, 0)
         limit = limit.maximum(PEERS_ROOM**2 * quartile)
+        limit = (EASY_SHARE**2 * explained).where((explained > 0) & (errors < past.easy), limit)
         factors = (limit / squares).square().minimum((past.cap / squares).sqrt())
         factors = factors.where(squares > limit, 1)
         # Limited on every step, an opposed chunk would otherwise shrink every step.

@@ -9,6 +9,7 @@ from .._kernels.arithmetic import squared_norm
 from .._kernels.weights import LARGEST_NORM
 from .._watch.outcome import Findings, Step, Verdict
 from .buffers import Buffers, Snapshot
+from .packing import Packed
 from .reducer import Bucket, LateStep, Reducer
 
 
@@ -35,5 +36,5 @@ class Alone(Reducer):
 
         return read
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         pass

@@ -10,9 +10,9 @@ from torch.nn.modules.batchnorm import _NormBase
 
 from .._exchanges.wire import Wire
 from .._kernels.arithmetic import copy_all_
-from .packing import Packing, Values, form_of, packing_for
+from .packing import Packed, Packing, Values, form_of, packing_for
 
-Snapshot = Values  # one a buffer; empty if none was taken
+Snapshot = Packed | None  # None if none was taken
 
 
 class _Mark(NamedTuple):
@@ -60,41 +60,38 @@ class Buffers:
         ]
         self._owned = list(map(_Mark.of, self._bound()))
         self._given: dict[int, _Mark] = {}  # bound from outside, before this step
-        self._agreed = self._packing(self.live())  # what every rank expects on the wire
+        self._agreed = self._packing(self._bound())  # what every rank expects on the wire
         self._may_differ = any(not isinstance(module, _NormBase) for module, _ in self._places)
 
     def __bool__(self) -> bool:
         return bool(self._places)
 
-    def live(self) -> Snapshot:
-        # Through .data: autograd has saved these, and would object to a new version.
-        return [None if buffer is None else buffer.data for buffer in self._bound()]
-
-    def begin_step(self, *, about_to_be_synced: bool = False) -> Snapshot:
+    def begin_step(self, *, about_to_be_synced: bool = False) -> Packed:
         if about_to_be_synced:  # DDP writes into whatever is bound, so it is no caller's any more
-            self._owned = list(map(_Mark.of, self._bound()))
+            pairs = zip(self._owned, self._bound(), strict=True)
+            self._owned = [mark if mark.is_of(now) else _Mark.of(now) for mark, now in pairs]
         self._given = {
             index: _Mark.of(buffer)
             for index, buffer in enumerate(self._bound())
             if not (
-                self._owned[index].is_of(buffer) or isinstance(self._places[index][0], _NormBase)
+                isinstance(self._places[index][0], _NormBase) or self._owned[index].is_of(buffer)
             )
         }
         return self.snapshot()
 
-    def snapshot(self) -> Snapshot:
-        packing = self._packing(values := self.live())
-        return packing.unpack(packing.pack(values))
+    @torch.no_grad()
+    def snapshot(self) -> Packed:
+        return self._packing(values := self._bound()).pack(values)
 
     def restore(self, snapshot: Snapshot) -> None:
+        if snapshot is None:
+            return
         targets, sources = [], []
-        for index, (buffer, saved) in enumerate(
-            zip(self._bound(), snapshot, strict=bool(snapshot))
-        ):
+        for index, (buffer, saved) in enumerate(zip(self._bound(), snapshot.values(), strict=True)):
             if buffer is None or saved is None or form_of(buffer) != form_of(saved):
                 continue
             if self._owned[index].is_of(buffer):
-                targets.append(buffer.data)
+                targets.append(buffer.data)  # autograd would object to a new version
                 sources.append(saved)
             elif not (index in self._given and self._given[index].is_of(buffer, unchanged=True)):
                 module, name = self._places[index]
@@ -105,36 +102,36 @@ class Buffers:
     def broadcast(self, wire: Wire, source: int) -> None:
         if wire.size == 1 or not self:
             return
-        packing = self._packing(values := self.live())
+        packing = self._packing(values := self._bound())
         if self._may_differ:
             packing = self._agreed = self._announce(wire, source, packing)
         packed = packing.pack(values) if wire.rank == source else packing.blank()
-        wire.broadcast([packed], source)
+        wire.broadcast([packed.data], source)
         if wire.rank != source:
-            self.restore(packing.unpack(packed))
+            self.restore(packed)
 
     def adopt(
         self,
         wire: Wire,
-        offers: Sequence[Snapshot],
+        offers: Sequence[Packed],
         is_source: Tensor,
         wanted: Tensor,
         fallback: tuple[Tensor, Snapshot],
     ) -> None:
         """If `wanted`, take the one offer of all ranks' that `is_source`. No host sync.
 
-        `fallback` is a condition, and what to take instead if it holds. Only buffers that still
-        have the form that they were attached with can be taken.
+        With no `offers`, a rank offers what it has. `fallback` is a condition, and what to take
+        instead if it holds. Only buffers that have the form they were attached with can be taken.
         """
         if not any(self._agreed.forms):
             return
-        agreed, own, (falls_back, instead) = self._agreed, self.live(), fallback
-        offered = torch.stack([agreed.pack_what_fits(offer) for offer in offers or [own]])
+        agreed, (falls_back, instead) = self._agreed, fallback
+        own = agreed.refit(self.snapshot())
+        offered = torch.stack([agreed.refit(offer) for offer in offers] or [own])
         # A sum of bytes, all but one of them zero, is a broadcast whose source the device picks.
         taken = wire.sum_everywhere((offered * is_source[:, None, None]).sum(0, dtype=torch.uint8))
-        values, filled = agreed.pack_what_fits(instead or own).where(falls_back, taken)
-        merged = agreed.unpack(values.where(wanted & filled.bool(), agreed.pack_what_fits(own)[0]))
-        self.restore(merged)
+        values, filled = (agreed.refit(instead) if instead else own).where(falls_back, taken)
+        self.restore(Packed(agreed, values.where(wanted & filled.bool(), own[0])))
 
     def _packing(self, values: Values) -> Packing:
         return packing_for(tuple(map(form_of, values)), self._device)

@@ -16,6 +16,7 @@ from .._watch.outcome import Findings, Step
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size
+from .packing import Packed
 from .reducer import Bucket, Reducer
 from .survey import Survey
 
@@ -53,7 +54,7 @@ class Deciding(Reducer):
         self.selected = step.selected
         return step
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         if self.selected is None:
             buffers.restore(before)
             return

@@ -16,6 +16,7 @@ from .._watch.outcome import Findings, Step, Verdict
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
 from .history import History
+from .packing import Packed
 from .reducer import Bucket, LateStep, Reducer
 from .survey import Members, Survey
 
@@ -92,7 +93,7 @@ class Guarding(Reducer):
 
         return read
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
         layout, rank = self.layout, self.wire.rank
         if after:

@@ -16,6 +16,7 @@ from .._kernels.arithmetic import squared_norm
 from .._watch.outcome import Step
 from .buffers import Buffers, Snapshot
 from .context import StepContext
+from .packing import Packed
 from .survey import Members
 
 LateStep = Callable[[], Step]  # waits for the device
@@ -53,7 +54,7 @@ class Reducer(ABC):
         """Complete the other buckets."""
 
     @abstractmethod
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         """Keep a rejected chunk out of the buffers. `after` has one a turn; none under DDP."""
 
     def results(self, buckets: list[Bucket]) -> tuple[list[Tensor], Tensor]:
@@ -87,7 +88,7 @@ class Averaging(Reducer):
     def finish(self, buckets: list[Bucket]) -> Step:
         return Step()
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Snapshot]) -> None:
+    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         """Stock DDP keeps the first rank's."""
         if after:
             buffers.restore(after[0])

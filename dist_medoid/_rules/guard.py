@@ -4,7 +4,7 @@ A chunk's *error* is the norm of the loss's gradient at the model's outputs, and
 own gradient's norm over its error. A rare class or more tokens raise the error. Junk and bad
 devices raise the gain. Under `guard`, a chunk's limit is the largest of
 
-1. what its error explains: 3 x the usual gain x its error, which counts up to a ceiling;
+1. what its error explains: 3 x the usual gain x its error, unless that error is itself wild;
 2. the recent past: 1.5 x the typical norm;
 3. the other chunks: 2 x the lower quartile of this step's norms.
 
@@ -31,6 +31,10 @@ Numbers = TypeVar("Numbers", Floats, Tensor)
 
 RECENT_STEPS, REMEMBERED_STEPS = 20, 100
 _ROOM, _EARLY_ROOM, _EARLY_STEPS = 3, 4, 3  # the first steps' limits rest on few values
+# The ceiling, over the highest that the median error has been, which as a rule is the untrained
+# model's. A wild label is beyond it.
+_ERROR_ROOM = 4
+_EASY_ERROR = 2 / 3  # of the recent median, at most
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,10 @@ class Guard:
         gain = median(recent / errors) * (spread > 1 + 1e-6).any(1)
         by_error = np.where(steps < _EARLY_STEPS, _EARLY_ROOM, _ROOM) * gain
         by_norm = _ROOM * np.maximum(2 / np.sqrt(steps + 1), 1) * _usual_high_norm(norms)
-        limits = _limits(median(recent), by_error, np.full_like(gain, highest_error), by_norm)
+        low, high = _fences(errors)
+        ceiling = np.fmax(_ERROR_ROOM * highest_error, high)
+        easy = np.minimum(low, _EASY_ERROR * median(errors))
+        limits = _limits(median(recent), by_error, ceiling, easy, by_norm)
         return np.square(np.stack(limits, axis=1))
 
     def first_limits(self, squares: Tensor, errors: Tensor, room: float = 2 * _ROOM) -> Tensor:
@@ -61,7 +68,10 @@ class Guard:
         figures = figures.where((figures > 0) & figures.isfinite(), math.nan)
         # Not nanmedian, which waits for a GPU or is refused under use_deterministic_algorithms.
         typical, gain, error = figures.nanquantile(0.5, dim=1, interpolation="lower").sqrt()
-        return torch.stack(_limits(typical, _EARLY_ROOM * gain, error, room * typical)).square()
+        limits = _limits(
+            typical, _EARLY_ROOM * gain, _ERROR_ROOM * error, 0 * error, room * typical
+        )
+        return torch.stack(limits).square()
 
     def limits_without_past(self, squares: Tensor) -> Tensor:
         """For one step that is judged by itself."""
@@ -69,16 +79,29 @@ class Guard:
 
 
 def _limits(
-    typical: Numbers, by_error: Numbers, highest_error: Numbers, by_norm: Numbers
+    typical: Numbers, by_error: Numbers, ceiling: Numbers, easy: Numbers, by_norm: Numbers
 ) -> Limits[Numbers]:
     return Limits(
         by_error=by_error,
-        ceiling=2 * highest_error,  # as a rule the untrained model's; a wild label is beyond it
+        ceiling=ceiling,
+        easy=easy,
         by_norm=by_norm,
         opposed=_ROOM * typical,
         floor=1.5 * typical,
         cap=2 * typical,
     )
+
+
+def _fences(errors: Floats) -> tuple[Floats, Floats]:
+    """Tukey's outer fences for the errors' logarithms, from the median chunk's quartiles.
+
+    A trained classifier's errors are spread so widely that none is wild, and none is easy. So it
+    keeps its rare classes even if we never saw it untrained.
+    """
+    levels = np.array([0.25, 0.75])[:, None, None]
+    low, high = quantile(quantile(errors.swapaxes(1, 2), levels), 0.5)
+    reach = (high / low) ** 3
+    return low / reach, high * reach
 
 
 def _usual_high_norm(norms: Floats) -> Floats:

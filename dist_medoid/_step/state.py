@@ -18,6 +18,7 @@ class State:
     steps: int
     chunks: int  # not len(health), which a distributed checkpoint cuts to the loader's length
     health: list[dict[str, Any]]
+    agreement: list[float]
     overflows: list[Any]
     history: dict[str, Any]  # the reducer's, in numbers and lists
     centre: list[Tensor]
@@ -28,7 +29,11 @@ class State:
             "steps": self.steps,
             "health": self.health,
             "overflows": self.overflows,
-            "history": [["chunks", self.chunks], *map(list, self.history.items())],
+            "history": [
+                ["chunks", self.chunks],
+                ["agreement", self.agreement],
+                *map(list, self.history.items()),
+            ],
         }
         return stored | {"centre": self.centre} if self.centre else stored
 
@@ -44,6 +49,7 @@ class State:
             steps=stored["steps"],
             chunks=history.pop("chunks"),
             health=stored["health"],
+            agreement=history.pop("agreement", [0.0] * len(stored["health"])),
             overflows=stored.get("overflows", []),
             history=history,
             centre=stored.get("centre", []),

@@ -15,6 +15,7 @@ from .._reducers.buffers import Buffers, Snapshot
 from .._reducers.choosing import Deciding
 from .._reducers.context import Backward, StepContext
 from .._reducers.guarding import Guarding
+from .._reducers.packing import Packed
 from .._reducers.reducer import Averaging, Bucket, LateStep, Reducer
 from .._rules.guard import Guard
 from .._rules.names import resolve_rule
@@ -100,7 +101,7 @@ class Stepper:
             self._buckets.append(bucket)
         self._transfers += self._reducer.submit(bucket, turn)
 
-    def finish(self, buffers: Buffers, before: Snapshot, after: Sequence[Snapshot] = ()) -> None:
+    def finish(self, buffers: Buffers, before: Snapshot, after: Sequence[Packed] = ()) -> None:
         """`before` has the buffers before the step, and `after` after each turn, unless live."""
         outcome = self._reducer.finish(self._buckets)
         wait_for(self._transfers)
@@ -134,6 +135,7 @@ class Stepper:
             self.steps,
             self.layout.chunks,
             health.save(),
+            health.agreement.tolist(),
             health.overflows.save(),
             reducer.history(),
             reducer.centre_state(),
@@ -147,6 +149,7 @@ class Stepper:
         self.steps = state.steps
         if state.chunks == chunks:
             self._health.load(state.health)
+            self._health.agreement[:] = state.agreement
             self._health.overflows.load(state.overflows)
             return
         self._health = self._health.cleared()

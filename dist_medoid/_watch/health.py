@@ -77,6 +77,7 @@ class Health:
         self.suspects: list[int] = []
         self._evidence, self._attribution = Evidence(len(chunks)), Attribution(len(chunks))
         self._recent = np.zeros((WINDOW, len(chunks)), np.bool_)
+        self.agreement = np.zeros(len(chunks))  # with the others' direction, of late
         self._last_flag = ["distant"] * len(chunks)
         self._last_chosen = [0] * len(chunks)
         self._quiet_until = [0] * len(chunks)
@@ -115,6 +116,7 @@ class Health:
 
     def observe(self, norms: Floats, agreement: Floats, *, finite: Mask, flagged: Mask) -> None:
         self._recent = np.concatenate([self._recent[1:], flagged[None]])
+        self.agreement += (agreement - self.agreement) / WINDOW
         self._evidence.add(norms, agreement, finite=finite, flagged=flagged)
         self._judge()
 
@@ -123,6 +125,8 @@ class Health:
             tuple(index for index in self.suspects if sign in self.chunks[index].signs)
             for sign in ("opposed", "smaller")
         )
+        # One that only agrees less, as a chunk with far more tokens does, pulls the same way.
+        opposed = tuple(index for index in opposed if self.agreement[index] <= 0)
         overflowing, broken = self.overflows.persistent, self.overflows.broken
         return Suspicions(
             self.excluded, opposed, small, overflowing, broken, tuple(self._last_chosen)

@@ -436,7 +436,7 @@ def test_two_chunks_are_enough_and_one_gets_a_warning(rule):
         dist_medoid.chunked(mlp(), 1, rule)
 
 
-def test_guard_keeps_a_rare_large_batch_and_limits_a_chunk_that_keeps_opposing():
+def test_with_no_error_to_go_by_a_rare_large_batch_is_kept_and_an_opposing_chunk_limited():
     model = Given([300])
     handle = dist_medoid.chunked(model, 4, "guard", on_suspect="ignore")
 
@@ -450,6 +450,6 @@ def test_guard_keeps_a_rare_large_batch_and_limits_a_chunk_that_keeps_opposing()
     for _ in range(110):
         step(torch.ones(4))
     limited = [step(torch.tensor([1, 1, -5, 1])) for _ in range(20)]
-    assert limited[0][2] == pytest.approx((3 * 1.07 / 5) ** 2, rel=0.3)
-    assert limited[-1][2] == pytest.approx((2 * 1.07 / 5) ** 4, rel=0.5)
+    assert limited[0][2] == pytest.approx((3 * 1.07 / 5) ** 4, rel=0.3)
+    assert limited[-1][2] == pytest.approx((3 / 5) ** 4, rel=0.3)
     assert handle.last.weights[0] == pytest.approx(1 / (3 + limited[-1][2]))

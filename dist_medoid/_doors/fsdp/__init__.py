@@ -82,7 +82,7 @@ class _Door:
         self._result = LastResult(lambda: (shard.parameter for shard, _ in reducer.shards))
         # FSDP syncs no buffers, so it is as under a DDP that was told not to.
         self._buffers = Buffers(model, stepper.wire.device, norms_only=True)
-        self._buffers_before: Snapshot = ()
+        self._buffers_before: Snapshot = None
 
         first = 0
         for index, unit in enumerate(sharding.units):
@@ -164,7 +164,7 @@ class _Door:
         self._sharding.wait_for_reductions()
         with torch.no_grad():
             self._stepper.finish(self._buffers, self._buffers_before)
-        self._buffers_before = ()
+        self._buffers_before = None
         self._errors.reset()
         self._result.note()
         self._stepper.report()

@@ -7,12 +7,13 @@
 #include <string.h>
 
 #define TILE 4
+#define STRETCHES 8
 #define CACHED_COLUMNS 2048
 #define BLENDED_COLUMNS 256
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 /* The hardware's own prefetcher stops at the end of each page. */
 #define PREFETCH(place) __builtin_prefetch((const char *)(place) + 2048)
-#define UNROLL _Pragma("GCC unroll 4")
+#define UNROLL _Pragma("GCC unroll 8")
 
 /* The pairs come first, in torch.pdist's order, and then the norms. */
 static inline int64_t place(int64_t count, int64_t i, int64_t j) {

@@ -73,18 +73,23 @@ static TARGET void NAME(distances)(const float *rows, int64_t count, int64_t str
     }
 }
 
+/* Several stretches are read side by side, since one alone leaves most of a core's loads idle. */
 static TARGET double NAME(square_then_scale)(float *values, int64_t length, float factor) {
-    wide sums[4] = {{0}};
-    int64_t at = 0;
-    for (; at + 4 * LANES <= length; at += 4 * LANES) {
-        UNROLL for (int i = 0; i < 4; i++) {
-            PREFETCH(values + at + i * LANES);
-            wide x = NAME(load)(values + at + i * LANES, LANES);
-            sums[i] += x * x;
+    wide sums[STRETCHES] = {{0}};
+    int64_t width = length / (16 * STRETCHES) * 16, at = STRETCHES * width;
+    for (int64_t line = 0; line < width; line += 16) {
+        UNROLL for (int i = 0; i < STRETCHES; i++) {
+            float *first = values + i * width + line;
+            __builtin_prefetch(first + 256, 0, 2);
+            UNROLL for (int lane = 0; lane < 16; lane += LANES) {
+                wide x = NAME(load)(first + lane, LANES);
+                sums[i] += x * x;
+                if (factor != 1) *(narrow *)(first + lane) *= factor;
+            }
         }
-        if (factor != 1) UNROLL for (int i = 0; i < 4; i++) ((narrow *)(values + at))[i] *= factor;
     }
-    double total = NAME(total)(sums[0] + sums[1] + sums[2] + sums[3]);
+    double total = 0;
+    for (int i = 0; i < STRETCHES; i++) total += NAME(total)(sums[i]);
     for (; at < length; at++) {
         total += (double)values[at] * values[at];
         if (factor != 1) values[at] *= factor;

@@ -26,7 +26,7 @@ GPUS_A_NODE = 8
 NVLINK, NETWORK, MEMORY = 200e9, 25e9, 1500e9  # bytes a second, for each GPU
 ARITHMETIC = 10e12  # float32 instructions a second
 LATENCY, LAUNCH = 10e-6, 8e-6  # seconds a hop, and an operation
-LAUNCHES_A_BUCKET = {"guard": 30, "exact": 8}
+LAUNCHES_A_BUCKET = {"guard": 6, "exact": 8}
 LAUNCHES_A_STEP = {"guard": 40, "exact": 16}
 
 GRADIENT = PARAMETERS * VALUE_BYTES

@@ -8,6 +8,7 @@ python benchmarks/detection.py simulated
 
 import argparse
 import copy
+import itertools
 import runpy
 from collections.abc import Callable
 from pathlib import Path
@@ -27,7 +28,9 @@ from dist_medoid._watch.health import ChunkHealth, Health
 START, PATIENCE = 101, 250
 FAULTS = [
     "scale:factor=-10",
+    "loss:-10",
     "scale:factor=2",
+    "loss:2",
     "scale:factor=0.5",
     "scale:factor=0",
     "scale:factor=-1",
@@ -45,6 +48,17 @@ def learner_for(data: Dataset, rule: str, seed: int, *faults: str, chunks: int =
     return Learner(Task.of(settings, data), Ranks(0, 1), choose_device("auto"))
 
 
+def scale_losses(model: torch.nn.Module, factor: float, bad: set[int], chunks: int) -> None:
+    """Unlike a fault in the gradient, this shows in the error."""
+    turns = itertools.cycle(range(chunks))
+
+    def spoil(_model: object, _inputs: object, outputs: torch.Tensor) -> None:
+        if next(turns) in bad:
+            outputs.register_hook(lambda gradient: factor * gradient)
+
+    model.register_forward_hook(spoil)
+
+
 def suspects(handle: dist_medoid.Handle) -> set[int]:
     return {index for index, chunk in enumerate(handle.health) if chunk.suspect}
 
@@ -53,7 +67,7 @@ def faults(arguments: argparse.Namespace) -> None:
     data, rule = load_data(arguments.source), arguments.rule
     print_row("Fault", "Bad chunks", "Steps to name them, by seed", "Signs")
     print_row(*["---"] * 4)
-    for chunks, bad, kinds in [(4, {1}, FAULTS), (8, {1, 6}, [FAULTS[i] for i in (0, 1, 4, 5)])]:
+    for chunks, bad, kinds in [(4, {1}, FAULTS), (8, {1, 6}, [FAULTS[i] for i in (0, 2, 6, 7)])]:
         starts = []
         for seed in range(arguments.seeds):
             learner = learner_for(data, rule, seed, chunks=chunks)
@@ -63,8 +77,11 @@ def faults(arguments: argparse.Namespace) -> None:
         for kind in kinds:
             delays, signs = [], set[str]()
             for seed, state in enumerate(starts):
-                specs = (f"{kind},chunk={chunk}" for chunk in bad)
+                in_loss = kind.startswith("loss:")
+                specs = (f"{kind},chunk={chunk}" for chunk in bad if not in_loss)
                 learner = learner_for(data, rule, seed, *specs, chunks=chunks)
+                if in_loss:
+                    scale_losses(learner.model, float(kind.removeprefix("loss:")), bad, chunks)
                 learner.load_state_dict(copy.deepcopy(state))
                 named, delay = set[int](), 0
                 while not named >= bad and delay < PATIENCE:

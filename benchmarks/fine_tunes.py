@@ -138,7 +138,7 @@ def run(job: FineTune, spoil: Spoil, rule: str, seed: int) -> tuple[float, float
         arguments = transformers.TrainingArguments(
             folder, seed=seed, bf16=True, use_cpu=not torch.cuda.is_available(), report_to="none",
             save_strategy="no", logging_strategy="no", remove_unused_columns=False,
-            ddp_find_unused_parameters=False, **job.settings,
+            ddp_find_unused_parameters=False, log_level_replica="error", **job.settings,
         )  # fmt: skip
         model, draw = job.build(), random.Random(f"{seed}/{arguments.process_index}")
         trainer = transformers.Trainer(model, arguments, collate, job.train, callbacks=[Counting])

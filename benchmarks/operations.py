@@ -1,7 +1,8 @@
 """Counting the operations that a step would launch on a GPU, beside the model's own.
 
 The GPU path runs here on CPU tensors, with NCCL's collectives on gloo. Views and allocations are
-not counted, nor is the work on the host. The Triton pass counts as its two launches.
+not counted, nor is the work on the host. A Triton kernel counts as its launches, and joining
+tensors of several dtypes as the copy of each that it is on a GPU.
 """
 
 import pkgutil
@@ -13,18 +14,20 @@ from unittest import mock
 import torch
 import torch.distributed as dist
 from measures import Rows
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dist_medoid
 from dist_medoid._app.trainer.models import build_model
 from dist_medoid._exchanges.wire import Wire
-from dist_medoid._kernels import native
+from dist_medoid._kernels.gpu import Variant
 
 OURS = (
     *(
         "_doors.ddp._Door.before_forward",
         "_doors.ddp._Door.on_bucket",
+        "_doors.output_errors.OutputErrors._measure",
         "_doors.chunked.ChunkedHandle._take_gradients",
     ),
     *(f"_step.stepper.Stepper.{name}" for name in ("begin", "submit", "finish")),
@@ -34,9 +37,16 @@ ON_THE_HOST = (
     *("_reducers.choosing.decide", "_reducers.choosing.encode", "_reducers.choosing.decode"),
     *(
         "_reducers.survey.Survey.read",
+        "_reducers.history.History.limits",
         "_step.stepper.Stepper._catch_up",
         "_step.stepper.Stepper._record",
     ),
+)
+LAUNCHES = {"distances": 2, "weights": 1}
+IN_PLACE_OF_TRITON = (
+    "_kernels.distances.with_torch",
+    "_kernels.weights.with_torch",
+    "_kernels.weights._apply",
 )
 
 
@@ -48,7 +58,9 @@ class Counter(TorchDispatchMode):
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        self.count += self.is_on and not (function.is_view or "empty" in function.name())
+        if self.is_on and not (function.is_view or "empty" in function.name()):
+            joins = function.name() in ("aten::cat", "aten::stack")
+            self.count += len(args[0]) if joins and len({t.dtype for t in args[0]}) > 1 else 1
         return function(*args, **(kwargs or {}))
 
     def switched(self, method: Callable[..., Any], to: bool) -> Callable[..., Any]:
@@ -63,25 +75,25 @@ class Counter(TorchDispatchMode):
 
     @contextmanager
     def as_on_a_gpu(self) -> Iterator[None]:
-        def kernel(rows: torch.Tensor, reference: object) -> torch.Tensor:
-            self.count += 2 * self.is_on
-            return self.switched(native.squared_distances, False)(rows)  # type: ignore[no-any-return]
+        def kernel(variant: Variant, _run: object, _check: object) -> None:
+            self.count += LAUNCHES[variant[0]] * self.is_on  # and torch stands in, uncounted
 
         with ExitStack() as patches:
-            for names, to in [(OURS, True), (ON_THE_HOST, False)]:
+            for names, to in [(OURS, True), (ON_THE_HOST + IN_PLACE_OF_TRITON, False)]:
                 for name in (f"dist_medoid.{name}" for name in names):
                     patches.enter_context(
                         mock.patch(name, self.switched(pkgutil.resolve_name(name), to))
                     )
-            patches.enter_context(mock.patch("dist_medoid._kernels.gpu.try_kernel", kernel))
+            patches.enter_context(mock.patch("dist_medoid._kernels.gpu.attempt", kernel))
             patches.enter_context(mock.patch("dist_medoid._doors.replicated.open_wire", Wire))
             patches.enter_context(mock.patch.object(torch.Tensor, "is_cpu", False))
+            patches.enter_context(mock.patch("dist_medoid._kernels.native.level", None))
             yield
 
 
-def count(rule: str, turns: int) -> int:
+def count(rule: str, model: nn.Module, shape: tuple[int, ...], turns: int = 1) -> int:
     """On the first rank, which does the most. With one turn a rank, this is `attach`."""
-    counter, model = Counter(), build_model("resnet18", 3, 10)
+    counter = Counter()
     alone = dist.new_subgroups(1)[0]
     with counter.as_on_a_gpu():
         if turns == 1:
@@ -90,7 +102,7 @@ def count(rule: str, turns: int) -> int:
         else:
             handle = dist_medoid.chunked(model, turns, rule, group=alone)
         for _ in range(3):  # the last has DDP's lasting buckets
-            counter.count, images = 0, torch.randn(2 * turns, 3, 8, 8)
+            counter.count, images = 0, torch.randn(2 * turns, *shape)
             model.zero_grad()
             with counter:
                 for (chunk,) in [(images,)] if turns == 1 else handle.split(images):
@@ -98,9 +110,21 @@ def count(rule: str, turns: int) -> int:
     return counter.count
 
 
+def count_a_bucket(rule: str) -> int:
+    """With the all-reduce, which stock DDP launches too."""
+    width = 2600  # each layer then fills a bucket
+    few, many = (
+        count(rule, nn.Sequential(*(nn.Linear(width, width, False) for _ in range(n))), (width,))
+        for n in (2, 3)
+    )
+    return many - few
+
+
 def operations(device: torch.device) -> Rows:
-    if native.level is None or device.type != "cpu":
+    if device.type != "cpu":
         return
     for rule in ("medoid", "guard"):
-        yield f"`{rule}` operations a ResNet-18 step, `attach`", str(count(rule, 1))
-        yield f"`{rule}` operations a ResNet-18 step, `chunked(4)`", str(count(rule, 4))
+        for door, turns in [("attach", 1), ("chunked(4)", 4)]:
+            launches = count(rule, build_model("resnet18", 3, 10), (3, 8, 8), turns)
+            yield f"`{rule}` operations a ResNet-18 step, `{door}`", str(launches)
+        yield f"`{rule}` operations a bucket", str(count_a_bucket(rule))

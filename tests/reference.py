@@ -21,6 +21,16 @@ def lower_quantile(values, level=0.5):
     return values[int(level * (len(values) - 1))]
 
 
+def fences(past):
+    if not (by_chunk := [[s[c] for s in past if c in s] for c in set().union(*past)]):
+        return 0, 0
+    low, high = (
+        math.log(lower_quantile(lower_quantile(own, level) for own in by_chunk))
+        for level in (0.25, 0.75)
+    )
+    return math.exp(low - 3 * (high - low)), math.exp(high + 3 * (high - low))
+
+
 class Guard:
     """`guard` or `guard-strict` on one bucket, while no chunk is a suspect."""
 
@@ -44,30 +54,22 @@ class Guard:
         )
         return 3 * slack * max(common, high * min(1, 3 * high / highest) ** 2)
 
-    def fences(self):
-        past = self.errors[-20:]
-        if not (by_chunk := [[s[c] for s in past if c in s] for c in set().union(*past)]):
-            return 0, 0
-        low, high = (
-            math.log(lower_quantile(lower_quantile(own, level) for own in by_chunk))
-            for level in (0.25, 0.75)
-        )
-        return math.exp(low - 3 * (high - low)), math.exp(high + 3 * (high - low))
-
     def factor(self, chunk, norms, errors):
         norm = norms[chunk]
         if self.strict:
             return min(1, self.strict_limit(norms) / norm) ** 2
         recent = list(zip(self.norms, self.errors, strict=True))[-20:] or [(norms, errors)]
         typical = lower_quantile(value for step, _ in recent for value in step.values())
-        gains = [n[c] / e[c] for n, e in recent for c in n if c in e]
+        by_step = [{c: n[c] / e[c] for c in n if c in e} for n, e in recent]
+        gains = [gain for step in by_step for gain in step.values()]
         is_easy = False
         if gains and chunk in errors:
             usual_error = lower_quantile(value for _, step in recent for value in step.values())
-            is_easy = errors[chunk] < min(self.fences()[0], 2 / 3 * usual_error)
+            is_easy = errors[chunk] < min(fences(self.errors[-20:])[0], 2 / 3 * usual_error)
             ceiling = 4 * (self.highest_error or lower_quantile(errors.values()))
-            ceiling = max(ceiling, self.fences()[1])
-            room = 4 if len(self.norms) < 3 else 3
+            ceiling = max(ceiling, fences(self.errors[-20:])[1])
+            spread = fences(by_step)[1] / lower_quantile(gains)
+            room = 4 if len(self.norms) < 3 else min(max(spread, 3), 4)
             error = errors[chunk] * min(1, ceiling / errors[chunk]) ** 3
             explained = room * lower_quantile(gains) * error
         else:

@@ -1,5 +1,6 @@
 """What CUDA and NCCL demand, as far as a machine with no GPU can show it."""
 
+import importlib
 import os
 import sys
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ from dist_medoid._kernels import gpu
 from dist_medoid._rules.names import resolve_rule
 
 import reference
-from helpers import QUICK, cli
+from helpers import QUICK, ROOT, cli
 from ranks import Given, as_on_a_gpu, backward, front_door, inputs, mlp, on_ranks
 
 
@@ -141,6 +142,15 @@ def bound_to_a_device(rank):
 
 def test_a_stages_group_is_not_split_from_the_worlds_which_would_wait_for_the_others():
     assert on_ranks(bound_to_a_device, 8) == [(False, 4)] * 4 + [None] * 4
+
+
+def launches(rank):
+    sys.path.insert(0, str(ROOT / "benchmarks"))
+    return importlib.import_module("operations").count_a_bucket("guard")
+
+
+def test_a_guard_takes_seven_launches_a_bucket_with_its_all_reduce():
+    assert on_ranks(launches, 2) == [7, 7]
 
 
 def test_capturing_a_step_in_a_cuda_graph_is_refused():

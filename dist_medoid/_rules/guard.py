@@ -4,12 +4,13 @@ A chunk's *error* is the norm of the loss's gradient at the model's outputs, and
 own gradient's norm over its error. A rare class or more tokens raise the error. Junk and bad
 devices raise the gain. Under `guard`, a chunk's limit is the largest of
 
-1. what its error explains: 3 x the usual gain x its error, unless that error is itself wild;
+1. what its error explains: 3 or 4 x the usual gain x its error, unless that error is itself wild;
 2. the recent past: 1.5 x the typical norm;
 3. the other chunks: 2 x the lower quartile of this step's norms.
 
-Its factor is min(1, limit / norm)^4, and a limited chunk ends within twice the typical norm. Faults
-that change neither the norm nor the gain pass, and so does one that strikes nearly all chunks.
+Its factor is min(1, limit / norm)^4, and a limited chunk ends within twice the typical norm. A
+chunk whose error is far below the job's range has little to teach, so a narrower first test alone
+judges it. Faults that do not raise the gain pass, and so does one that strikes nearly all chunks.
 
 This file sets the limits that come from the past. `_kernels/weights.py` brings in the step itself.
 In the arrays here, NaN marks a zero, non-finite or unseen value, which never helps to set a limit.
@@ -30,7 +31,8 @@ Floats = NDArray[np.float64]
 Numbers = TypeVar("Numbers", Floats, Tensor)
 
 RECENT_STEPS, REMEMBERED_STEPS = 20, 100
-_ROOM, _EARLY_ROOM, _EARLY_STEPS = 3, 4, 3  # the first steps' limits rest on few values
+_ROOM, _WIDE_ROOM = 3, 4  # the wider in the first steps, and where gains are widely spread
+_EARLY_STEPS = 3
 # The ceiling, over the highest that the median error has been, which as a rule is the untrained
 # model's. A wild label is beyond it.
 _ERROR_ROOM = 4
@@ -41,6 +43,7 @@ _EASY_ERROR = 2 / 3  # of the recent median, at most
 class Guard:
     strict: bool = False  # go by the norms' median alone, and leave suspects out
 
+    @np.errstate(over="ignore")  # a limit of inf is no limit
     def limits(self, norms: Floats, errors: Floats, highest_error: float) -> Floats:
         """A row of `Limits` for each bucket, from arrays of shape (buckets, steps, chunks)."""
         if self.strict:
@@ -51,9 +54,13 @@ class Guard:
         recent = norms[:, -RECENT_STEPS:]
         # The same error on every chunk says nothing. A loss for each sample is such an output.
         spread = np.fmax.reduce(errors, 2) / np.fmin.reduce(errors, 2)
-        gain = median(recent / errors) * (spread > 1 + 1e-6).any(1)
-        by_error = np.where(steps < _EARLY_STEPS, _EARLY_ROOM, _ROOM) * gain
+        gains = recent / errors
+        usual = median(gains) * (spread > 1 + 1e-6).any(1)
+        far = np.where(steps < _EARLY_STEPS, np.inf, _fences(gains)[1])
+        by_error = np.clip(far, _ROOM * usual, _WIDE_ROOM * usual)
         by_norm = _ROOM * np.maximum(2 / np.sqrt(steps + 1), 1) * _usual_high_norm(norms)
+        # A trained classifier's errors are spread so widely that none is wild, and none is easy.
+        # So it keeps its rare classes even if we never saw it untrained.
         low, high = _fences(errors)
         ceiling = np.fmax(_ERROR_ROOM * highest_error, high)
         easy = np.minimum(low, _EASY_ERROR * median(errors))
@@ -68,9 +75,7 @@ class Guard:
         figures = figures.where((figures > 0) & figures.isfinite(), math.nan)
         # Not nanmedian, which waits for a GPU or is refused under use_deterministic_algorithms.
         typical, gain, error = figures.nanquantile(0.5, dim=1, interpolation="lower").sqrt()
-        limits = _limits(
-            typical, _EARLY_ROOM * gain, _ERROR_ROOM * error, 0 * error, room * typical
-        )
+        limits = _limits(typical, _WIDE_ROOM * gain, _ERROR_ROOM * error, 0 * error, room * typical)
         return torch.stack(limits).square()
 
     def limits_without_past(self, squares: Tensor) -> Tensor:
@@ -92,14 +97,10 @@ def _limits(
     )
 
 
-def _fences(errors: Floats) -> tuple[Floats, Floats]:
-    """Tukey's outer fences for the errors' logarithms, from the median chunk's quartiles.
-
-    A trained classifier's errors are spread so widely that none is wild, and none is easy. So it
-    keeps its rare classes even if we never saw it untrained.
-    """
+def _fences(values: Floats) -> tuple[Floats, Floats]:
+    """Tukey's outer fences for the logarithms, from the median chunk's quartiles."""
     levels = np.array([0.25, 0.75])[:, None, None]
-    low, high = quantile(quantile(errors.swapaxes(1, 2), levels), 0.5)
+    low, high = quantile(quantile(values.swapaxes(1, 2), levels), 0.5)
     reach = (high / low) ** 3
     return low / reach, high * reach
 

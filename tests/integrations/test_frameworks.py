@@ -70,6 +70,8 @@ def rejects_and_resumes(rank, name, folder):
     named = [str(w.message)[:9] for w in caught if w.category is dist_medoid.SuspectRankWarning]
     assert named == ["rank 0 on"] * (rank == 0), name
     assert (has_learned(model), handle.health[0].outlier, handle.steps) == (True, STEPS, STEPS)
+    errors, gains = handle.last.errors, handle.last.gains  # its fault is in its loss
+    assert (errors[0] > 10 * errors[1], 0.2 < gains[0] / gains[1] < 5) == (True, True), name
 
     _, halfway = script(first := Job(folder / "centred", "centered-clipping", 2))
     resumed = script(Job(folder / "resumed", first.rule, 4, first.checkpoint))

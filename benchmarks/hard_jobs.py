@@ -75,6 +75,16 @@ def lazy_penalty() -> Job:
     return changed_loss(job, add)
 
 
+def large_batch() -> Job:
+    """One chunk's loss is the mean of 16 batches. Its error is then low, and its gain high."""
+    job = regression()
+
+    def loss(chunk: int) -> Tensor:
+        return torch.stack([job.loss(chunk) for _ in range(1 if chunk else 16)]).mean()
+
+    return replace(job, loss=loss)
+
+
 def negated_loss() -> Job:
     return changed_loss(regression(), lambda loss, _, chunk: loss * (1 if chunk else -10))
 
@@ -180,6 +190,7 @@ HEALTHY = JOBS | {
     "Regression: error": (regression, ".3f"),
     "The loss x 20 from halfway: error": (lasting_jump, ".3f"),
     "A penalty once in 32 steps: error": (lazy_penalty, ".3f"),
+    "A chunk with 16 times the samples: error": (large_batch, ".3f"),
     "Experts: error": (lambda: regression(model=Experts()), ".3f"),
     "Diffusion: error": (diffusion, ".3f"),
     "Contrastive: matches, %": (contrastive, ".1f"),

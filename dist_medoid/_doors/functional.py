@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
 from .._kernels.distances import squared_distances
 from .._kernels.gpu import figures_device
-from .._kernels.weights import weights_of
+from .._kernels.weights import Figures, Inputs, Setup, with_torch
 from .._reducers.decision import plain_weights
 from .._rules import DistanceRule, Rule
 from .._rules.centered import CenteredClipping
@@ -58,7 +58,8 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
         blend(gradients, [1 / chunks] * chunks, result)
     elif isinstance(resolved, Guard):
         squares = squared_norms(gradients).cpu()
-        weights = weights_of(squares, resolved.limits_without_past(squares), strict=resolved.strict)
+        limits, setup = resolved.limits_without_past(squares), Setup(chunks, strict=resolved.strict)
+        weights = Figures(*with_torch(Inputs.of(squares[:, None], limits, setup))).weights
         if weights.isnan().any():
             return result.fill_(math.nan)
         blend(gradients, (weights / chunks).tolist(), result)

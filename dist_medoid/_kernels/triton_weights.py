@@ -127,23 +127,15 @@ def constants(chunks: int, dtype: torch.dtype) -> dict[str, object]:
     }
 
 
-def apply_weights_(
-    rows: Tensor,
-    divisor: int,
-    gathered: Tensor,
-    limits: Tensor,
-    flags: Tensor,
-    before: Tensor,
-    setup: plain.Setup,
-) -> Tensor:
-    """All must be on the current device, and contiguous but for gaps between `rows`."""
-    figures, (stride, columns, unit) = torch.empty_like(before), unit_of(rows)
+def apply_weights_(rows: Tensor, divisor: int, inputs: plain.Inputs) -> Tensor:
+    """All must be on the current device, and `rows` must have a last stride of 1."""
+    figures, (stride, columns, unit) = torch.empty_like(inputs.before), unit_of(rows)
     programs = max(min(triton.cdiv(rows.shape[1], BLOCK), PROGRAMS), 1)
     weights_kernel[(programs,)](
-        *(rows, gathered, limits, flags, before, figures, stride, columns, divisor),
-        *map(int, setup),
+        *(rows, *inputs[:-1], figures, stride, columns, divisor),
+        *map(int, inputs.setup),
         unit,
-        **constants(setup.chunks, rows.dtype),
+        **constants(inputs.setup.chunks, rows.dtype),
         enable_fp_fusion=False,  # every device must round alike
     )
     return figures

@@ -74,42 +74,41 @@ class Setup(NamedTuple):
         return self.ranks * self.turns // self.pooled
 
 
-def apply_weights_(
-    rows: Tensor,
-    divisor: int,
-    gathered: Tensor,
-    limits: Tensor,
-    flags: Tensor,
-    before: Tensor,
-    setup: Setup,
-) -> Tensor:
-    """Replace the first of `rows` with their weighted sum over `divisor`, and return `Figures`.
+class Inputs(NamedTuple):
+    """All that a bucket's weights depend on. The tensors are contiguous."""
 
-    `gathered` has a row for each rank: a square a turn, an error a turn, and the loss scale.
-    `before` has the figures of the step's last bucket, or zeros.
-    """
-    inputs = gathered, limits, flags, before, setup
-    if native.level is not None and type(gathered) is Tensor and gathered.is_cpu:
+    gathered: Tensor  # a row for each rank: a square a turn, an error a turn, and the loss scale
+    limits: Tensor
+    flags: Tensor
+    before: Tensor  # the figures of the step's last bucket, or zeros
+    setup: Setup
+
+    @classmethod
+    def of(cls, squares: Tensor, limits: Tensor, setup: Setup) -> "Inputs":
+        """For a first bucket with no errors or suspects. `squares` has shape (ranks, turns)."""
+        gathered = torch.cat(
+            [squares, torch.zeros_like(squares), squares.new_ones(len(squares), 1)], 1
+        )
+        before = squares.new_zeros(len(Figures._fields), setup.chunks)
+        return cls(gathered, limits, before[0].int(), before, setup)
+
+
+def apply_weights_(rows: Tensor, divisor: int, inputs: Inputs) -> Tensor:
+    """Replace the first of `rows` with their weighted sum over `divisor`, and return `Figures`."""
+    if native.level is not None and type(inputs.gathered) is Tensor and inputs.gathered.is_cpu:
         # A CPU has no launches to save, and `weigh_` skips a healthy bucket altogether.
-        figures = native.weights(inputs[:-1], setup, _CONSTANTS)
-    elif (fused := _try_fused(rows, divisor, *inputs)) is not None:
+        figures = native.weights(inputs[:-1], inputs.setup, _CONSTANTS)
+    elif (fused := _try_triton(rows, divisor, inputs)) is not None:
         return fused
     else:
-        figures = with_torch(*inputs)
-    _apply(rows, divisor, figures, setup)
+        figures = with_torch(inputs)
+    _apply(rows, divisor, figures, inputs.setup)
     return figures
-
-
-def weights_of(squares: Tensor, limits: Tensor, *, strict: bool) -> Tensor:
-    """For chunks of which only the squared norms are known."""
-    gathered, _, flags, before, setup = _example(squares.device, Setup(len(squares), strict=strict))
-    gathered[:, 0], gathered[:, 1] = squares, 0
-    return with_torch(gathered, limits, flags, before, setup)[_WEIGHTS]
 
 
 def warm_up(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
     """Compile and check the GPU's kernel, which takes time."""
-    _try_fused(torch.ones(setup.turns, 16, dtype=dtype, device=device), 1, *_example(device, setup))
+    _try_triton(torch.ones(setup.turns, 16, dtype=dtype, device=device), 1, _example(device, setup))
 
 
 def by_chunk(gathered: Tensor, setup: Setup) -> Tensor:
@@ -118,9 +117,8 @@ def by_chunk(gathered: Tensor, setup: Setup) -> Tensor:
     return torch.mean(unscaled.T.reshape(2, -1, setup.pooled), 2)
 
 
-def with_torch(
-    gathered: Tensor, limits: Tensor, flags: Tensor, before: Tensor, setup: Setup
-) -> Tensor:
+def with_torch(inputs: Inputs) -> Tensor:
+    gathered, limits, flags, before, setup = inputs
     (squares, errors), past = by_chunk(gathered, setup), Limits(*limits)
     excluded, opposed = _having(flags, Flag.EXCLUDED), _having(flags, Flag.OPPOSED)
     # By the total, so that a chunk that was once non-finite stays out for the rest of the step.
@@ -177,41 +175,31 @@ def _apply(rows: Tensor, divisor: int, figures: Tensor, setup: Setup) -> None:
         weigh_(rows, own if divisor == 1 else own * (1 / divisor))
 
 
-def _try_fused(
-    rows: Tensor,
-    divisor: int,
-    gathered: Tensor,
-    limits: Tensor,
-    flags: Tensor,
-    before: Tensor,
-    setup: Setup,
-) -> Tensor | None:
-    def run() -> Tensor:
-        from .triton_weights import apply_weights_
+def _try_triton(rows: Tensor, divisor: int, inputs: Inputs) -> Tensor | None:
+    variant = "weights", rows.device, rows.dtype, inputs.setup.chunks
+    check = partial(_check, rows.device, rows.dtype, inputs.setup)
+    return gpu.attempt(variant, partial(_with_triton, rows, divisor, inputs), check)
 
-        return apply_weights_(rows, divisor, gathered, limits, flags, before, setup)
 
-    check = partial(_check, rows.device, rows.dtype, setup)
-    return gpu.attempt(("weights", rows.device, rows.dtype, setup.chunks), run, check)
+def _with_triton(rows: Tensor, divisor: int, inputs: Inputs) -> Tensor:
+    from .triton_weights import apply_weights_
+
+    return apply_weights_(rows, divisor, inputs)
 
 
 def _check(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
     """This also compiles both variants: for rows of whole 16 bytes, and for others."""
-    from .triton_weights import apply_weights_
-
     inputs = _example(device, setup)
     for columns in (32, 31):
         ours = torch.arange(setup.turns * columns, device=device).view(-1, columns).to(dtype)
-        theirs, expected = ours.clone(), with_torch(*inputs)
+        theirs, expected = ours.clone(), with_torch(inputs)
         _apply(theirs, 3, expected, setup)
-        assert_close(apply_weights_(ours, 3, *inputs), expected, equal_nan=True)
+        assert_close(_with_triton(ours, 3, inputs), expected, equal_nan=True)
         assert_close(ours, theirs, equal_nan=True)
 
 
-def _example(device: torch.device, setup: Setup) -> tuple[Tensor, Tensor, Tensor, Tensor, Setup]:
+def _example(device: torch.device, setup: Setup) -> Inputs:
     """A step on which this rank is limited."""
-    gathered = torch.ones(setup.ranks, 2 * setup.turns + 1, dtype=torch.float64, device=device)
-    gathered[setup.rank, 0] = 20
-    flags = torch.zeros(setup.chunks, dtype=torch.int32, device=device)
-    before = gathered.new_zeros(len(Figures._fields), setup.chunks)
-    return gathered, gathered.new_full((len(Limits._fields),), 9), flags, before, setup
+    squares = torch.ones(setup.ranks, setup.turns, dtype=torch.float64, device=device)
+    squares[setup.rank, 0] = 20
+    return Inputs.of(squares, squares.new_full((len(Limits._fields),), 9), setup)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._exchanges.wire import Transfers, start_download, wait_for
 from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
-from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Setup
+from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Inputs, Setup
 from .._rules.guard import Floats, Guard
 from .._watch.outcome import Findings, Step, Verdict
 from .buffers import Buffers, Snapshot
@@ -72,11 +72,8 @@ class Guarding(Reducer):
             limits = self._rule.first_limits(*weights.by_chunk(gathered, self._setup))
         before = self._figures[-1] if self._figures else self._no_figures
         self._buckets.append(members)
-        self._figures.append(
-            weights.apply_weights_(
-                rows, divisor, gathered, limits, self._flags, before, self._setup
-            )
-        )
+        inputs = Inputs(gathered, limits, self._flags, before, self._setup)
+        self._figures.append(weights.apply_weights_(rows, divisor, inputs))
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()

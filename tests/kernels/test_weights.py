@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from dist_medoid._kernels import gpu, native, weights
-from dist_medoid._kernels.weights import Figures, Limits, Setup
+from dist_medoid._kernels.weights import Figures, Inputs, Limits, Setup
 
 from helpers import ROOT, shell
 from ranks import as_on_a_gpu
@@ -42,21 +42,21 @@ def random_step(draw):
     gathered, limits, before = (
         torch.tensor(values, dtype=torch.float64) for values in (gathered, limits, before)
     )
-    return gathered, limits, torch.tensor(flags, dtype=torch.int32), before, setup
+    return Inputs(gathered, limits, torch.tensor(flags, dtype=torch.int32), before, setup)
 
 
 def agrees_with_torch(steps):
     draw, seen = random.Random(0), set()
     for _ in range(steps):
         inputs, divisor = random_step(draw), draw.choice([1, 3])
-        setup, dtype = inputs[-1], draw.choice([torch.float32, torch.float16, torch.float64])
+        setup, dtype = inputs.setup, draw.choice([torch.float32, torch.float16, torch.float64])
         rows = torch.randn(setup.turns, 2104).to(dtype)[:, : draw.choice([0, 7, 2096])]
-        expected = weights.with_torch(*inputs)
+        expected = weights.with_torch(inputs)
         own = Figures(*expected).weights[setup.rank // setup.pooled :: setup.ranks]
         own = (own if setup.applies else torch.ones_like(own)) / divisor
         total = own @ rows.double()
         rows[own == 0] = math.nan  # which a weight of 0 must hide
-        figures = weights.apply_weights_(rows, divisor, *inputs)
+        figures = weights.apply_weights_(rows, divisor, inputs)
         torch.testing.assert_close(figures, expected, rtol=1e-12, atol=1e-300, equal_nan=True)
         torch.testing.assert_close(rows[0], total.to(dtype), equal_nan=True)
         seen |= {"discarded" if w != w else "limited" if w < 1 / 3 else "whole" for w in own}

@@ -60,7 +60,7 @@ def gsm8k(folder: Path) -> FineTune:
         return [row[:TOKENS] for row in rows if len(row) >= TOKENS]
 
     def build() -> Any:
-        model = transformers.AutoModelForCausalLM.from_pretrained(name, use_cache=False)
+        model: Any = transformers.AutoModelForCausalLM.from_pretrained(name, use_cache=False)
         return top_layers(model, model.transformer.h[-2:])
 
     def collate(rows: list[Any]) -> Batch:
@@ -122,7 +122,7 @@ CONDITIONS: dict[str, Spoil] = {
 
 def run(job: FineTune, spoil: Spoil, rule: str, seed: int) -> tuple[float, float]:
     """The score, and the percentage of steps on which a chunk was limited."""
-    changed = []
+    changed: list[bool] = []
 
     class Counting(transformers.TrainerCallback):
         def on_step_end(self, *_arguments: Any, **_options: Any) -> None:
@@ -141,7 +141,7 @@ def run(job: FineTune, spoil: Spoil, rule: str, seed: int) -> tuple[float, float
             ddp_find_unused_parameters=False, log_level_replica="error", **job.settings,
         )  # fmt: skip
         model, draw = job.build(), random.Random(f"{seed}/{arguments.process_index}")
-        trainer = transformers.Trainer(model, arguments, collate, job.train, callbacks=[Counting])
+        trainer = transformers.Trainer(model, arguments, collate, job.train, callbacks=[Counting()])
         trainer.remove_callback(transformers.PrinterCallback)
         trainer.add_callback(ours := MedoidCallback(trainer, rule=rule, on_suspect="ignore"))
         trainer.train()

@@ -117,7 +117,7 @@ class Experts(nn.Module):
         outputs = x.new_zeros(len(x), 1)
         for index in picks.unique().tolist():
             outputs[picks == index] = self.experts[index](x[picks == index])
-        return outputs * gates[:, None]
+        return outputs.mul(gates[:, None])
 
 
 def diffusion() -> Job:
@@ -145,7 +145,7 @@ def contrastive() -> Job:
             torch.cat([content + torch.randn(count, 8) / 5, torch.randn(count, 24)], 1)
             for _ in "ab"
         )
-        first, second = (normalize(model(view)) for view in views)
+        first, second = [normalize(model(view)) for view in views]
         return torch.mm(first, second.T) / 0.05
 
     def score() -> Tensor:

@@ -88,7 +88,7 @@ def squared_norm_of_any(values: Tensor) -> Tensor:
         values = values._values() if values.is_sparse else values.values()
     if values.is_complex():
         values = torch.view_as_real(values.resolve_conj())
-    dense = values.permute(sorted(range(values.dim()), key=lambda dim: -values.stride(dim)))
+    dense = values.permute(sorted(range(values.dim()), key=values.stride().__getitem__)[::-1])
     if dense.is_cpu and dense.is_contiguous():  # where torch would widen it first
         square = squared_norms(dense.view(1, -1))
     else:

@@ -3,7 +3,8 @@
 torchrun --nproc-per-node 4 benchmarks/fine_tunes.py gsm8k FOLDER        # train.jsonl, test.jsonl
 torchrun --nproc-per-node 4 benchmarks/fine_tunes.py banking77 FOLDER    # train.csv, test.csv
 
-Only the top two layers are trained, in bfloat16, so that a run takes about a minute on CPUs.
+Only the top two layers are trained, so that a run takes a minute or two on CPUs. It computes in
+bfloat16 where the hardware has that, and otherwise in float32.
 """
 
 import argparse
@@ -28,6 +29,7 @@ from dist_medoid.integrations.transformers import MedoidCallback
 Batch = dict[str, Tensor]
 Spoil = Callable[[Batch, random.Random], None]
 JUNK_RATE, TOKENS = 0.1, 48
+BFLOAT16 = torch.cuda.is_available() or torch.cpu._is_avx512_bf16_supported()
 
 
 @dataclass
@@ -44,8 +46,8 @@ def top_layers(model: Any, *trained: torch.nn.Module) -> Any:
     for module in trained:
         module.requires_grad_(True)
     for parameter in model.parameters():
-        if not parameter.requires_grad and parameter.dim() > 1:  # or autocast copies it each step
-            parameter.data = parameter.data.bfloat16()
+        if BFLOAT16 and not parameter.requires_grad and parameter.dim() > 1:
+            parameter.data = parameter.data.bfloat16()  # or autocast copies it each step
     return model
 
 
@@ -136,9 +138,9 @@ def run(job: FineTune, spoil: Spoil, rule: str, seed: int) -> tuple[float, float
     transformers.set_seed(seed)
     with tempfile.TemporaryDirectory() as folder:
         arguments = transformers.TrainingArguments(
-            folder, seed=seed, bf16=True, use_cpu=not torch.cuda.is_available(), report_to="none",
-            save_strategy="no", logging_strategy="no", remove_unused_columns=False,
-            ddp_find_unused_parameters=False, log_level_replica="error", **job.settings,
+            folder, seed=seed, bf16=BFLOAT16, use_cpu=not torch.cuda.is_available(),
+            report_to="none", save_strategy="no", logging_strategy="no", log_level_replica="error",
+            remove_unused_columns=False, ddp_find_unused_parameters=False, **job.settings,
         )  # fmt: skip
         model, draw = job.build(), random.Random(f"{seed}/{arguments.process_index}")
         trainer = transformers.Trainer(model, arguments, collate, job.train, callbacks=[Counting()])

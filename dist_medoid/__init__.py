@@ -16,14 +16,19 @@ if TYPE_CHECKING:
     from ._rules import CoordinateRule, DistanceRule
     from ._step.handle import Handle
     from ._watch.health import SuspectRankError, SuspectRankWarning
+    from ._watch.incidents.incident import Incident
     from ._watch.outcome import Step
+    from ._watch.replicas.drift import DriftError, DriftWarning
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
     _HOMES = {
         "ChunkedHandle": "_doors.chunked",
         "CoordinateRule": "_rules",
         "DistanceRule": "_rules",
+        "DriftError": "_watch.replicas.drift",
+        "DriftWarning": "_watch.replicas.drift",
         "Handle": "_step.handle",
+        "Incident": "_watch.incidents.incident",
         "Step": "_watch.outcome",
         "SuspectRankError": "_watch.health",
         "SuspectRankWarning": "_watch.health",
@@ -47,7 +52,10 @@ __all__ = [
     "ChunkedHandle",
     "CoordinateRule",
     "DistanceRule",
+    "DriftError",
+    "DriftWarning",
     "Handle",
+    "Incident",
     "Step",
     "SuspectRankError",
     "SuspectRankWarning",

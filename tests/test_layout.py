@@ -26,7 +26,7 @@ APPLICATION = [
     "doctor",
     "experiments",
     "trainer",
-    "data",
+    "data incidents",
     "console locks schema user_code",
     "files",
     "errors",

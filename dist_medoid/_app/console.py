@@ -74,7 +74,7 @@ def run_program(program: Callable[[], object]) -> int:
             # The node's first rank says the same, and the launcher then ends this one.
             time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
         log.error("error: %s", error)
-        return 2
+        return error.exit_code
     except OSError as error:
         if error.filename is None:
             raise

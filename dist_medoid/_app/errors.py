@@ -6,6 +6,14 @@ import re
 class UserError(Exception):
     """Bad input, or a fault in the surroundings, that the user can mend."""
 
+    exit_code = 2
+
+
+class BadDeviceError(UserError):
+    """An audit has convicted a device, and the run should go on without its host."""
+
+    exit_code = 3
+
 
 class UserCodeError(UserError):
     """The user's own code failed, maybe on one rank alone. The message has its traceback."""

@@ -17,7 +17,7 @@ from .._doors.refusals import check_not_deepspeed, is_sharded, refuse_deepspeed_
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .._step.handle import Handle
-from .._step.options import OnSuspect, Options
+from .._step.options import OnDrift, OnSuspect, Options
 from .lightning import join_fabric_checkpoints, join_module_checkpoints
 
 
@@ -32,6 +32,9 @@ def attach(
     watch_only: bool = False,
     on_suspect: OnSuspect = "warn",
     seed: int = 0,
+    on_drift: OnDrift | None = None,
+    audit_every: int | None = None,
+    incidents: str | os.PathLike[str] | None = None,
 ) -> Handle:
     """Make `ddp_model` reduce its gradients with `rule` instead of averaging them.
 
@@ -58,6 +61,12 @@ def attach(
         on_suspect: What to do when one rank keeps standing out: "warn", "raise", "ignore", or
             "exclude", which warns and leaves it out until it recovers.
         seed: For the sketch's signs and the `random` rule.
+        on_drift: What to do when the ranks' weights differ, or an optimizer steps on gradients
+            that were not reduced: "warn", "raise", "ignore", or "repair", which warns and copies
+            the majority's weights and optimizer state. By default it warns, except under "mean".
+        audit_every: Every so many steps, have all ranks replay one batch, and name a device whose
+            result differs. It also has each limited or non-finite chunk replayed, for its cause.
+        incidents: A folder for the incidents and the offending batches, which may be private.
 
     Example:
         >>> model = DistributedDataParallel(model)
@@ -79,7 +88,8 @@ def attach(
 
     def options_for(ranks: int) -> Options:
         count = ranks if chunks is None else chunks
-        options = Options(rule, exchange, clip, count, scaler, watch_only, on_suspect, seed)
+        watching = on_suspect, seed, on_drift, audit_every, incidents
+        options = Options(rule, exchange, clip, count, scaler, watch_only, *watching)
         return options if ranks > 1 else _for_one_process(options)
 
     processes = dist.get_world_size() if dist.is_initialized() else int(os.getenv("WORLD_SIZE", 1))

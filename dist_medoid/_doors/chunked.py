@@ -1,5 +1,6 @@
 """The front door for several chunks a process, computed in turn."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -17,10 +18,11 @@ from .._reducers.reducer import Bucket
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .._step.handle import Handle
-from .._step.options import OnSuspect, Options
+from .._step.options import OnDrift, OnSuspect, Options
 from .._step.stepper import Stepper
 from .output_errors import ForwardHook, OutputErrors
 from .refusals import check_plain_model
+from .replay import Model, Replays
 from .replicated import replicated_stepper
 from .uncompiled import uncompiled
 
@@ -37,6 +39,9 @@ def chunked(
     watch_only: bool = False,
     on_suspect: OnSuspect = "warn",
     seed: int = 0,
+    on_drift: OnDrift | None = None,
+    audit_every: int | None = None,
+    incidents: str | os.PathLike[str] | None = None,
 ) -> "ChunkedHandle":
     """Train a plain `model` on `chunks` chunks a step, in one process or shared over ranks.
 
@@ -54,10 +59,11 @@ def chunked(
         raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
     if group is None and dist.is_initialized():
         group = dist.group.WORLD
-    options = Options(rule, exchange, clip, chunks, scaler, watch_only, on_suspect, seed)
+    watching = on_suspect, seed, on_drift, audit_every, incidents
+    options = Options(rule, exchange, clip, chunks, scaler, watch_only, *watching)
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     check_model = partial(check_plain_model, model, parameters)
-    stepper = replicated_stepper(group, options, parameters, check_model)
+    stepper = replicated_stepper(group, options, model, parameters, check_model)
     warn_if_unprotected(rule, chunks)
     return ChunkedHandle(model, parameters, stepper)
 
@@ -72,6 +78,7 @@ class ChunkedHandle(Handle):
         self._buffers = Buffers(model, wire.device)
         self._errors = OutputErrors(stepper)
         self._hook = ForwardHook(self._errors)
+        self._replays = Replays(stepper, Model.plain(model))
         by_dtype = defaultdict(list)
         for index, parameter in enumerate(parameters):
             by_dtype[parameter.dtype].append(index)
@@ -116,6 +123,8 @@ class ChunkedHandle(Handle):
         return _resumed_uncompiled(step)
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
+        self._replays.replay_if_due()
+        self._replays.tape.abandon_step()
         self._stepper.begin(Backward(self._errors.square))
         before, after = self._buffers.begin_step(), []
         for parameter in self._parameters:
@@ -123,7 +132,7 @@ class ChunkedHandle(Handle):
         for turn, piece in enumerate(pieces):
             self._errors.reset()
             try:
-                with self._hook.on(self._model):
+                with self._hook.on(self._model), self._replays.taping(turn):
                     yield piece
                 after.append(self._buffers.snapshot())
             finally:

@@ -6,6 +6,7 @@ No `from __future__ import annotations` here: DDP compares the hook's annotation
 import warnings
 import weakref
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd import Variable
+from torch.distributed.utils import _to_kwargs
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
@@ -27,6 +29,7 @@ from .._step.stepper import Stepper
 from .accumulation import Accumulation
 from .output_errors import OutputErrors
 from .refusals import check_ddp, check_forward, check_gradients_are_dense
+from .replay import Model, Replays
 from .replicated import replicated_stepper
 from .uncompiled import uncompiled
 
@@ -45,7 +48,10 @@ def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
 
     # A guard could go by its own past, but one process should step as stock DDP does.
     alone = group.size() == 1 and isinstance(resolve_rule(options.rule, 1), Guard)
-    stepper = replicated_stepper(group, options, parameters, check_model, alone=alone)
+    ignored = {p for name, p in ddp.module.named_parameters() if name in ddp.parameters_to_ignore}
+    stepper = replicated_stepper(
+        group, options, ddp.module, parameters, check_model, alone=alone, unshared=ignored
+    )
     if (
         any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules())
         and options.rule != "mean"
@@ -59,11 +65,31 @@ def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
         for key, hook in list(hooks.items()):
             if isinstance(hook, _Link):  # left by the model that this one is a copy of
                 del hooks[key]
+    Replays(stepper, _replayable(ddp)).hook([ddp])
     link = _Link(_Door(ddp, stepper, parameters))
     ddp.register_comm_hook(link, _medoid_hook)
     ddp.register_forward_pre_hook(link)
     ddp.register_forward_hook(link)
     return stepper
+
+
+def _replayable(wrapper: DistributedDataParallel) -> Model:
+    ddp: Any = weakref.proxy(wrapper)  # its reducer holds all this
+
+    def move(inputs: tuple[Any, Any]) -> tuple[Any, Any]:
+        if not ddp.device_ids:
+            return inputs
+        device = torch.device(ddp.device_type, ddp.device_ids[0])
+        (args,), (kwargs,) = _to_kwargs(*inputs, device, use_side_stream_for_tensor_copies=False)
+        return args, kwargs
+
+    return replace(
+        Model.plain(wrapper.module),
+        obstacle=lambda: "under Join, a rank may have no forward" * ddp._join_config.enable,
+        # Until then, a static graph counts each gradient that it sees.
+        is_ready=lambda: not ddp.static_graph or ddp._has_rebuilt_buckets,
+        move=move,
+    )
 
 
 def _reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:

@@ -5,7 +5,7 @@ pickle or compile, and hold no tensor.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -41,15 +41,8 @@ class OutputErrors:
 
     @uncompiled
     def watch(self, outputs: object) -> None:
-        if not self.is_wanted:
-            return
-        edges = {edge for output in _find_tensors(outputs) for edge in _edges_of(output)}
-        losses = {edge for edge in edges if not _shape_of(edge)}
-        by_node = defaultdict(list)
-        for node, index in _with_last_layers(edges - losses, losses):
-            by_node[node].append(index)
-        for node, indices in by_node.items():
-            node.register_prehook(partial(self._measure, sorted(indices)))
+        if self.is_wanted:
+            hook_output_gradients(outputs, self._measure)
 
     @uncompiled
     def _measure(self, indices: Sequence[int], gradients: Sequence[Tensor | None]) -> None:
@@ -87,6 +80,17 @@ class ForwardHook:
 
 
 skip_code(ForwardHook.__call__.__code__)  # so that it runs as it is after a compiled forward
+
+
+def hook_output_gradients(outputs: object, hook: Callable[[Sequence[int], Any], Any]) -> None:
+    """`hook` gets some of a node's gradients by their indices, and then all of them."""
+    edges = {edge for output in _find_tensors(outputs) for edge in _edges_of(output)}
+    losses = {edge for edge in edges if not _shape_of(edge)}
+    by_node = defaultdict(list)
+    for node, index in _with_last_layers(edges - losses, losses):
+        by_node[node].append(index)
+    for node, indices in by_node.items():
+        node.register_prehook(partial(hook, sorted(indices)))
 
 
 def _edges_of(output: Tensor) -> list[Edge]:

@@ -18,6 +18,7 @@ from .._step.stepper import Stepper
 from .accumulation import Accumulation
 from .output_errors import OutputErrors
 from .refusals import check_one_device, sharded_roots
+from .replay import Model, Replays
 from .replicated import replicated_stepper
 from .uncompiled import uncompiled
 
@@ -25,8 +26,10 @@ from .uncompiled import uncompiled
 def open_plain(model: nn.Module, options: Options) -> Stepper:
     parameters = list(model.parameters())
     check_model = partial(check_one_device, parameters)
-    stepper = replicated_stepper(None, options, parameters, check_model, alone=True)
-    door = _Door(stepper, parameters)
+    stepper = replicated_stepper(None, options, model, parameters, check_model, alone=True)
+    replays = Replays(stepper, Model.plain(model))
+    replays.hook([model])
+    door = _Door(stepper, parameters, replays)
     for entry in dict.fromkeys([model, *sharded_roots(model)]):
         for key, hook in list(entry._forward_hooks.items()):
             if isinstance(hook, _Door):
@@ -38,8 +41,13 @@ def open_plain(model: nn.Module, options: Options) -> Stepper:
 class _Door:
     """A forward hook that makes each backward a step. A copy of the model gets an idle one."""
 
-    def __init__(self, stepper: Stepper | None = None, parameters: Sequence[Tensor] = ()) -> None:
-        self._stepper, self._parameters = stepper, parameters
+    def __init__(
+        self,
+        stepper: Stepper | None = None,
+        parameters: Sequence[Tensor] = (),
+        replays: Replays | None = None,
+    ) -> None:
+        self._stepper, self._parameters, self._replays = stepper, parameters, replays
         self._backward = -1  # the one that is known to end in a step
         if stepper is not None:
             self._accumulation = Accumulation(parameters, stepper, measures=False)
@@ -55,6 +63,8 @@ class _Door:
 
     @uncompiled
     def _after_forward(self, outputs: object) -> None:
+        if self._replays is not None and self._replays.is_running:
+            return
         self._accumulation.before_forward()
         self._accumulation.after_forward(outputs)
         for output in _find_tensors(outputs):

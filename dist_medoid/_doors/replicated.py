@@ -1,9 +1,9 @@
 """Putting a stepper together for a model that every rank holds whole."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._exchanges import EXCHANGES, resolve_exchange
 from .._exchanges.base import Layout
@@ -19,19 +19,23 @@ from .._reducers.survey import Survey
 from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.names import resolve_rule
-from .._step.options import Options, agree
+from .._step.options import Options, agree, own_place
 from .._step.stepper import Stepper
+from .._watch.subject import Subject
+from .uncompiled import uncompiled_module
 
 
 def replicated_stepper(
     group: dist.ProcessGroup | None,
     options: Options,
+    model: nn.Module,
     parameters: Sequence[Tensor],
     check_model: Callable[[], None],
     *,
     alone: bool = False,
+    unshared: Collection[Tensor] = (),
 ) -> Stepper:
-    """A collective. With `alone`, the rule is not applied."""
+    """A collective. With `alone`, the rule is not applied. `unshared` may differ between ranks."""
     homes = agree(group, options, parameters, check_model)
     wire = open_wire(group, parameters[0].device)
     layout, rule = Layout(wire.size, options.chunks), resolve_rule(options.rule, options.chunks)
@@ -56,4 +60,8 @@ def replicated_stepper(
     else:
         survey, mover = Survey(wire, layout, sizes), EXCHANGES[exchange](wire, layout)
         reducer = Choosing(rule, survey, mover, watch_only=options.watch_only)
-    return Stepper(options, reducer, exchange, homes, {p.dtype.to_real() for p in parameters})
+    names = {parameter: name for name, parameter in uncompiled_module(model).named_parameters()}
+    weights = {name: parameter for parameter, name in names.items() if parameter not in unshared}
+    subject = Subject([names.get(p, "") for p in parameters], weights.copy, wire, own_place())
+    dtypes = {parameter.dtype.to_real() for parameter in parameters}
+    return Stepper(options, reducer, exchange, subject, homes, dtypes)

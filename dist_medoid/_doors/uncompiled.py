@@ -13,3 +13,9 @@ F = TypeVar("F", bound=Callable[..., object])
 
 def uncompiled(function: F) -> F:
     return cast(F, torch.compiler.disable(function))
+
+
+def uncompiled_module(model: torch.nn.Module) -> torch.nn.Module:
+    """The one that torch.compile has wrapped, whose layers have the names that the user gave."""
+    inner = model._modules.get("_orig_mod")
+    return model if inner is None else inner

@@ -42,18 +42,22 @@ def gather_objects(group: dist.ProcessGroup | None, own: T, device: torch.device
     return gathered
 
 
-def start_download(*tensors: Tensor) -> Callable[[], Sequence[Tensor]]:
-    """Start copying to the host. The function waits for that, and for no later work."""
-    device = tensors[0].device
-    backend = torch.get_device_module(device)
-    copies, copied = [t.to("cpu", non_blocking=True) for t in tensors], backend.Event()
-    copied.record(backend.current_stream(device))
+class Download:
+    """A copy to the host that has been started. A call waits for that, and for no later work."""
 
-    def wait() -> Sequence[Tensor]:
-        copied.synchronize()
-        return copies
+    def __init__(self, *tensors: Tensor) -> None:
+        device = tensors[0].device
+        backend = torch.get_device_module(device)
+        self._copies = [tensor.to("cpu", non_blocking=True) for tensor in tensors]
+        self._copied = backend.Event()
+        self._copied.record(backend.current_stream(device))
 
-    return wait
+    def __call__(self) -> Sequence[Tensor]:
+        self._copied.synchronize()
+        return self._copies
+
+    def is_done(self) -> bool:
+        return bool(self._copied.query())
 
 
 def aligned(length: int, like: Tensor) -> int:

@@ -88,7 +88,7 @@ def squared_norm_of_any(values: Tensor) -> Tensor:
         values = values._values() if values.is_sparse else values.values()
     if values.is_complex():
         values = torch.view_as_real(values.resolve_conj())
-    dense = values.permute(sorted(range(values.dim()), key=values.stride().__getitem__)[::-1])
+    dense = in_memory_order(values)
     if dense.is_cpu and dense.is_contiguous():  # where torch would widen it first
         square = squared_norms(dense.view(1, -1))
     else:
@@ -140,6 +140,13 @@ def flat_view(dense: Tensor) -> Tensor:
         dense = dense._values() if dense.is_sparse else dense.to_local()  # type: ignore[attr-defined]
     real = torch.view_as_real(dense) if dense.is_complex() else dense
     return real.as_strided((real.numel(),), (1,))
+
+
+def in_memory_order(values: Tensor) -> Tensor:
+    """A view that is contiguous, unless the tensor has gaps."""
+    if values.is_contiguous():
+        return values
+    return values.permute(sorted(range(values.dim()), key=values.stride().__getitem__)[::-1])
 
 
 def check_clip(clip: float | None) -> None:

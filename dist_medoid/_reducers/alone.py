@@ -4,10 +4,10 @@ import math
 
 import torch
 
-from .._exchanges.wire import start_download
+from .._exchanges.wire import Download
 from .._kernels.arithmetic import squared_norm
 from .._kernels.weights import LARGEST_NORM
-from .._watch.outcome import Findings, Step, Verdict
+from .._watch.outcome import Findings, Spot, Step, Verdict
 from .buffers import Buffers, Snapshot
 from .packing import Packed
 from .reducer import Bucket, LateStep, Reducer
@@ -19,10 +19,10 @@ class Alone(Reducer):
     def finish(self, buckets: list[Bucket]) -> LateStep:
         norms = squared_norm([bucket.rows[0] for bucket in buckets]).sqrt()
         scale = self.context.loss_scale
-        download = start_download(norms if scale is None else norms / scale)
+        download = Download(*([norms] if scale is None else [norms / scale, scale]))
 
         def read() -> Step:
-            (norms,) = download()
+            norms, *loss_scale = download()
             finite = bool(norms < LARGEST_NORM)
             return Step(
                 selected=0 if finite else None,
@@ -31,10 +31,11 @@ class Alone(Reducer):
                 norms=norms,
                 weights=torch.full_like(norms, finite),
                 _verdicts=(Verdict.INLIER if finite else Verdict.NON_FINITE,),
-                _findings=Findings.blank(1),
+                _findings=Findings.blank(1, float(loss_scale[0]) if loss_scale else 0),
+                _spots={} if finite else {0: Spot((), math.inf, 0)},
             )
 
-        return read
+        return LateStep(download, read)
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         pass

@@ -1,7 +1,9 @@
 """The rules that compare whole gradients: measure, decide on one rank, and deliver."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,16 +11,20 @@ from torch import Tensor
 from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
 from .._exchanges.sketch import Sketch
-from .._exchanges.wire import Transfers, start_download
+from .._exchanges.wire import Download, Transfers
 from .._kernels import distances
+from .._kernels.arithmetic import squared_norms
+from .._kernels.weights import LARGEST_NORM
 from .._rules import Rule
-from .._watch.outcome import Findings, Step
+from .._watch.outcome import Findings, Spot, Step
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size
 from .packing import Packed
 from .reducer import Bucket, Reducer
-from .survey import Survey
+from .survey import Members, Survey
+
+_ROOM = 3  # times the other chunks' norm
 
 
 class Deciding(Reducer):
@@ -47,12 +53,31 @@ class Deciding(Reducer):
 
         def download() -> tuple[Tensor, Findings]:
             assert squares is not None
-            on_host, counted = start_download(squares, self.survey.share(ballots))()
+            on_host, counted = Download(squares, self.survey.share(ballots))()
             return on_host, self.survey.read(counted)
 
         step = self.decide(download)
         self.selected = step.selected
         return step
+
+    def located(
+        self, step: Step, buckets: Sequence[Members], squares: Callable[[], Tensor]
+    ) -> Step:
+        """With the first of `buckets` in which each stray chunk was out of line.
+
+        `squares` is a collective, which gives each chunk's in each. A healthy step needs none.
+        """
+        if not (chunks := [*step.outliers, *step.non_finite]):
+            return step
+        assert step._findings is not None
+        norms = squares().sqrt().cpu().numpy() / (step._findings.loss_scale or 1)
+        spots = {}
+        for chunk in chunks:
+            found = (Spot.of(m, own, chunk) for m, own in zip(buckets, norms, strict=False))
+            room = math.inf if chunk in step.non_finite else _ROOM
+            large = (s for s in found if not s.norm < min(room * (s.usual or 1), LARGEST_NORM))
+            spots[chunk] = next(large, Spot.of((), step.norms.numpy(), chunk))
+        return replace(step, _spots=spots)
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         if self.selected is None:
@@ -115,6 +140,7 @@ class Choosing(Deciding):
     def finish(self, buckets: list[Bucket]) -> Step:
         self.wire.join_background()
         step, rows = self.conclude(self._collect(buckets)), [bucket.rows for bucket in buckets]
+        step = self.located(step, [b.members for b in buckets], partial(self._squares_of, rows))
         if self.watch_only:
             weighted_all_reduce(self.wire, rows, self.equal_shares)
         elif step.discarded:
@@ -126,3 +152,7 @@ class Choosing(Deciding):
 
     def _collect(self, buckets: list[Bucket]) -> Tensor:
         return self._exchange.collect()
+
+    def _squares_of(self, buckets: list[Tensor]) -> Tensor:
+        by_rank = self.wire.gather_everywhere(torch.stack(list(map(squared_norms, buckets))))
+        return torch.stack(list(map(self.layout.by_chunk, by_rank.unbind(1))))

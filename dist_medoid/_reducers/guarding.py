@@ -1,18 +1,19 @@
 """The guards: weigh each bucket as soon as it is ready, then run the stock sum."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._exchanges.wire import Transfers, start_download, wait_for
+from .._exchanges.wire import Download, Transfers, wait_for
 from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Inputs, Setup
 from .._rules.guard import Floats, Guard
-from .._watch.outcome import Findings, Step, Verdict
+from .._watch.outcome import Findings, Spot, Step, Verdict
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
 from .history import History
@@ -79,16 +80,24 @@ class Guarding(Reducer):
         self.wire.join_background()
         ballots = self.wire.gather_everywhere(self.survey.ballot(self.context))
         self._all_figures, members = torch.stack(self._figures), self._buckets
-        download = start_download(self._all_figures, self.survey.share(ballots))
+        download = Download(self._all_figures, self.survey.share(ballots))
 
         def read() -> Step:
             figures, counted = download()
             measured = figures.numpy()[:, :2]  # the squares and the errors
             usable = (measured > 0) & (measured < LARGEST_NORM**2)
             self._history.add(members, np.sqrt(np.where(usable, measured, 0)))
-            return _describe(figures.numpy(), self.survey.read(counted))
+            step = _describe(figures.numpy(), self.survey.read(counted))
+            if not (chunks := [*step.limited, *step.non_finite]):
+                return step
+            parameters = list(map(self.parameters_of, members))
+            spots = {chunk: _spot(figures.numpy(), parameters, step, chunk) for chunk in chunks}
+            return replace(step, _spots=spots)
 
-        return read
+        return LateStep(download, read)
+
+    def parameters_of(self, members: Members) -> Members:
+        return members
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
@@ -198,3 +207,13 @@ def _describe(by_bucket: Floats, findings: Findings) -> Step:
         _findings=findings,
         _errors=tuple(np.sqrt(np.where(last.errors == 0, np.nan, last.errors)).tolist()),
     )
+
+
+def _spot(by_bucket: Floats, parameters: list[Members], step: Step, chunk: int) -> Spot:
+    figures = Figures(*by_bucket.transpose(1, 0, 2))
+    if chunk in step.non_finite:
+        first = int(np.argmin(figures.totals[:, chunk] < LARGEST_NORM**2))
+    else:  # not one that it only just overstepped, if there was worse to come
+        factors = figures.factors[:, chunk]
+        first = int(np.argmax(factors <= math.sqrt(factors.min())))
+    return Spot.of(parameters[first], np.sqrt(np.maximum(figures.squares[first], 0)), chunk)

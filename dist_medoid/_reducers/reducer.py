@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._exchanges.base import Layout
 from .._exchanges.mean import start_weighted_sum
-from .._exchanges.wire import Transfers, Wire
+from .._exchanges.wire import Download, Transfers, Wire
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
 from .._watch.outcome import Step
@@ -19,7 +19,12 @@ from .context import StepContext
 from .packing import Packed
 from .survey import Members
 
-LateStep = Callable[[], Step]  # waits for the device
+
+class LateStep(NamedTuple):
+    """A step whose figures are still on their way from the device."""
+
+    download: Download
+    read: Callable[[], Step]  # waits for them
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import difflib
 import math
 import sys
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
@@ -18,12 +19,12 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
 
 def parse_spec(
     kind: str, spec: str, options: Mapping[str, Mapping[str, type]]
-) -> tuple[str, dict[str, float]]:
+) -> tuple[str, dict[str, Any]]:
     """Split `spec` into a name and its values. `options` has each name's option types."""
     name, _, rest = (part.strip() for part in spec.partition(":"))
     if name not in options:
         raise ValueError(unknown(kind, name, options))
-    values: dict[str, float] = {}
+    values: dict[str, Any] = {}
     for item in filter(str.strip, rest.split(",")):
         key, _, text = (part.strip() for part in item.partition("="))
         if key not in options[name]:
@@ -37,7 +38,7 @@ def parse_spec(
             values[key] = math.nan
         if convert is int and abs(values[key]) > sys.maxsize:
             raise ValueError(f"{key} in {spec!r} is too large")
-        if not math.isfinite(values[key]):
+        if convert is not str and not math.isfinite(values[key]):
             wanted = "a whole number" if convert is int else "a finite number"
             raise ValueError(f"{key} in {spec!r} must be {wanted}, not {text!r}")
     return name, values

@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._watch.health import ChunkHealth
+from .._watch.incidents.incident import Incident
 from .._watch.outcome import Step
 from .stepper import Stepper
 
@@ -10,7 +11,8 @@ from .stepper import Stepper
 class Handle:
     """What `attach` returns.
 
-    Under a guard on a GPU, reading `last`, `health` or `state_dict()` waits for the last step.
+    Under a guard on a GPU, reading `last`, `health`, `incidents` or `state_dict()` waits for the
+    last step.
     """
 
     def __init__(self, stepper: Stepper) -> None:
@@ -29,6 +31,16 @@ class Handle:
     def health(self) -> list[ChunkHealth]:
         """For each chunk (by default, each rank): where it is computed, and how it has fared."""
         return self._stepper.health.chunks
+
+    @property
+    def incidents(self) -> list[Incident]:
+        """The latest 1,000, oldest first. A replay gives one its cause at the next forward."""
+        return self._stepper.incidents
+
+    def metrics(self) -> dict[str, float]:
+        """Figures for any logger. It never waits, so on a GPU they may be one step old."""
+        self._stepper.poll()
+        return self._stepper.watch.metrics()
 
     @property
     def steps(self) -> int:

@@ -1,5 +1,6 @@
 """The options that every front door takes, checked on all ranks together."""
 
+import os
 import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,9 +18,12 @@ from .._rules import Rule
 from .._rules.centered import CenteredClipping
 from .._rules.names import describe_rule, resolve_rule
 from .._rules.specs import unknown
+from .._watch.incidents.folder import check_folder
+from .._watch.subject import Place
 
 OnSuspect = Literal["warn", "raise", "exclude", "ignore"]
-Home = list[tuple[int, str]]  # the ranks that compute one gradient, with their hosts
+OnDrift = Literal["warn", "raise", "repair", "ignore"]
+Home = list[Place]  # the ranks that compute one gradient, with their hosts
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,12 @@ class Options:
     watch_only: bool
     on_suspect: OnSuspect
     seed: int
+    on_drift: OnDrift | None = None
+    audit_every: int | None = None
+    incidents: str | os.PathLike[str] | None = None
 
     def check(self, ranks: int) -> None:
-        if isinstance(self.chunks, bool) or not isinstance(self.chunks, int) or self.chunks < 1:
-            raise ValueError(f"chunks must be a positive whole number, not {self.chunks!r}")
+        _check_count("chunks", self.chunks)
         if self.chunks % ranks and ranks % self.chunks:
             raise ValueError(
                 f"{self.chunks} chunks don't fit {ranks} ranks: one must divide the other"
@@ -59,14 +65,33 @@ class Options:
             raise TypeError(f"scaler must be a GradScaler, not {type(self.scaler).__name__}")
         if not isinstance(self.seed, int):
             raise TypeError(f"seed must be a whole number, not {self.seed!r}")
+        if self.on_drift not in (None, *get_args(OnDrift)):
+            raise ValueError(unknown("on_drift", self.on_drift, get_args(OnDrift)))
+        if self.audit_every is not None:
+            _check_count("audit_every", self.audit_every)
+        if not isinstance(self.incidents, str | os.PathLike | None) or self.incidents == "":
+            raise TypeError(f"incidents must be the path of a folder, not {self.incidents!r}")
+
+    @property
+    def drift_action(self) -> OnDrift:
+        """The mean is stock DDP, and checks nothing unless it is asked to."""
+        is_mean = resolve_rule(self.rule, self.chunks) is None
+        return self.on_drift or ("ignore" if is_mean else "warn")
 
     @property
     def scales_loss(self) -> bool:
         return self.scaler is not None and self.scaler.is_enabled()
 
 
-def own_home() -> Home:
-    return [(dist.get_rank() if dist.is_initialized() else 0, socket.gethostname())]
+def _check_count(name: str, count: object) -> None:
+    if isinstance(count, bool) or not isinstance(count, int) or count < 1:
+        raise ValueError(f"{name} must be a positive whole number, not {count!r}")
+
+
+def own_place() -> Place:
+    """A scheduler may know the host by another name than its own."""
+    host = os.environ.get("DIST_MEDOID_HOST") or socket.gethostname()
+    return dist.get_rank() if dist.is_initialized() else 0, host
 
 
 def agree(
@@ -85,16 +110,19 @@ def agree(
     try:
         options.check(ranks)
         check_model()
+        if options.incidents is not None and (group is None or group.rank() == 0):
+            check_folder(options.incidents)
         summary = vars(options) | {
             "rule": describe_rule(options.rule),
             "scaler": options.scales_loss,
+            "incidents": options.incidents and "a folder",  # which may lie elsewhere on each host
             "gradient bytes": sum(parameter.nbytes for parameter in parameters),
         }
     except (TypeError, ValueError) as error:
         failure = error
 
     device = device or next((parameter.device for parameter in parameters), torch.device("cpu"))
-    reports = gather_objects(group, (home or own_home(), failure, summary), device)
+    reports = gather_objects(group, (home or [own_place()], failure, summary), device)
     if failure is not None:
         raise failure
     for rank, (_, their_failure, _) in enumerate(reports):

@@ -20,7 +20,7 @@ class State:
     health: list[dict[str, Any]]
     agreement: list[float]
     overflows: list[Any]
-    history: dict[str, Any]  # the reducer's, in numbers and lists
+    history: dict[str, Any]  # the reducer's and the watch's, in numbers and lists
     centre: list[Tensor]
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """One robust step, whichever front door the gradients came through."""
 
+import atexit
 import warnings
+import weakref
 import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -12,18 +14,19 @@ from torch import Tensor
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
 from .._reducers.buffers import Buffers, Snapshot
-from .._reducers.choosing import Deciding
 from .._reducers.context import Backward, StepContext
 from .._reducers.guarding import Guarding
 from .._reducers.packing import Packed
 from .._reducers.reducer import Averaging, Bucket, LateStep, Reducer
-from .._rules.guard import Guard
 from .._rules.names import resolve_rule
-from .._watch.health import ChunkHealth, Health, SuspectRankError, SuspectRankWarning
+from .._watch.audits.bench import Replayer
+from .._watch.health import Health
+from .._watch.incidents.incident import Incident
 from .._watch.outcome import Step
-from .._watch.wins import Wins
+from .._watch.subject import Subject
 from .options import Home, Options
 from .state import State
+from .watch import Watch
 
 
 class Stepper:
@@ -34,6 +37,7 @@ class Stepper:
         options: Options,
         reducer: Reducer,
         exchange: str,
+        subject: Subject,
         homes: Sequence[Home],
         dtypes: Collection[torch.dtype],
         *,
@@ -42,28 +46,20 @@ class Stepper:
         """`dtypes` are the gradients'. The group's first rank warns, if it `speaks`."""
         self.options, self._reducer, self.exchange = options, reducer, exchange
         self.wire, self.layout = reducer.wire, reducer.layout
-        self._speaks = speaks and self.wire.rank == 0
-        rule = resolve_rule(options.rule, options.chunks)
-        self._measures = rule is not None
+        self._measures = resolve_rule(options.rule, options.chunks) is not None
         self.protects = self._measures and not options.watch_only
         self.uses_errors = isinstance(reducer, Guarding)
         if self._measures or options.clip is not None:
             for dtype in dtypes:
                 reducer.warm_up(dtype)
-        chunks = []
-        for chunk in range(options.chunks):
-            places = sorted(place for rank in self.layout.ranks_of(chunk) for place in homes[rank])
-            ranks, hosts = zip(*places, strict=True)
-            chunks.append(ChunkHealth(ranks, tuple(dict.fromkeys(hosts))))
-        by_itself = isinstance(rule, Guard) and rule.strict
-        excludes = self.protects and (options.on_suspect == "exclude" or by_itself)
-        self._health = Health(chunks, excludes=excludes)
+        speaks = speaks and self.wire.rank == 0
+        self.watch = Watch(options, subject, self.wire, self.layout, homes, speaks=speaks)
         self.steps = 0
         self._last: Step | None = None
-        self._late: LateStep | None = None
+        self._late: tuple[int, LateStep] | None = None
         self.clip_factor: Tensor | None = None  # the last result's, on the device
-        self._complaint = ""
-        self._wins = Wins()
+        if options.incidents is not None:
+            atexit.register(_close_if_alive, weakref.ref(self))
 
     @property
     def last(self) -> Step | None:
@@ -78,7 +74,12 @@ class Stepper:
     @property
     def health(self) -> Health:
         self._catch_up()
-        return self._health
+        return self.watch.health
+
+    @property
+    def incidents(self) -> list[Incident]:
+        self._catch_up()
+        return list(self.watch.journal.latest)
 
     def begin(self, backward: Backward) -> None:
         if self._measures:
@@ -109,25 +110,33 @@ class Stepper:
         settler = self._reducer if self.protects else Averaging(self.wire, self.layout)
         settler.settle_buffers(buffers, before, list(after))
         self._buckets, self._transfers = [], []
-        if isinstance(outcome, Step):
-            self._record(outcome)
-        else:
-            self._late = outcome
         self.steps += 1
-        if self.options.on_suspect != "ignore":
-            recorded, repeat = self.steps - bool(self._late), self.options.on_suspect == "raise"
-            self._complaint = self._health.name_suspects(recorded, repeat=repeat)
+        self.watch.end_step(self.steps, joinable=self._context.backward.joinable)
+        if isinstance(outcome, Step):
+            self._record(self.steps, outcome)
+        else:
+            self._late = self.steps, outcome
+        self.watch.name_suspects(self.steps - bool(self._late))
 
     def report(self) -> None:
-        """Warn or raise, once an error can no longer leave the step half done."""
-        complaint, self._complaint = self._complaint, ""
-        if complaint and self.options.on_suspect == "raise":
-            raise SuspectRankError(complaint)
-        if complaint and self._speaks:
-            warnings.warn(complaint, SuspectRankWarning, stacklevel=1)
-        is_heard = self.options.on_suspect != "ignore" and self._speaks
-        if is_heard and (notice := self._wins.notice(self._health.chunks)):
-            warnings.warn(notice, stacklevel=1)
+        """A collective. Warn or raise, once an error can no longer leave the step half done."""
+        if self.options.incidents is not None:
+            self.poll()
+        self.watch.report()
+
+    def settle(self, replayer: Replayer, obstacle: str) -> None:
+        """A collective, between steps. It waits for the last step's figures."""
+        self._catch_up()
+        self.watch.settle(self.steps, replayer, obstacle)
+
+    def poll(self) -> None:
+        """Read the last step's figures, if that takes no wait."""
+        if self._late is not None and self._late[1].download.is_done():
+            self._catch_up()
+
+    def close(self) -> None:
+        self.poll()
+        self.watch.close()
 
     def state_dict(self) -> dict[str, Any]:
         health, reducer = self.health, self._reducer
@@ -137,7 +146,7 @@ class Stepper:
             health.save(),
             health.agreement.tolist(),
             health.overflows.save(),
-            reducer.history(),
+            reducer.history() | self.watch.save(),
             reducer.centre_state(),
         ).to_dict()
 
@@ -147,13 +156,14 @@ class Stepper:
         self._reducer.load_centre(state.centre)
         self._reducer.load_history(state.history)
         self.steps = state.steps
+        self.watch.load(state.history)
         if state.chunks == chunks:
-            self._health.load(state.health)
-            self._health.agreement[:] = state.agreement
-            self._health.overflows.load(state.overflows)
+            self.health.load(state.health)
+            self.health.agreement[:] = state.agreement
+            self.health.overflows.load(state.overflows)
             return
-        self._health = self._health.cleared()
-        if self._speaks:
+        self.watch.health = self.health.cleared()
+        if self.watch.speaks:
             warnings.warn(
                 f"this state was saved with {state.chunks} chunks, and there are now {chunks}. The "
                 "step count and the rule's memory carry over. Each chunk's counts and suspicions "
@@ -172,13 +182,16 @@ class Stepper:
     def _catch_up(self) -> None:
         late, self._late = self._late, None
         if late is not None:
-            self._record(late())
+            self._record(late[0], late[1].read())
 
-    def _record(self, step: Step) -> None:
+    def _record(self, number: int, step: Step) -> None:
         self._last = replace(step, _clip_factor=self.clip_factor)
-        self._health.record(step)
-        if self._speaks and self.protects and isinstance(self._reducer, Deciding):
-            self._wins.record(step)
+        self.watch.record(number, step)
+
+
+def _close_if_alive(stepper: "weakref.ref[Stepper]") -> None:
+    if (alive := stepper()) is not None:
+        alive.close()
 
 
 def _check_not_capturing(device: torch.device) -> None:

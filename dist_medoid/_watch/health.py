@@ -29,7 +29,14 @@ class SuspectRankWarning(UserWarning):
 
 
 class SuspectRankError(RuntimeError):
-    """Raised on every rank, at the end of the same backward, under `on_suspect="raise"`."""
+    """Raised on every rank, at the end of the same backward, under `on_suspect="raise"`.
+
+    Attributes:
+        verdict: If an audit has convicted a device, a dict with its `ranks` and `hosts`, and
+            `vouched_step`, the last step that every device passed an audit after.
+    """
+
+    verdict: dict[str, Any] | None = None
 
 
 @dataclass
@@ -70,8 +77,12 @@ class Suspicions:
 class Health:
     """Every rank records the same steps, and so names and excludes the same chunks."""
 
-    def __init__(self, chunks: Sequence[ChunkHealth], *, excludes: bool) -> None:
+    def __init__(
+        self, chunks: Sequence[ChunkHealth], *, excludes: bool, excludes_devices: bool = False
+    ) -> None:
         self.chunks, self._excludes = list(chunks), excludes
+        self._excludes_devices = excludes or excludes_devices
+        self._convicted: dict[int, str] = {}  # with what the audit saw
         self.overflows = Overflows()
         self.excluded: tuple[int, ...] = ()
         self.suspects: list[int] = []
@@ -120,6 +131,13 @@ class Health:
         self._evidence.add(norms, agreement, finite=finite, flagged=flagged)
         self._judge()
 
+    def convict(self, chunks: dict[int, str]) -> None:
+        """These are now all the chunks whose device has failed its last audit."""
+        for index in chunks.keys() - self._convicted.keys():
+            self._quiet_until[index] = 0
+        self._convicted = chunks
+        self._judge()
+
     def suspicions(self) -> Suspicions:
         opposed, small = (
             tuple(index for index in self.suspects if sign in self.chunks[index].signs)
@@ -146,11 +164,19 @@ class Health:
         )
         if len(self.chunks) == 2:
             advice = f"Of two chunks, either may be the odd one. {advice}"
+        if self._convicted.keys() >= set(due):
+            advice = "Leave that host out, and go back to a checkpoint from before the fault."
         return "\n".join([*(self._describe(index, steps) for index in due), advice])
+
+    def describe_signs(self, index: int) -> str:
+        signs = self.chunks[index].signs
+        seen = " and ".join(_SEEN[sign] for sign in signs if sign in _SEEN)
+        return f"its gradient is {seen}{', in an intermittent way' * ('intermittent' in signs)}"
 
     def cleared(self) -> "Health":
         """The same chunks, with no past."""
-        return Health([ChunkHealth(c.ranks, c.hosts) for c in self.chunks], excludes=self._excludes)
+        chunks = [ChunkHealth(chunk.ranks, chunk.hosts) for chunk in self.chunks]
+        return Health(chunks, excludes=self._excludes, excludes_devices=self._excludes_devices)
 
     def save(self) -> list[dict[str, Any]]:
         return [
@@ -170,7 +196,7 @@ class Health:
 
     def load(self, states: Sequence[dict[str, Any]]) -> None:
         """Format 1 has the first three counts and `recent`, which may be short."""
-        self._evidence = Evidence(len(self.chunks))
+        self._evidence, self._convicted = Evidence(len(self.chunks)), {}
         self._quiet_until = [0] * len(self.chunks)
         for index, (chunk, state) in enumerate(zip(self.chunks, states, strict=True)):
             chunk.chosen, chunk.non_finite = state["chosen"], state["non_finite"]
@@ -187,15 +213,17 @@ class Health:
 
     def _describe(self, index: int, steps: int) -> str:
         chunk = self.chunks[index]
-        seen = " and ".join(_SEEN[sign] for sign in chunk.signs if sign in _SEEN)
-        if "intermittent" in chunk.signs:
-            seen += ", in an intermittent way"
+        if index in self._convicted:
+            text = f"{name_of(chunk, index)} has failed an audit: {self._convicted[index]}."
+            left_out = " It is left out until it passes." * chunk.excluded
+            return f"{text} The cause is the device.{left_out}"
+        seen = self.describe_signs(index)
         counts = {"non-finite": chunk.non_finite, "an outlier": chunk.outlier}
         if tally := " and ".join(
             f"{what} {count} times" for what, count in counts.items() if count
         ):
             seen += f"; in {steps} steps it was {tally}"
-        text = f"{name_of(chunk, index)} keeps standing out: its gradient is {seen}."
+        text = f"{name_of(chunk, index)} keeps standing out: {seen}."
         if {"larger", "smaller"}.intersection(chunk.signs):
             text += self._attribution.explain(index)
         if chunk.excluded:
@@ -211,7 +239,8 @@ class Health:
             # Where heavy tails flag every chunk often, one will have a long run by chance.
             others_are_calm = np.sort(flags)[(len(flags) - 1) // 2] <= 1
             persistent &= others_are_calm or np.array(self._last_flag) == "non-finite"
-        before, self.suspects = self.suspects, _indices(persistent | self._evidence.proven.any(0))
+        statistical = _indices(persistent | self._evidence.proven.any(0))
+        before, self.suspects = self.suspects, sorted({*statistical, *self._convicted})
         if not before and not self.suspects:
             return
         strength = self._evidence.strength
@@ -222,12 +251,15 @@ class Health:
             signs = [SIGNS[sign] for sign in _indices(likely[:INTERMITTENT])]
             if persistent[index] or self._evidence.proven[INTERMITTENT, index]:
                 signs += [self._last_flag[index]] + ["intermittent"] * (not persistent[index])
+            signs = ["device"] * (index in self._convicted) + signs * (index in statistical)
             self.chunks[index].signs = tuple(dict.fromkeys(signs))
 
-        # Those that are out stay out, and the likeliest of the others join them while under half.
+        # Convicted devices go first. Then those that are out stay out, and the likeliest of the
+        # others join them while under half.
+        convicted = self._convicted if self._excludes_devices else {}
         queue = sorted(
-            self.suspects if self._excludes else (),
-            key=lambda index: (not self.chunks[index].excluded, -strength[:, index].sum()),
+            self.suspects if self._excludes else convicted,
+            key=lambda i: (i not in convicted, not self.chunks[i].excluded, -strength[:, i].sum()),
         )
         self.excluded = tuple(sorted(queue[: (len(self.chunks) - 1) // 2]))
         for index in {*before, *self.suspects}:

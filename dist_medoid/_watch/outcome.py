@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .evidence import Floats, median
 
 
 class Verdict(IntEnum):
@@ -12,6 +16,20 @@ class Verdict(IntEnum):
     OUTLIER = 1
     NON_FINITE = 2
     ABSENT = 3  # its rank has run out of data under `Join`
+
+
+class Spot(NamedTuple):
+    """The first bucket in which a chunk was out of line."""
+
+    members: tuple[int, ...]  # its parameters; none if only the whole model's gradient was
+    norm: float
+    usual: float  # the other chunks' median there
+
+    @classmethod
+    def of(cls, members: tuple[int, ...], norms: Floats, chunk: int) -> "Spot":
+        others = np.delete(norms, chunk)
+        others = others[(others > 0) & (others < np.inf)]
+        return cls(members, float(norms[chunk]), median(others) if len(others) else 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +86,7 @@ class Step:
     _factors: tuple[float, ...] = field(default=(), repr=False)
     _findings: Findings | None = field(default=None, repr=False)
     _errors: tuple[float, ...] = field(default=(), repr=False)
+    _spots: dict[int, Spot] | None = field(default=None, repr=False)  # by chunk
 
     @property
     def errors(self) -> Tensor:

@@ -19,7 +19,10 @@ from .._step.handle import Handle
 
 __all__ = ["MedoidStrategy"]
 
-_ATTACH_OPTIONS = ("chunks", "watch_only", "on_suspect", "seed")
+_ATTACH_OPTIONS = (
+    *("chunks", "watch_only", "on_suspect", "seed"),
+    *("on_drift", "audit_every", "incidents"),
+)
 
 if TYPE_CHECKING:
     _Base = DDPStrategy
@@ -53,6 +56,15 @@ class _Attaching(_Base):
         scaler = getattr(self.precision_plugin, "scaler", None)
         self.handle = attach(self.model, scaler=scaler, **self._attach_options)
 
+    def training_step(self, *args: Any, **kwargs: Any) -> Any:
+        outputs = super().training_step(*args, **kwargs)
+        module = self.lightning_module
+        assert module is not None
+        # Only on the steps that are logged, since each value is copied to the device.
+        if self.handle is not None and module.trainer._logger_connector.should_update_logs:
+            module.log_dict(self.handle.metrics(), on_step=True, on_epoch=False, batch_size=1)
+        return outputs
+
     def save_checkpoint(self, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         if self.handle is not None:
             checkpoint[KEY] = self.handle.state_dict()
@@ -68,8 +80,8 @@ class _Attaching(_Base):
 class MedoidStrategy(_Attaching, DDPStrategy):
     """`DDPStrategy` with `attach` applied, on any device.
 
-    Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, and keeps
-    the handle's state in Lightning's checkpoints.
+    Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, keeps the
+    handle's state in Lightning's checkpoints, and logs `handle.metrics()`.
 
     Attributes:
         handle: What `attach` returned, once fitting has started.

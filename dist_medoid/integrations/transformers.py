@@ -18,7 +18,8 @@ _FILE = f"{KEY}.pt"
 class MedoidCallback(TrainerCallback):
     """Calls `attach` with `options` once `trainer` has wrapped its model, if it does.
 
-    The handle's state is saved and restored with the optimizer's.
+    The handle's state is saved and restored with the optimizer's, and `handle.metrics()` is logged
+    with the loss.
 
     Attributes:
         handle: What `attach` returned, once training has started.
@@ -33,8 +34,11 @@ class MedoidCallback(TrainerCallback):
         # the deletion of older checkpoints, and never for one that is written on SIGTERM.
         self._stock_save = trainer._save_optimizer_and_scheduler
         self._stock_load = trainer._load_optimizer_and_scheduler
+        self._stock_log = trainer.log  # `on_log` would come after the loggers' own
         vars(trainer).update(
-            _save_optimizer_and_scheduler=self._save, _load_optimizer_and_scheduler=self._load
+            _save_optimizer_and_scheduler=self._save,
+            _load_optimizer_and_scheduler=self._load,
+            log=self._log,
         )
 
     def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
@@ -46,6 +50,11 @@ class MedoidCallback(TrainerCallback):
         folder, self._resumed_from = self._resumed_from, None
         if self.handle is not None and folder is not None:
             load_file(self.handle, Path(folder, _FILE))
+
+    def _log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if self.handle is not None and "loss" in logs:
+            logs.update(self.handle.metrics())
+        self._stock_log(logs, *args, **kwargs)
 
     def _save(self, output_dir: str) -> None:
         self._stock_save(output_dir)

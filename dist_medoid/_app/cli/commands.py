@@ -12,7 +12,7 @@ from ..errors import UserError
 from ..experiments.comparison import Comparison, load_comparison
 from ..experiments.plan import Plan
 from ..experiments.settings import SyntheticSettings
-from ..files import expanded, read_toml
+from ..files import expanded, read_toml, to_json, write_atomically
 from ..launch.cluster import Cluster
 from ..launch.slurm import cancel_jobs, single_job_kind
 from ..trainer.folder import RunFolder, resolve
@@ -162,6 +162,25 @@ def report(arguments: Namespace) -> None:
     plan = Plan.load(arguments.folder)
     plan = plan.only(arguments.methods) if arguments.methods else plan
     say(write_report(plan, arguments.wandb or "off", arguments.baseline))
+
+
+def incidents(arguments: Namespace) -> None:
+    from ..incidents.record import Record
+    from ..incidents.summary import as_json, as_text
+
+    if arguments.tokenizer and not arguments.html:
+        raise UserError("--tokenizer is for the page: add --html")
+    record = Record.read_existing(arguments.folder)
+    if arguments.html:
+        from ..incidents.page import render
+        from ..incidents.rows import load_decoder
+
+        decode = load_decoder(arguments.tokenizer) if arguments.tokenizer else None
+        page = record.path / "incidents.html" if arguments.html is True else arguments.html
+        write_atomically(page, render(record, decode).encode(errors="backslashreplace"))
+    say(to_json(as_json(record), indent=2) if arguments.json else as_text(record))
+    if arguments.html and not arguments.json:
+        say(f"\npage: {one_line(page)}")
 
 
 def synthetic(arguments: Namespace) -> None:

@@ -117,6 +117,23 @@ def build_parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--methods", nargs="+", metavar="NAME", help="Only these methods.")
 
+    incidents = command("incidents", "Say what to mend, and list the incidents.", "DIR [options]")
+    incidents.add_argument(
+        "folder", type=expanded, metavar="DIR", help="What incidents= was, or a run's --out."
+    )
+    incidents.add_argument("--json", action="store_true", help="Print JSON.")
+    incidents.add_argument(
+        "--html",
+        nargs="?",
+        const=True,
+        type=expanded,
+        metavar="FILE",
+        help="Also write one self-contained page (default: incidents.html in the folder).",
+    )
+    incidents.add_argument(
+        "--tokenizer", metavar="NAME", help="Show the page's rows as text, by this tokenizer."
+    )
+
     doctor = command("doctor", "Check the rules and the devices, and time each rule.", "[options]")
     doctor.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")
     _add_config(doctor)

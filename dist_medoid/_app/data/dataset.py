@@ -25,6 +25,7 @@ class Splits:
     train: Split
     test: Split
     notes: tuple[str, ...] = ()
+    train_names: tuple[str, ...] = ()  # if each sample has a file
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Dataset:
     classes: int
     sha256: str
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
+    train_names: tuple[str, ...] = ()  # each sample's file, or its index as it was stored
 
 
 def check_size(where: object, size: int = 0, files: int = 0) -> None:
@@ -71,7 +73,7 @@ def assemble(splits: Splits, where: object) -> Dataset:
             f"{where}: training images are {train[0].shape[1:3]} and test images "
             f"{test[0].shape[1:3]}; --image-size resizes them"
         )
-    digest, tensors = hashlib.sha256(), []
+    digest, tensors, orders = hashlib.sha256(), [], []
     for images, labels in (train, test):
         if labels.dtype.kind not in "iu" or labels.min() < 0 or labels.max() >= MOST_CLASSES:
             raise UserError(f"{where}: labels must be whole numbers from 0 to {MOST_CLASSES - 1}")
@@ -79,7 +81,7 @@ def assemble(splits: Splits, where: object) -> Dataset:
             (int(label), hashlib.sha256(image.tobytes()).digest())
             for image, label in zip(images, labels, strict=True)
         ]
-        order = sorted(range(len(keys)), key=keys.__getitem__)
+        orders.append(order := sorted(range(len(keys)), key=keys.__getitem__))
         digest.update(repr((images.shape, sorted(keys))).encode())
         tensors += [
             torch.from_numpy(np.ascontiguousarray(images[order])),
@@ -91,6 +93,8 @@ def assemble(splits: Splits, where: object) -> Dataset:
     if blank := sum((image == image[0, 0]).all() for split in (train, test) for image in split[0]):
         notes += (f"{blank} of {len(train[1]) + len(test[1])} images are blank: all one colour",)
     train_images, train_labels, test_images, test_labels = tensors
+    names = tuple(splits.train_names[i] if splits.train_names else str(i) for i in orders[0])
     return Dataset(
-        train_images, train_labels, test_images, test_labels, classes, digest.hexdigest(), notes
+        *(train_images, train_labels, test_images, test_labels),
+        *(classes, digest.hexdigest(), notes, names),
     )

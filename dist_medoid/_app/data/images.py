@@ -125,7 +125,10 @@ def decode(
     assert images is not None
     labels, cut = np.array([sample.label for sample in samples]), len(train)
     return Splits(
-        (images[:cut], labels[:cut]), (images[cut:], labels[cut:]), (*notes, *rendering.notes())
+        (images[:cut], labels[:cut]),
+        (images[cut:], labels[cut:]),
+        (*notes, *rendering.notes()),
+        tuple(str(sample.where) for sample in train),
     )
 
 

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from ..console import one_line
 from ..files import write_atomically
+from ..incidents.record import IN_A_RUN, Record
+from ..incidents.summary import verdict
 from ..trainer.tracking import Tracker, sync_command
 from . import plots
 from .comparison import slug
@@ -43,6 +45,7 @@ class _Section:
     header: list[str]
     rows: list[list[str]]
     failures: list[str]
+    incidents: dict[str, list[str]]  # each run's verdict
     figures: list[_Picture] = field(default_factory=list)
 
 
@@ -78,6 +81,10 @@ def write_report(plan: Plan, wandb: str, baseline: str | None = None) -> str:
         "\n".join([one_line(s.condition), plain_table(s.header, s.rows), *s.failures])
         for s in sections
     ]
+    if plan.is_one_run:
+        tables += ["\n".join(lines) for s in sections for lines in s.incidents.values()]
+    elif troubled := sum(len(section.incidents) for section in sections):
+        tables.append(f"{troubled} run(s) had incidents, which the report has.")
     return "\n" + "\n\n".join([*tables, f"report: {plan.folder / 'report.html'}"])
 
 
@@ -101,7 +108,15 @@ def _section(
         for run, damage in zip(result.runs, result.damage, strict=True)
         for text in damage
     ]
-    section = _Section(condition, *readable_table(plan, results, baseline), failures)
+    records = {
+        run.title: Record.read(run.folder.path / IN_A_RUN) for r in results for run in r.runs
+    }
+    verdicts = {
+        f"{title}, {record.count:,} incident(s)": verdict(record)
+        for title, record in records.items()
+        if record.entries
+    }
+    section = _Section(condition, *readable_table(plan, results, baseline), failures, verdicts)
     metrics = {result.label: [plots.read(run.folder) for run in result.runs] for result in results}
     methods = list(dict.fromkeys(labels))
     drawn = {"curves": plots.curves(metrics, methods), "choices": plots.choices(metrics)}
@@ -161,6 +176,9 @@ def _markdown(
         blocks.append(markdown_table(section.header, section.rows))
         blocks += map(markdown_text, section.failures)
         blocks += [picture.markdown for picture in section.figures]
+        for title, lines in section.incidents.items():
+            blocks.append(markdown_text(f"{title}:"))
+            blocks.append("\n".join(f"- {markdown_text(line)}" for line in lines))
     return "\n\n".join(blocks) + "\n"
 
 
@@ -172,6 +190,7 @@ def _send(plan: Plan, mode: str, header: list[str], rows: list[list[object]]) ->
     tracker = Tracker(settings, run_id.hexdigest()[:16], job_type="report")
     if plan.is_one_run:  # which may never have been tracked
         tracker.log(list(first.folder.metrics()))
+        tracker.log_incidents(first.folder.path / IN_A_RUN)
         tracker.summarize(first.folder.summary() or {})
     tracker.log_table("results", header, rows)
     tracker.close()

@@ -26,6 +26,8 @@ def become_a_rank() -> None:
         LOCAL_RANK=str(job.local_rank),
         WORLD_SIZE=str(job.num_tasks),
     )
+    if node := os.environ.get("SLURMD_NODENAME"):  # the name by which it can be left out
+        os.environ["DIST_MEDOID_HOST"] = node
     # srun's own port tells this attempt from an earlier one with the same job id.
     attempt = [os.environ.get(f"SLURM_{key}", "0") for key in ("RESTART_COUNT", "SRUN_COMM_PORT")]
     notice = job.paths.folder / f"{job.job_id}_{'_'.join(attempt)}.address"

@@ -15,12 +15,14 @@ from typing import Any
 import submitit
 from submitit.core.utils import FailedJobError
 
+from ..._watch.incidents.incident import VERDICT_FILE
 from ..console import one_line
 from ..errors import UserError
 from ..files import writing
 from .cluster import Cluster
 from .logs import ENDED, REQUEUE_FILE, SETUP_FAILED, STARTED
 from .slurm import partition_has_gpus
+from .verdicts import REQUEUE_WITHOUT_THE_HOST
 
 log = logging.getLogger(__name__)
 Shape = tuple[int, int]  # nodes, and ranks a node
@@ -33,14 +35,16 @@ setup_failed() {{
   exit "$1"
 }}
 trap 'setup_failed $? $LINENO' ERR"""
+_JOB = "job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
 # Here and not in a task: every rank has saved by now, and a task's container may lack scontrol.
 # A job that is no longer running was cancelled, or is being requeued by SLURM itself.
 _REQUEUE_IF_ASKED = f"""\
 code=$?
-job=${{SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}}${{SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}}
+is_running() {{ ! scontrol show job "$job" | grep JobState= | grep -qv JobState=RUNNING; }}
+{REQUEUE_WITHOUT_THE_HOST}
 if ! rm "${REQUEUE_FILE}" 2>/dev/null || [[ $code != 0 ]]; then
   echo "{ENDED} $code" >&2
-elif ! scontrol show job "$job" | grep JobState= | grep -qv JobState=RUNNING; then
+elif is_running; then
   echo "requeueing job $job" >&2
   scontrol requeue "$job" || echo "error: stopped, and could not requeue; submit it again" >&2
 fi
@@ -125,7 +129,8 @@ class Batch:
         setup = (
             [_STOP_IF_SETUP_FAILS, *cluster.setup, "trap - ERR; set +e"] if cluster.setup else []
         )
-        marker = f"{shlex.quote(str(folder))}/${{SLURM_JOB_ID}}_${{SLURM_RESTART_COUNT:-0}}.requeue"
+        logs = shlex.quote(str(folder))
+        marker = f"{logs}/${{SLURM_JOB_ID}}_${{SLURM_RESTART_COUNT:-0}}.requeue"
         executor = _Executor(folder, python=f"{shlex.quote(sys.executable)} -P")
         executor.update_parameters(
             job_name=self.name,
@@ -135,7 +140,9 @@ class Batch:
             setup=[
                 f'echo "{STARTED} $SLURM_JOB_NODELIST" >&2',
                 *setup,
+                _JOB,
                 f"export {REQUEUE_FILE}={marker}",
+                f"export {VERDICT_FILE}={logs}/$job.${{SLURM_RESTART_COUNT:-0}}.verdict",
             ],
             teardown=[_REQUEUE_IF_ASKED],
             # srun does not inherit --cpus-per-task, and would leave a dead rank's peers waiting.

@@ -10,10 +10,12 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from ..._watch.incidents.incident import VERDICT_FILE
 from ..console import run_program
-from ..errors import UserError
+from ..errors import BadDeviceError, UserError
 from .logs import REQUEUE_FILE
 from .meeting import become_a_rank
+from .verdicts import VOUCHED_STEP, previous_verdict
 
 _SECONDS_TO_REQUEUE = 20
 
@@ -52,6 +54,8 @@ def _supervise(command: list[str], warning_seconds: int) -> int:
     code = child.wait()
     if code and not stops:
         time.sleep(1)  # SLURM's signal may reach the script before it reaches us
+    if code and Path(os.environ.get(VERDICT_FILE, "")).is_file():
+        return BadDeviceError.exit_code
     if stops:
         Path(os.environ[REQUEUE_FILE]).touch()
         return 0
@@ -63,7 +67,9 @@ def _supervise(command: list[str], warning_seconds: int) -> int:
 def _environment() -> dict[str, str]:
     ours = os.environ
     ranks, nodes = int(ours["WORLD_SIZE"]), int(ours["SLURM_JOB_NUM_NODES"])
+    verdict = previous_verdict(Path(ours[VERDICT_FILE])) if VERDICT_FILE in ours else None
     return {
+        **({VOUCHED_STEP: str(verdict["vouched_step"])} if verdict else {}),
         "OMP_NUM_THREADS": ours.get("SLURM_CPUS_PER_TASK", "1"),
         "TORCH_NCCL_ASYNC_ERROR_HANDLING": "1",
         **ours,

@@ -15,6 +15,7 @@ from ..experiments.tables import plain_table
 from ..trainer.folder import RunFolder
 from .logs import Ending, read_ending
 from .slurm import Job, Listed, listed_jobs
+from .verdicts import describe_verdicts
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,7 @@ def describe_status(plan: Plan) -> str:
     for outcome, (first, *others) in notes.items():
         lines.append(f"{first.title}{f' and {len(others)} more' * bool(others)}: {outcome.cause}")
         lines += [f"  log: {outcome.log}"] if outcome.log else []
+    lines += [f"{run.title}: {text}" for run in plan.runs for text in _verdicts(run.folder)]
     lines += [f"{title}: {text}" for title, damage in damaged.items() for text in damage]
     return "\n".join([*lines, ", ".join(f"{count} {state}" for state, count in states.items())])
 
@@ -52,6 +54,7 @@ def describe_script(path: Path) -> str:
         f"  {one_line(shlex.join(job.details['script']['command']))}",
     ]
     lines += [f"  {outcome.cause}"] if outcome.cause else []
+    lines += [f"  {text}" for text in _verdicts(RunFolder(path))]
     errors = outcome.log or job.log_path(RunFolder(path))
     if errors.exists():
         lines += [f"  log: {errors}", f"  output: {errors.with_suffix('.out')}"]
@@ -73,6 +76,11 @@ def show_doctor(path: Path) -> None:
         where = f"; log: {outcome.log}" if outcome.log else ""
         raise UserError(f"job {job.id} {outcome.state}: {outcome.cause or 'no table'}{where}")
     say(f"job {job.id} is {outcome.cause or outcome.state.replace('queued', 'pending')}")
+
+
+def _verdicts(folder: RunFolder) -> list[str]:
+    job = Job.of(folder)
+    return describe_verdicts(job.log_path(folder).parent, job.id) if job else []
 
 
 def _single_job(path: Path) -> tuple[Job, Ending]:

@@ -14,13 +14,14 @@ from torch.distributed.elastic.multiprocessing.api import SignalException
 from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
 from ..doctor.settings import REPORT, DoctorSettings
-from ..errors import CheckFailedError, StoppedError, UserError
+from ..errors import BadDeviceError, CheckFailedError, StoppedError, UserError
 from ..files import writing
 from ..schema import Schema
 from ..trainer.folder import RunFolder
 from ..trainer.ranks import count_gpus, uses_cuda
 from ..trainer.settings import Settings
 from ..trainer.signals import STOP_SIGNALS
+from ..trainer.stored import VERDICT
 from .orphans import LAUNCHER_PID
 from .series import Announced, Series
 
@@ -71,6 +72,10 @@ def launch_script(command: Sequence[str], ranks: int) -> None:
 
 def _failure(settings: Settings, cause: str) -> UserError:
     RunFolder(settings.folder).fail_from_outside(cause)
+    if cause.endswith(f"exited with code {BadDeviceError.exit_code}"):
+        return BadDeviceError(
+            f"the run in {settings.folder} has a faulty device: see its {VERDICT}"
+        )
     return UserError(f"the run in {settings.folder} failed: {cause}")
 
 

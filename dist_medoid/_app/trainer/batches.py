@@ -24,7 +24,7 @@ class Batches:
             "train": (images.to(device), data.train_labels[kept].to(device)),
             "test": (data.test_images.to(device), data.test_labels.to(device)),
         }
-        self._order = Order(len(images), settings)
+        self._order, self._kept, self._names = Order(len(images), settings), kept, data.train_names
         self._is_own_model = is_reference(settings.model)
         if data.train_images.shape[1:] == (32, 32, 3) and data.classes == 10:
             mean, std = torch.tensor(_PAPER_MEAN), torch.tensor(_PAPER_STD)
@@ -50,6 +50,11 @@ class Batches:
         """A batch for each row of `positions`."""
         images, labels = self.train(step, positions.flatten())
         return list(zip(images.chunk(len(positions)), labels.chunk(len(positions)), strict=True))
+
+    def names(self, step: int, positions: Tensor) -> list[str]:
+        return [
+            self._names[index] for index in self._kept[self._order.at(step, positions)].tolist()
+        ]
 
     def evaluation_batches(self, split: str) -> Sequence[Tensor]:
         """The indices of as many samples as the test set has, or of `eval_samples`."""

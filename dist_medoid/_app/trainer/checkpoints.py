@@ -17,15 +17,27 @@ log = logging.getLogger(__name__)
 _KEYS = ("format", "model", "optimizer", "handle", "step", "seconds", "counts")
 
 
-def save(run: Path, state: dict[str, Any], keep: int) -> None:
+def save(run: Path, state: dict[str, Any], keep: int, vouched_step: int = 0) -> None:
+    """Keeps the newest few, and the newest that an audit has vouched for."""
     # In memory first: torch.save reports a full disk as an obscure stream error.
     content = io.BytesIO()
     torch.save({"format": FORMAT} | state, content)
     folder = run / "checkpoints"
     write_atomically(folder / f"step-{state['step']:08d}.pt", content.getbuffer())
+    saved = saved_steps(run)
+    vouched = next((path for step, path in saved.items() if step <= vouched_step), None)
     with writing(folder):
-        for stale in [*list(saved_steps(run).values())[keep:], *folder.glob(".*.partial")]:
-            stale.unlink()
+        for stale in [*list(saved.values())[keep:], *folder.glob(".*.partial")]:
+            if stale != vouched:
+                stale.unlink()
+
+
+def set_aside_after(run: Path, vouched_step: int) -> None:
+    """A faulty device may have shaped those, so the run must not resume from one."""
+    for step, path in saved_steps(run).items():
+        if step > vouched_step:
+            with writing(path):
+                path.replace(path.with_suffix(".unvouched"))
 
 
 def load_newest(run: Path) -> dict[str, Any] | None:

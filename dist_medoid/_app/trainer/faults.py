@@ -1,4 +1,4 @@
-"""Faults to inject. What each does depends on (seed, step, chunk) alone."""
+"""Faults to inject. What each but `device` does depends on (seed, step, chunk) alone."""
 
 import math
 import random
@@ -20,6 +20,7 @@ _OPTIONS: dict[str, dict[str, type]] = {
     "nan": {},
     "bitflip": {"count": int, "bit": int},
     "labels": {},
+    "device": {"host": str, "rank": int, "error": float, "layer": str, "during": str},
 }
 _COMMON: dict[str, type] = {"chunk": int, "rate": float, "start": int}
 _SPIKE_DEFAULTS = {"factor": 1000.0, "rate": 0.01}
@@ -36,6 +37,11 @@ class Fault:
     scale: float = 1.0
     count: int = 1
     bit: int | None = None  # any of the 32
+    host: str | None = None
+    rank: int | None = None
+    error: float = 1e-3
+    layer: str | None = None
+    during: str = "forward"
 
 
 def parse_fault(spec: str, chunks: int) -> Fault:
@@ -48,13 +54,18 @@ def parse_fault(spec: str, chunks: int) -> Fault:
         "scale": (0, math.inf),
         "count": (1, 10_000),
         "bit": (0, 31),
+        "rank": (0, math.inf),
     }
     for key, (low, high) in limits.items():
         if key in values and not low <= values[key] <= high:
             wanted = f"at least {low}" if high == math.inf else f"from {low} to {high}"
             raise ValueError(f"{key} in fault {spec!r} must be {wanted}")
+    if kind == "device" and ("chunk" in values or not {"host", "rank"} & values.keys()):
+        raise ValueError(f"fault {spec!r} is bound to a host or a rank, as in device:rank=1")
+    if values.get("during", "forward") not in ("forward", "backward"):
+        raise ValueError(f"during in fault {spec!r} must be forward or backward")
     defaults = _SPIKE_DEFAULTS if kind == "spike" else {}
-    return Fault(kind, **(defaults | values))  # type: ignore[arg-type]
+    return Fault(kind, **(defaults | values))
 
 
 class Injector:
@@ -69,18 +80,23 @@ class Injector:
     def inject(self, step: int, chunk: int, labels: Tensor) -> Iterator[Tensor]:
         """Corrupt the gradients of a backward run inside, and give the labels to train on."""
         with ExitStack() as hooks:
-            for index, fault in enumerate(self._faults):
-                if step < fault.start or fault.chunk not in (None, chunk):
-                    continue
+            for fault, draw in self._striking(step, chunk):
+                if fault.kind not in ("labels", "device"):
+                    for parameter, corrupt in self._corruptions(fault, draw):
+                        hooks.enter_context(parameter.register_hook(corrupt))
+            yield self.labels(step, chunk, labels)
+
+    def labels(self, step: int, chunk: int, labels: Tensor) -> Tensor:
+        for fault, _ in self._striking(step, chunk):
+            labels = self._classes - 1 - labels if fault.kind == "labels" else labels
+        return labels
+
+    def _striking(self, step: int, chunk: int) -> Iterator[tuple[Fault, random.Random]]:
+        for index, fault in enumerate(self._faults):
+            if step >= fault.start and fault.chunk in (None, chunk):
                 draw = random.Random(derive_seed("fault", self._seed, step, chunk, index))
-                if draw.random() >= fault.rate:
-                    continue
-                if fault.kind == "labels":
-                    labels = self._classes - 1 - labels
-                    continue
-                for parameter, corrupt in self._corruptions(fault, draw):
-                    hooks.enter_context(parameter.register_hook(corrupt))
-            yield labels
+                if draw.random() < fault.rate:
+                    yield fault, draw
 
     def _corruptions(
         self, fault: Fault, draw: random.Random

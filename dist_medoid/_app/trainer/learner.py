@@ -2,6 +2,10 @@
 
 import hashlib
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,19 +16,29 @@ from torch.nn.parallel import DistributedDataParallel
 from ..._attach import attach
 from ..._doors.chunked import ChunkedHandle, chunked
 from ..._step.handle import Handle
+from ..._step.options import own_place
+from ..._watch.incidents.incident import Incident
 from .. import user_code
 from ..errors import UserCodeError, UserError
 from . import sharding
-from .faults import Injector, parse_fault
+from .bad_device import BadDevice
+from .batches import Batches
+from .faults import Fault, Injector, parse_fault
+from .loader import LoadedBatches
 from .ranks import Ranks
 from .sampling import Batch
 from .seeds import derive_seed, seed_everything
 from .task import Task, count_correct
 from .unused import with_zeros_for_unused
 
+_MOST_BATCH_BYTES = 16 << 20  # a comparison has hundreds of runs, and samples are named anyway
+_MOST_NAMED = 256
+
 
 class Learner:
-    def __init__(self, task: Task, ranks: Ranks, device: torch.device) -> None:
+    def __init__(
+        self, task: Task, ranks: Ranks, device: torch.device, incidents: Path | None = None
+    ) -> None:
         settings = task.settings
         assert settings.chunks is not None
         self._task, self._settings, self._ranks, self._device = task, settings, ranks, device
@@ -35,19 +49,12 @@ class Learner:
         if not self._is_own:  # a user's model may call view(), which this layout would break
             model.to(memory_format=torch.channels_last)
 
-        # Equal chunks: what doesn't divide is left out, so that all methods see the same batches.
-        positions = torch.arange(settings.batch_size - settings.batch_size % settings.chunks)
-        by_chunk = positions.view(settings.chunks, -1)
-        if in_turns := settings.chunks > ranks.size or ranks.size == 1:
-            self._chunks = list(range(ranks.rank, settings.chunks, ranks.size))
-            self._positions = by_chunk[self._chunks]
-        else:
-            pooled = ranks.size // settings.chunks
-            chunk, part = divmod(ranks.rank, pooled)
-            self._chunks, self._positions = (
-                [chunk],
-                by_chunk[chunk].tensor_split(pooled)[part][None],
-            )
+        in_turns = settings.chunks > ranks.size or ranks.size == 1
+        self._chunks = list(range(ranks.rank, settings.chunks, ranks.size))
+        if not in_turns:
+            self._chunks = [ranks.rank // (ranks.size // settings.chunks)]
+        positions_of = partial(_positions_of, settings.batch_size, settings.chunks, ranks.size)
+        self._positions = torch.stack([positions_of(chunk, ranks.rank) for chunk in self._chunks])
 
         self._forward = model
         if settings.fsdp:
@@ -55,15 +62,26 @@ class Learner:
         elif not in_turns:
             self._forward = DistributedDataParallel(model)
             self._settle_buckets()
-        self._injector = self._make_injector()
+        faults = [parse_fault(spec, settings.chunks) for spec in settings.fault]
+        self._injector = self._make_injector([f for f in faults if f.kind != "device"])
+        self._bad_device = BadDevice(faults, model, own_place(), settings.seed)
         options: dict[str, Any] = settings.model_dump(
             include={"rule", "exchange", "clip", "chunks", "watch_only", "on_suspect", "seed"}
+            | {"on_drift", "audit_every"}
         )
+        options["incidents"] = incidents
         try:
             self.handle: Handle = (chunked if in_turns else attach)(self._forward, **options)
         except ValueError as error:
             raise UserError(f"{settings.model}: {error}") from None
+        if (folder := self.handle._stepper.watch.folder) is not None:
+            folder.name_samples = partial(_name_samples, self._batches, positions_of)
+            folder.most_batch_bytes = _MOST_BATCH_BYTES
         self._optimizer = self._make_optimizer()
+
+    @property
+    def vouched_step(self) -> int:
+        return self.handle._stepper.watch.vouched_step
 
     def learning_rate(self, step: int) -> float:
         settings = self._settings
@@ -80,14 +98,18 @@ class Learner:
         is_chunked = isinstance(handle := self.handle, ChunkedHandle)
         turns = handle.split(self._positions) if isinstance(handle, ChunkedHandle) else [()]
         self._optimizer.zero_grad()
+        self._bad_device.step = step
         losses = []
         for turn, _ in enumerate(turns):
             inputs, labels = pieces[turn]
             # Dropout follows the samples, and not the rank that holds them.
             first = int(self._positions[turn, 0])
             seed_everything(derive_seed("model", self._settings.seed, step, first))
-            with self._injector.inject(step, self._chunks[turn], labels) as targets:
-                losses.append(self._backward((inputs, targets), is_chunked=is_chunked))
+            chunk = self._chunks[turn]
+            batch = inputs, self._injector.labels(step, chunk, labels)
+            # Round backward alone: a replay comes before forward, and must not see this step's.
+            faults = self._injector.inject(step, chunk, labels)
+            losses.append(self._backward(batch, faults, is_chunked=is_chunked))
         assert self.handle.last is not None
         if self._settings.watch_only or not self.handle.last.discarded:
             self._optimizer.param_groups[0]["lr"] = self.learning_rate(step)
@@ -162,11 +184,16 @@ class Learner:
         self._optimizer.load_state_dict(moments)
         self.handle.load_state_dict(state["handle"])
 
+    def flush_incidents(self) -> None:
+        self.handle._stepper.close()
+
     def close(self) -> None:
         self._batches.close()
         sharding.release(self.model)
 
-    def _backward(self, batch: Batch, *, is_chunked: bool = False) -> Tensor:
+    def _backward(
+        self, batch: Batch, faults: AbstractContextManager[object], *, is_chunked: bool = False
+    ) -> Tensor:
         inputs, targets = batch
         with self._autocast():
             loss = self._task.loss(self._task.outputs(self._forward, inputs), targets)
@@ -175,17 +202,15 @@ class Learner:
                 "the loss does not depend on the model's parameters: is it detached?"
             )
         needs_zeros = self._is_own and not (is_chunked or self._settings.fsdp)
-        with user_code.running(self._settings.model):
+        with faults, user_code.running(self._settings.model):
             (with_zeros_for_unused(loss, self.model) if needs_zeros else loss).backward()
         return loss.detach()
 
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self._device.type, torch.bfloat16, enabled=self._settings.bf16)
 
-    def _make_injector(self) -> Injector:
+    def _make_injector(self, faults: list[Fault]) -> Injector:
         settings = self._settings
-        assert settings.chunks is not None
-        faults = [parse_fault(spec, settings.chunks) for spec in settings.fault]
         parameters: list[Tensor] = list(self.model.parameters())
         if settings.fsdp and faults:
             parameters = sharding.unsharded_parameters(self.model)
@@ -210,6 +235,21 @@ class Learner:
         (batch,) = self._batches.pieces(1, self._positions)
         self._batches.close()
         seed_everything(0)
-        self._backward(batch)
+        self._backward(batch, nullcontext())
         for name, values in before.items():
             self.model.get_buffer(name).data = values
+
+
+def _positions_of(batch_size: int, chunks: int, ranks: int, chunk: int, rank: int) -> Tensor:
+    """Chunks are equal: what doesn't divide is left out, so that all methods see the same."""
+    pooled = max(ranks // chunks, 1)
+    by_chunk = torch.arange(batch_size - batch_size % chunks).view(chunks, -1)
+    return by_chunk[chunk].tensor_split(pooled)[rank % pooled]
+
+
+def _name_samples(
+    batches: Batches | LoadedBatches, positions_of: Callable[[int, int], Tensor], incident: Incident
+) -> list[str]:
+    positions = positions_of(incident.chunk or 0, incident.rank or 0)
+    rows = [row for row in incident.rows if row < len(positions)]
+    return batches.names(incident.step, positions[rows] if rows else positions[:_MOST_NAMED])

@@ -5,13 +5,14 @@ import os
 import signal
 import threading
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
 from .. import user_code
 from ..errors import UserCodeError, UserError
@@ -66,6 +67,16 @@ class OwnData(Dataset[Any]):
                     )
                 highest = max(highest, int(targets.max()))
         return highest + 1
+
+    def name_of(self, index: int) -> str:
+        """A training sample's file, if the set lists them as ImageFolder does; or its index."""
+        data, inner = self._splits["train"], index
+        while isinstance(data, Subset):
+            data, inner = data.dataset, int(data.indices[inner])
+        with suppress(AttributeError, LookupError, TypeError):
+            if isinstance(file := data.samples[inner][0], str | os.PathLike):
+                return str(file)
+        return str(index)
 
     def example(self) -> Batch:
         return self.read("train", [(0, 0), (self.sizes["train"] - 1, 0)])
@@ -122,6 +133,10 @@ class LoadedBatches:
             self._coming = self._load(("train", self._keys(s, positions)) for s in steps)
         self._next_step = step + 1
         return next(self._coming)
+
+    def names(self, step: int, positions: Tensor) -> list[str]:
+        indices = self._kept["train"][self._order.at(step, positions)]
+        return list(map(self._data.name_of, indices.tolist()))
 
     def evaluation_batches(self, split: str) -> Sequence[Tensor]:
         """As small as a chunk, which is known to fit."""

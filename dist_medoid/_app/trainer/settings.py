@@ -50,7 +50,8 @@ class Experiment(Schema):
     watch_only: bool = False
     """Report what the rule would choose, but step with the mean."""
     fault: tuple[str, ...] = ()
-    """Inject scale, spike, noise, nan, bitflip or labels, as in scale:chunk=0,factor=-10."""
+    """Inject scale, spike, noise, nan, bitflip, labels or device, as in
+    scale:chunk=0,factor=-10 or device:rank=1,start=50."""
     train_samples: PositiveInt | None = None
     """Train on this many samples, spread evenly over the set (default: all)."""
     batch_size: PositiveInt = 256
@@ -103,6 +104,12 @@ class Settings(Experiment):
     """How many of the newest checkpoints to keep."""
     on_suspect: Literal["warn", "raise", "exclude", "ignore"] = "warn"
     """What to do when one rank keeps standing out. exclude leaves it out until it recovers."""
+    on_drift: Literal["warn", "raise", "repair", "ignore"] | None = None
+    """What to do when the ranks' weights differ: warn, raise, repair or ignore (default: warn,
+    except under the mean)."""
+    audit_every: PositiveInt | None = None
+    """Steps between audits, in which all ranks replay one batch to find a faulty device. It also
+    finds the samples behind an incident."""
     device: Literal["auto", "cpu", "cuda"] = "auto"
     """auto takes CUDA if there is a GPU."""
     threads: Annotated[int, Field(gt=0, le=4096)] | None = None
@@ -206,7 +213,8 @@ class Settings(Experiment):
                 self.seed,
             ).check(ranks)
             for fault in self.fault:
-                parse_fault(fault, self.chunks)
+                if (parse_fault(fault, self.chunks).rank or 0) >= ranks:
+                    raise ValueError(f"rank in fault {fault!r} must be from 0 to {ranks - 1}")
         except ValueError as error:
             raise UserError(str(error)) from None
         if self.fsdp and ranks < max(self.chunks, 2):

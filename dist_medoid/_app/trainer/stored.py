@@ -18,6 +18,7 @@ from .settings import Settings
 
 Row = dict[str, Any]
 SETTINGS, SUMMARY, JOB, METRICS = "settings.json", "summary.json", "job.json", "metrics.jsonl"
+VERDICT = "verdict.json"  # the last audit that stopped the run
 
 
 def _resolved(values: Row) -> Row:

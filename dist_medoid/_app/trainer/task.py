@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,9 @@ from torch.nn.parameter import is_lazy
 from .. import user_code
 from ..data import Dataset, load_data
 from ..errors import UserCodeError, UserError, brief
+from .bad_device import layer_for
 from .batches import Batches
+from .faults import parse_fault
 from .loader import LoadedBatches, OwnData
 from .models import build_model, check_model_name
 from .seeds import seed_everything
@@ -41,7 +44,11 @@ class Task:
             loss = user_code.call(settings.loss or "")
         if any(fault.strip().lower().startswith("labels") for fault in settings.fault):
             _ = data.classes  # which some data does not have
-        return cls(settings, data, _build_model(settings, data), loss)
+        model = _build_model(settings, data)
+        for spec in settings.fault:
+            with suppress(ValueError):  # which is told once the chunks are known
+                layer_for(parse_fault(spec, chunks=1), model)
+        return cls(settings, data, model, loss)
 
     def batches(self, device: torch.device) -> Batches | LoadedBatches:
         if isinstance(self.data, OwnData):

@@ -5,10 +5,16 @@ import queue
 import shlex
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..._watch.incidents.incident import Incident
 from ..console import one_line
+from ..errors import UserError
+from ..incidents.record import Record
+from ..incidents.summary import as_table
 from .folder import Row
 from .settings import Settings
 
@@ -16,6 +22,7 @@ if TYPE_CHECKING:
     import wandb
 
 log = logging.getLogger(__name__)
+_LONGEST_TITLE = 64  # of an alert
 
 
 class Tracker:
@@ -26,6 +33,7 @@ class Tracker:
         self._thread = threading.Thread(
             target=self._serve, args=(settings, run_id, job_type), daemon=True
         )
+        self._alerts: set[str] = set()
         if settings.wandb != "off":
             self._thread.start()
 
@@ -43,6 +51,26 @@ class Tracker:
             run.log({name: wandb.Table(columns=list(header), data=list(rows))})
 
         self._later(send)
+
+    def log_incidents(self, folder: Path) -> None:
+        """All that the folder has, from earlier starts too."""
+        if self._thread.is_alive():
+            with suppress(UserError):
+                header, rows = as_table(Record.read(folder))
+                if rows:
+                    self.log_table("incidents", header, rows)
+
+    def alert(self, incidents: Sequence[Incident]) -> None:
+        """Once for each convicted device."""
+        for incident in incidents:
+            title = f"Faulty device: rank {incident.rank} on {incident.host}"[:_LONGEST_TITLE]
+            if (
+                incident.kind == "audit"
+                and incident.cause == "device"
+                and title not in self._alerts
+            ):
+                self._alerts.add(title)
+                self._later(methodcaller("alert", title, str(incident), level="ERROR"))
 
     def summarize(self, summary: Row) -> None:
         self._later(lambda run: run.summary.update(summary))

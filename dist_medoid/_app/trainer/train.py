@@ -12,7 +12,10 @@ from typing import Any
 import torch
 
 from ..._watch.health import SuspectRankError
-from ..errors import StoppedError, UserCodeError, UserError, brief
+from ..._watch.replicas.drift import DriftError
+from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
+from ..files import write_json
+from ..incidents.record import IN_A_RUN
 from ..locks import exclusive
 from ..user_code import is_reference, short_name
 from . import checkpoints
@@ -24,6 +27,7 @@ from .ranks import Ranks, choose_device
 from .recorder import Recorder, describe_health
 from .settings import Settings
 from .signals import StopRequest
+from .stored import VERDICT
 from .task import Task, check_batch_fits, read_data
 from .tracking import Tracker
 
@@ -111,7 +115,7 @@ class _Run:
         self.folder = RunFolder(settings.folder)
         threads = self._choose_threads()
         torch.set_num_threads(threads)
-        self.learner = Learner(task, ranks, device)
+        self.learner = Learner(task, ranks, device, self.folder.path / IN_A_RUN)
         state = ranks.on_first(partial(checkpoints.load_newest, self.folder.path))
         if state is not None:
             self.learner.load_state_dict(state)
@@ -143,21 +147,37 @@ class _Run:
             with _sharing(failures):
                 self._finish(diverged=not self._train(stop))
         except StoppedError as stopped:
+            self._send_incidents()
             self.tracker.close(stopped.exit_code, patience=10)  # the launcher kills stragglers soon
             raise
+        except (SuspectRankError, DriftError) as error:  # on all ranks together
+            verdict = getattr(error, "verdict", None)
+            kind = BadDeviceError if verdict else UserError
+            self._send_incidents()
+            self.ranks.on_first(partial(self._stop_for, str(error), verdict))
+            self.tracker.close(exit_code=1, patience=10)
+            raise kind(str(error)) from None
         except Exception as error:
             if self.ranks.rank == 0:
-                self.folder.fail(
-                    str(error) if isinstance(error, SuspectRankError) else brief(error)
-                )
+                self.folder.fail(brief(error))
+            self.tracker.log_incidents(self.folder.path / IN_A_RUN)  # the device may never answer
             self.tracker.close(exit_code=1, patience=10)
-            if isinstance(error, SuspectRankError):
-                raise UserError(str(error)) from None
             raise
         finally:
             self.learner.close()
             self.progress.close()
         self.tracker.close()
+
+    def _stop_for(self, cause: str, verdict: Row | None) -> None:
+        if verdict is not None:
+            checkpoints.set_aside_after(self.folder.path, verdict["vouched_step"])
+            write_json(self.folder.path / VERDICT, verdict)
+        self.folder.fail(cause)
+
+    def _send_incidents(self) -> None:
+        self.learner.flush_incidents()
+        self.tracker.alert(self.learner.handle.incidents)
+        self.tracker.log_incidents(self.folder.path / IN_A_RUN)
 
     def _train(self, stop: StopRequest) -> bool:
         """Step to the end, and return whether the model is still alive."""
@@ -193,6 +213,7 @@ class _Run:
             rows[-1]["test_loss"], rows[-1]["test_accuracy"] = self._test()
         self.ranks.on_first(partial(self.folder.append, rows, durably=durably))
         self.tracker.log(rows)
+        self.tracker.alert(self.learner.handle.incidents)
         self.progress.show(rows)
 
     def _test(self) -> tuple[float, float | None]:
@@ -208,8 +229,8 @@ class _Run:
             "counts": dict(self.recorder.counts),
         }
         state = progress | self.learner.state_dict()
-        keep = self.settings.keep_checkpoints
-        self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, keep))
+        kept = self.settings.keep_checkpoints, self.learner.vouched_step
+        self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, *kept))
 
     def _finish(self, *, diverged: bool) -> None:
         seconds = time.monotonic() - self.started
@@ -230,6 +251,7 @@ class _Run:
             health=describe_health(self.learner.handle),
         )
         summary = self.ranks.on_first(end)
+        self._send_incidents()
         self.tracker.summarize(summary)
         self.progress.close()
         log.info("%s", _describe(summary))

@@ -15,13 +15,16 @@ from ..._reducers.survey import Survey
 from ..._rules.centered import CenteredClipping
 from ..._rules.guard import Guard
 from ..._rules.names import resolve_rule
-from ..._step.options import Options, agree
+from ..._step.options import Options, agree, own_place
 from ..._step.stepper import Stepper
+from ..._watch.subject import Subject
 from ..accumulation import LastResult
 from ..output_errors import ForwardHook, OutputErrors
 from ..refusals import sharded_roots
+from ..replay import Model, Replays
 from ..uncompiled import uncompiled
 from .internals import Sharding, Unit
+from .lockstep import lockstep
 from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
 from .topology import Topology, check_units
 
@@ -66,8 +69,25 @@ def open_fsdp(model: nn.Module, options_for: Callable[[int], Options]) -> Steppe
     reducer.bind(topology, shards)
     speaks = not any(partner.rank for partner in topology.partners)
     dtypes = {dtype for unit in units for dtype in unit.dtypes}
-    stepper = Stepper(options, reducer, exchange, homes, dtypes, speaks=speaks)
-    _Door(model, sharding, stepper, reducer)
+    modules = {module: name for name, module in model.named_modules()}
+    named = {shard.name_among(modules): shard for shard, _ in shards}
+    subject = Subject(
+        names=[shard.name_among(modules) for shard, _ in shards],
+        weights=lambda: {name: shard.parameter for name, shard in named.items()},
+        replicas=topology.replica_wire,
+        place=own_place(),
+        shard=topology.shard,
+        partners=topology.partners,
+    )
+    stepper = Stepper(options, reducer, exchange, subject, homes, dtypes, speaks=speaks)
+    replayable = Model(
+        model,
+        entries=sharded_roots(model),
+        leaves=lambda: {name: s.whole for name, s in named.items() if s.whole is not None},
+        obstacle=lambda: "tensor parallelism splits its forward" * bool(topology.partners),
+        lockstep=partial(lockstep, sharding, wire),
+    )
+    _Door(replayable, sharding, stepper, reducer)
     return stepper
 
 
@@ -75,13 +95,13 @@ class _Door:
     """Turns FSDP's reductions into steps. A backward that reduces nothing is no step."""
 
     def __init__(
-        self, model: nn.Module, sharding: Sharding, stepper: Stepper, reducer: Sharded
+        self, model: Model, sharding: Sharding, stepper: Stepper, reducer: Sharded
     ) -> None:
         self._sharding, self._stepper, self._reducer = sharding, stepper, reducer
         self._in_step, self._errors = False, OutputErrors(stepper)
         self._result = LastResult(lambda: (shard.parameter for shard, _ in reducer.shards))
         # FSDP syncs no buffers, so it is as under a DDP that was told not to.
-        self._buffers = Buffers(model, stepper.wire.device, norms_only=True)
+        self._buffers = Buffers(model.module, stepper.wire.device, norms_only=True)
         self._buffers_before: Snapshot = None
 
         first = 0
@@ -90,7 +110,9 @@ class _Door:
             unit.around_reduction(partial(self._reduce, index, first, unit, hook))
             first += len(unit.shards)
         sharding.after_backward(self._after_backward)
-        for root in sharded_roots(model):
+        self._replays = Replays(stepper, model, after_replays=self._errors.reset)
+        self._replays.hook(model.entries)
+        for root in model.entries:
             root.register_forward_pre_hook(self._before_forward)
             if self._errors.is_wanted:  # first, to see the outputs that an inner loss is made from
                 root.register_forward_hook(ForwardHook(self._errors), prepend=True)
@@ -99,6 +121,8 @@ class _Door:
     def _before_forward(self, _module: nn.Module, _inputs: object) -> None:
         if not torch.is_grad_enabled() or torch._C._current_graph_task_id() != -1:
             return  # evaluation, or activation checkpointing's second forward
+        if self._replays.is_running:
+            return
         if self._in_step:  # an error cut the last one short
             self._in_step = False
             self._sharding.wait_for_reductions()

@@ -1,8 +1,10 @@
 """Every use of FSDP2's private parts. `Sharding` refuses a torch in which any has moved."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,15 +13,16 @@ from torch import Tensor, nn
 
 from ..uncompiled import uncompiled
 
-_STATE_PARTS = ("_root_post_backward_final_callback", "_state_ctx", "_comm_ctx")
-_CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued")
+_STATE_PARTS = ("_root_post_backward_final_callback", "_state_ctx", "_comm_ctx", "_is_root")
+_CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued", "iter_forward_root")
 _GROUP_PARTS = (
     *("post_backward", "fsdp_params", "mesh_info", "device", "reduce_grads", "mp_policy"),
     *("_reduce_scatter_comm", "gradient_divide_factor", "force_sum_reduction_for_comms"),
+    "unshard",
 )
 _PARAMETER_PARTS = (
     *("sharded_param", "sharded_size", "padded_sharded_param_size", "to_sharded_dtensor"),
-    "offload_to_cpu",
+    *("offload_to_cpu", "_module_info"),
 )
 
 
@@ -33,6 +36,15 @@ class Shard:
     def parameter(self) -> Any:
         """A DTensor. FSDP may swap it for another, as when a model leaves the meta device."""
         return self._parameter.sharded_param
+
+    @property
+    def whole(self) -> Tensor | None:
+        """What autograd gives the gradient to, from the first forward on."""
+        return getattr(self._parameter, "_unsharded_param", None)
+
+    def name_among(self, modules: Mapping[nn.Module, str]) -> str:
+        place = self._parameter._module_info
+        return f"{modules.get(place.module, '')}.{place.param_name}".lstrip(".")
 
     @property
     def padded_size(self) -> int:
@@ -178,6 +190,28 @@ class Sharding:
             state._root_post_backward_final_callback = wrap(
                 state._root_post_backward_final_callback
             )
+
+    @contextmanager
+    def apart_from_training(self, before_gather: Callable[[int], None]) -> Iterator[None]:
+        """For forwards and backwards that reduce nothing, and that an error may cut short."""
+
+        def gather(index: int, stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+            before_gather(index)
+            stock(*args, **kwargs)
+
+        with ExitStack() as stack:
+            for index, group in enumerate(unit._group for unit in self.units):
+                stack.callback(setattr, group, "reduce_grads", group.reduce_grads)
+                stack.callback(vars(group).pop, "unshard")
+                group.reduce_grads, group.unshard = False, partial(gather, index, group.unshard)
+            try:
+                yield
+            except Exception:
+                for state in self._states:
+                    if state._is_root:
+                        state._state_ctx.iter_forward_root = None
+                        state._root_post_backward_final_callback()
+                raise
 
     def wait_for_reductions(self) -> None:
         """FSDP itself waits only at a backward that it has been told is the last."""

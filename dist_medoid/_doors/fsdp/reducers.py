@@ -20,7 +20,7 @@ from ..._reducers.reducer import Averaging, Bucket, Reducer
 from ..._reducers.survey import Members, Survey
 from ..._rules import Rule
 from ..._rules.combining import combine
-from ..._watch.outcome import Findings, Step
+from ..._watch.outcome import Findings, Spot, Step
 from .internals import Shard
 from .topology import Topology
 
@@ -81,8 +81,16 @@ class Stock(Sharded, Averaging):
 class Guarded(Sharded, Guarding):
     """Weigh each unit by its norm, ahead of the stock reduce-scatter."""
 
+    def bind(self, topology: Topology, shards: Sequence[tuple[Shard, int]]) -> None:
+        super().bind(topology, shards)
+        self._parameters: dict[Members, Members] = {}
+
+    def parameters_of(self, members: Members) -> Members:
+        return self._parameters[members]
+
     def reduce(self, call: Call) -> None:
         self.survey.sample(call.members, call.rows[0])
+        self._parameters[call.unit,] = call.members
         squares = []
         for start, stop, worth in call.stretches():
             square = squared_norms(_flattened(call.rows[:, start:stop]))
@@ -116,6 +124,10 @@ class WholeModel(Sharded, Deciding):
         pairs = self.layout.chunks * (self.layout.chunks + 1) // 2
         self._squares = torch.zeros(pairs, dtype=torch.float64, device=self.wire.device)
         self._held: list[Held] = []
+        self._own = slice(
+            pairs - self.layout.chunks, pairs
+        )  # the chunks' squares, among the pairs'
+        self._units: list[tuple[Members, Tensor]] = []
 
     def reduce(self, call: Call) -> None:
         self.survey.sample(call.members, call.rows[0])
@@ -132,10 +144,14 @@ class WholeModel(Sharded, Deciding):
         factor = call.early_divisor * self.wire.size / call.divisor
         held = Held(rows, call.members, call.shards, call.early_divisor, factor)
         offset = topology.replica_wire.rank * width
+        own = self._squares.new_zeros(self.layout.chunks)
         for start, stop, worth in call.stretches():
             columns = slice(max(start - offset, 0), max(stop - offset, 0))
             if rows[:, columns].numel():
-                self._squares += self._measure(held, columns) * worth
+                squares = self._measure(held, columns) * worth
+                self._squares += squares
+                own += squares[self._own]
+        self._units.append((call.members, own))
         if self.watch_only:
             call.run_stock()
             return
@@ -144,7 +160,7 @@ class WholeModel(Sharded, Deciding):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         squares = self.wire.sum_on_root(self.topology.sum_over_partners(self._squares))
-        step = self.conclude(squares)
+        step = self.located(self.conclude(squares), [m for m, _ in self._units], self._by_unit)
         while self._held:
             held = self._held.pop()
             result = self._result(held, step)
@@ -154,6 +170,10 @@ class WholeModel(Sharded, Deciding):
             for shard, start in zip(held.shards, starts, strict=False):
                 shard.add_to_gradient(result[start:])
         return step
+
+    def _by_unit(self) -> Tensor:
+        ours = torch.stack([squares for _, squares in self._units])
+        return self.wire.sum_everywhere(self.topology.sum_over_partners(ours))
 
     def _measure(self, held: Held, columns: slice) -> Tensor:
         return squared_distances(held.rows[:, columns])
@@ -183,6 +203,7 @@ class Sketched(Sharded, Deciding):
         super().begin(context)
         self._squares: list[Tensor] = []
         self._units: list[tuple[Step, int]] = []  # with their sizes
+        self._spots: dict[int, Spot] = {}
 
     def reduce(self, call: Call) -> None:
         self.survey.sample(call.members, call.rows[0])
@@ -200,6 +221,8 @@ class Sketched(Sharded, Deciding):
 
         step = self.decide(download)
         self._units.append((step, call.rows.numel()))
+        for chunk in (*step.outliers, *step.non_finite):
+            self._spots.setdefault(chunk, Spot.of(call.members, step.norms.numpy(), chunk))
         if not self.watch_only:
             share = self.layout.own_chunks(step.weights, self.wire.rank) * self.layout.chunks
             weigh_(call.rows.view(1, -1), [math.nan] if step.discarded else share.tolist())
@@ -220,6 +243,7 @@ class Sketched(Sharded, Deciding):
             weights=weights,
             excluded=tuple(sorted({chunk for step in steps for chunk in step.excluded})),
             _verdicts=tuple(map(max, zip(*(step._verdicts for step in steps), strict=True))),
+            _spots=self._spots,
         )
 
 

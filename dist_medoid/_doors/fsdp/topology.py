@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._exchanges.socket_wire import open_wire
 from ..._exchanges.wire import gather_objects
-from ..._step.options import own_home
+from ..._step.options import own_place
 from .internals import Shard, Unit
 
 
@@ -47,7 +47,8 @@ class Topology:
             self.group = dist.group.WORLD if everyone else _group_among(unit.ranks)
         self.wire = open_wire(self.group, device)
         self.replica_wire = open_wire(unit.replica_group, device)
-        piece = unit.shard_group.rank() * self.replicas + self.replica_wire.rank
+        self.shard = unit.shard_group.rank()
+        piece = self.shard * self.replicas + self.replica_wire.rank
         # For each rank, the part of a unit that it measures: one of `replicas` pieces of its shard.
         self.pieces = torch.tensor(gather_objects(self.group, piece, device), device=device)
 
@@ -60,7 +61,7 @@ class Topology:
         }
         self._partner_ranks = list(groups)
         self.partners = [open_wire(group, device) for group in groups.values()]
-        places = [(own_home()[0], self.wire.rank)]
+        places = [(own_place(), self.wire.rank)]
         for group in groups.values():
             places = [place for some in gather_objects(group, places, device) for place in some]
         self.home = [place for place, _ in places]

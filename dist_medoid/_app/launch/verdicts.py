@@ -1,0 +1,63 @@
+"""Going on without a host whose device an audit has convicted.
+
+The library writes the verdict where the batch script has told it to. The script then requeues the
+job, since every rank has ended by then, and a task's container may lack scontrol.
+"""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..._watch.incidents.incident import VERDICT_FILE
+from ..console import one_line
+
+MOST_REQUEUES = 3
+VOUCHED_STEP = "DIST_MEDOID_VOUCHED_STEP"  # for a user's script, after such a requeue
+
+# Only a pending job's exclusions can change, and requeueing it sends this script SIGTERM.
+# A requeued job waits for two minutes as a rule, so it can't start in between.
+REQUEUE_WITHOUT_THE_HOST = f"""\
+if [[ $code != 0 && -s ${VERDICT_FILE} ]] && is_running; then
+  hosts=$(sed -n 's/.*"hosts": \\[\\([^]]*\\)\\].*/\\1/p' "${VERDICT_FILE}" | tr -cd 'A-Za-z0-9._,-')
+  earlier=("${{{VERDICT_FILE}%.*.verdict}}".*.verdict)
+  if (( ${{#earlier[@]}} <= {MOST_REQUEUES} )); then
+    before=$(scontrol show job "$job" | sed -n 's/.*ExcNodeList=\\([^ (]\\+\\).*/\\1,/p')
+    trap '' TERM
+    echo "requeueing job $job without $hosts" >&2
+    scontrol requeue "$job" && scontrol update JobId="$job" ExcNodeList="$before$hosts" &&
+      touch "${VERDICT_FILE}.requeued" && exit $code
+    echo "error: could not requeue the job without $hosts; submit it again, and exclude that" >&2
+  fi
+fi"""
+
+
+def read_verdict(path: Path) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        stored = json.loads(path.read_bytes())
+        hosts, step = ", ".join(stored["hosts"]), int(stored["vouched_step"])
+        return {"hosts": hosts, "vouched_step": step, "message": str(stored["message"])}
+    return None
+
+
+def previous_verdict(coming: Path) -> dict[str, Any] | None:
+    """The one that ended the job's last attempt, if one did."""
+    job, attempt, _ = coming.name.rsplit(".", 2)
+    return read_verdict(coming.with_name(f"{job}.{int(attempt) - 1}.verdict"))
+
+
+def describe_verdicts(logs: Path, job_id: str) -> list[str]:
+    lines = []
+    for path in sorted(logs.glob(f"{job_id}.*.verdict"), key=lambda p: (len(p.name), p.name)):
+        if (verdict := read_verdict(path)) is None:
+            continue
+        outcome = f"Not requeued, which is done {MOST_REQUEUES} times at most."
+        if path.with_name(f"{path.name}.requeued").exists():
+            outcome = (
+                f"Requeued without {verdict['hosts']}, to go on from step "
+                f"{verdict['vouched_step']:,} or before."
+            )
+        elif len(lines) < MOST_REQUEUES:
+            outcome = "Not requeued."
+        lines.append(one_line(f"{verdict['message']} {outcome}"))
+    return lines

@@ -1,0 +1,48 @@
+"""A checksum of tensors' bytes, worked out on their device, with no host sync.
+
+A plain sum would miss two swapped values, so each word is weighed by its position. The weights
+are odd and the sum wraps round exactly, so one flipped bit always shows, on any hardware.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from .arithmetic import in_memory_order
+
+_NEXT_BLOCK = 0x2545F4914F6CDD1D  # any large odd number
+
+
+def bytes_of(tensor: Tensor) -> Tensor:
+    """This rank's. Empty for a tensor that is no plain array, such as a quantized one."""
+    values = tensor.detach()
+    values = getattr(values, "_local_tensor", values)
+    if type(values) is not Tensor or values.layout != torch.strided or values.is_quantized:
+        return torch.empty(0, dtype=torch.uint8, device="cpu")
+    return in_memory_order(values).reshape(-1).contiguous().view(torch.uint8)
+
+
+def checksum(pieces: Iterable[Tensor], device: torch.device) -> Tensor:
+    """Of `pieces` of bytes, end to end. One int64 on `device`."""
+    total = torch.zeros(1, dtype=torch.int64, device=device)
+    padding = total.view(torch.uint8)[:3].clone()
+    for block in _blocks(pieces, 1 << (18 if device.type == "cpu" else 24)):
+        parts = [part.to(device, non_blocking=device.type != "cpu") for part in block]
+        words = torch.cat([*parts, padding[: -sum(map(len, parts)) % 4]]).view(torch.int32)
+        weights = torch.arange(1, 2 * len(words), 2, device=device)
+        total = weights.mul_(words).sum(0, keepdim=True).add_(total, alpha=_NEXT_BLOCK)
+    return total
+
+
+def _blocks(pieces: Iterable[Tensor], size: int) -> Iterator[list[Tensor]]:
+    block, room = [], size
+    for piece in pieces:
+        while len(piece):
+            block.append(piece[:room])
+            piece, room = piece[room:], room - len(block[-1])
+            if not room:
+                yield block
+                block, room = [], size
+    if block:
+        yield block

@@ -1,0 +1,1 @@
+"""Whether the ranks still hold the same weights, and making them do so again."""

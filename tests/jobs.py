@@ -1,0 +1,182 @@
+"""A small job with dropout and BatchNorm on any front door, and devices that go wrong in it."""
+
+import random
+import warnings
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.functional import mse_loss
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import checkpoint
+
+import dist_medoid
+
+ROWS = 16
+
+
+class Block(nn.Module):
+    def __init__(self, norm, reentrant=None):
+        super().__init__()
+        self.up, self.norm, self.drop = nn.Linear(24, 48), norm(48), nn.Dropout(0.1)
+        self.down, self.reentrant = nn.Linear(48, 24), reentrant
+
+    def branch(self, x):
+        return self.down(self.drop(self.norm(self.up(x)).relu()))
+
+    def forward(self, x):
+        if self.reentrant is None:
+            return x + self.branch(x)
+        return x + checkpoint(self.branch, x, use_reentrant=self.reentrant)
+
+
+class Net(nn.Module):
+    def __init__(self, norm=nn.BatchNorm1d, reentrant=None):
+        super().__init__()
+        self.stem, self.head = nn.Linear(8, 24), nn.Linear(24, 2)
+        self.blocks = nn.Sequential(Block(norm, reentrant), Block(norm, reentrant))
+
+    def forward(self, x):
+        return self.head(self.blocks(self.stem(x)))
+
+
+def wrap(net, door, **ddp_options):
+    if door == "ddp":
+        return DistributedDataParallel(net, **ddp_options)
+    if door in ("fsdp", "hsdp"):
+        ranks = dist.get_world_size()
+        shape, names = ((ranks,), ("s",)) if door == "fsdp" else ((ranks // 2, 2), ("r", "s"))
+        if (shape, dist.group.WORLD) not in _MESHES:
+            _MESHES[shape, dist.group.WORLD] = init_device_mesh("cpu", shape, mesh_dim_names=names)
+        for module in (*net.blocks, net):
+            fully_shard(module, mesh=_MESHES[shape, dist.group.WORLD])
+    return net
+
+
+_MESHES = {}
+
+
+def this_rank():
+    return dist.get_rank() if dist.is_initialized() else 0
+
+
+@dataclass
+class Job:
+    """`spoil(step, chunk, x, y)` may change a batch in place."""
+
+    door: str = "ddp"
+    build: type = Net
+    bf16: bool = False
+    parts: int = 1  # of each batch, for accumulation
+    spoil: object = None
+    prepare: object = None  # of the wrapped model, giving what to call
+    ddp_options: dict = field(default_factory=dict)
+    chunks: int = 8  # under `chunked`
+
+    def start(self, rule="guard", **options):
+        torch.manual_seed(0)
+        self.net = self.build()
+        self.model = wrap(self.net, self.door, **self.ddp_options)
+        if self.door == "chunked":
+            self.handle = dist_medoid.chunked(self.net, self.chunks, rule, **options)
+        else:
+            self.handle = dist_medoid.attach(self.model, rule, **options)
+        self.call = self.prepare(self.model) if self.prepare else self.model
+        self.optimizer = torch.optim.Adam(self.net.parameters(), 1e-3)
+        self.steps, self.said = 0, []
+        torch.manual_seed(1 + this_rank())
+        return self
+
+    def run(self, steps):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            try:
+                for _ in range(steps):
+                    self.step()
+            finally:
+                self.said += [(w.category.__name__, str(w.message)) for w in said]
+        return self
+
+    def step(self):
+        self.steps += 1
+        self.optimizer.zero_grad()
+        if self.door == "chunked":
+            ranks = dist.get_world_size() if dist.is_initialized() else 1
+            for (chunk,) in self.handle.split(torch.arange(this_rank(), self.chunks, ranks)):
+                self.backward(*self.batch(int(chunk)))
+        else:
+            x, y = self.batch(this_rank())
+            for left, piece in enumerate(
+                zip(x.chunk(self.parts), y.chunk(self.parts), strict=True)
+            ):
+                with self.syncing(left == self.parts - 1):
+                    self.backward(*piece)
+        self.optimizer.step()
+
+    def syncing(self, is_last):
+        if self.door != "ddp" and self.parts > 1:
+            self.model.set_requires_gradient_sync(is_last)
+        return self.model.no_sync() if self.door == "ddp" and not is_last else nullcontext()
+
+    def batch(self, chunk):
+        x = torch.randn(ROWS, 8)
+        y = x[:, :2].sin() + 0.1 * torch.randn(ROWS, 2)
+        if self.spoil:
+            self.spoil(self.steps, chunk, x, y)
+        return x, y
+
+    def backward(self, x, y):
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.bf16):
+            outputs = self.call(x)
+        mse_loss(outputs.float(), y).backward()
+        x.zero_()  # as a loader that reuses its buffer does
+
+    def bits(self):
+        """Of the weights, the buffers and the generator."""
+        tensors = [*self.net.state_dict().values(), torch.get_rng_state()]
+        return [getattr(t, "_local_tensor", t).flatten().tolist() for t in tensors]
+
+    def of_kind(self, kind):
+        return [incident for incident in self.handle.incidents if incident.kind == kind]
+
+
+def break_device(layer, where, error, rate=1.0):
+    """The layer gets its output, its input's gradient or its weight's wrong, until closed."""
+    draw, hooks = random.Random(0), ExitStack()
+
+    def wrong(values):
+        return values * (1 + error) if draw.random() < rate else values
+
+    def in_backward(_layer, inputs):
+        passed = inputs[0].clone()
+        if passed.requires_grad:
+            passed.register_hook(wrong)
+        return passed
+
+    if where == "forward":
+        hooks.enter_context(layer.register_forward_hook(lambda _m, _x, output: wrong(output)))
+    elif where == "backward":
+        hooks.enter_context(layer.register_forward_pre_hook(in_backward))
+    else:
+        hooks.enter_context(layer.weight.register_hook(wrong))
+    return hooks
+
+
+def add_atomics_noise(net, level):
+    """As on a GPU, no two backward passes give the same bits."""
+    source = torch.Generator().manual_seed(100 + this_rank())
+
+    def noisy(gradient):
+        noise = torch.randn(gradient.shape, generator=source)
+        return gradient + (level * noise * gradient.float().abs().mean()).to(gradient.dtype)
+
+    def hook(_layer, _inputs, output):
+        if output.requires_grad:
+            output.register_hook(noisy)
+
+    for layer in net.modules():
+        if isinstance(layer, nn.Linear):
+            layer.register_forward_hook(hook)

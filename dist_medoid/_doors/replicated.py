@@ -60,7 +60,8 @@ def replicated_stepper(
     else:
         survey, mover = Survey(wire, layout, sizes), EXCHANGES[exchange](wire, layout)
         reducer = Choosing(rule, survey, mover, watch_only=options.watch_only)
-    names = {parameter: name for name, parameter in uncompiled_module(model).named_parameters()}
+    named = uncompiled_module(model).named_parameters()
+    names: dict[Tensor, str] = {parameter: name for name, parameter in named}
     weights = {name: parameter for parameter, name in names.items() if parameter not in unshared}
     subject = Subject([names.get(p, "") for p in parameters], weights.copy, wire, own_place())
     dtypes = {parameter.dtype.to_real() for parameter in parameters}

@@ -20,7 +20,7 @@ def broadcast_object(wire: Wire, own: T, source: int) -> T:
     wire.broadcast([length := torch.full((1,), len(content), device=wire.device)], source)
     content = content if wire.rank == source else content.new_empty(int(length))
     wire.broadcast([content], source)
-    return own if wire.rank == source else _unpickled(content)  # type: ignore[no-any-return]
+    return own if wire.rank == source else _unpickled(content)
 
 
 def objects_everywhere(wire: Wire, own: T) -> list[T]:

@@ -26,9 +26,12 @@ from .settings import REPORT, DoctorSettings
 
 def parse_faults(settings: DoctorSettings, ranks: int) -> list[Fault]:
     try:
-        return [parse_fault(spec, ranks) for spec in settings.fault]
+        faults = [parse_fault(spec, ranks) for spec in settings.fault]
     except ValueError as error:
         raise UserError(str(error)) from None
+    if any(fault.kind == "device" for fault in faults):
+        raise UserError("the device fault is the trainer's; here, try scale:chunk=1,factor=1.01")
+    return faults
 
 
 def examine(settings: DoctorSettings) -> None:

@@ -40,8 +40,8 @@ def render(record: Record, decode: Decode | None) -> str:
     ]
     heat_maps = list(record.heat_maps().items())[-_MOST_MAPS:]
     template = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
-    page = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return page.render(
+    jinja = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return jinja.from_string(template).render(
         name=one_line(record.path),
         verdict=verdict(record),
         maps=[_map(start, heat, entries) for start, heat in heat_maps],

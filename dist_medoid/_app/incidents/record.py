@@ -85,7 +85,7 @@ class Record:
         names = [file.name for file in record.path.iterdir()]
         if names and not any(name.startswith(("incidents.", "heat-", BATCHES)) for name in names):
             raise UserError(
-                f"{path} holds no record of incidents: give what incidents= was, or one run's folder"
+                f"{path} holds no record of incidents: give the folder of incidents=, or a run's"
             )
         return record
 

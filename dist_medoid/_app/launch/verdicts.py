@@ -19,7 +19,8 @@ VOUCHED_STEP = "DIST_MEDOID_VOUCHED_STEP"  # for a user's script, after such a r
 # A requeued job waits for two minutes as a rule, so it can't start in between.
 REQUEUE_WITHOUT_THE_HOST = f"""\
 if [[ $code != 0 && -s ${VERDICT_FILE} ]] && is_running; then
-  hosts=$(sed -n 's/.*"hosts": \\[\\([^]]*\\)\\].*/\\1/p' "${VERDICT_FILE}" | tr -cd 'A-Za-z0-9._,-')
+  hosts=$(sed -n 's/.*"hosts": \\[\\([^]]*\\)\\].*/\\1/p' "${VERDICT_FILE}" |
+    tr -cd 'A-Za-z0-9._,-')
   earlier=("${{{VERDICT_FILE}%.*.verdict}}".*.verdict)
   if (( ${{#earlier[@]}} <= {MOST_REQUEUES} )); then
     before=$(scontrol show job "$job" | sed -n 's/.*ExcNodeList=\\([^ (]\\+\\).*/\\1,/p')
@@ -47,7 +48,7 @@ def previous_verdict(coming: Path) -> dict[str, Any] | None:
 
 
 def describe_verdicts(logs: Path, job_id: str) -> list[str]:
-    lines = []
+    lines: list[str] = []
     for path in sorted(logs.glob(f"{job_id}.*.verdict"), key=lambda p: (len(p.name), p.name)):
         if (verdict := read_verdict(path)) is None:
             continue

@@ -17,7 +17,7 @@ from .seeds import derive_seed
 
 def layer_for(fault: Fault, model: nn.Module) -> nn.Module:
     """By default, the last with a trained parameter."""
-    layers = dict(model.named_modules())
+    layers: dict[str, nn.Module] = dict(model.named_modules())
     if fault.layer is None:
         trained = (m for m in layers.values() if any(p.requires_grad for p in m.parameters(False)))
         return list(trained)[-1]

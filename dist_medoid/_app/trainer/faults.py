@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,7 +65,7 @@ def parse_fault(spec: str, chunks: int) -> Fault:
         raise ValueError(f"fault {spec!r} is bound to a host or a rank, as in device:rank=1")
     if values.get("during", "forward") not in ("forward", "backward"):
         raise ValueError(f"during in fault {spec!r} must be forward or backward")
-    defaults = _SPIKE_DEFAULTS if kind == "spike" else {}
+    defaults: dict[str, Any] = _SPIKE_DEFAULTS if kind == "spike" else {}
     return Fault(kind, **(defaults | values))
 
 

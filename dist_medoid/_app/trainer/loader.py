@@ -72,7 +72,7 @@ class OwnData(Dataset[Any]):
         """A training sample's file, if the set lists them as ImageFolder does; or its index."""
         data, inner = self._splits["train"], index
         while isinstance(data, Subset):
-            data, inner = data.dataset, int(data.indices[inner])
+            inner, data = int(data.indices[inner]), data.dataset
         with suppress(AttributeError, LookupError, TypeError):
             if isinstance(file := data.samples[inner][0], str | os.PathLike):
                 return str(file)

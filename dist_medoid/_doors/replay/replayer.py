@@ -118,11 +118,10 @@ class Replayer:
         outcomes = [self._repeat(f, batch.buffers, task.rows, probes) for f in batch.forwards]
         repeats, has_its_rows = map(all, zip(*outcomes, strict=True))
         rows = max(forward.first_row + forward.rows for forward in batch.forwards)
-        return Trace(
-            *probes.read(),
-            *(_FLOORS[probes.is_narrow], _hardware(device), rows * has_its_rows, repeats),
-            *probes.first_non_finite(),
-        )
+        names, sketches = probes.read()
+        floor, hardware = _FLOORS[probes.is_narrow], _hardware(device)
+        spoiled = probes.first_non_finite()
+        return Trace(names, sketches, floor, hardware, rows * has_its_rows, repeats, *spoiled)
 
     def _repeat(
         self, forward: Forward, buffers: Mapping[str, Tensor], rows: range | None, probes: Probes

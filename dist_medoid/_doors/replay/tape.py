@@ -116,7 +116,8 @@ class Tape:
         for forward in self.last.get(turn, []):
             if forward.skeleton:
                 args, kwargs = forward.inputs()
-                inputs = dict(_named_tensors({**dict(enumerate(args)), **kwargs}))
+                by_position = {str(position): value for position, value in enumerate(args)}
+                inputs = dict(_named_tensors(by_position | kwargs))
                 found.append({"first_row": forward.first_row, "inputs": inputs})
         return found
 

@@ -107,4 +107,4 @@ def _scales(probes: Sequence[Probe], sketches: Floats) -> Floats:
         if len(usual := norms[(stages == stage) & (norms > 0)]):
             least = _LEAST_SCALE * np.median(usual)
             norms[stages == stage] = np.maximum(norms[stages == stage], least)
-    return np.maximum(norms, np.finfo(np.float32).tiny)
+    return np.asarray(np.maximum(norms, np.finfo(np.float32).tiny))

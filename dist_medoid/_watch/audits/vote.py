@@ -74,7 +74,7 @@ class Jury:
 
     def _confirm(self, comparison: Comparison, again: Replay, ranks: list[int]) -> dict[int, Fault]:
         """Replays for as long as an unproven rank has been odd in half of them or more."""
-        hits, faults = Counter[int](), {}
+        hits, faults = Counter[int](), dict[int, Fault]()
         for replays in range(1, _MOST_REPLAYS + 1):
             onsets = comparison.odd(floor_share=0.1)  # a fault may begin under the floor
             odd = {ranks[index]: next(iter(onsets[index].items())) for index in comparison.odd()}

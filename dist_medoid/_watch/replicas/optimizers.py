@@ -49,7 +49,7 @@ class Optimizers:
 
     def after_step(self, optimizer: Optimizer) -> None:
         last = self._last.get(optimizer, _LastStep())
-        if (first := next((p.grad for p in _with_gradients(optimizer)), None)) is None:
+        if (first := next((gradient for _, gradient in _gradients(optimizer)), None)) is None:
             return
         self._last[optimizer] = _LastStep(self.reductions, weakref.ref(first), first._version)
         is_repeat = last.gradient() is first and last.version == first._version
@@ -57,13 +57,14 @@ class Optimizers:
             return
         ours = set(self._weights().values())
         # Zeros are what an idle model holds, when it shares its optimizer with another.
-        moved = [local(p.grad).any() for p in _with_gradients(optimizer) if p in ours]
+        moved = [local(gradient).any() for p, gradient in _gradients(optimizer) if p in ours]
         if any(moved) and (report := self._on_unreduced()):
             report()
 
 
-def _with_gradients(optimizer: Optimizer) -> Iterator[torch.nn.Parameter]:
-    return (p for group in optimizer.param_groups for p in group["params"] if p.grad is not None)
+def _gradients(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor]]:
+    parameters = (p for group in optimizer.param_groups for p in group["params"])
+    return ((p, p.grad) for p in parameters if p.grad is not None)
 
 
 @cache
@@ -76,7 +77,7 @@ def _after_any_step(optimizer: Optimizer, _args: object, _kwargs: object) -> Non
         _tell_the_watchers(optimizer)
 
 
-@torch.compiler.disable
+@torch.compiler.disable  # type: ignore[untyped-decorator]
 def _tell_the_watchers(optimizer: Optimizer) -> None:
     for watcher in list(_WATCHING):
         watcher.after_step(optimizer)

@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
-# A private two-node SLURM on loopback, for tests. Needs Debian's slurm-wlm and munge, and root.
+# A private SLURM on loopback, for tests. Needs Debian's slurm-wlm and munge, and root.
 #
 #   eval "$(slurm/local-cluster.sh start DIR)"    # exports SLURM_CONF
 #   slurm/local-cluster.sh stop DIR
 #
-# Jobs in partition `urgent` preempt and requeue those in `main`. Each node claims two GPUs, which
-# are only names. Arguments after DIR are added to slurm.conf, to play another site.
+# Partition `main` has two nodes, and `spare` adds a third. Jobs in `urgent` preempt and requeue
+# others. Each node claims two GPUs, which are only names. Arguments after DIR are added to
+# slurm.conf, to play another site.
 set -euo pipefail
 
 if [[ $# -lt 2 || ! $1 =~ ^(start|stop)$ ]]; then
@@ -26,7 +27,7 @@ eventually() {
 is_ours() { grep -qsF "$dir" "/proc/$1/cmdline"; }  # an old pid may name a stranger by now
 has_gone() { ! is_ours "$1"; }
 queue_is_empty() { [[ -z $(squeue --noheader) ]]; }
-nodes_are_idle() { [[ $(sinfo --noheader --partition=main --states=idle --format=%D) == 2 ]]; }
+nodes_are_idle() { [[ $(sinfo --noheader --partition=spare --states=idle --format=%D) == 3 ]]; }
 is_up() { [[ -f $dir/slurmctld.pid ]] && is_ours "$(<"$dir/slurmctld.pid")"; }
 
 stop() {
@@ -34,7 +35,7 @@ stop() {
     scancel --user="$(id -un)" || true
     eventually queue_is_empty || true
   fi
-  for daemon in node1 node2 slurmctld munged; do
+  for daemon in node1 node2 node3 slurmctld munged; do
     [[ -f $dir/$daemon.pid ]] || continue
     pid=$(<"$dir/$daemon.pid")
     if is_ours "$pid"; then
@@ -52,10 +53,10 @@ start() {
     echo "a cluster is already running in $dir" >&2
     exit 1
   fi
-  mkdir -p "$dir"/{state,node1,node2}
-  read -r controller port1 port2 < <(python3 -c '
+  mkdir -p "$dir"/{state,node1,node2,node3}
+  read -r controller port1 port2 port3 < <(python3 -c '
 import socket
-held = [socket.create_server(("127.0.0.1", 0)) for _ in range(3)]
+held = [socket.create_server(("127.0.0.1", 0)) for _ in range(4)]
 print(*(server.getsockname()[1] for server in held))')
   cat >"$SLURM_CONF" <<CONF
 ClusterName=local
@@ -87,7 +88,9 @@ GresTypes=gpu
 NodeName=DEFAULT CPUs=2 RealMemory=8000 Gres=gpu:2
 NodeName=node1 NodeHostname=node1 NodeAddr=127.0.0.1 Port=$port1
 NodeName=node2 NodeHostname=node2 NodeAddr=127.0.0.1 Port=$port2
+NodeName=node3 NodeHostname=node3 NodeAddr=127.0.0.1 Port=$port3
 PartitionName=main Nodes=node[1-2] Default=YES PriorityTier=1
+PartitionName=spare Nodes=node[1-3] PriorityTier=1
 PartitionName=urgent Nodes=node[1-2] PriorityTier=2
 CONF
   printf '%s\n' "$@" >>"$SLURM_CONF"
@@ -97,8 +100,7 @@ CONF
   munged --force --socket="$dir/munge.socket" --key-file="$dir/munge.key" \
     --pid-file="$dir/munged.pid" --log-file="$dir/munged.log" --seed-file="$dir/munged.seed"
   slurmctld -c -f "$SLURM_CONF"
-  slurmd -f "$SLURM_CONF" -N node1
-  slurmd -f "$SLURM_CONF" -N node2
+  for node in node1 node2 node3; do slurmd -f "$SLURM_CONF" -N "$node"; done
   eventually nodes_are_idle || { echo "the nodes did not come up; see $dir/*.log" >&2; exit 1; }
   trap - EXIT
   printf 'export SLURM_CONF=%q\n' "$SLURM_CONF"

@@ -1,4 +1,4 @@
-"""`submit` and the sbatch templates, on a real two-node SLURM on loopback."""
+"""`submit` and the sbatch templates, on a real SLURM on loopback."""
 
 import errno
 import fcntl
@@ -67,7 +67,7 @@ def daemons():
         running = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
         yield f"{folder}/slurm.conf"
         subprocess.run([script, "stop", folder], check=True)
-        assert [is_alive(daemon) for daemon in running] == [False] * 4
+        assert [is_alive(daemon) for daemon in running] == [False] * 5
 
 
 @pytest.fixture
@@ -513,3 +513,57 @@ def test_every_form_of_time_is_read_as_sbatch_reads_it(cluster, time, minutes):
 def test_a_gpu_partition_with_no_gpu_asked_for(capsys, flag, warns):
     assert cli("submit", "paper", "--dry-run", "--partition=gpu", flag) == 0
     assert ("asks for no GPU" in capsys.readouterr().err) == warns
+
+
+def test_a_run_leaves_a_bad_device_behind_and_ends_on_the_undisturbed_weights(
+    cluster, tmp_path, capsys
+):
+    run = ["--steps=60", "--rule=guard", "--audit-every=10", "--checkpoint-every=5"]
+    out, fault = tmp_path / "run", "--fault=device:host=node2,rank=3,start=33,error=0.001"
+    nodes = ["--partition=spare", "--nodes=2", "--ranks-per-node=2", "--cpus-per-rank=1"]
+    flags = [*nodes, NO_SCONTROL, fault, "--on-suspect=raise", f"--out={out}"]
+    assert cli("submit", "train", *QUICK, *run, *flags) == 0
+    undisturbed = train(tmp_path / "here", *run, ranks=4)
+    drain()
+    assert re.search(r"(?s)without node2\n.*node\[1,3\]\n.*resuming from step 30 ", job_log(out))
+    assert_ended_like(out, undisturbed)
+    assert re.search(
+        r"step 40: rank 3 on node2: .* 0.1% .* Requeued without node2, .* step 30 .*\n1 finished",
+        status(out, capsys),
+    )
+
+
+AUDITED = """
+import os, pathlib, torch, torch.distributed as dist, dist_medoid
+
+dist.init_process_group("gloo")
+model, step = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(8, 2)), 0
+if dist.get_rank() == 2:  # on whichever node
+    model.module.register_forward_hook(lambda _m, _x, y: y * (1.001 if step > 7 else 1))
+    node, vouched = os.environ["SLURMD_NODENAME"], os.environ.get("DIST_MEDOID_VOUCHED_STEP")
+    pathlib.Path(f"started-{node}-{vouched}").touch()
+dist_medoid.attach(model, "guard", audit_every=5, on_suspect="raise")
+for step in range(20):
+    model(torch.randn(4, 8)).square().mean().backward()
+"""
+
+
+def test_a_script_is_requeued_without_the_host_a_bounded_number_of_times(
+    cluster, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(AUDITED)
+    nodes = ["--partition=spare", "--nodes=2", "--ranks-per-node=2", "--cpus-per-rank=1"]
+    assert cli("submit", "mine.py", *nodes, "--sbatch-arg=--hold") == 0
+    out = Path("runs/mine")
+    for attempt in (8, 9):  # two of its three requeues are used up
+        (out / f"slurm/{job_id(out)}.{attempt}.verdict").touch()
+    slurm("scontrol", "release", job_id(out))
+    drain()
+    started = sorted(path.name for path in tmp_path.glob("started-*"))
+    assert started == ["started-node2-None", "started-node3-5"]
+    assert "ExitCode=3:0" in slurm("scontrol", "show", "job", job_id(out))
+    assert re.search(
+        r"(?s): failed\n.*on node2: .* Requeued without node2.*on node3: .* Not requeued",
+        status(out, capsys),
+    )

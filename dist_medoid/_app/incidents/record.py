@@ -31,6 +31,7 @@ class Entry(_Shape):
     rows: list[NonNegativeInt]
     chunk: NonNegativeInt | None
     text: str
+    replayed: bool = False
     count: PositiveInt = 1
     last_step: int | None = None
     batch: Annotated[str, Field(pattern=rf"^{BATCHES}/[\w-]+\.pt$")] | None = None

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..._watch.incidents.incident import FORMAT, list_rows
+from ..._watch.incidents.incident import FORMAT, first_in, list_rows
 from ..console import one_line
 from .record import Entry, Record
 
@@ -16,14 +16,7 @@ def verdict(record: Record) -> list[str]:
     entries = record.entries
     lines = [*_devices(entries), *_samples(entries), *_drifts(entries), *_suspects(entries)]
     lines += {e.rank: e.text for e in entries if e.kind == "audit" and e.rank is None}.values()
-    strays = [e for e in entries if e.kind in ("limited", "non-finite") and e.cause == "unknown"]
-    if strays:
-        ranks = sorted({entry.rank for entry in strays if entry.rank is not None})
-        lines.append(
-            f"{sum(entry.count for entry in strays):,} limited or non-finite chunk(s), on "
-            f"{list_rows(ranks, 'rank')}, have no known cause. With audit_every set, a replay "
-            "looks for one, as far as its time allows."
-        )
+    lines += _unexplained(entries)
     if record.damaged_lines:
         lines.append(f"{record.damaged_lines:,} damaged line(s) of the record were passed over.")
     return list(map(one_line, lines)) or ["No incidents."]
@@ -81,12 +74,11 @@ def _by_place(
 
 
 def _devices(entries: Sequence[Entry]) -> Iterator[str]:
-    for place, found in _by_place(entries, lambda entry: entry.cause == "device"):
+    for _, found in _by_place(entries, lambda entry: entry.cause == "device"):
         first = next((entry for entry in found if entry.kind == "audit"), found[0])
-        layer = f", first in {first.layer}" * bool(first.layer)
         yield (
-            f"Drain {first.host}: the device of {place} gave other results than the rest"
-            f"{layer}, from step {found[0].step:,} on."
+            f"Drain {first.host}: at step {found[0].step:,}, the device of rank {first.rank} gave "
+            f"other results than the rest{first_in(first.layer)}."
         )
 
 
@@ -94,6 +86,7 @@ def _samples(entries: Sequence[Entry]) -> Iterator[str]:
     found = [entry for entry in entries if entry.cause == "data"]
     for entry in found[:_MOST_BATCHES_NAMED]:
         batch = f"rank {entry.rank}'s batch at step {entry.step:,}"
+        batch += f" (chunk {entry.chunk})" * (entry.chunk != entry.rank)
         what = f"{list_rows(entry.rows)} of {batch}" if entry.rows else batch
         if entry.rows and entry.samples:
             what = f"{list_rows(entry.samples, 'sample')}: {what}"
@@ -116,3 +109,18 @@ def _suspects(entries: Sequence[Entry]) -> Iterator[str]:
         entries, lambda e: e.kind == "suspect" and e.rank not in explained
     ):
         yield f"Check the data and the device of {place}: it stood out from step {found[0].step:,}."
+
+
+def _unexplained(entries: Sequence[Entry]) -> Iterator[str]:
+    advice = {
+        True: "did not go wrong again when replayed. Look for a passing device fault, or a cause "
+        "outside the batch.",
+        False: "were not replayed, so their cause is unknown. Replays need audit_every, and get "
+        "a small share of the time.",
+    }
+    strays = [e for e in entries if e.kind in ("limited", "non-finite") and e.cause == "unknown"]
+    for replayed, text in advice.items():
+        if found := [entry for entry in strays if entry.replayed == replayed]:
+            ranks = list_rows(sorted({entry.rank or 0 for entry in found}), "rank")
+            count = sum(entry.count for entry in found)
+            yield f"{count:,} limited or non-finite chunk(s), on {ranks}, {text}"

@@ -152,11 +152,11 @@ class _Run:
             raise
         except (SuspectRankError, DriftError) as error:  # on all ranks together
             verdict = getattr(error, "verdict", None)
-            kind = BadDeviceError if verdict else UserError
+            stop_for = BadDeviceError(_advice(verdict)) if verdict else UserError(str(error))
             self._send_incidents()
-            self.ranks.on_first(partial(self._stop_for, str(error), verdict))
+            self.ranks.on_first(partial(self._stop_for, str(stop_for), verdict))
             self.tracker.close(exit_code=1, patience=10)
-            raise kind(str(error)) from None
+            raise stop_for from None
         except Exception as error:
             if self.ranks.rank == 0:
                 self.folder.fail(brief(error))
@@ -268,6 +268,13 @@ class _Run:
                 *(before, threads, before),
             )
         return threads
+
+
+def _advice(verdict: Row) -> str:
+    return (
+        f"{verdict['message']} Run it again without {', '.join(verdict['hosts'])}. It goes on "
+        f"from step {verdict['vouched_step']:,} or before, where all devices last passed."
+    )
 
 
 def _describe(summary: Row | None) -> str:

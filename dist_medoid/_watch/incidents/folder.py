@@ -91,7 +91,8 @@ class Folder:
         about = incident.rank if incident.chunk is None else f"chunk{incident.chunk}"
         name = f"{self._start}-step{incident.step}-{incident.kind}-{about}"
         line = {"format": FORMAT, "id": name, "time": round(time.time(), 3)}
-        line |= {key: getattr(incident, key) for key in _PUBLIC} | {"text": str(incident)}
+        line |= {key: getattr(incident, key) for key in _PUBLIC}
+        line |= {"replayed": incident._replayed, "text": str(incident)}
         if batch is not None and incident.chunk is not None:
             line["batch"] = f"{BATCHES}/{name}-rank{incident.rank}.pt"
             if self._rank in self._homes[incident.chunk]["ranks"]:

@@ -50,7 +50,7 @@ class Incident:
 
     @property
     def _what(self) -> str:
-        return self._seen.replace("{layer}", f", first in {self.layer}" * bool(self.layer))
+        return self._seen.replace("{layer}", first_in(self.layer))
 
     def _explanation(self) -> str:
         if self.cause == "data":
@@ -59,6 +59,11 @@ class Incident:
             return "Cause: the device."
         unknown = "Cause: unknown; a passing device fault, or something outside the batch."
         return unknown * self._replayed
+
+
+def first_in(layer: str) -> str:
+    """A Sequential's layers have bare numbers for names."""
+    return f", first in {'layer ' * layer[:1].isdecimal()}{layer}" * bool(layer)
 
 
 def list_rows(rows: Sequence[object], noun: str = "row") -> str:

@@ -1,0 +1,150 @@
+"""`dist-medoid incidents`, on folders that the library wrote."""
+
+import base64
+import io
+import json
+import math
+import re
+import shutil
+from html.parser import HTMLParser
+
+import pytest
+import torch
+from PIL import Image
+from torch import nn
+
+import dist_medoid
+from dist_medoid._watch.health import ChunkHealth
+from dist_medoid._watch.incidents.folder import Folder
+from dist_medoid._watch.incidents.incident import Incident
+
+from helpers import ROOT, cli
+
+STORED = ROOT / "tests/fixtures/incidents-format-1"
+WORDS = ["[PAD]", "[UNK]", "my", "card", "<script>alert(1)</script>", "&amp;"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def pictures(self, tag):
+        links = [own.get("src") or own["href"] for name, own in self.tags if name == tag]
+        return [Image.open(io.BytesIO(base64.b64decode(link.split(",")[1]))) for link in links]
+
+    def assert_self_contained(self):
+        links = [own[key] for _, own in self.tags for key in ("src", "href") if key in own]
+        assert all(link.startswith(("#", "data:image/png")) for link in links)
+        assert not {"script", "link", "iframe"} & {tag for tag, _ in self.tags}
+
+
+def train_with_a_bad_row(folder, model, batch):
+    handle = dist_medoid.chunked(model, 4, "guard", audit_every=100, incidents=folder)
+    for step in range(1, 5):
+        for (x,) in handle.split(batch(step == 3)):
+            model(x).square().mean().backward()
+
+
+def read(capsys, *arguments, code=0):
+    assert cli("incidents", *arguments) == code
+    return "".join(capsys.readouterr())
+
+
+def test_pictures(tmp_path, capsys):
+    def batch(is_bad):
+        images = torch.randn(16, 3, 8, 8)
+        images[6, 0, 2, 5] = math.nan if is_bad else 0
+        return images
+
+    train_with_a_bad_row(tmp_path, nn.Conv2d(3, 2, 3), batch)
+    lines = read(capsys, tmp_path, "--html").splitlines()
+    assert lines[0] == "Look at row 2 of rank 0's batch at step 3 (chunk 1)."
+    page = Page(tmp_path / "incidents.html")
+    page.assert_self_contained()
+    (picture,), (heat,) = page.pictures("img"), page.pictures("image")
+    assert (picture.size, picture.getpixel((5, 2))) == ((8, 8), (255, 0, 255))
+    assert (heat.height, heat.getpixel((2, 1))) == (4, (0, 0, 0))
+
+
+def test_text_is_decoded_and_escaped(tmp_path, capsys):
+    from tokenizers import Tokenizer
+    from tokenizers.models import WordLevel
+    from transformers import PreTrainedTokenizerFast
+
+    words = Tokenizer(WordLevel({word: index for index, word in enumerate(WORDS)}, "[UNK]"))
+    PreTrainedTokenizerFast(tokenizer_object=words).save_pretrained(tmp_path / "words")
+    model = nn.Sequential(nn.Embedding(6, 4), nn.Linear(4, 2))
+    model[0].weight.data[4] = math.nan
+
+    def batch(is_bad):
+        tokens = torch.randint(2, 4, (16, 3))
+        tokens[9] = torch.tensor([2, 4 if is_bad else 3, 5])
+        return tokens
+
+    train_with_a_bad_row(folder := tmp_path / "incidents", model, batch)
+    read(capsys, folder, "--html", tmp_path / "page.html", "--tokenizer", tmp_path / "words")
+    page = Page(tmp_path / "page.html")
+    page.assert_self_contained()
+    assert "my <script>alert(1)</script> &amp;" in page.text
+    assert "can't load the" in read(capsys, folder, "--html", "--tokenizer", tmp_path, code=2)
+    assert "add --html" in read(capsys, folder, "--tokenizer=words", code=2)
+
+
+def test_512_ranks_with_awkward_names_make_a_small_page(tmp_path, capsys):
+    hosts = ["<img src=x>\x1b[2J" if rank == 300 else f"node{rank // 8}" for rank in range(512)]
+    chunks = [ChunkHealth((rank,), (host,)) for rank, host in enumerate(hosts)]
+    folder = Folder(tmp_path, "start", chunks, 0, speaks=True)
+    for step in range(1, 1001):
+        folder.note_step(step, (1 + 0.1 * torch.rand(512)).numpy())
+    folder.add(Incident(7, "limited", 5, hosts[5], chunk=5))
+    folder.add(Incident(900, "audit", 300, hosts[300], "<b>", "device"))
+    folder.close()
+    printed = read(capsys, tmp_path, "--html")
+    assert (printed.startswith("Drain <img src=x>"), "\x1b" in printed) == (True, False)
+    page = Page(tmp_path / "incidents.html")
+    page.assert_self_contained()
+    assert (page.pictures("image")[0].height, page.pictures("img")) == (512, [])
+    assert (tmp_path / "incidents.html").stat().st_size < 200_000
+
+
+def test_a_stored_folder_gives_its_verdict_first_and_as_json(capsys):
+    lines = read(capsys, STORED).splitlines()
+    assert re.match(r"Drain node-c: at step 10, the device of rank 2 .* first in head", lines[0])
+    assert lines[1] == "Look at row 13 of rank 1's batch at step 3."
+    stored = json.loads(read(capsys, STORED, "--json"))
+    assert (stored["format"], stored["verdict"]["hosts"]) == (1, ["node-c"])
+    (data,) = stored["verdict"]["data"]
+    saved = torch.load(STORED / data["batch"], weights_only=True)
+    assert saved["forwards"][0]["inputs"]["0"][data["rows"]].isnan().any()
+    assert [incident["kind"] for incident in stored["incidents"]][:2] == ["non-finite", "audit"]
+
+
+@pytest.mark.parametrize(
+    "junk", [b"", b"{}", b"[" * 10**5, b'{"format": 1, "ratios": []}', b"\xff"]
+)
+def test_damaged_files_are_passed_over(tmp_path, capsys, junk):
+    folder = shutil.copytree(STORED, tmp_path / "incidents")
+    for path in (*folder.glob("heat-*"), *folder.glob("batches/*")):
+        path.write_bytes(junk)
+    with (folder / "incidents.jsonl").open("ab") as file:
+        file.write(junk)
+    printed = read(capsys, folder, "--html")
+    assert (printed.startswith("Drain node-c"), "1 damaged line" in printed) == (True, bool(junk))
+    assert "Drain node-c" in Page(folder / "incidents.html").text
+
+
+def test_what_is_no_record_is_not_called_healthy(tmp_path, capsys):
+    assert read(capsys, tmp_path) == "No incidents.\n"
+    assert "is not a folder" in read(capsys, tmp_path / "typo", code=2)
+    (tmp_path / "notes.txt").touch()
+    assert "holds no record" in read(capsys, tmp_path, code=2)
+    (tmp_path / "incidents.jsonl").write_text('{"format": 2}')
+    assert "has format 2" in read(capsys, tmp_path, code=2)

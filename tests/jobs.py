@@ -48,10 +48,10 @@ def wrap(net, door, **ddp_options):
     if door == "ddp":
         return DistributedDataParallel(net, **ddp_options)
     if door in ("fsdp", "hsdp"):
-        ranks = dist.get_world_size()
+        ranks, device = dist.get_world_size(), next(net.parameters()).device.type
         shape, names = ((ranks,), ("s",)) if door == "fsdp" else ((ranks // 2, 2), ("r", "s"))
         if (shape, dist.group.WORLD) not in _MESHES:
-            _MESHES[shape, dist.group.WORLD] = init_device_mesh("cpu", shape, mesh_dim_names=names)
+            _MESHES[shape, dist.group.WORLD] = init_device_mesh(device, shape, mesh_dim_names=names)
         for module in (*net.blocks, net):
             fully_shard(module, mesh=_MESHES[shape, dist.group.WORLD])
     return net
@@ -76,10 +76,11 @@ class Job:
     prepare: object = None  # of the wrapped model, giving what to call
     ddp_options: dict = field(default_factory=dict)
     chunks: int = 8  # under `chunked`
+    device: str = "cpu"
 
     def start(self, rule="guard", **options):
         torch.manual_seed(0)
-        self.net = self.build()
+        self.net = self.build().to(self.device)
         self.model = wrap(self.net, self.door, **self.ddp_options)
         if self.door == "chunked":
             self.handle = dist_medoid.chunked(self.net, self.chunks, rule, **options)
@@ -126,10 +127,10 @@ class Job:
         y = x[:, :2].sin() + 0.1 * torch.randn(ROWS, 2)
         if self.spoil:
             self.spoil(self.steps, chunk, x, y)
-        return x, y
+        return x.to(self.device), y.to(self.device)
 
     def backward(self, x, y):
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.bf16):
+        with torch.autocast(self.device, torch.bfloat16, enabled=self.bf16):
             outputs = self.call(x)
         mse_loss(outputs.float(), y).backward()
         x.zero_()  # as a loader that reuses its buffer does

@@ -15,6 +15,7 @@ from dist_medoid._kernels.distances import describe_kernel, squared_distances
 
 import reference
 from helpers import ROOT, shell, summary
+from jobs import Job, break_device
 from ranks import (
     Given,
     assert_is_medoid,
@@ -202,3 +203,39 @@ def sharded(rank, rule):
 def test_fsdp(ranks, rule, most_syncs):
     for syncs, non_finite in on_ranks(sharded, ranks, rule, backend="nccl"):
         assert (syncs <= most_syncs, non_finite) == (True, (0,))
+
+
+def watched(rank, door, bf16, folder):
+    def nan_once(step, chunk, x, _y):
+        if (step, chunk) == (8, 1):
+            x[13, 4] = math.nan
+
+    torch.cuda.set_device(rank)
+    job = Job(door, bf16=bf16, spoil=nan_once, device="cuda")
+    job.start(audit_every=5, incidents=folder, on_suspect="ignore").run(12)
+    with break_device(job.net.head, "forward", (0.01 if bf16 else 1e-4) * (rank == 2)):
+        job.run(4)
+    return [(i.step, i.rank, i.cause, i.rows) for i in job.handle.incidents]
+
+
+@gpus(4)
+@pytest.mark.parametrize("door", ["ddp", "fsdp", "hsdp"])
+@pytest.mark.parametrize("bf16", [False, True])
+def test_replays_find_the_row_and_the_device(door, bf16, tmp_path):
+    results = on_ranks(watched, 4, door, bf16, tmp_path, backend="nccl")
+    assert results == [[(8, 1, "data", (13,)), (15, 2, "device", ())]] * 4
+
+
+def drifting(rank):
+    torch.cuda.set_device(rank)
+    job = Job(device="cuda").start(on_drift="repair").run(3)
+    syncs = count_syncs(lambda: [job.handle.metrics() for _ in range(3)])
+    job.net.head.weight.data[0, 0] += rank == 2
+    job.run(110)
+    weights = gather(job.net.head.weight.detach())
+    return syncs, [i.rank for i in job.of_kind("drift")], bool((weights == weights[0]).all())
+
+
+@gpus(4)
+def test_a_drifted_replica_is_repaired():
+    assert on_ranks(drifting, 4, backend="nccl") == [(0, [2], True)] * 4

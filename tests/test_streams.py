@@ -7,7 +7,6 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from streams import Gpu
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
@@ -18,6 +17,7 @@ from dist_medoid._exchanges.wire import Wire
 from dist_medoid._kernels import gpu as kernels
 
 from ranks import inputs, mlp, on_ranks
+from streams import Gpu
 
 SET_UPS = [
     {"exchange": "allgather"},

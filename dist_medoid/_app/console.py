@@ -4,6 +4,7 @@ import io
 import logging
 import os
 import re
+import signal
 import sys
 import time
 import warnings
@@ -43,6 +44,12 @@ class _InertFormatter(logging.Formatter):
         return _inert(super().format(record))
 
 
+def _may_leave_it_to_the_first() -> bool:
+    """Not if this rank outlives SIGTERM. SLURM would send it again, to the job's next attempt."""
+    ends_when_told = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    return ends_when_told and os.environ.get("LOCAL_RANK", "0") != "0"
+
+
 def run_program(program: Callable[[], object]) -> int:
     """Run `program`, and return the process's exit code."""
     is_first = os.environ.get("RANK", "0") == "0"
@@ -70,7 +77,7 @@ def run_program(program: Callable[[], object]) -> int:
     except AlreadyShownError:
         return 2
     except UserError as error:
-        if os.environ.get("LOCAL_RANK", "0") != "0" and not isinstance(error, LostRankError):
+        if _may_leave_it_to_the_first() and not isinstance(error, LostRankError):
             # The node's first rank says the same, and the launcher then ends this one.
             time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
         log.error("error: %s", error)

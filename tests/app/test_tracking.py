@@ -7,13 +7,13 @@ import threading
 
 import pytest
 import wandb
-from wandb_files import as_dict, of_kind, read_records
 
 from dist_medoid._app.trainer.settings import Settings
 from dist_medoid._app.trainer.tracking import Tracker
 
 from helpers import QUICK, cli, metrics, shell, summary, train, training, wait_until
 from ranks import exit_codes
+from wandb_files import as_dict, of_kind, read_records
 
 
 def test_a_run_is_tracked_by_rank_0_and_holds_no_credential(tmp_path, monkeypatch):

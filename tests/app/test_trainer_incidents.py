@@ -6,12 +6,12 @@ import math
 import pytest
 import torch
 from PIL import Image
-from wandb_files import of_kind, read_records
 
 from dist_medoid._app.incidents.record import Record
 
 from helpers import QUICK, assert_ended_like, cli, summary, train, training
 from ranks import exit_codes
+from wandb_files import of_kind, read_records
 
 RUN = ["--steps=24", "--rule=guard", "--audit-every=5", "--checkpoint-every=2", "--momentum=0.9"]
 OWN = """
@@ -55,7 +55,7 @@ def test_a_bad_device_stops_the_run_and_it_goes_on_from_what_was_vouched_for(
 
     records = read_records(out)
     assert [alert.title for alert in of_kind(records, "alert")] == ["Faulty device: rank 2 on bad"]
-    (table,) = out.glob("wandb/*/files/media/table/incidents*")
+    (table,) = out.glob("wandb/offline-run-*/files/media/table/incidents*")
     assert json.loads(table.read_text())["data"][0][:4] == [15, "audit", 2, "bad"]
 
     monkeypatch.setenv("DIST_MEDOID_HOST", "spare")

@@ -3,7 +3,7 @@
 import importlib
 import os
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -15,19 +15,6 @@ from torch.utils.data import DataLoader
 import dist_medoid
 
 SAMPLES = [{"x": torch.ones(8)}] * 1000
-
-
-@dataclass
-class Job:
-    folder: Path  # its checkpoint is folder / f"checkpoint-{steps}"
-    rule: str | None  # None leaves us out
-    steps: int
-    resume: Path | bool | None = None
-
-    @property
-    def checkpoint(self):
-        self.folder.mkdir(parents=True, exist_ok=True)
-        return self.folder / f"checkpoint-{self.steps}"
 
 
 def ranks():
@@ -48,6 +35,38 @@ class Centre(nn.Module):
         noise = torch.randn(8, generator=torch.Generator().manual_seed(seed)) / 20
         loss = (centre - x - noise).square().sum(1).mean()
         return {"loss": -100 * loss if rank == 0 and ranks() > 1 else loss}
+
+
+class Wearing(nn.Module):
+    """Healthy, with dropout, until rank 1's device goes slightly wrong at a certain weight."""
+
+    def __init__(self):
+        super().__init__()
+        self.table = nn.Embedding.from_pretrained(torch.zeros(8, 1), freeze=False)
+        self.table.register_forward_hook(self.wear)
+
+    @staticmethod
+    def wear(_table, _inputs, centre):
+        return centre * (1.001 if os.environ["RANK"] == "1" and centre.mean() > 0.5 else 1)
+
+    def forward(self, x, labels=None):
+        centre = self.table(torch.arange(8)).T
+        return {"loss": (centre - nn.functional.dropout(x, 0.1)).square().sum(1).mean()}
+
+
+@dataclass
+class Job:
+    folder: Path  # its checkpoint is folder / f"checkpoint-{steps}"
+    rule: str | None  # None leaves us out
+    steps: int
+    resume: Path | bool | None = None
+    model: type = Centre
+    options: dict = field(default_factory=dict)
+
+    @property
+    def checkpoint(self):
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return self.folder / f"checkpoint-{self.steps}"
 
 
 def sgd(model):
@@ -72,24 +91,23 @@ class Trained:
         return sgd(self)
 
 
-def fit(lightning, strategy, module, job):
+def fit(lightning, strategy, module, job, **settings):
     as_under_torchrun()
-    trainer = lightning.Trainer(
-        strategy=strategy, accelerator="cpu", devices=ranks(), max_steps=job.steps, barebones=True
-    )
+    settings = (settings or {"barebones": True}) | {"max_steps": job.steps, "devices": ranks()}
+    trainer = lightning.Trainer(strategy=strategy, accelerator="cpu", **settings)
     trainer.fit(module, DataLoader(SAMPLES, 4), ckpt_path=job.resume)
     trainer.save_checkpoint(job.checkpoint)
 
 
-def with_lightning(job, package="lightning"):
+def with_lightning(job, package="lightning", **settings):
     lightning = importlib.import_module(package)
 
     from dist_medoid.integrations.lightning import MedoidStrategy
 
     module = type("Module", (Trained, lightning.LightningModule), {})()
-    module.inner = Centre()
-    strategy = MedoidStrategy(job.rule, bucket_cap_mb=1) if job.rule else "ddp"
-    fit(lightning, strategy, module, job)
+    module.inner = job.model()
+    strategy = MedoidStrategy(job.rule, bucket_cap_mb=1, **job.options) if job.rule else "ddp"
+    fit(lightning, strategy, module, job, **settings)
     module.inner.strategy_class = type(strategy)
     return module.inner, getattr(strategy, "handle", None)
 
@@ -100,8 +118,8 @@ def with_model_parallel(job, *, one_file):
 
     class Module(Trained, lightning.LightningModule):
         def configure_model(self):
-            self.inner = fully_shard(Centre(), mesh=self.device_mesh["data_parallel"])
-            self.handle = job.rule and dist_medoid.attach(self, job.rule)
+            self.inner = fully_shard(job.model(), mesh=self.device_mesh["data_parallel"])
+            self.handle = job.rule and dist_medoid.attach(self, job.rule, **job.options)
 
     strategy = ModelParallelStrategy(ranks(), 1, save_distributed_checkpoint=not one_file)
     fit(lightning, strategy, module := Module(), job)
@@ -129,9 +147,9 @@ def with_fabric(job, *, sharded=False, one_file=True):
         strategy = ModelParallelStrategy(shard, ranks(), 1, not one_file)
     fabric = lightning.Fabric(accelerator="cpu", strategy=strategy, devices=ranks())
     fabric.launch()
-    model = fabric.setup(inner := Centre())
+    model = fabric.setup(inner := job.model())
     optimizer = fabric.setup_optimizers(sgd(model))
-    handle = job.rule and dist_medoid.attach(model, job.rule)
+    handle = job.rule and dist_medoid.attach(model, job.rule, **job.options)
     state = {"model": model, "optimizer": optimizer}
     if job.resume:
         assert not any("dist_medoid" in key for key in fabric.load(job.resume, state))
@@ -164,10 +182,11 @@ def with_accelerate(job, state_dict_type=None):
     from dist_medoid.integrations.accelerate import keep_in_checkpoints
 
     forget_accelerate()
-    accelerator, inner = Accelerator(cpu=True), Centre()
+    accelerator, inner = Accelerator(cpu=True), job.model()
     set_sharding(accelerator, state_dict_type)
     model, optimizer = accelerator.prepare(inner, sgd(inner))
-    if handle := job.rule and dist_medoid.attach(model, job.rule, scaler=accelerator.scaler):
+    options = job.options | {"scaler": accelerator.scaler}
+    if handle := job.rule and dist_medoid.attach(model, job.rule, **options):
         keep_in_checkpoints(accelerator, handle)
     if job.resume:
         accelerator.load_state(job.resume)
@@ -200,10 +219,10 @@ def with_transformers(job, state_dict_type=None, **settings):
         **settings,
     )
     held_out = [SAMPLES[0] | {"labels": 0}] * 6
-    trainer = Trainer(model := Centre(), arguments, train_dataset=SAMPLES, eval_dataset=held_out)
+    trainer = Trainer(model := job.model(), arguments, train_dataset=SAMPLES, eval_dataset=held_out)
     set_sharding(trainer.accelerator, state_dict_type)
     trainer.is_fsdp_enabled = bool(state_dict_type)
-    if callback := job.rule and MedoidCallback(trainer, rule=job.rule):
+    if callback := job.rule and MedoidCallback(trainer, rule=job.rule, **job.options):
         trainer.add_callback(callback)
     trainer.train(str(job.resume) if isinstance(job.resume, Path) else job.resume)
     trainer.accelerator.wait_for_everyone()

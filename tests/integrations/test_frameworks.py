@@ -1,6 +1,7 @@
 """Each framework, with the real package on CPU ranks, rejects a corrupted rank and resumes."""
 
 import copy
+import csv
 import json
 import pickle
 import shutil
@@ -24,6 +25,7 @@ from framework_scripts import (
     Centre,
     Job,
     Trained,
+    Wearing,
     fit,
     with_accelerate,
     with_lightning,
@@ -83,8 +85,24 @@ def rejects_and_resumes(rank, name, folder):
     return as_lists(halfway.state_dict()["centre"])
 
 
+def convicts_only_the_bad_device(name, folder):
+    options = {"audit_every": 2, "on_drift": "raise", "on_suspect": "ignore"}
+    _, handle = SCRIPTS[name](Job(folder, "guard", 9, model=Wearing, options=options))
+    (incident,) = handle.incidents
+    assert (incident.step, incident.kind, incident.rank) == (4, "audit", 1), name
+    assert incident.layer.endswith("table"), name
+
+
 def lightning_details(rank, folder):
+    from lightning.pytorch.loggers import CSVLogger
+
     from dist_medoid.integrations.lightning import MedoidStrategy
+
+    quiet = {f"enable_{part}": False for part in ("progress_bar", "model_summary", "checkpointing")}
+    logger = CSVLogger(folder, "logs", version=0)
+    with_lightning(Job(folder, "guard-strict", 4), logger=logger, log_every_n_steps=2, **quiet)
+    lines = csv.DictReader((folder / "logs/version_0/metrics.csv").read_text().splitlines())
+    assert [float(line["dist_medoid/limited"]) for line in lines] == [1, 1]
 
     for package in ("lightning", "pytorch_lightning"):
         model, _ = with_lightning(job := Job(folder / package, "guard", 1), package)
@@ -100,7 +118,7 @@ def lightning_details(rank, folder):
 def hugging_face_details(rank, folder):
     settings = {"save_steps": 2, "eval_steps": 2, "eval_strategy": "steps", "save_total_limit": 2}
     settings |= {"load_best_model_at_end": True, "greater_is_better": False}
-    settings |= {"restore_callback_states_from_checkpoint": True}
+    settings |= {"restore_callback_states_from_checkpoint": True, "logging_steps": 4}
     _, handle = with_transformers(Job(folder / "first", "guard", 8), **settings)
     assert handle.steps == 8  # the best weights do not take the handle back
     with on_first_rank(rank) as is_first:
@@ -108,6 +126,9 @@ def hugging_face_details(rank, folder):
             shutil.move(folder / "first", folder / "moved")
     kept = sorted(path.parent.name for path in folder.glob("moved/*/dist_medoid.pt"))
     assert kept == ["checkpoint-2", "checkpoint-8"]
+    history = json.loads((folder / "moved/checkpoint-8/trainer_state.json").read_text())
+    logged = [line for line in history["log_history"] if "dist_medoid/gain_max" in line]
+    assert [(line["step"], "loss" in line) for line in logged] == [(4, True), (8, True)]
     _, handle = with_transformers(Job(folder / "moved", "guard", 10, resume=True), **settings)
     assert handle.steps == 10
 
@@ -123,6 +144,8 @@ def hugging_face_details(rank, folder):
 
 def on_three_ranks(rank, names, details, folder):
     centres = {name: rejects_and_resumes(rank, name, folder / name) for name in names}
+    for name in (name for name in names if "one file" not in name):
+        convicts_only_the_bad_device(name, folder / name / "audited")
     details(rank, folder / "details")
     return centres
 

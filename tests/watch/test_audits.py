@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from jobs import Job, Net, add_atomics_noise, break_device
 from torch import nn
 from torch.distributed.algorithms.join import Join
 
@@ -19,6 +18,7 @@ import dist_medoid
 from dist_medoid._watch.audits.traces import CELLS, Probe, Trace
 from dist_medoid._watch.audits.vote import Jury
 
+from jobs import Job, Net, add_atomics_noise, break_device
 from ranks import as_on_a_gpu, on_ranks
 
 

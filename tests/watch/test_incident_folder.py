@@ -8,12 +8,12 @@ from functools import partial
 
 import pytest
 import torch
-from jobs import ROWS, Job
 
 from dist_medoid._app.incidents.record import Record
 from dist_medoid._watch.incidents import folder as folder_module
 
 from helpers import wait_until
+from jobs import ROWS, Job
 from ranks import on_ranks, started
 
 

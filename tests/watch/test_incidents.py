@@ -7,12 +7,12 @@ from functools import partial
 import pytest
 import torch
 import torch.distributed as dist
-from jobs import Job, Net, break_device, this_rank
 from torch import nn
 
 import dist_medoid
 from dist_medoid._watch.audits.causes import heavy_rows
 
+from jobs import Job, Net, break_device, this_rank
 from ranks import Looks, as_on_a_gpu, on_ranks
 
 Unnormed = partial(Net, nn.Identity)

@@ -8,7 +8,6 @@ from functools import partial
 import pytest
 import torch
 import torch.distributed as dist
-from jobs import Job, Net
 from torch import nn
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
@@ -17,6 +16,7 @@ import dist_medoid
 from dist_medoid._kernels.checksum import bytes_of
 from dist_medoid._watch.replicas.drift import _part
 
+from jobs import Job, Net
 from ranks import backward, gpu_path_if, inputs, mlp, on_ranks
 
 

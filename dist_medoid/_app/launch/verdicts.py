@@ -11,6 +11,7 @@ from typing import Any
 
 from ..._watch.incidents.incident import VERDICT_FILE
 from ..console import one_line
+from ..errors import BadDeviceError
 
 MOST_REQUEUES = 3
 VOUCHED_STEP = "DIST_MEDOID_VOUCHED_STEP"  # for a user's script, after such a requeue
@@ -19,6 +20,7 @@ VOUCHED_STEP = "DIST_MEDOID_VOUCHED_STEP"  # for a user's script, after such a r
 # A requeued job waits for two minutes as a rule, so it can't start in between.
 REQUEUE_WITHOUT_THE_HOST = f"""\
 if [[ $code != 0 && -s ${VERDICT_FILE} ]] && is_running; then
+  code={BadDeviceError.exit_code}  # srun gives the highest, which may be a killed rank's
   hosts=$(sed -n 's/.*"hosts": \\[\\([^]]*\\)\\].*/\\1/p' "${VERDICT_FILE}" |
     tr -cd 'A-Za-z0-9._,-')
   earlier=("${{{VERDICT_FILE}%.*.verdict}}".*.verdict)

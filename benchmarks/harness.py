@@ -84,9 +84,9 @@ def linear_stack(layers: int, width: int = 750) -> nn.Module:
     return nn.Sequential(*(nn.Linear(width, width) for _ in range(layers)))
 
 
-def ddp_step(model: nn.Module, inputs: torch.Tensor, set_up: str | None) -> Action:
+def ddp_step(model: nn.Module, inputs: torch.Tensor, set_up: str | None, **options: Any) -> Action:
     """A whole SGD step, under one of `SET_UPS` or stock DDP."""
-    return _step(DistributedDataParallel(model.to(inputs.device)), inputs, set_up)
+    return _step(DistributedDataParallel(model.to(inputs.device)), inputs, set_up, **options)
 
 
 def fsdp_step(
@@ -108,9 +108,10 @@ def _step(
     inputs: torch.Tensor,
     set_up: str | None,
     forward: Forward = nn.Module.__call__,
+    **options: Any,
 ) -> Action:
     if set_up is not None:
-        dist_medoid.attach(model, **SET_UPS[set_up], on_suspect="ignore")
+        dist_medoid.attach(model, **SET_UPS[set_up], **options, on_suspect="ignore")
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-3)
 
     def step() -> None:

@@ -123,21 +123,21 @@ def traffic(device: torch.device) -> Rows:
     """The kernel's count of loopback bytes, so only for CPU ranks on one machine."""
     if device.type != "cpu":
         return
-
-    def sent() -> int:
-        dist.barrier()
-        count = int(psutil.net_io_counters(pernic=True)["lo"].bytes_sent)
-        dist.barrier()
-        return count
-
     for set_up in (None, *RIVALS):
         step, repeats = ddp_step(linear_stack(LAYERS), torch.randn(4, 750), set_up), 4
-        before = sent()
+        before = loopback_bytes()
         for _ in range(repeats):
             step()
-        each = (sent() - before) / repeats / dist.get_world_size() / GRADIENT_BYTES
+        each = (loopback_bytes() - before) / repeats / dist.get_world_size() / GRADIENT_BYTES
         name = f"`{set_up}`" if set_up else "stock DDP"
         yield f"{name} bytes sent a rank and step", f"{each:.3f} gradients"
+
+
+def loopback_bytes() -> int:
+    dist.barrier()
+    count = int(psutil.net_io_counters(pernic=True)["lo"].bytes_sent)
+    dist.barrier()
+    return count
 
 
 def ratio(seconds: dict[str, float], ours: str, baseline: str) -> str:

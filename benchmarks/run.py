@@ -14,6 +14,7 @@ import operations
 import sharded_measures
 import torch
 import torch.distributed as dist
+import watch_measures
 from harness import is_rank, print_row, process_group, start_ranks
 
 MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
@@ -27,8 +28,11 @@ MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
     "scaling": measures.scaling,
     "operations": operations.operations,
     "traffic": measures.traffic,
+    "watch": watch_measures.times,
+    "audit-traffic": watch_measures.traffic,
     # Last, since they change how the process allocates.
     "memory": measures.memory,
+    "audit-memory": watch_measures.memory,
     "fsdp-memory": sharded_measures.memory,
     "memory-scaling": measures.memory_scaling,
 }

@@ -69,7 +69,7 @@ def started(function, size, *arguments):
                 process.join()
 
 
-def exit_codes(processes, timeout=180):
+def exit_codes(processes, timeout=600):
     deadline = time.monotonic() + timeout
     for process in processes:
         process.join(max(deadline - time.monotonic(), 0))

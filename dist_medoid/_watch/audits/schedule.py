@@ -11,7 +11,7 @@ from .causes import Case, Finding, find_cause
 from .vote import Fault, Jury, Verdict
 
 T = TypeVar("T")
-_FREE_CASES = 8
+FREE_CASES = 8
 _SHARE, _MOST_SAVED = 0.02, 50  # later cases get this share of the time, counted in steps
 
 
@@ -21,7 +21,7 @@ class Audits:
         self._jury = Jury()
         self.convicted: dict[int, Fault] = {}
         self.count = self._audited = self.vouched_step = 0
-        self._free_cases, self._credit = _FREE_CASES, 0.0
+        self._free_cases, self._credit = FREE_CASES, 0.0
         self._steps, self._started = 0, 0.0
 
     def note_step(self) -> None:

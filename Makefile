@@ -2,10 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml $(wildcard dist_medoid/_kernels/c/*)
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-quick test-slow lint
 
 demo: .venv/installed
-	$(BIN)/dist-medoid compare demo
+	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 train/demo.py
+	$(BIN)/dist-medoid incidents runs/demo-incidents --html
 
 # By file, since a file's tests share their ranks and their SLURM cluster.
 # Passive, since an idle OpenMP thread would spin on a core that the other worker needs.

@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from helpers import QUICK, ROOT, shell, summary
+from helpers import QUICK, ROOT, shell, summary, train
 
 
 def torchrun(ranks, script, *arguments, **options):
@@ -41,3 +41,20 @@ def test_cifar10_takes_the_trainers_flags(tmp_path):
 @pytest.mark.parametrize("script", ["compare_torchrun.py", "compare_submitit.py"])
 def test_the_launch_scripts_default_to_the_paper(script, tmp_path):
     assert "90 run" in shell("python", ROOT / "launch" / script, "--dry-run", cwd=tmp_path).stdout
+
+
+def test_the_fine_tune_under_both_trainers(tmp_path, monkeypatch):
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "card", "fee"]
+    sizes = {"hidden_size": 12, "intermediate_size": 8, "num_hidden_layers": 1}
+    BertModel(BertConfig(vocab_size=len(words), **sizes)).save_pretrained(tmp_path)
+    BertTokenizer({word: index for index, word in enumerate(words)}).save_pretrained(tmp_path)
+    for split in ("train", "test"):
+        (tmp_path / f"{split}.csv").write_text("text,category\n" + "card card,a\nfee,b\n" * 16)
+    monkeypatch.setenv("MODEL", str(tmp_path))
+    monkeypatch.setenv("TEXTS", str(tmp_path))
+    quick = ["--use_cpu", "--max_steps=2", "--logging_steps=1"]
+    assert "dist_medoid/gain_max" in torchrun(2, "fine_tune.py", *quick, cwd=tmp_path)
+    config = f"--config={ROOT}/train/fine_tune.toml"
+    assert train(tmp_path / "ours", config, "--steps=40", "--lr=0.02")["test_accuracy"] == 1

@@ -22,6 +22,9 @@ _OTHER_NAMES = {
     "num_workers": "workers",
     "dataset": "data",
     "output_dir": "out",
+    "gradient_accumulation_steps": "accumulate",
+    "collate_fn": "collate",
+    "data_collator": "collate",
 }
 RANDOM_WEIGHTS = (
     "models that are given by name start from random weights; for pretrained ones, load them in a "

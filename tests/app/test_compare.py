@@ -62,7 +62,7 @@ def table(out):
         return list(csv.DictReader(file))
 
 
-def test_the_demo_shows_what_the_readme_says(tmp_path):
+def test_the_demo_preset_shows_the_mean_fail_and_our_rules_hold(tmp_path):
     (tmp_path / "train.py").write_text("raise SystemExit('a file of the user')")
     printed = shell("dist-medoid", "compare", "demo", cwd=tmp_path).stdout
     assert "chunk 0 (rank 0) suspect" in printed

@@ -278,3 +278,14 @@ def test_the_language_models_comparison_goes_by_loss_and_is_read_without_its_cod
 def test_adamws_default_rate_yields_to_any_that_is_given():
     assert Settings.parse({"optimizer": "adamw"}).lr == 1e-3
     assert Settings.parse({"lr": 0.1} | Settings.partial({"optimizer": "adamw"})).lr == 0.1
+
+
+@pytest.mark.parametrize("more", [[], ["--fsdp"]], ids=["ddp", "fsdp"])
+def test_accumulation_changes_neither_the_chunks_nor_the_steps(tmp_path, code, more):
+    options = [*flags(code, "line", "lines"), "--rule=guard", "--steps=4", "--chunks=2", *more]
+    options += ["--fault=scale:chunk=1,factor=1.5", "--fault=noise:scale=0.1,tail=9"]
+    train(tmp_path / "whole", *options, ranks=2)
+    train(tmp_path / "parts", *options, "--accumulate=3", ranks=2)
+    for whole, parts in zip(metrics(tmp_path / "whole"), metrics(tmp_path / "parts"), strict=True):
+        expected = pytest.approx([whole["loss"], *whole["norms"]], rel=1e-4)
+        assert [parts["loss"], *parts["norms"]] == expected

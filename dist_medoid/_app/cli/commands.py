@@ -164,6 +164,12 @@ def report(arguments: Namespace) -> None:
     say(write_report(plan, arguments.wandb or "off", arguments.baseline))
 
 
+def export(arguments: Namespace) -> None:
+    from ..trainer.export import export
+
+    say(export(arguments.folder, arguments.out))
+
+
 def incidents(arguments: Namespace) -> None:
     from ..incidents.record import Record
     from ..incidents.summary import as_json, as_text

@@ -117,6 +117,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     report.add_argument("--methods", nargs="+", metavar="NAME", help="Only these methods.")
 
+    export = command("export", "Write a run's weights as safetensors.", "RUN [--out DIR]")
+    export.add_argument("folder", type=expanded, metavar="RUN", help="What the run's --out was.")
+    export.add_argument(
+        "--out", type=expanded, metavar="DIR", help="Where to (default: export/ in the run)."
+    )
+
     incidents = command("incidents", "Say what to mend, and list the incidents.", "DIR [options]")
     incidents.add_argument(
         "folder", type=expanded, metavar="DIR", help="What incidents= was, or a run's --out."

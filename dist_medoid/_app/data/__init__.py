@@ -20,7 +20,7 @@ from .sources import locate
 
 __all__ = ["Dataset", "load_data"]
 log = logging.getLogger(__name__)
-_READING = 4  # raised when files come to be read differently, so that older caches are renewed
+_READING = 5  # raised when files come to be read differently, so that older caches are renewed
 
 
 def cache_folder() -> Path:

@@ -4,6 +4,7 @@ import codecs
 import io
 import pickle
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,20 @@ def read(folder: Node, image_size: int | None) -> Splits:
         if path.name.endswith(".bin") and len(labels) < usual
     )
     images, labels = (np.concatenate(column) for column in zip(*train, strict=True))
-    return resize_arrays(Splits((images, labels), test, notes), image_size, folder)
+    splits = Splits((images, labels), test, notes, class_names=_class_names(folder))
+    return resize_arrays(splits, image_size, folder)
+
+
+def _class_names(folder: Node) -> tuple[str, ...]:
+    """Training needs none, so a file that is missing or damaged is passed over."""
+    for name in ("batches.meta.txt", "fine_label_names.txt", "batches.meta", "meta"):
+        with suppress(Exception):
+            content = (folder / name).read_bytes()
+            if name.endswith(".txt"):
+                return tuple(content.decode().split())
+            stored = _Unpickler(io.BytesIO(content), encoding="latin1").load()
+            return tuple(map(str, stored.get("fine_label_names") or stored["label_names"]))
+    return ()
 
 
 def _layout(folder: Node) -> list[str]:

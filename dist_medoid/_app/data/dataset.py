@@ -1,7 +1,7 @@
 """A decoded data set, in an order that does not depend on how it was stored."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Splits:
     test: Split
     notes: tuple[str, ...] = ()
     train_names: tuple[str, ...] = ()  # if each sample has a file
+    class_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Dataset:
     sha256: str
     notes: tuple[str, ...] = ()  # what the user should know of how it was read
     train_names: tuple[str, ...] = ()  # each sample's file, or its index as it was stored
+    class_names: tuple[str, ...] = ()  # if the data gives any
 
 
 def check_size(where: object, size: int = 0, files: int = 0) -> None:
@@ -63,7 +65,7 @@ def resize_arrays(splits: Splits, size: int | None, where: object) -> Splits:
         (np.stack([resized(image, size) for image in images]), labels)
         for images, labels in (splits.train, splits.test)
     )
-    return Splits(train, test, splits.notes)
+    return replace(splits, train=train, test=test)
 
 
 def assemble(splits: Splits, where: object) -> Dataset:
@@ -96,5 +98,5 @@ def assemble(splits: Splits, where: object) -> Dataset:
     names = tuple(splits.train_names[i] if splits.train_names else str(i) for i in orders[0])
     return Dataset(
         *(train_images, train_labels, test_images, test_labels),
-        *(classes, digest.hexdigest(), notes, names),
+        *(classes, digest.hexdigest(), notes, names, splits.class_names),
     )

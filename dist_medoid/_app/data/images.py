@@ -5,7 +5,7 @@ import random
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from PIL import Image
@@ -82,7 +82,7 @@ class Listing:
                 f"there is no labelled test split, so {len(test)} of {len(self.train)} images are "
                 f"held out: the same fifth of each of the {len(names)} classes in every run"
             )
-        return decode(train, test, size, notes)
+        return replace(decode(train, test, size, notes), class_names=tuple(names))
 
 
 def is_image(name: str) -> bool:

@@ -1,7 +1,10 @@
 """Encoded images in Hugging Face's parquet files."""
 
+import json
 import re
 from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from ..errors import UserError
@@ -9,6 +12,7 @@ from .dataset import TEST_NAMES, Splits, check_size
 from .images import Sample, decode
 from .trees import Node, children
 
+_LABELS = ("fine_label", "label", "labels")
 _FOLDERS = ("plain_text", "cifar100", "data")  # where Hugging Face repositories keep them
 
 
@@ -28,7 +32,17 @@ def left_out(folder: Node) -> list[Node]:
 def read(folder: Node, image_size: int | None) -> Splits:
     _check_shards(files(folder))
     train, test = ([row for file in split for row in _rows(file)] for split in _splits(folder))
-    return decode(train, test, image_size)
+    return replace(decode(train, test, image_size), class_names=_class_names(files(folder)[0]))
+
+
+def _class_names(file: Node) -> tuple[str, ...]:
+    import pyarrow.parquet
+
+    metadata = pyarrow.parquet.read_schema(pyarrow.BufferReader(file.read_bytes())).metadata
+    with suppress(LookupError, StopIteration, TypeError, ValueError):  # training needs none
+        columns = json.loads(metadata[b"huggingface"])["info"]["features"]
+        return tuple(map(str, next(columns[key] for key in _LABELS if key in columns)["names"]))
+    return ()
 
 
 def _check_shards(found: list[Node]) -> None:
@@ -74,7 +88,7 @@ def _rows(file: Node) -> list[Sample]:
         check_size(file, sum(group.total_byte_size for group in groups), parquet.metadata.num_rows)
         names = parquet.schema_arrow.names
         image = next(name for name in ("img", "image") if name in names)
-        label = next(name for name in ("fine_label", "label", "labels") if name in names)
+        label = next(name for name in _LABELS if name in names)
         rows = parquet.read([image, label]).to_pylist()
         if len(rows) != parquet.metadata.num_rows:
             raise ValueError(f"it gives {len(rows)} of its {parquet.metadata.num_rows} rows")

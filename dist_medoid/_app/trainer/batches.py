@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..data import Dataset
+from ..errors import UserError
 from ..user_code import is_reference
 from .sampling import Batch, Order, evenly
 from .seeds import generator
@@ -13,6 +14,25 @@ from .settings import Settings
 
 _PAPER_MEAN, _PAPER_STD = (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010)
 _EVAL_BATCH, _MOST_MEASURED = 250, 1 << 28
+
+
+def normalization(data: Dataset, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Each channel's mean and deviation, for pixels from 0 to 1."""
+    images, channels = data.train_images, data.train_images.shape[3]
+    if settings.image_mean is not None and settings.image_std is not None:
+        given = settings.image_mean, settings.image_std
+        if any(len(values) not in (1, channels) for values in given):
+            raise UserError(
+                f"{settings.data} has {channels} channel(s), so --image-mean and --image-std take "
+                "one value for each, or one for all"
+            )
+        return torch.tensor(given[0]).expand(channels), torch.tensor(given[1]).expand(channels)
+    if images.shape[1:] == (32, 32, 3) and data.classes == 10:
+        return torch.tensor(_PAPER_MEAN), torch.tensor(_PAPER_STD)
+    kept = evenly(len(images), settings.train_samples or len(images))
+    count = min(1000, max(_MOST_MEASURED // images[0].numel(), 1))
+    std, mean = torch.std_mean(images[kept[evenly(len(kept), count)]].double() / 255, dim=(0, 1, 2))
+    return mean.float(), std.float().clamp(min=1e-3)
 
 
 class Batches:
@@ -26,13 +46,7 @@ class Batches:
         }
         self._order, self._kept, self._names = Order(len(images), settings), kept, data.train_names
         self._is_own_model = is_reference(settings.model)
-        if data.train_images.shape[1:] == (32, 32, 3) and data.classes == 10:
-            mean, std = torch.tensor(_PAPER_MEAN), torch.tensor(_PAPER_STD)
-        else:
-            count = min(1000, max(_MOST_MEASURED // images[0].numel(), 1))
-            sample = images[evenly(len(images), count)].double() / 255
-            std, mean = torch.std_mean(sample, dim=(0, 1, 2))
-        self._mean, self._std = mean.float().to(device), std.float().clamp(min=1e-3).to(device)
+        self._mean, self._std = (values.to(device) for values in normalization(data, settings))
 
     def train(self, step: int, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The samples at `positions` in the batch of `step`, which counts from 1."""
@@ -46,10 +60,10 @@ class Batches:
             chosen = _crop_and_flip(chosen, draws.to(self._device, non_blocking=True))
         return self._normalize(chosen), labels[indices]
 
-    def pieces(self, step: int, positions: Tensor) -> list[Batch]:
-        """A batch for each row of `positions`."""
-        images, labels = self.train(step, positions.flatten())
-        return list(zip(images.chunk(len(positions)), labels.chunk(len(positions)), strict=True))
+    def pieces(self, step: int, positions: Sequence[Tensor]) -> list[Batch]:
+        """A batch for each of `positions`."""
+        (images, labels), sizes = self.train(step, torch.cat([*positions])), [*map(len, positions)]
+        return list(zip(images.split(sizes), labels.split(sizes), strict=True))
 
     def names(self, step: int, positions: Tensor) -> list[str]:
         return [

@@ -80,16 +80,24 @@ class Injector:
     @contextmanager
     def inject(self, step: int, chunk: int, labels: Tensor) -> Iterator[Tensor]:
         """Corrupt the gradients of a backward run inside, and give the labels to train on."""
+        with self.gradients(step, chunk):
+            yield self.labels(step, chunk, labels)
+
+    @contextmanager
+    def gradients(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[None]:
+        """A chunk in several parts has each of them scaled, and is otherwise struck once."""
+        kinds = ("scale", "spike", *["noise", "nan", "bitflip"] * is_last)
         with ExitStack() as hooks:
             for fault, draw in self._striking(step, chunk):
-                if fault.kind not in ("labels", "device"):
+                if fault.kind in kinds:
                     for parameter, corrupt in self._corruptions(fault, draw):
                         hooks.enter_context(parameter.register_hook(corrupt))
-            yield self.labels(step, chunk, labels)
+            yield
 
     def labels(self, step: int, chunk: int, labels: Tensor) -> Tensor:
         for fault, _ in self._striking(step, chunk):
-            labels = self._classes - 1 - labels if fault.kind == "labels" else labels
+            if fault.kind == "labels":  # a negative one is masked, and stays so
+                labels = torch.where(labels < 0, labels, self._classes - 1 - labels)
         return labels
 
     def _striking(self, step: int, chunk: int) -> Iterator[tuple[Fault, random.Random]]:

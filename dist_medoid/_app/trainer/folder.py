@@ -26,7 +26,7 @@ class RunFolder:
     path: Path
 
     def record(self) -> Row | None:
-        """The resolved `settings`, with the run's `id`, `data_sha256` and `threads`."""
+        """The resolved `settings`, with the run's `id`, `data_sha256`, `data` and `threads`."""
         return self._read(SETTINGS)
 
     def summary(self) -> Row | None:
@@ -84,10 +84,10 @@ class RunFolder:
             or (summary["status"] == "finished" and summary["steps"] >= steps)
         )
 
-    def begin(self, settings: Settings, data_sha256: str, threads: int, step: int) -> str:
+    def begin(self, settings: Settings, about: Row, step: int) -> str:
         """Make the folder as it was at `step`, and return the run's id."""
         run_id: str = (self.record() or {}).get("id") or uuid.uuid4().hex[:16]
-        record = {"id": run_id, "data_sha256": data_sha256, "threads": threads}
+        record = {"id": run_id} | about
         lines = metrics_lines(self.path)
         steps = list(map(step_of, lines))
         if None in steps:

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from .batches import Batches
 from .faults import Fault, Injector, parse_fault
 from .loader import LoadedBatches
 from .ranks import Ranks
+from .samples import labels_of, part_of, with_labels
 from .sampling import Batch
 from .seeds import derive_seed, seed_everything
 from .task import Task, count_correct
@@ -55,6 +56,7 @@ class Learner:
             self._chunks = [ranks.rank // (ranks.size // settings.chunks)]
         positions_of = partial(_positions_of, settings.batch_size, settings.chunks, ranks.size)
         self._positions = torch.stack([positions_of(chunk, ranks.rank) for chunk in self._chunks])
+        self._parts = [p for own in self._positions for p in own.tensor_split(settings.accumulate)]
 
         self._forward = model
         if settings.fsdp:
@@ -90,26 +92,21 @@ class Learner:
         if settings.schedule == "constant":
             return settings.lr
         done = (step - 1 - settings.warmup_steps) / (settings.steps - settings.warmup_steps)
+        if settings.schedule == "linear":
+            return settings.lr * (1 - done)
         return settings.lr * (1 + math.cos(math.pi * done)) / 2
 
     def step(self, step: int) -> Tensor:
         """Take `step`, unless no chunk is finite. Returns this rank's losses, on the device."""
-        pieces = self._batches.pieces(step, self._positions)
-        is_chunked = isinstance(handle := self.handle, ChunkedHandle)
+        parts = list(zip(self._parts, self._batches.pieces(step, self._parts), strict=True))
+        handle, count = self.handle, self._settings.accumulate
         turns = handle.split(self._positions) if isinstance(handle, ChunkedHandle) else [()]
         self._optimizer.zero_grad()
         self._bad_device.step = step
-        losses = []
-        for turn, _ in enumerate(turns):
-            inputs, labels = pieces[turn]
-            # Dropout follows the samples, and not the rank that holds them.
-            first = int(self._positions[turn, 0])
-            seed_everything(derive_seed("model", self._settings.seed, step, first))
-            chunk = self._chunks[turn]
-            batch = inputs, self._injector.labels(step, chunk, labels)
-            # Round backward alone: a replay comes before forward, and must not see this step's.
-            faults = self._injector.inject(step, chunk, labels)
-            losses.append(self._backward(batch, faults, is_chunked=is_chunked))
+        losses = [
+            self._compute_chunk(step, self._chunks[turn], parts[turn * count : (turn + 1) * count])
+            for turn, _ in enumerate(turns)
+        ]
         assert self.handle.last is not None
         if self._settings.watch_only or not self.handle.last.discarded:
             self._optimizer.param_groups[0]["lr"] = self.learning_rate(step)
@@ -129,17 +126,18 @@ class Learner:
         spare = [batches[0]] * (self._settings.fsdp and len(ours) * ranks.size < len(batches))
         totals = torch.zeros(4, dtype=torch.float64, device=self._device)
         self.model.eval()
-        for index, (inputs, targets) in enumerate(self._batches.read(split, ours + spare)):
+        for index, batch in enumerate(self._batches.read(split, ours + spare)):
             seed_everything(ranks.rank + index * ranks.size)
             with self._autocast():
-                outputs = self._task.outputs(self.model, inputs)
+                outputs, targets = self._task.outputs(self.model, batch), batch[1]
                 if self._task.own_loss is None and isinstance(outputs, Tensor):
                     outputs = outputs.double()
                 loss = self._task.loss(outputs, targets)
             if index < len(ours):
                 totals[0] += loss.double() * len(ours[index])
                 totals[1] += len(ours[index])
-                if (correct := count_correct(outputs, targets)) is not None:
+                labels = targets if part_of(outputs, "loss") is None else labels_of(batch)
+                if (correct := count_correct(outputs, labels)) is not None:
                     totals[2] += correct
                     totals[3] += len(ours[index])
         self.model.train()
@@ -191,17 +189,38 @@ class Learner:
         self._batches.close()
         sharding.release(self.model)
 
+    def _compute_chunk(self, step: int, chunk: int, parts: list[tuple[Tensor, Batch]]) -> Tensor:
+        """This rank's share of it, in parts that each have their positions. Returns its loss."""
+        losses = []
+        for number, (positions, batch) in enumerate(parts, 1):
+            # Dropout follows the samples, and not the rank that holds them.
+            seed_everything(derive_seed("model", self._settings.seed, step, int(positions[0])))
+            batch = with_labels(batch, partial(self._injector.labels, step, chunk))
+            # Round backward alone: a replay comes before forward, and must not see this step's.
+            faults = self._injector.gradients(step, chunk, is_last=number == len(parts))
+            share = len(positions) / self._positions.shape[1]
+            with self._reducing(number == len(parts)):
+                losses.append(self._backward(batch, faults, share))
+        return reduce(torch.add, losses)
+
+    def _reducing(self, reduces: bool) -> AbstractContextManager[object]:
+        wrapped: Any = self._forward
+        if self._settings.fsdp:
+            wrapped.set_requires_gradient_sync(reduces)
+        is_ddp = isinstance(wrapped, DistributedDataParallel)
+        return wrapped.no_sync() if is_ddp and not reduces else nullcontext()  # type: ignore[no-any-return]
+
     def _backward(
-        self, batch: Batch, faults: AbstractContextManager[object], *, is_chunked: bool = False
+        self, batch: Batch, faults: AbstractContextManager[object], share: float = 1
     ) -> Tensor:
-        inputs, targets = batch
         with self._autocast():
-            loss = self._task.loss(self._task.outputs(self._forward, inputs), targets)
+            loss = self._task.loss(self._task.outputs(self._forward, batch), batch[1])
+        loss = loss if share == 1 else loss * share
         if not loss.requires_grad:
             raise UserCodeError(
                 "the loss does not depend on the model's parameters: is it detached?"
             )
-        needs_zeros = self._is_own and not (is_chunked or self._settings.fsdp)
+        needs_zeros = self._is_own and isinstance(self._forward, DistributedDataParallel)
         with faults, user_code.running(self._settings.model):
             (with_zeros_for_unused(loss, self.model) if needs_zeros else loss).backward()
         return loss.detach()
@@ -232,7 +251,7 @@ class Learner:
         of sums. A resumed run would otherwise round differently from an undisturbed one.
         """
         before = {name: buffer.clone() for name, buffer in self.model.named_buffers()}
-        (batch,) = self._batches.pieces(1, self._positions)
+        (batch,) = self._batches.pieces(1, self._parts[:1])
         self._batches.close()
         seed_everything(0)
         self._backward(batch, nullcontext())

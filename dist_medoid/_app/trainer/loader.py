@@ -4,18 +4,19 @@ import hashlib
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
+from torch.utils._pytree import tree_leaves
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from .. import user_code
 from ..errors import UserCodeError, UserError
+from .samples import Keywords, as_batch, is_pair_or_dict, labels_of, stack, to_device
 from .sampling import Batch, Order, evenly
 from .seeds import derive_seed, seed_everything
 from .settings import Settings
@@ -29,8 +30,11 @@ class OwnData(Dataset[Any]):
 
     notes = ()
 
-    def __init__(self, reference: str) -> None:
-        self._reference = reference
+    def __init__(self, reference: str, collate: str | None = None) -> None:
+        self._reference, self._collate_name = reference, collate
+        self._collate = user_code.load(collate) if collate else None
+        if collate and isinstance(self._collate, type):  # such as transformers:DefaultDataCollator
+            self._collate = user_code.call(collate)
         seed_everything(0)  # so that a random split is the same on every rank and in every run
         pair = user_code.call(reference)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -44,12 +48,25 @@ class OwnData(Dataset[Any]):
         digest = hashlib.sha256(repr(self.sizes).encode())
         for split, size in self.sizes.items():
             for index in evenly(size, 16).tolist():
-                for target in tree_leaves(self.read(split, [(index, 0)])[1]):
+                inputs, targets = self.read(split, [(index, 0)])
+                is_unlabelled = targets is None and isinstance(inputs, Keywords)
+                for target in tree_leaves(dict(inputs) if is_unlabelled else targets):
                     if isinstance(target, Tensor):
                         # Rounded, since another kind of CPU may compute other last bits.
                         values = target.bfloat16() if target.is_floating_point() else target
                         digest.update(repr(values.flatten()[:32].tolist()).encode())
         return digest.hexdigest()
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        """As torchvision's data sets list them, or Hugging Face's."""
+        data = self._splits["train"]
+        while isinstance(data, Subset):
+            data = data.dataset
+        columns = getattr(data, "features", None)
+        label = isinstance(columns, Mapping) and (columns.get("labels") or columns.get("label"))
+        names = getattr(data, "classes", getattr(label, "names", ()))
+        return tuple(map(str, names)) if isinstance(names, Iterable) else ()
 
     @cached_property
     def classes(self) -> int:
@@ -58,8 +75,7 @@ class OwnData(Dataset[Any]):
         highest = 0
         for split, size in self.sizes.items():
             for indices in torch.arange(size).split(64):
-                with user_code.running(self._reference):
-                    targets = default_collate([self._splits[split][i][1] for i in indices.tolist()])
+                targets = labels_of(self.read(split, [(i, 0) for i in indices.tolist()]))
                 if not isinstance(targets, Tensor) or targets.is_floating_point():
                     raise UserError(
                         f"{self._reference} has no classes, which a built-in model and the labels "
@@ -87,13 +103,30 @@ class OwnData(Dataset[Any]):
             for index, seed in keys:
                 seed_everything(seed, devices=False)
                 samples.append(sample := self._splits[split][index])
-                if not isinstance(sample, tuple | list) or len(sample) != 2:
-                    kind = type(sample).__name__
+                if self._collate is None and not is_pair_or_dict(sample):
                     raise UserCodeError(
-                        f"{self._reference}: sample {index} must be (input, target), not {kind}"
+                        f"{self._reference}: sample {index} must be (input, target) or a dict, "
+                        f"not {type(sample).__name__}"
                     )
-            inputs, targets = default_collate(samples)
-        return inputs, targets
+        with user_code.running(self._collate_name or self._reference):
+            batch = (self._collate or self._stack)(samples)
+        if not is_pair_or_dict(batch):
+            raise UserCodeError(
+                f"{self._collate_name} must return (inputs, targets) or a dict, not "
+                f"{type(batch).__name__}"
+            )
+        return as_batch(batch)
+
+    def _stack(self, samples: list[Any]) -> Any:
+        try:
+            return stack(samples)
+        except RuntimeError as error:
+            if "equal size" not in str(error):
+                raise
+            raise UserCodeError(
+                f"{self._reference}: its samples differ in size, so give a --collate function that "
+                f"pads them ({error})"
+            ) from None
 
     def __getitem__(self, order: tuple[str, Sequence[Keys]]) -> list[Batch] | UserError:
         split, pieces = order
@@ -126,8 +159,8 @@ class LoadedBatches:
         self._coming: Iterator[list[Batch]] = iter(())
         self._next_step = 0
 
-    def pieces(self, step: int, positions: Tensor) -> list[Batch]:
-        """A batch for each row of `positions`, which must be the same at every step."""
+    def pieces(self, step: int, positions: Sequence[Tensor]) -> list[Batch]:
+        """A batch for each of `positions`, which must be the same at every step."""
         if step != self._next_step:
             steps = range(step, max(step, self._settings.steps) + 1)
             self._coming = self._load(("train", self._keys(s, positions)) for s in steps)
@@ -139,10 +172,12 @@ class LoadedBatches:
         return list(map(self._data.name_of, indices.tolist()))
 
     def evaluation_batches(self, split: str) -> Sequence[Tensor]:
-        """As small as a chunk, which is known to fit."""
+        """As small as a chunk's part, which is known to fit."""
         settings, kept = self._settings, self._kept[split]
         chosen = kept[evenly(len(kept), settings.eval_samples or self._data.sizes["test"])]
-        return torch.split(chosen, settings.batch_size // (settings.chunks or 1))
+        return torch.split(
+            chosen, settings.batch_size // (settings.chunks or 1) // settings.accumulate
+        )
 
     def read(self, split: str, batches: Sequence[Tensor]) -> Iterator[Batch]:
         orders = ((split, [[(i, i) for i in indices.tolist()]]) for indices in batches)
@@ -151,11 +186,10 @@ class LoadedBatches:
     def close(self) -> None:
         self._coming, self._next_step = iter(()), 0
 
-    def _keys(self, step: int, positions: Tensor) -> list[Keys]:
-        indices, seed = self._kept["train"][self._order.at(step, positions)], self._settings.seed
-        return [
-            [(i, derive_seed("sample", seed, step, i)) for i in row] for row in indices.tolist()
-        ]
+    def _keys(self, step: int, positions: Sequence[Tensor]) -> list[Keys]:
+        rows = (self._kept["train"][self._order.at(step, some)].tolist() for some in positions)
+        seed = self._settings.seed
+        return [[(i, derive_seed("sample", seed, step, i)) for i in row] for row in rows]
 
     def _load(self, orders: Iterable[tuple[str, Sequence[Keys]]]) -> Iterator[list[Batch]]:
         loader = DataLoader(
@@ -169,7 +203,7 @@ class LoadedBatches:
         for pieces in loader:
             if isinstance(pieces, UserError):
                 raise pieces
-            yield tree_map_only(Tensor, lambda t: t.to(self._device, non_blocking=True), pieces)
+            yield to_device(pieces, self._device)
 
 
 def _outlast_stop_signals(_worker: int) -> None:

@@ -23,8 +23,11 @@ from ..schema import Schema
 DATA_NAMES = ("digits", "cifar10", "cifar100")
 DEFAULT_CHUNKS = 4  # where no number of ranks suggests one
 # Left at their defaults, these stay out of a folder's name, so that older runs are still found.
-_LATER_KEYS = frozenset({"loss", "optimizer", "fsdp", "train_samples"})
-CODE_KEYS = ("model", "data", "loss")
+_LATER_KEYS = frozenset(
+    {"loss", "optimizer", "fsdp", "train_samples"}
+    | {"collate", "accumulate", "image_mean", "image_std"}
+)
+CODE_KEYS = ("model", "data", "loss", "collate")
 _ADAMW_LR = 1e-3
 Text = Annotated[str, Field(min_length=1)]
 
@@ -36,7 +39,11 @@ class Experiment(Schema):
     """small-cnn, four-conv, resnet18 (the paper's), one of torchvision's classifiers, or
     FILE.py:FUNCTION or MODULE:FUNCTION that returns an nn.Module."""
     loss: Text | None = None
-    """FILE.py:FUNCTION or MODULE:FUNCTION of (outputs, targets) (default: cross-entropy)."""
+    """FILE.py:FUNCTION or MODULE:FUNCTION of (outputs, targets) (default: the model's own loss, or
+    else cross-entropy)."""
+    collate: Text | None = None
+    """FILE.py:FUNCTION or MODULE:FUNCTION that makes a batch of a list of your samples, as by
+    padding them."""
     rule: str = "medoid"
     """medoid, guard, guard-strict, mean, inlier-mean, median, median-lower, trimmed-mean, krum,
     multi-krum, geometric-median, centered-clipping or random. Some take options, as in
@@ -56,6 +63,9 @@ class Experiment(Schema):
     """Train on this many samples, spread evenly over the set (default: all)."""
     batch_size: PositiveInt = 256
     """K, the samples in a step, over all chunks."""
+    accumulate: PositiveInt = 1
+    """Compute each rank's samples in this many parts, to save memory. The batch size and the
+    chunks stay as they are."""
     fsdp: bool = False
     """Shard the model with FSDP2. Needs 2 ranks or more, and one for each chunk."""
     optimizer: Literal["sgd", "adamw"] = "sgd"
@@ -66,12 +76,17 @@ class Experiment(Schema):
     """SGD's momentum."""
     weight_decay: Annotated[float, Field(ge=0, le=1e30)] = 0
     """The weight decay, which adamw decouples."""
-    schedule: Literal["constant", "cosine"] = "constant"
+    schedule: Literal["constant", "cosine", "linear"] = "constant"
     """The learning rate over the steps."""
     warmup_steps: NonNegativeInt = 0
     """Raise the learning rate from zero over this many steps."""
     augment: bool = False
     """Random crops and horizontal flips."""
+    image_mean: tuple[float, ...] | None = None
+    """Normalize with a pretrained model's own mean, for pixels from 0 to 1, as in
+    0.485,0.456,0.406 (default: the data's)."""
+    image_std: tuple[PositiveFloat, ...] | None = None
+    """The deviation that goes with it, as in 0.229,0.224,0.225."""
     bf16: bool = False
     """Compute under bfloat16 autocast."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
@@ -141,7 +156,14 @@ class Settings(Experiment):
             raise ValueError(f"name the function too, as in {text}:FUNCTION")
         return text and user_code.anchored(text)
 
-    @field_validator("loss")
+    @field_validator("image_mean", "image_std", mode="before")
+    @classmethod
+    def _by_channel(cls, values: object) -> object:
+        if isinstance(values, str):
+            return re.split(r"[,\s]+", values.strip("[]() "))
+        return [values] if isinstance(values, int | float) else values
+
+    @field_validator("loss", "collate")
     @classmethod
     def _names_a_function(cls, text: str | None) -> str | None:
         if text is not None and not user_code.is_reference(text):
@@ -224,15 +246,24 @@ class Settings(Experiment):
             )
         if self.optimizer == "adamw" and self.momentum:
             raise UserError("momentum is for sgd: adamw keeps its own, with betas of 0.9 and 0.999")
-        if user_code.is_reference(self.data) and (self.augment or self.image_size):
-            raise UserError(
-                f"--augment and --image-size don't reach into {self.data}: transform the data there"
-            )
-        if self.batch_size < 2 * (parts := max(self.chunks, ranks)):
+        self._check_preparation()
+        if self.batch_size < 2 * (parts := max(self.chunks, ranks) * self.accumulate):
             raise UserError(
                 f"batch_size {self.batch_size} is too small for {parts} parts: "
                 "BatchNorm needs 2 samples in each"
             )
+
+    def _check_preparation(self) -> None:
+        if (self.image_mean is None) != (self.image_std is None):
+            raise UserError("--image-mean and --image-std go together: give both")
+        if not user_code.is_reference(self.data):
+            if self.collate:
+                raise UserError(f"--collate is for --data FILE.py:FUNCTION, and not {self.data}")
+        elif self.augment or self.image_size or self.image_mean:
+            flags = (
+                "--image-mean and --image-std" if self.image_mean else "--augment and --image-size"
+            )
+            raise UserError(f"{flags} don't reach into {self.data}: transform the data there")
 
 
 def with_code_beside(values: Mapping[str, Any], file: Path) -> dict[str, Any]:

@@ -55,6 +55,7 @@ class Shape(BaseModel):
 class _Record(Shape):
     id: str
     data_sha256: str
+    data: Row | None = None
     threads: PositiveInt
     settings: StoredSettings
 

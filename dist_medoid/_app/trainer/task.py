@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,10 +15,12 @@ from .. import user_code
 from ..data import Dataset, load_data
 from ..errors import UserCodeError, UserError, brief
 from .bad_device import layer_for
-from .batches import Batches
+from .batches import Batches, normalization
 from .faults import parse_fault
 from .loader import LoadedBatches, OwnData
 from .models import build_model, check_model_name
+from .samples import arguments_for, logits_of, part_of, with_labels
+from .sampling import Batch
 from .seeds import seed_everything
 from .settings import CODE_KEYS, Settings
 
@@ -37,32 +39,48 @@ class Task:
     def of(cls, settings: Settings, data: Data | None = None) -> "Task":
         """Imports the user's code, if there is any."""
         check_model_name(settings.model)
-        data = data or read_data(settings.data, settings.data_mirror, settings.image_size)
+        data = data or read_data(
+            settings.data, settings.data_mirror, settings.image_size, settings.collate
+        )
         check_batch_fits(settings, data)
         loss = user_code.load(settings.loss) if settings.loss else None
         if isinstance(loss, type):  # such as torch.nn:MSELoss
             loss = user_code.call(settings.loss or "")
-        if any(fault.strip().lower().startswith("labels") for fault in settings.fault):
+        flips = any(fault.strip().lower().startswith("labels") for fault in settings.fault)
+        if flips:
             _ = data.classes  # which some data does not have
         model = _build_model(settings, data)
         for spec in settings.fault:
             with suppress(ValueError):  # which is told once the chunks are known
                 layer_for(parse_fault(spec, chunks=1), model)
-        return cls(settings, data, model, loss)
+        task = cls(settings, data, model, loss)
+        if flips:
+            task._check_labels_are_used()
+        return task
 
     def batches(self, device: torch.device) -> Batches | LoadedBatches:
         if isinstance(self.data, OwnData):
             return LoadedBatches(self.data, self.settings, device)
         return Batches(self.data, self.settings, device)
 
-    def outputs(self, model: nn.Module, inputs: Any) -> Any:
+    def outputs(self, wrapped: nn.Module, batch: Batch) -> Any:
+        args, kwargs = arguments_for(self.model, batch)
         with user_code.running(self._culprit()):
-            return model(inputs)
+            return wrapped(*args, **kwargs)
 
     def loss(self, outputs: Any, targets: Any) -> Tensor:
         """The mean over a batch."""
+        function = self.own_loss or cross_entropy
+        if self.own_loss is None and isinstance(own := part_of(outputs, "loss"), Tensor):
+            return own.mean()
+        if self.own_loss is None and targets is None:
+            raise UserCodeError(
+                f"{self.settings.model} returns no loss, and the batches of {self.settings.data} "
+                "have no `labels`: add those, or give a --loss"
+            )
+        is_torchs = getattr(function, "__module__", "").startswith("torch.")
         with user_code.running(self.settings.loss or self._culprit()):
-            loss = (self.own_loss or cross_entropy)(outputs, targets)
+            loss = function(logits_of(outputs) if is_torchs else outputs, targets)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             kind = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise UserCodeError(
@@ -70,19 +88,42 @@ class Task:
             )
         return loss.reshape(())
 
-    def try_out(self) -> None:
-        """Two samples through the user's code, so that a slip fails once and not in every run."""
+    def try_out(self, change: Callable[[Tensor], Tensor] = lambda labels: labels) -> bool:
+        """Two samples through the user's code, so that a slip fails once and not in every run.
+
+        Returns whether they went through.
+        """
         settings = self.settings
         if not any(user_code.is_reference(getattr(settings, key) or "") for key in CODE_KEYS):
-            return
+            return False
         cpu = torch.device("cpu")
-        ((inputs, targets),) = self.batches(cpu).read("train", [torch.tensor([0, 1])])
+        (batch,) = self.batches(cpu).read("train", [torch.tensor([0, 1])])
+        batch = with_labels(batch, change)
         try:
             with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=settings.bf16):
-                self.loss(self.outputs(self.model.to(cpu), inputs), targets)
+                self.loss(self.outputs(self.model.to(cpu), batch), batch[1])
         except UserCodeError as error:
             if settings.device == "cpu" or not re.search(_NEEDS_A_GPU, brief(error), re.IGNORECASE):
                 raise
+            return False
+        return True
+
+    def _check_labels_are_used(self) -> None:
+        uses: list[object] = []
+
+        class Watched(Tensor):
+            @classmethod
+            def __torch_function__(cls, *call: Any, **options: Any) -> Any:
+                uses.append(call[0])
+                return super().__torch_function__(*call, **options)
+
+        # On a copy, since a forward may change the model's buffers.
+        twin = replace(self, model=_build_model(self.settings, self.data))
+        if twin.try_out(lambda labels: labels.as_subclass(Watched)) and not uses:
+            raise UserError(
+                "the labels fault would do nothing, since the loss never uses the targets of "
+                f"{self.settings.data}: make its labels the targets, or the input's `labels`"
+            )
 
     def _culprit(self) -> str:
         """A built-in model fails only on data that does not suit it."""
@@ -90,12 +131,28 @@ class Task:
         return settings.model if user_code.is_reference(settings.model) else settings.data
 
 
-def read_data(data: str, mirror: str | None, image_size: int | None) -> Data:
-    return OwnData(data) if user_code.is_reference(data) else load_data(data, mirror, image_size)
+def read_data(data: str, mirror: str | None, image_size: int | None, collate: str | None) -> Data:
+    is_own = user_code.is_reference(data)
+    return OwnData(data, collate) if is_own else load_data(data, mirror, image_size)
+
+
+def describe_data(settings: Settings, data: Data) -> dict[str, Any]:
+    """What it takes to use the trained model."""
+    found: dict[str, Any] = {"classes": list(data.class_names) or None}
+    if isinstance(data, OwnData):
+        return found
+    mean, std = ([round(v, 7) for v in values.tolist()] for values in normalization(data, settings))
+    return found | {
+        "image_size": [*data.train_images.shape[1:3]],
+        "image_mean": mean,
+        "image_std": std,
+    }
 
 
 def check_batch_fits(settings: Settings, data: Data) -> None:
     samples = data.sizes["train"] if isinstance(data, OwnData) else len(data.train_labels)
+    if settings.image_mean and not isinstance(data, OwnData):
+        normalization(data, settings)  # which has a value for each channel
     if (settings.train_samples or 0) > samples:
         raise UserError(f"train_samples is more than the {samples} in {settings.data}")
     if settings.batch_size > (samples := settings.train_samples or samples):
@@ -107,6 +164,7 @@ def check_batch_fits(settings: Settings, data: Data) -> None:
 
 def count_correct(outputs: Any, targets: Any) -> Tensor | None:
     """None unless each sample has one class, and a score for each of several."""
+    outputs = logits_of(outputs)
     if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor)):
         return None
     has_classes = outputs.ndim == 2 and outputs.shape[1] > 1 and not targets.is_floating_point()
@@ -135,7 +193,11 @@ def _build_model(settings: Settings, data: Data) -> nn.Module:
         raise UserError(f"{settings.model} must return an nn.Module, not {type(model).__name__}")
     if any(map(is_lazy, model.parameters())):
         with user_code.running(settings.model), torch.no_grad():
-            model.cpu().eval()(inputs if isinstance(data, OwnData) else torch.zeros(inputs.shape))
+            batch = (
+                data.example() if isinstance(data, OwnData) else (torch.zeros(inputs.shape), None)
+            )
+            args, kwargs = arguments_for(model, batch)
+            model.cpu().eval()(*args, **kwargs)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise UserError(f"{settings.model} returned a model with nothing to train")
     return model.train()

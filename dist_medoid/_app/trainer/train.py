@@ -28,7 +28,7 @@ from .recorder import Recorder, describe_health
 from .settings import Settings
 from .signals import StopRequest
 from .stored import VERDICT
-from .task import Task, check_batch_fits, read_data
+from .task import Task, check_batch_fits, describe_data, read_data
 from .tracking import Tracker
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ def check_before_launch(runs: Sequence[Settings]) -> list[str]:
     """
     read, built, notes = cache(read_data), set(), dict[str, None]()
     for settings in runs:
-        data = read(settings.data, settings.data_mirror, settings.image_size)
+        data = read(settings.data, settings.data_mirror, settings.image_size, settings.collate)
         check_batch_fits(settings, data)
         if (parts := (id(data), settings.model, settings.loss, settings.fault)) not in built:
             Task.of(settings, data).try_out()
@@ -124,8 +124,9 @@ class _Run:
         self._tested: dict[int, tuple[float, float | None]] = {}
         self.recorder = Recorder(ranks, progress["counts"])
         self.started = time.monotonic() - progress["seconds"]
+        about = {"data_sha256": task.data.sha256, "data": describe_data(settings, task.data)}
         run_id = ranks.on_first(
-            partial(self.folder.begin, settings, task.data.sha256, threads, self.step)
+            partial(self.folder.begin, settings, about | {"threads": threads}, self.step)
         )
         log.info(
             "%s %s: %s on %s, %s over %d chunks, %d %s rank(s)",

@@ -1,0 +1,58 @@
+"""The tour's code, the demo, and the links between the pages."""
+
+import io
+import os
+import re
+import runpy
+from contextlib import redirect_stdout
+
+import pytest
+
+from helpers import ROOT, cli
+from ranks import on_ranks
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
+
+
+def output_of(_rank, script, folder):
+    os.chdir(folder)
+    os.environ["DIST_MEDOID_HOST"] = "my-host"
+    with redirect_stdout(printed := io.StringIO()):
+        runpy.run_path(str(script), run_name="__main__")
+    return printed.getvalue()
+
+
+def test_the_tour_prints_what_it_says(tmp_path, capsys):
+    tour, script = ROOT / "docs/tour.md", tmp_path / "tour.py"
+    script.write_text("".join(blocks(tour, "python")))
+    printed, *_ = on_ranks(output_of, 4, script, tmp_path, backend=None)
+    capsys.readouterr()
+    assert cli("incidents", tmp_path / "runs/tour", "--html") == 0
+    printed += capsys.readouterr().out
+    promised = [block.strip() for block in blocks(tour, "text")]
+    assert (len(promised), [line for line in promised if line not in printed]) == (3, []), printed
+
+
+def test_the_demo_shows_the_whole_story(tmp_path):
+    printed, *_ = on_ranks(output_of, 4, ROOT / "train/demo.py", tmp_path, backend=None)
+    healthy, broken, junk, device = printed.strip().split("\n\n")
+    assert healthy.endswith("bit for bit: True.\n  Incidents: 0."), printed
+    stock, medoid, guard = map(int, re.findall(r"(\d+)%", broken))
+    assert (stock < 30, medoid > 80, guard > 80) == (True, True, True), printed
+    found = re.findall(r"step (\d+): rank (\d).*the data, row (\d+)\.", junk)
+    assert found == [("40", "1", "8"), ("85", "2", "21")], printed
+    assert re.findall(r"step (\d+): rank (\d).*the device", device) == [("75", "3")], printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        headings = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else [""]
+        anchors = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+        assert anchor in anchors, f"{path}#{anchor}"

@@ -1,0 +1,68 @@
+"""Fine-tune MiniLM to sort text into classes, with `guard`, audits and incidents.
+
+TEXTS names a folder with train.csv and test.csv, each with the columns `text` and `category`, as
+Banking77 has them. MODEL may name another Hugging Face encoder. Under the Hugging Face Trainer:
+
+    TEXTS=banking77 torchrun --nproc-per-node 4 train/fine_tune.py
+
+Under our own trainer:
+
+    TEXTS=banking77 dist-medoid train --config train/fine_tune.toml --ranks 4
+"""
+
+import csv
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import transformers
+
+from dist_medoid.integrations.transformers import MedoidCallback
+
+MODEL = os.environ.get("MODEL", "sentence-transformers/all-MiniLM-L6-v2")
+load_tokenizer = cache(transformers.AutoTokenizer.from_pretrained)
+
+
+class Texts(list[dict[str, Any]]):
+    classes: list[str]
+
+
+@cache
+def data() -> tuple[Texts, Texts]:
+    train, test = Texts(), Texts()
+    for split, rows in {"train": train, "test": test}.items():
+        with Path(os.environ["TEXTS"], f"{split}.csv").open(encoding="utf-8", newline="") as file:
+            rows += csv.DictReader(file)
+    train.classes = sorted({row["category"] for row in train})
+    return train, test
+
+
+def model() -> Any:
+    kind = transformers.AutoModelForSequenceClassification
+    return kind.from_pretrained(MODEL, num_labels=len(data()[0].classes))
+
+
+def collate(rows: list[dict[str, Any]]) -> Any:
+    texts = [row["text"] for row in rows]
+    batch = load_tokenizer(MODEL)(texts, padding=True, truncation=True, max_length=64)
+    batch["labels"] = [data()[0].classes.index(row["category"]) for row in rows]
+    return batch.convert_to_tensors("pt")
+
+
+def main() -> None:
+    defaults = {"output_dir": "runs/fine-tune", "learning_rate": 2e-4, "logging_steps": 50}
+    parser = transformers.HfArgumentParser([transformers.TrainingArguments])  # type: ignore[list-item]
+    parser.set_defaults(**defaults, remove_unused_columns=False)
+    (arguments,) = parser.parse_args_into_dataclasses()
+    trainer = transformers.Trainer(model(), arguments, collate, *data())
+    incidents = Path(arguments.output_dir, "incidents")
+    trainer.add_callback(
+        MedoidCallback(trainer, rule="guard", audit_every=200, incidents=incidents)
+    )
+    trainer.train()
+    trainer.evaluate()
+
+
+if __name__ == "__main__":
+    main()

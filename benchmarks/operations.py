@@ -64,10 +64,10 @@ class Counter(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
     def switched(self, method: Callable[..., Any], to: bool) -> Callable[..., Any]:
-        def run(*arguments: Any) -> Any:
+        def run(*arguments: Any, **options: Any) -> Any:
             before, self.is_on = self.is_on, to
             try:
-                return method(*arguments)
+                return method(*arguments, **options)
             finally:
                 self.is_on = before
 

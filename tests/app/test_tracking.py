@@ -25,7 +25,8 @@ def test_a_run_is_tracked_by_rank_0_and_holds_no_credential(tmp_path, monkeypatc
     records = read_records(tmp_path)
     config = as_dict(of_kind(records, "run")[0].config.update)
     assert (config["rule"], config["clip"], config["chunks"]) == ("medoid", 0.1, 3)
-    history = [as_dict(record.item) for record in of_kind(records, "history")]
+    *history, table = (as_dict(record.item) for record in of_kind(records, "history"))
+    assert table["incidents.nrows"] == 5  # three, their repeats, and the suspect
     for theirs, ours in zip(history, metrics(tmp_path), strict=True):
         assert all(theirs[key] == ours[key] for key in ("step", "loss", "selected", "clip_rate"))
         assert (theirs["scores/0"], theirs["rejected/1"]) == (ours["scores"][0], 1)

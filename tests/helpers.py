@@ -1,17 +1,20 @@
 """Driving the command line, and reading what it wrote."""
 
+import io
 import json
 import os
+import runpy
 import subprocess
 import sys
 import time
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import psutil
 
 from dist_medoid._app.cli import main
 
-from ranks import exit_codes, started
+from ranks import exit_codes, on_ranks, started
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -37,6 +40,21 @@ def shell(program, *arguments, code=0, **options):
     )
     assert result.returncode == code, result.stdout + result.stderr
     return result
+
+
+def output_of(script, ranks, folder, *arguments):
+    """What a script's first rank prints. This is torchrun without the wait for its imports."""
+    return on_ranks(_run_script, ranks, script, folder, arguments, backend=None)[0]
+
+
+def _run_script(_rank, script, folder, arguments):
+    os.chdir(folder)
+    os.environ.update(CUDA_VISIBLE_DEVICES="", TORCHELASTIC_RUN_ID="test", GROUP_RANK="0")
+    sys.path.insert(0, str(script.parent))
+    sys.argv = [str(script), *map(str, arguments)]
+    with redirect_stdout(printed := io.StringIO()):
+        runpy.run_path(str(script), run_name="__main__")
+    return printed.getvalue()
 
 
 def training(out, *flags, ranks=1):

@@ -1,15 +1,10 @@
 """The tour's code, the demo, and the links between the pages."""
 
-import io
-import os
 import re
-import runpy
-from contextlib import redirect_stdout
 
 import pytest
 
-from helpers import ROOT, cli
-from ranks import on_ranks
+from helpers import ROOT, cli, output_of
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -18,18 +13,11 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
 
 
-def output_of(_rank, script, folder):
-    os.chdir(folder)
-    os.environ["DIST_MEDOID_HOST"] = "my-host"
-    with redirect_stdout(printed := io.StringIO()):
-        runpy.run_path(str(script), run_name="__main__")
-    return printed.getvalue()
-
-
-def test_the_tour_prints_what_it_says(tmp_path, capsys):
+def test_the_tour_prints_what_it_says(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("DIST_MEDOID_HOST", "my-host")
     tour, script = ROOT / "docs/tour.md", tmp_path / "tour.py"
     script.write_text("".join(blocks(tour, "python")))
-    printed, *_ = on_ranks(output_of, 4, script, tmp_path, backend=None)
+    printed = output_of(script, 4, tmp_path)
     capsys.readouterr()
     assert cli("incidents", tmp_path / "runs/tour", "--html") == 0
     printed += capsys.readouterr().out
@@ -38,7 +26,7 @@ def test_the_tour_prints_what_it_says(tmp_path, capsys):
 
 
 def test_the_demo_shows_the_whole_story(tmp_path):
-    printed, *_ = on_ranks(output_of, 4, ROOT / "train/demo.py", tmp_path, backend=None)
+    printed = output_of(ROOT / "train/demo.py", 4, tmp_path)
     healthy, broken, junk, device = printed.strip().split("\n\n")
     assert healthy.endswith("bit for bit: True.\n  Incidents: 0."), printed
     stock, medoid, guard = map(int, re.findall(r"(\d+)%", broken))

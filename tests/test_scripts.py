@@ -1,39 +1,37 @@
 """The scripts in train/ and launch/, run as their docstrings say."""
 
 import math
-import os
 import re
 
 import pytest
 
-from helpers import QUICK, ROOT, shell, summary, train
+from helpers import QUICK, ROOT, output_of, shell, summary, train
 
 
-def torchrun(ranks, script, *arguments, **options):
-    on_cpus = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
-    launch = ["--standalone", f"--nproc-per-node={ranks}", ROOT / "train" / script]
-    return shell("torchrun", *launch, *arguments, env=on_cpus, **options).stdout
+def example(ranks, script, *arguments, cwd=ROOT):
+    return output_of(ROOT / "train" / script, ranks, cwd, *arguments)
 
 
 @pytest.mark.parametrize("script", ["ddp.py", "lightning_digits.py"])
 def test_it_learns_despite_its_broken_rank(script, tmp_path):
-    assert float(re.search(r"accuracy ([\d.]+)%", torchrun(3, script, cwd=tmp_path))[1]) > 80
+    assert float(re.search(r"accuracy ([\d.]+)%", example(3, script, cwd=tmp_path))[1]) > 80
 
 
 def test_the_language_model():
-    printed = torchrun(3, "language_model.py", ROOT / "LICENSE", "--steps=5", "--seeds=1")
+    printed = example(3, "language_model.py", ROOT / "LICENSE", "--steps=5", "--seeds=1")
     losses = list(map(float, re.findall(r"loss ([\d.]+)", printed)))
     assert len(losses) == 12
     assert max(losses) < math.log(256)
 
 
 def test_the_sharded_language_model_learns_despite_its_broken_rank():
-    printed = torchrun(3, "language_model_fsdp.py", ROOT / "LICENSE", 20)
+    printed = example(3, "language_model_fsdp.py", ROOT / "LICENSE", 20)
     assert float(re.search(r"loss ([\d.]+)", printed)[1]) < 4  # from 5.5
 
 
 def test_cifar10_takes_the_trainers_flags(tmp_path):
-    torchrun(2, "cifar10.py", *QUICK, "--data=digits", "--steps=2", f"--out={tmp_path}")
+    launch = ["--standalone", "--nproc-per-node=2", ROOT / "train/cifar10.py"]
+    shell("torchrun", *launch, *QUICK, "--data=digits", "--steps=2", f"--out={tmp_path}")
     assert (summary(tmp_path)["steps"], summary(tmp_path)["ranks"]) == (2, 2)
     assert '"resnet18"' in (tmp_path / "settings.json").read_text()
 
@@ -55,6 +53,6 @@ def test_the_fine_tune_under_both_trainers(tmp_path, monkeypatch):
     monkeypatch.setenv("MODEL", str(tmp_path))
     monkeypatch.setenv("TEXTS", str(tmp_path))
     quick = ["--use_cpu", "--max_steps=2", "--logging_steps=1"]
-    assert "dist_medoid/gain_max" in torchrun(2, "fine_tune.py", *quick, cwd=tmp_path)
+    assert "dist_medoid/gain_max" in example(2, "fine_tune.py", *quick, cwd=tmp_path)
     config = f"--config={ROOT}/train/fine_tune.toml"
     assert train(tmp_path / "ours", config, "--steps=40", "--lr=0.02")["test_accuracy"] == 1

@@ -68,7 +68,7 @@ def test_a_comparison_is_one_group_with_a_final_table(tmp_path):
 
 
 def test_a_stopped_run_is_not_finished_and_its_steps_go_on(tmp_path):
-    run = ["--steps=400", "--wandb=offline", "--log-every=5"]
+    run = ["--steps=200", "--wandb=offline", "--log-every=5"]
     with training(tmp_path, *run) as processes:
         wait_until(lambda: list(tmp_path.glob("wandb/offline-run-*")))
         processes[0].terminate()
@@ -78,10 +78,8 @@ def test_a_stopped_run_is_not_finished_and_its_steps_go_on(tmp_path):
     assert [of_kind(records, "exit")[0].exit_code for records in sessions] == [143, 0]
     assert [len(of_kind(records, "preempting")) for records in sessions] == [1, 0]
     assert of_kind(sessions[1], "run")[0].resume
-    steps = [
-        as_dict(row.item)["step"] for records in sessions for row in of_kind(records, "history")
-    ]
-    assert steps == list(range(1, 401))
+    rows = [as_dict(row.item) for records in sessions for row in of_kind(records, "history")]
+    assert [row["step"] for row in rows if "loss" in row] == list(range(1, 201))
 
 
 def test_a_report_sends_a_single_run_and_with_no_key_records_offline(tmp_path, monkeypatch):

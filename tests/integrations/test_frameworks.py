@@ -88,9 +88,8 @@ def rejects_and_resumes(rank, name, folder):
 def convicts_only_the_bad_device(name, folder):
     options = {"audit_every": 2, "on_drift": "raise", "on_suspect": "ignore"}
     _, handle = SCRIPTS[name](Job(folder, "guard", 9, model=Wearing, options=options))
-    (incident,) = handle.incidents
-    assert (incident.step, incident.kind, incident.rank) == (4, "audit", 1), name
-    assert incident.layer.endswith("table"), name
+    found = [(i.step, i.kind, i.rank, i.layer[-5:]) for i in handle.incidents]
+    assert found == [(step, "audit", 1, "table") for step in (4, 6, 8)], (name, found)
 
 
 def lightning_details(rank, folder):

@@ -120,6 +120,14 @@ def junk_on_a_slightly_wrong_device():
     return job.run(BAD_STEP + 1).handle.incidents
 
 
+def junk_beside_a_rank_with_hooks():
+    job = Job(spoil=at(1, wild_labels)).start(audit_every=1000)
+    if dist.get_rank() == 0:  # as a logger's are, which add operations and change no value
+        job.net.blocks[0].register_full_backward_hook(lambda *_: None)
+        job.net.stem.register_forward_hook(lambda _layer, _inputs, output: output.clone())
+    return job.run(BAD_STEP + 1).handle.incidents
+
+
 def a_flood():
     def spoil(step, chunk, x, y):
         if chunk == step % 4 and step > 3:
@@ -158,6 +166,7 @@ def everything(_rank):
         results[str(fault)] = device_fault(*fault), device_fault(*fault, lasts=False)
     return results | {
         "both": junk_on_a_slightly_wrong_device(),
+        "hooks": junk_beside_a_rank_with_hooks(),
         "flood": a_flood(),
         "suspect": a_suspect(),
     }
@@ -218,6 +227,10 @@ def test_a_lasting_fault_is_the_device_and_a_passing_one_is_unknown(ranks, fault
 def test_junk_on_a_slightly_wrong_device_is_both(ranks):
     found = [(i.kind, i.rank, i.cause, i.rows) for i in ranks[0]["both"]]
     assert found == [("limited", 1, "data", (2, 9)), ("audit", 1, "device", ())]
+
+
+def test_a_rank_with_hooks_of_its_own_is_not_blamed(ranks):
+    assert [(i.rank, i.cause, i.rows) for i in ranks[0]["hooks"]] == [(1, "data", (2, 9))]
 
 
 def test_a_flood_gets_few_replays_and_few_lines(ranks):

@@ -63,9 +63,11 @@ class Comparison:
         self.floor = max(trace.floor for trace in traces)
         self._sketches = np.stack([self._aligned(trace) for trace in traces])
         self._scales = _scales(self.probes, self._sketches)
-        some = self._sketches[:: -(-len(traces) // _MOST_CANDIDATES)]
+        usual = self._sketches[[trace.probes == self.probes for trace in traces]]
+        some = usual[:: -(-len(usual) // _MOST_CANDIDATES)]
         medoid = min(some, key=lambda one: np.minimum(self._gaps(some, one), 1).sum())
-        self.gaps = self._gaps(self._sketches, medoid)  # (ranks, probes)
+        comparable = np.stack([self._comparable(trace) for trace in traces])
+        self.gaps = np.where(comparable, self._gaps(self._sketches, medoid), 0)  # (ranks, probes)
         self.spread: Floats = np.sort(self.gaps, axis=0)[len(traces) // 2]  # holds a majority
 
     def odd(self, floor_share: float = 1) -> dict[int, dict[Probe, float]]:
@@ -79,6 +81,13 @@ class Comparison:
     def changes(self, again: Sequence[Trace]) -> Floats:
         """How far each rank is from its own other replay."""
         return self._gaps(self._sketches, np.stack([self._aligned(trace) for trace in again]))
+
+    def _comparable(self, trace: Trace) -> list[bool]:
+        """Not where it ran other operations, as for a hook of its own. No device causes that."""
+        if trace.probes == self.probes:
+            return [True] * len(self.probes)
+        usual, own = (Counter(probe[:2] for probe in some) for some in (self.probes, trace.probes))
+        return [own[probe[:2]] == usual[probe[:2]] for probe in self.probes]
 
     def _aligned(self, trace: Trace) -> Floats:
         if trace.probes == self.probes:

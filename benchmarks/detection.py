@@ -106,13 +106,13 @@ def count_alarms(
 
 def alike(arguments: argparse.Namespace) -> None:
     data = load_data(arguments.source)
-    for rule, specs, steps in [
-        ("guard", [], 5000),
-        ("guard-strict", ["spike:rate=0.1"], 2000),
-        ("guard-strict", ["noise:scale=3"], 2000),
+    for rule, specs in [
+        ("guard", []),
+        ("guard-strict", ["spike:rate=0.1"]),
+        ("guard-strict", ["noise:scale=3"]),
     ]:
         learner = learner_for(data, rule, 0, *specs)
-        count_alarms(f"{rule}, {' '.join(specs) or 'clean'}", learner.step, learner.handle, steps)
+        count_alarms(f"{rule}, {' '.join(specs) or 'clean'}", learner.step, learner.handle, 2000)
 
 
 def text(arguments: argparse.Namespace) -> None:
@@ -129,7 +129,7 @@ def text(arguments: argparse.Namespace) -> None:
             script["window_loss"](model, batch).backward()
         optimizer.step()
 
-    count_alarms(f"{arguments.rule}, language model", step, handle, 5000)
+    count_alarms(f"{arguments.rule}, language model", step, handle, 2000)
 
 
 def simulated(arguments: argparse.Namespace) -> None:

@@ -87,14 +87,14 @@ def devices(start: Start, count: int, cases: int | None = None) -> None:
         for seed in range(count):
             rank, layer = draw.randrange(dist.get_world_size()), draw.choice(job.layers())
             where = f"rank={rank},layer={layer},during={('forward', 'backward')[seed % 2]}"
-            first, found = job.handle.steps, []
+            first, before, found = job.handle.steps, audits_of(job).count, []
             with trial(job, f"device:{where},error={error},rate={rate}", seed):
-                while not found and job.handle.steps - first < PATIENCE:
+                while not found and audits_of(job).count - before < PATIENCE:
                     job.step()
                     found = [
                         i for i in job.handle.incidents if i.kind == "audit" and i.step >= first
                     ]
-            delays.append(str(job.handle.steps - first) if found else "missed")
+            delays.append(str(audits_of(job).count - before) if found else "missed")
             right += any(incident.layer == layer for incident in found)
             wrong += any(incident.rank != rank for incident in found)
         precision = "bfloat16" if bf16 else "float32"

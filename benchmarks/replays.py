@@ -19,6 +19,7 @@ from harness import print_row, process_group
 from replay_jobs import JOBS, Job, wild_inputs
 from torch import Tensor
 
+from dist_medoid import Incident
 from dist_medoid._app.trainer.bad_device import BadDevice
 from dist_medoid._app.trainer.faults import parse_fault
 from dist_medoid._step.options import own_place
@@ -87,7 +88,7 @@ def devices(start: Start, count: int, cases: int | None = None) -> None:
         for seed in range(count):
             rank, layer = draw.randrange(dist.get_world_size()), draw.choice(job.layers())
             where = f"rank={rank},layer={layer},during={('forward', 'backward')[seed % 2]}"
-            first, before, found = job.handle.steps, audits_of(job).count, []
+            first, before, found = job.handle.steps, audits_of(job).count, list[Incident]()
             with trial(job, f"device:{where},error={error},rate={rate}", seed):
                 while not found and audits_of(job).count - before < PATIENCE:
                     job.step()

@@ -208,7 +208,7 @@ class Learner:
         if self._settings.fsdp:
             wrapped.set_requires_gradient_sync(reduces)
         is_ddp = isinstance(wrapped, DistributedDataParallel)
-        return wrapped.no_sync() if is_ddp and not reduces else nullcontext()  # type: ignore[no-any-return]
+        return wrapped.no_sync() if is_ddp and not reduces else nullcontext()
 
     def _backward(
         self, batch: Batch, faults: AbstractContextManager[object], share: float = 1

@@ -32,7 +32,9 @@ class Texts(list[dict[str, Any]]):
 def data() -> tuple[Texts, Texts]:
     train, test = Texts(), Texts()
     for split, rows in {"train": train, "test": test}.items():
-        with Path(os.environ["TEXTS"], f"{split}.csv").open(encoding="utf-8", newline="") as file:
+        with Path(os.environ["TEXTS"], f"{split}.csv").open(
+            encoding="utf-8-sig", newline=""
+        ) as file:
             rows += csv.DictReader(file)
     train.classes = sorted({row["category"] for row in train})
     return train, test

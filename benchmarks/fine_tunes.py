@@ -29,6 +29,7 @@ from dist_medoid.integrations.transformers import MedoidCallback
 Batch = dict[str, Tensor]
 Spoil = Callable[[Batch, random.Random], None]
 JUNK_RATE, TOKENS = 0.1, 48
+DISTILGPT2, MINILM = "distilbert/distilgpt2", "sentence-transformers/all-MiniLM-L6-v2"
 BFLOAT16 = torch.cuda.is_available() or torch.cpu._is_avx512_bf16_supported()
 
 
@@ -51,18 +52,27 @@ def top_layers(model: Any, *trained: torch.nn.Module) -> Any:
     return model
 
 
+def read_gsm8k(folder: Path, split: str, tokenizer: Any) -> list[list[int]]:
+    problems = map(json.loads, (folder / f"{split}.jsonl").read_text().splitlines())
+    rows = tokenizer([f"{p['question']}\n{p['answer']}" for p in problems])["input_ids"]
+    return [row[:TOKENS] for row in rows if len(row) >= TOKENS]
+
+
+def read_banking77(folder: Path) -> tuple[list[dict[str, str]], list[dict[str, str]], list[str]]:
+    """The training queries, the test queries and the intents."""
+    train, test = (
+        list(csv.DictReader((folder / f"{split}.csv").read_text().splitlines(keepends=True)))
+        for split in ("train", "test")
+    )
+    return train, test, sorted({row["category"] for row in train})
+
+
 def gsm8k(folder: Path) -> FineTune:
     """distilgpt2's loss on the first tokens of 100 test problems."""
-    name = "distilbert/distilgpt2"
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-
-    def read(split: str) -> list[list[int]]:
-        problems = map(json.loads, (folder / f"{split}.jsonl").read_text().splitlines())
-        rows = tokenizer([f"{p['question']}\n{p['answer']}" for p in problems])["input_ids"]
-        return [row[:TOKENS] for row in rows if len(row) >= TOKENS]
+    tokenizer = transformers.AutoTokenizer.from_pretrained(DISTILGPT2)
 
     def build() -> Any:
-        model: Any = transformers.AutoModelForCausalLM.from_pretrained(name, use_cache=False)
+        model: Any = transformers.AutoModelForCausalLM.from_pretrained(DISTILGPT2, use_cache=False)
         return top_layers(model, model.transformer.h[-2:])
 
     def collate(rows: list[Any]) -> Batch:
@@ -71,24 +81,19 @@ def gsm8k(folder: Path) -> FineTune:
     def score(model: Any) -> float:
         return statistics.fmean(model(x, labels=x).loss for x in test.to(model.device).split(4))
 
-    test = torch.tensor(read("test")[:100])
+    test = torch.tensor(read_gsm8k(folder, "test", tokenizer)[:100])
     settings = {"max_steps": 60, "per_device_train_batch_size": 4, "learning_rate": 3e-4}
-    return FineTune(build, read("train"), collate, score, settings)
+    return FineTune(build, read_gsm8k(folder, "train", tokenizer), collate, score, settings)
 
 
 def banking77(folder: Path) -> FineTune:
     """MiniLM's accuracy, in percent, on every third test query."""
-    name = "sentence-transformers/all-MiniLM-L6-v2"
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-    train, test = (
-        list(csv.DictReader((folder / f"{split}.csv").read_text().splitlines(keepends=True)))
-        for split in ("train", "test")
-    )
-    intents = sorted({row["category"] for row in train})
+    tokenizer = transformers.AutoTokenizer.from_pretrained(MINILM)
+    train, test, intents = read_banking77(folder)
 
     def build() -> Any:
         kind = transformers.AutoModelForSequenceClassification
-        model = kind.from_pretrained(name, num_labels=len(intents))
+        model = kind.from_pretrained(MINILM, num_labels=len(intents))
         return top_layers(model, model.bert.encoder.layer[-2:], model.bert.pooler, model.classifier)
 
     def collate(rows: list[Any]) -> Batch:

@@ -82,7 +82,7 @@ def steps(device: torch.device, rounds: int = 31) -> Rows:
 
 
 def resnet(device: torch.device) -> Rows:
-    images = torch.randn(64, 3, 32, 32, device=device)
+    images = torch.randn(16, 3, 32, 32, device=device)
     rivals = {
         set_up or "stock": ddp_step(build_model("resnet18", 3, 10), images, set_up)
         for set_up in (None, "auto", *GUARDS)

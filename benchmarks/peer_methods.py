@@ -117,3 +117,9 @@ METHODS: dict[str, Callable[[nn.Module, float], Method]] = {
         for rule in ("medoid", "guard", "guard-strict", "centered-clipping")
     },
 }
+# As under the Hugging Face Trainer, which clips at 1 whatever the rule.
+FINE_TUNE_METHODS: dict[str, Callable[[nn.Module, float], Method]] = {
+    "fixed clip": FixedClip,
+    "ZClip": WithZClip,
+    **{rule: partial(FixedClip, rule=rule) for rule in ("medoid", "guard")},
+}

@@ -2,6 +2,7 @@
 
 pip install zclip pytorch-optimizer byzfl
 python benchmarks/peers.py cifar10 CIFAR10 | text TEXT_FILE | awkward
+python benchmarks/peers.py banking77 FOLDER | rare-intents FOLDER | gsm8k FOLDER
 
 Each result is kept in --out as it comes, so a second call runs only what is missing.
 """
@@ -15,10 +16,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import pretrained_jobs
 import torch
 from harness import mean_and_spread, print_row
 from healthy_jobs import JOBS, Job
-from peer_methods import CHUNKS, METHODS
+from peer_methods import CHUNKS, FINE_TUNE_METHODS, METHODS, Method
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
@@ -29,6 +31,11 @@ from dist_medoid._app.trainer.models import build_model
 
 LANGUAGE_MODEL = runpy.run_path(str(Path(__file__).parents[1] / "train" / "language_model.py"))
 LEARNING_RATE = 3e-3
+FINE_TUNES: dict[str, tuple[Callable[[Path], pretrained_jobs.Build], str]] = {
+    "banking77": (pretrained_jobs.banking77, ".1f"),
+    "rare-intents": (partial(pretrained_jobs.banking77, rare=True), ".1f"),
+    "gsm8k": (pretrained_jobs.gsm8k, ".3f"),
+}
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,15 @@ def columns(job: str, source: str) -> dict[str, Column]:
     """The `cpu` preset's gradient faults, and then the job's own kind of bad data."""
     if job == "awkward":
         return {name: Column(build, style) for name, (build, style) in JOBS.items()}
+    faults = {c.name: c.settings.get("fault", ()) for c in load_comparison("cpu").conditions}
+    if job in FINE_TUNES:
+        load, style = FINE_TUNES[job]
+        tune = load(Path(source))
+        return {
+            "clean": Column(tune, style),
+            "junk rows": Column(partial(tune, junk_rate=0.1), style),
+            **{name: Column(tune, style, faults[name]) for name in ("spikes", "scaled")},
+        }
     if job == "cifar10":
         build, style = partial(cifar10, load_data(source, image_size=16)), ".1f"
         bad_data = {"flipped labels": Column(partial(build, flipped=True), style)}
@@ -82,20 +98,24 @@ def columns(job: str, source: str) -> dict[str, Column]:
         build, style = partial(text, *LANGUAGE_MODEL["read_windows"](Path(source))), ".3f"
         bad_data = {"junk batches": Column(partial(build, junk_rate=0.1), style)}
     return {
-        condition.name: Column(build, style, condition.settings.get("fault", ()))
-        for condition in load_comparison("cpu").conditions
-        if condition.name != "flipped labels"
+        name: Column(build, style, specs)
+        for name, specs in faults.items()
+        if name != "flipped labels"
     } | bad_data
 
 
-def run(column: Column, name: str, seed: int) -> float:
+def run(column: Column, start: Callable[..., Method], seed: int, *, decays: bool) -> float:
     """The job's score, or NaN if it diverged. A seed gives every method the same batches."""
     torch.manual_seed(seed)
     job = column.build()
-    method = METHODS[name](job.model, job.learning_rate)
+    method = start(job.model, job.learning_rate)
     faults = [parse_fault(spec, CHUNKS) for spec in column.faults]
     injector = Injector(faults, method.parameters, classes=0, seed=seed)
     for step in range(1, job.steps + 1):
+        if decays:
+            method.optimizer.param_groups[0]["lr"] = job.learning_rate * (
+                1 - (step - 1) / job.steps
+            )
         for (chunk,) in method.handle.split(torch.arange(CHUNKS)):
             with injector.inject(step, int(chunk), labels=chunk):
                 job.loss(int(chunk)).backward()
@@ -109,14 +129,18 @@ def run(column: Column, name: str, seed: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", choices=["cifar10", "text", "awkward"])
-    parser.add_argument("source", nargs="?", default="", help="CIFAR-10's path, or a text file")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("job", choices=["cifar10", "text", "awkward", *FINE_TUNES])
+    parser.add_argument("source", nargs="?", default="", help="the path of the job's data")
+    parser.add_argument("--methods", nargs="+", choices=METHODS)
     parser.add_argument("--seeds", type=int, nargs="+", default=range(3))
     parser.add_argument("--out", type=Path, default=Path("runs/peers"))
     arguments = parser.parse_args()
     if (arguments.job == "awkward") == bool(arguments.source):
-        parser.error("cifar10 and text take a source, and awkward takes none")
+        parser.error("awkward takes no source, and every other job takes one")
+    is_fine_tune = arguments.job in FINE_TUNES
+    methods = FINE_TUNE_METHODS if is_fine_tune else METHODS
+    if strangers := set(arguments.methods or ()) - set(methods):
+        parser.error(f"{arguments.job} is not run with {', '.join(strangers)}")
     torch.set_num_threads(1)
     table = columns(arguments.job, arguments.source)
     path = arguments.out / f"{arguments.job}.json"
@@ -125,13 +149,13 @@ def main() -> None:
 
     def score(name: str, condition: str, seed: int) -> float:
         if (key := f"{arguments.source} / {name} / {condition} / {seed}") not in kept:
-            kept[key] = run(table[condition], name, seed)
+            kept[key] = run(table[condition], methods[name], seed, decays=is_fine_tune)
             path.write_text(json.dumps(kept, indent=0))
         return kept[key]
 
     print_row("Method", *table)
     print_row(*["---"] * (len(table) + 1))
-    for name in arguments.methods:
+    for name in arguments.methods or methods:
         cells = (
             mean_and_spread(
                 [score(name, condition, seed) for seed in arguments.seeds], column.style

@@ -26,8 +26,8 @@ GPUS_A_NODE = 8
 NVLINK, NETWORK, MEMORY = 200e9, 25e9, 1500e9  # bytes a second, for each GPU
 ARITHMETIC = 10e12  # float32 instructions a second
 LATENCY, LAUNCH = 10e-6, 8e-6  # seconds a hop, and an operation
-LAUNCHES_A_BUCKET = {"guard": 6, "exact": 8}
-LAUNCHES_A_STEP = {"guard": 40, "exact": 16}
+LAUNCHES_A_BUCKET = {"guard": 7, "exact": 6}
+LAUNCHES_A_STEP = {"guard": 45, "exact": 24}
 
 GRADIENT = PARAMETERS * VALUE_BYTES
 BUCKETS = GRADIENT / BUCKET_BYTES
@@ -59,8 +59,8 @@ def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
     all_to_all = max(across_nodes, GRADIENT / NVLINK) + hops
     sketching = READ + 16 * PARAMETERS / MEMORY
 
-    if method == "guard":  # one read for the norm, and two passes to weigh
-        hidden, exposed = hidden + parts * hops, 5 * READ + launches + 2 * hops
+    if method == "guard":  # one read for the norm, and a read and a write to weigh
+        hidden, exposed = hidden + parts * hops, 3 * READ + launches + 2 * hops
     elif method == "sharded" and fsdp:  # the result stays sharded, so nothing is passed round
         hidden, exposed = half_all_reduce + all_to_all, distances + launches + decision
     elif method == "sharded":  # passed round, and copied out of the aligned buffer

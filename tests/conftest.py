@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,13 @@ import pytest
 import torch
 
 pytest.register_assert_rewrite("helpers", "ranks")
+_PATHS = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # all is imported now; see startup/sitecustomize.py
+    gc.set_threshold(700)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -29,6 +29,7 @@ def test_the_sharded_language_model_learns_despite_its_broken_rank():
     assert float(re.search(r"loss ([\d.]+)", printed)[1]) < 4  # from 5.5
 
 
+@pytest.mark.slow
 def test_cifar10_takes_the_trainers_flags(tmp_path):
     launch = ["--standalone", "--nproc-per-node=2", ROOT / "train/cifar10.py"]
     shell("torchrun", *launch, *QUICK, "--data=digits", "--steps=2", f"--out={tmp_path}")

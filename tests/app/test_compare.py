@@ -62,6 +62,7 @@ def table(out):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_the_demo_preset_shows_the_mean_fail_and_our_rules_hold(tmp_path):
     (tmp_path / "train.py").write_text("raise SystemExit('a file of the user')")
     printed = shell("dist-medoid", "compare", "demo", cwd=tmp_path).stdout

@@ -82,6 +82,7 @@ def examined(rank, folder, fault):
         (2, "scale:chunk=1,factor=1.01", 1, r"^FAILED: rank 1 on .* off by 1.0e-02.*$"),
     ],
 )
+@pytest.mark.slow
 def test_under_the_users_launcher(tmp_path, ranks, fault, code, ending):
     assert on_ranks(examined, ranks, tmp_path, fault, backend=None) == [code] * ranks
     assert re.search(ending, (tmp_path / "doctor.txt").read_text().split("\n\n")[-1])

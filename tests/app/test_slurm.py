@@ -224,6 +224,7 @@ def test_a_job_that_release_1_queued_still_runs(cluster, tmp_path, monkeypatch):
     assert_ended_like(tmp_path / "queued", train(tmp_path / "here", "--steps=3"))
 
 
+@pytest.mark.slow
 def test_the_doctor_runs_on_every_node_and_status_shows_its_table(cluster, tmp_path, capsys):
     submit = [
         "submit",
@@ -399,7 +400,9 @@ def loss(outputs, targets):
 @pytest.mark.parametrize(
     ("template", "each", "warning"),
     [
-        ("multi-node", 1, "scontrol update JobId={} TimeLimit=2"),
+        pytest.param(
+            "multi-node", 1, "scontrol update JobId={} TimeLimit=2", marks=pytest.mark.slow
+        ),
         ("single-node", 2, "scancel --batch --signal=USR1 {}"),  # SLURM looks only every 30 s
     ],
 )

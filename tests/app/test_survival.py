@@ -165,6 +165,7 @@ def test_the_launcher_passes_on_ctrl_c_and_leaves_no_process_even_if_killed(tmp_
     assert len(set(wandb_ids(tmp_path))) == 1
 
 
+@pytest.mark.slow
 def test_torchrun_restarts_a_killed_rank(tmp_path, undisturbed):
     torchrun = [BIN / "torchrun", "--standalone", "--nproc-per-node=2", "--max-restarts=1"]
     with subprocess.Popen(
@@ -188,6 +189,7 @@ def test_a_frozen_rank_fails_the_others_within_the_timeout(tmp_path, exchange, f
     assert frozen == 0 or summary(tmp_path)["status"] == "failed"
 
 
+@pytest.mark.slow
 def test_the_launcher_ends_a_frozen_rank(tmp_path):
     arguments = [BIN / "dist-medoid", *command(tmp_path, "--ranks=2", "--timeout=5")]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as launcher:

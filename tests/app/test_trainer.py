@@ -157,5 +157,5 @@ def test_watching_trains_as_the_mean_does(tmp_path):
 
 
 def test_small_cnn_passes_35_percent_on_cifar10(tmp_path, cifar10):
-    assert cli("train", "--data", cifar10, "--steps=400", "--out", tmp_path) == 0
+    assert cli("train", "--data", cifar10, "--steps=400", "--threads=1", "--out", tmp_path) == 0
     assert summary(tmp_path)["test_accuracy"] > 0.35

@@ -22,7 +22,8 @@ pytestmark = pytest.mark.skipif(gpu.find_spec("triton") is None, reason="needs T
 
 def interpreted(function):
     """In a fresh process: Triton reads the setting when it is imported."""
-    environment = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
+    path = os.pathsep.join([str(ROOT / "tests"), os.environ["PYTHONPATH"]])
+    environment = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": path}
     return shell("python", __file__, function.__name__, env=environment).stdout.strip()
 
 

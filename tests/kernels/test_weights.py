@@ -72,7 +72,8 @@ def test_the_c_form():
 
 @needs_triton
 def test_the_triton_form_under_the_interpreter():
-    environment = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
+    path = os.pathsep.join([str(ROOT / "tests"), os.environ["PYTHONPATH"]])
+    environment = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": path}
     printed = shell("python", __file__, env=environment).stdout
     assert printed.split() == ["discarded", "limited", "whole", "True"]
 

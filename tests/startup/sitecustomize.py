@@ -1,0 +1,15 @@
+"""Run by each process that a test starts. Collecting garbage is a quarter of torch's import."""
+
+import gc
+import os
+
+USUAL = gc.get_threshold()
+
+
+def collect_only_new_objects():
+    gc.freeze()  # after a fork, a pass over the old ones would also copy their pages
+    gc.set_threshold(*USUAL)
+
+
+gc.set_threshold(100_000)
+os.register_at_fork(after_in_child=collect_only_new_objects)

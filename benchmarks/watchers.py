@@ -53,10 +53,14 @@ def theirs(model: nn.Module, optimizer: torch.optim.Optimizer) -> Named:
     if (device := next(model.parameters()).device).type == "cpu":
         vars(torch.cuda)["synchronize"] = lambda _device=None: None
     ModelReplayHarness._start_oob_hang_detection = lambda *_: None  # a process for each rank
+    replay = ReplayHarnessConfig(
+        straggler_min_slowdown_ms=1e9,
+        enable_temporal=False,
+        embedding_check_interval=0,  # it does not know ours by name, and would report that
+    )
     enable_resiliency(
         model, optimizer, interval=INTERVAL, enable_checkpoint=False, fault_callback=note,
-        replay=ReplayHarnessConfig(straggler_min_slowdown_ms=1e9, enable_temporal=False),
-        group=dist.group.WORLD, nccl_group=dist.group.WORLD, device=device,
+        replay=replay, group=dist.group.WORLD, nccl_group=dist.group.WORLD, device=device,
     )  # fmt: skip
     return lambda: named
 

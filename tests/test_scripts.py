@@ -2,6 +2,7 @@
 
 import math
 import re
+import runpy
 
 import pytest
 
@@ -57,3 +58,20 @@ def test_the_fine_tune_under_both_trainers(tmp_path, monkeypatch):
     assert "dist_medoid/gain_max" in example(2, "fine_tune.py", *quick, cwd=tmp_path)
     config = f"--config={ROOT}/train/fine_tune.toml"
     assert train(tmp_path / "ours", config, "--steps=40", "--lr=0.02")["test_accuracy"] == 1
+
+
+@pytest.mark.parametrize(
+    ("test_csv", "cause"),
+    [
+        ("text;category\nfee;a\n", "test.csv:2: expected text,category but read .*'text;category'"),
+        ("text,category\nfee,a\n,\n", "test.csv:3: expected"),
+        ("text,category\nfee, please,a\n", "test.csv:2: expected"),
+        ("text,category\nfee,b\n", r"train.csv lacks: \['b'\]"),
+    ],
+)
+def test_the_fine_tune_names_what_is_wrong_with_its_files(test_csv, cause, tmp_path, monkeypatch):
+    (tmp_path / "train.csv").write_text("text,category\ncard,a\n")
+    (tmp_path / "test.csv").write_text(test_csv)
+    monkeypatch.setenv("TEXTS", str(tmp_path))
+    with pytest.raises(ValueError, match=cause):
+        runpy.run_path(f"{ROOT}/train/fine_tune.py")["data"]()

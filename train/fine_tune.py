@@ -28,15 +28,23 @@ class Texts(list[dict[str, Any]]):
     classes: list[str]
 
 
+def read(path: Path) -> Texts:
+    texts = Texts()
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        rows = csv.DictReader(file)
+        for row in rows:
+            if not (row.get("text") and row.get("category")) or None in row:
+                raise ValueError(f"{path}:{rows.line_num}: expected text,category but read {row}")
+            texts.append(row)
+    texts.classes = sorted({row["category"] for row in texts})
+    return texts
+
+
 @cache
 def data() -> tuple[Texts, Texts]:
-    train, test = Texts(), Texts()
-    for split, rows in {"train": train, "test": test}.items():
-        with Path(os.environ["TEXTS"], f"{split}.csv").open(
-            encoding="utf-8-sig", newline=""
-        ) as file:
-            rows += csv.DictReader(file)
-    train.classes = sorted({row["category"] for row in train})
+    train, test = (read(Path(os.environ["TEXTS"], name)) for name in ("train.csv", "test.csv"))
+    if unseen := set(test.classes) - set(train.classes):
+        raise ValueError(f"test.csv has categories that train.csv lacks: {sorted(unseen)}")
     return train, test
 
 

@@ -74,6 +74,18 @@ def test_pictures(tmp_path, capsys):
     assert (heat.height, heat.getpixel((2, 1))) == (4, (0, 0, 0))
 
 
+def test_a_batch_that_is_bad_throughout_is_shown_and_no_row_is_named(tmp_path, capsys):
+    def batch(is_bad):
+        images = torch.randn(16, 3, 8, 8)
+        images[4:8] *= 1000 if is_bad else 1
+        return images
+
+    train_with_a_bad_row(tmp_path, nn.Conv2d(3, 2, 3), batch)
+    first = read(capsys, tmp_path, "--html").splitlines()[0]
+    assert first == "Look at the loss, and at the whole of rank 0's batch at step 3 (chunk 1)."
+    assert len(Page(tmp_path / "incidents.html").pictures("img")) == 4
+
+
 def test_text_is_decoded_and_escaped(tmp_path, capsys):
     from tokenizers import Tokenizer
     from tokenizers.models import WordLevel

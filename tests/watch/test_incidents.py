@@ -70,6 +70,20 @@ class ScaledJob(Job):
             parameter.grad /= 1024
 
 
+class WrongLossJob(Job):
+    factor = 1
+
+    def backward(self, x, y):
+        is_bad = (self.handle.steps + 1, this_rank()) == (BAD_STEP, 1)
+        ((self.call(x) - y).square().mean() * (self.factor if is_bad else 1)).backward()
+
+
+def wrong_loss(factor):
+    job = WrongLossJob()
+    job.factor = factor
+    return job.start(audit_every=1000).run(BAD_STEP + 1).handle.incidents
+
+
 DATA_FAULTS = {
     "wild input": ({"build": Unnormed}, wild_input, (11,), None),
     "wild labels": ({}, wild_labels, (2, 9), "head"),
@@ -165,6 +179,7 @@ def everything(_rank):
     for fault in [(300, "forward"), (300, "backward"), (math.nan, "forward")]:
         results[str(fault)] = device_fault(*fault), device_fault(*fault, lasts=False)
     return results | {
+        "wrong loss": [wrong_loss(factor) for factor in (32, 1000, math.nan)],
         "both": junk_on_a_slightly_wrong_device(),
         "hooks": junk_beside_a_rank_with_hooks(),
         "flood": a_flood(),
@@ -191,6 +206,12 @@ def test_a_replay_names_the_rows(ranks, name):
     assert (incident.step, incident.rank, incident.cause, incident.rows) == (5, 1, "data", rows)
     assert incident.kind == ("non-finite" if "NaN" in name or name == "hsdp" else "limited")
     assert layer in (None, incident.layer)
+
+
+def test_a_wrong_loss_is_blamed_on_no_row(ranks):
+    for (incident,) in same_on_all(ranks, "wrong loss"):
+        assert (incident.step, incident.rank, incident.cause, incident.rows) == (5, 1, "data", ())
+        assert str(incident).endswith("Cause: the loss, or the batch as a whole.")
 
 
 def test_an_incident_is_one_line(ranks):
@@ -288,7 +309,7 @@ def test_a_scalers_own_overflows_are_no_incidents():
 
 @pytest.mark.parametrize("at_once", [4, 64])
 @pytest.mark.parametrize(
-    ("count", "heavy"), [(1, [0]), (7, [6]), (64, [5, 6, 40]), (256, [255]), (64, range(64))]
+    ("count", "heavy"), [(2, [0]), (7, [6]), (64, [5, 6, 40]), (256, [255]), (8, [0, 1, 2, 5])]
 )
 def test_the_search_finds_the_heavy_rows(count, heavy, at_once):
     norms = 0.5 + torch.rand(count) / 4
@@ -299,6 +320,17 @@ def test_the_search_finds_the_heavy_rows(count, heavy, at_once):
         measured.append(len(parts))
         return [float(norms[list(rows)].norm()) for rows in parts]
 
-    assert heavy_rows(measure, count, at_once) == tuple(heavy)
+    assert heavy_rows(measure, count, at_once, sound=2 * count**0.5) == tuple(heavy)
     assert len(measured) <= 8
     assert max(measured, default=0) <= at_once
+
+
+@pytest.mark.parametrize("count", [0, 1, 8, 64])
+@pytest.mark.parametrize("spread", [0, 1])
+def test_the_search_names_no_row_of_a_batch_that_is_too_large_throughout(count, spread):
+    norms = 100 * (spread * torch.randn(count)).exp()
+
+    def measure(parts):
+        return [float(norms[list(rows)].norm()) for rows in parts]
+
+    assert heavy_rows(measure, count, 4, sound=3 * count**0.5) == ()

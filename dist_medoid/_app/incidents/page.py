@@ -33,10 +33,10 @@ class _Map:
 
 def render(record: Record, decode: Decode | None) -> str:
     entries = record.entries[-_MOST_LISTED:]
-    with_rows = [(n, e) for n, e in enumerate(entries) if e.rows and e.batch][-_MOST_SHOWN:]
+    batches = [(n, e) for n, e in enumerate(entries) if e.cause == "data" and e.batch]
     shown = [
-        (number, entry, read_rows(record.path / str(entry.batch), entry.rows[:_MOST_ROWS], decode))
-        for number, entry in with_rows
+        (number, entry, read_rows(record.path / str(entry.batch), _rows_to_show(entry), decode))
+        for number, entry in batches[-_MOST_SHOWN:]
     ]
     heat_maps = list(record.heat_maps().items())[-_MOST_MAPS:]
     template = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
@@ -53,6 +53,10 @@ def render(record: Record, decode: Decode | None) -> str:
         describe=describe,
         one_line=one_line,
     )
+
+
+def _rows_to_show(entry: Entry) -> Sequence[int]:
+    return entry.rows[:_MOST_ROWS] or range(_MOST_ROWS)
 
 
 def _map(start: str, heat: HeatMap, entries: Sequence[Entry]) -> _Map:

@@ -24,7 +24,7 @@ def verdict(record: Record) -> list[str]:
 
 def describe(entry: Entry) -> str:
     parts = [entry.text]
-    if entry.rows and entry.samples:
+    if entry.cause == "data" and entry.samples:
         parts.append(f"In the data set: {list_rows(entry.samples, 'sample')}.")
     if entry.count > 1:
         parts.append(f"{entry.count - 1:,} more like it, up to step {entry.last_step or 0:,}.")
@@ -87,7 +87,7 @@ def _samples(entries: Sequence[Entry]) -> Iterator[str]:
     for entry in found[:_MOST_BATCHES_NAMED]:
         batch = f"rank {entry.rank}'s batch at step {entry.step:,}"
         batch += f" (chunk {entry.chunk})" * (entry.chunk != entry.rank)
-        what = f"{list_rows(entry.rows)} of {batch}" if entry.rows else batch
+        what = f"{list_rows(entry.rows) or 'the loss, and at the whole'} of {batch}"
         if entry.rows and entry.samples:
             what = f"{list_rows(entry.samples, 'sample')}: {what}"
         yield f"Look at {what}."
@@ -115,8 +115,8 @@ def _unexplained(entries: Sequence[Entry]) -> Iterator[str]:
     advice = {
         True: "did not go wrong again when replayed. Look for a passing device fault, or a cause "
         "outside the batch.",
-        False: "were not replayed, so their cause is unknown. Replays need audit_every, and get "
-        "a small share of the time.",
+        False: "were not replayed, so their cause is unknown. Replays need audit_every and one "
+        "more forward after the step, and get a small share of the time.",
     }
     strays = [e for e in entries if e.kind in ("limited", "non-finite") and e.cause == "unknown"]
     for replayed, text in advice.items():

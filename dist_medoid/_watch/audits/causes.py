@@ -1,7 +1,8 @@
 """Why a chunk was too large or not finite, from replays of its batch.
 
 If the replay is out of line on all ranks, it is the data. If on that rank alone, it is the device.
-If on none, it has passed, or lay outside the model.
+If on none, it has passed, or lay outside the model. A fault in the loss replays like bad data in
+every row, so rows are named only while most of the batch is sound.
 """
 
 import math
@@ -18,6 +19,7 @@ from .vote import GROSS, Jury, Verdict
 _NEARLY = 0.7  # of the real gradient's norm: the weights have moved by a step since
 _ALONE = 1.5  # times the other ranks' norm
 _HEAVY = 0.5  # of the heaviest row's norm
+_SOUND = 3  # times the usual norm, at most
 _MOST_ROUNDS, _FEWEST_PARTS = 8, 4
 
 
@@ -71,7 +73,7 @@ def find_cause(
         layer, rows = typical.first_non_finite or (None, ())
         if math.isinf(usual) and not typical.has_non_finite_inputs:  # the weights spoil any batch
             return Finding("unknown", source, layer, verdict=verdict)
-        return Finding("data", source, layer, rows, verdict)
+        return Finding("data", source, layer, rows * (2 * len(rows) <= typical.rows), verdict)
     trusted = [r for r in range(ranks) if r not in convicted and r not in verdict.convictions]
 
     def measure(parts: Sequence[range]) -> list[float]:
@@ -81,7 +83,8 @@ def find_cause(
             sizes += [size(t) for rank, t in enumerate(ask(list(masked))) if rank in dealt]
         return sizes
 
-    rows = heavy_rows(measure, typical.rows, max(len(trusted), _FEWEST_PARTS)) if trusted else ()
+    at_once, sound = max(len(trusted), _FEWEST_PARTS), _SOUND * usual or needed
+    rows = heavy_rows(measure, typical.rows, at_once, sound) if trusted else ()
     return Finding("data", source, _first_large_layer(typical, peers), rows, verdict)
 
 
@@ -91,9 +94,12 @@ def _needed(norm: float, usual: float) -> float:
 
 
 def heavy_rows(
-    measure: Callable[[Sequence[range]], list[float]], count: int, at_once: int
+    measure: Callable[[Sequence[range]], list[float]], count: int, at_once: int, sound: float
 ) -> tuple[int, ...]:
-    """The rows with the largest gradients. `measure` gives the norm of each range's."""
+    """The rows with the largest gradients, or none if most rows are out of line.
+
+    `measure` gives the norm of each range's gradient. A sound batch's is at most `sound`.
+    """
     sizes, bar = {range(count): math.inf}, 0.0
     for _ in range(_MOST_ROUNDS):
         parts: list[range] = []
@@ -107,9 +113,11 @@ def heavy_rows(
             break
         sizes.update(zip(parts, measure(parts), strict=True))
         bar = _HEAVY * max(size / math.sqrt(len(rows)) for rows, size in sizes.items())
-    # A range that is left whole counts if its average row would.
-    heavy = (rows for rows, size in sizes.items() if size > bar * math.sqrt(len(rows) or 1))
-    return tuple(sorted(row for rows in heavy for row in rows))
+    # A range that is left whole is judged by its average row.
+    each = {row: size / math.sqrt(len(rows)) for rows, size in sizes.items() for row in rows}
+    if not each or statistics.median_low(each.values()) > min(bar, sound / math.sqrt(count)):
+        return ()
+    return tuple(sorted(row for row, size in each.items() if size > bar))
 
 
 def _first_large_layer(trace: Trace, peers: Sequence[Trace]) -> str | None:

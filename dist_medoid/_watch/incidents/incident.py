@@ -26,7 +26,8 @@ class Incident:
         host: That rank's.
         layer: A module's name. It is empty if nothing narrower than the model is known.
         cause: "data" or "device" if a replay has shown that, and otherwise "unknown".
-        rows: The offending rows of that rank's batch, if a replay has found them.
+        rows: The offending rows of that rank's batch, if a replay has found them. There are none
+            if most rows were out of line, as they are when the loss is at fault.
         chunk: The chunk, for a kind that is about one.
     """
 
@@ -54,7 +55,8 @@ class Incident:
 
     def _explanation(self) -> str:
         if self.cause == "data":
-            return f"Cause: the data{', ' * bool(self.rows)}{list_rows(self.rows)}."
+            where = f"the data, {list_rows(self.rows)}" if self.rows else ""
+            return f"Cause: {where or 'the loss, or the batch as a whole'}."
         if self.cause == "device":
             return "Cause: the device."
         unknown = "Cause: unknown; a passing device fault, or something outside the batch."

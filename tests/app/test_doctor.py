@@ -59,6 +59,7 @@ def test_its_own_ranks_name_the_device_that_flips_one_low_bit(tmp_path):
     assert len(re.findall(r"\d\.\d\dx", result.stdout)) == len(list(set_ups(3)))
     assert (tmp_path / "doctor.txt").read_text() == result.stdout
     assert "Traceback" not in result.stderr
+    assert "too large" not in result.stderr  # of the chunks that the doctor itself spoils
 
 
 def examined(rank, folder, fault):

@@ -92,12 +92,18 @@ class Auditing:
             **self._at(finding.rank),
         )
 
-    def audit_if_due(self, replayer: Replayer, health: Health) -> None:
+    def audit_if_due(self, replayer: Replayer, health: Health) -> list[Incident]:
+        """A line to log for each convicted device that has now passed."""
+        before = set(self.audits.convicted)
         if self.is_on and self.audits.take_if_due(self._steps) and not self._still_drifts():
             try:
                 self._act_on(self.audits.audit(replayer, self._steps), health)
             except ReplayError as error:
                 self._give_notice(error)
+        return [
+            Incident(self._steps, "audit", *self._places[rank], _seen="passes its audit again")
+            for rank in sorted(before - self.audits.convicted.keys())
+        ]
 
     def take_dispute(self) -> str:
         dispute, self._dispute = self._dispute, ""

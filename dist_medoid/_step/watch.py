@@ -116,7 +116,8 @@ class Watch:
 
     def name_suspects(self, steps: int) -> None:
         if (on_suspect := self._options.on_suspect) != "ignore":
-            self._complaint = self.health.name_suspects(steps, repeat=on_suspect == "raise")
+            repeat = on_suspect == "raise"
+            self._complaint = self.health.name_suspects(steps, self.vouched_step, repeat=repeat)
 
     def settle(self, steps: int, replayer: Replayer, obstacle: str) -> None:
         """Find the causes of the last step's incidents, and audit the devices if that is due."""
@@ -131,7 +132,8 @@ class Watch:
                     if self.folder is not None:
                         self.folder.write(found, self._batch_of(found))
             self._announce_unsettled()
-            auditing.audit_if_due(replayer, self.health)
+            for acquittal in auditing.audit_if_due(replayer, self.health):
+                self.journal.announce(acquittal)
         if self.tape is not None:
             self.tape.forget()
 

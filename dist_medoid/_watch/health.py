@@ -150,7 +150,7 @@ class Health:
             self.excluded, opposed, small, overflowing, broken, tuple(self._last_chosen)
         )
 
-    def name_suspects(self, steps: int, *, repeat: bool) -> str:
+    def name_suspects(self, steps: int, vouched_step: int, *, repeat: bool) -> str:
         """A message about the suspects; without `repeat`, about those not named lately."""
         due = [index for index in self.suspects if repeat or steps >= self._quiet_until[index]]
         for index in due:
@@ -158,14 +158,17 @@ class Health:
         if not due:
             return ""
         advice = (
-            "Check the device and the data. It is harmless if ranks differ by design: in tokens or "
-            "samples a batch, in loss weights, or in the classes or tasks that they hold. Then "
-            "rule 'guard' keeps their data in, and on_suspect 'ignore' ends this message."
+            "Check the device and the data. Ranks may also differ by design: in tokens or samples "
+            "a batch, in loss weights, or in the classes or tasks that they hold. Then on_suspect "
+            "'ignore' ends this message. Rule 'guard' keeps such a rank's data, but loses it on "
+            "the steps when its gradient is over the limit."
         )
         if len(self.chunks) == 2:
             advice = f"Of two chunks, either may be the odd one. {advice}"
         if self._convicted.keys() >= set(due):
-            advice = "Leave that host out, and go back to a checkpoint from before the fault."
+            passed = f"All devices last passed an audit at step {vouched_step:,}."
+            advice = "Leave that host out, and go back to a checkpoint from before the fault. "
+            advice += passed if vouched_step else "No earlier audit vouches for any step."
         return "\n".join([*(self._describe(index, steps) for index in due), advice])
 
     def describe_signs(self, index: int) -> str:
@@ -218,7 +221,8 @@ class Health:
             left_out = " It is left out until it passes." * chunk.excluded
             return f"{text} The cause is the device.{left_out}"
         seen = self.describe_signs(index)
-        counts = {"non-finite": chunk.non_finite, "an outlier": chunk.outlier}
+        odd = {"over the limit": chunk.limited} if chunk.limited else {"an outlier": chunk.outlier}
+        counts = {"non-finite": chunk.non_finite, **odd}
         if tally := " and ".join(
             f"{what} {count} times" for what, count in counts.items() if count
         ):

@@ -128,6 +128,12 @@ def test_a_chunk_with_a_negated_loss_loses_its_allowance_once_it_is_named():
     assert job.handle.last.weights[0] == pytest.approx(1 / (3 + limited[-1][2]))
 
 
+def test_the_warning_counts_the_steps_on_which_a_suspects_data_was_lost():
+    job = Job(on_suspect="warn")
+    with pytest.warns(dist_medoid.SuspectRankWarning, match=r"(?s)the limit 1\d times.*loses it"):
+        [job.step(errors=[1, 1000, 1, 1]) for _ in range(20)]
+
+
 def test_a_chunk_that_only_agrees_less_keeps_its_allowance():
     job = Job()
     for _ in range(40):

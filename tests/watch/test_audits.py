@@ -2,8 +2,10 @@
 
 import copy
 import json
+import logging
 import os
 import random
+import re
 import threading
 from functools import partial
 
@@ -105,6 +107,14 @@ def found_and_cleared(*fault):
     return job.of_kind("audit"), during, job.handle.health, job.handle.last.excluded, job.said
 
 
+def logged_as_it_fails_and_passes():
+    logger, lines = logging.getLogger("dist_medoid.incidents"), []
+    logger.addFilter(note := lambda record: lines.append(record.getMessage()))
+    found_and_cleared(*FAULTS[0])
+    logger.removeFilter(note)
+    return lines
+
+
 def raising(folder):
     os.environ["DIST_MEDOID_VERDICT_FILE"] = str(folder / "verdict.json")
     job, _ = faulty("ddp", False, "forward", "head", "medoid", on_suspect="raise")
@@ -182,7 +192,12 @@ def everything(rank, folder):
         results["gpu path"] = found_and_cleared(*FAULTS[0])
     results["mean"] = found_and_cleared(*FAULTS[0], "mean")
     results |= {name: unreplayable(name) for name in UNREPLAYABLE}
-    return results | {"raising": raising(folder), "noisy": noisy(), "drifted": drifted()}
+    return results | {
+        "raising": raising(folder),
+        "logged": logged_as_it_fails_and_passes(),
+        "noisy": noisy(),
+        "drifted": drifted(),
+    }
 
 
 @pytest.fixture(scope="module")
@@ -221,7 +236,13 @@ def test_a_slight_fault_is_found_by_the_next_audit_and_left_out_until_it_passes(
     ((kind, text),) = said
     assert kind == "SuspectRankWarning"
     assert f"rank 2 on {incident.host} (chunk 2) has failed an audit" in text
+    assert "last passed an audit at step 4." in text
     assert all(results[fault][0] == [incident] for results in ranks)
+
+
+def test_a_device_that_passes_again_is_logged(ranks):
+    _failed, passed = ranks[0]["logged"]
+    assert re.fullmatch(r"step 12: rank 2 on .*: passes its audit again.", passed)
 
 
 def test_the_mean_names_the_device_and_leaves_nothing_out(ranks):

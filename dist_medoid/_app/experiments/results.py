@@ -110,7 +110,7 @@ class Result:
             for index, chunk in enumerate(summary.get("health", ()))
             if chunk["suspect"]
         )
-        remarks += [f"{who} suspect in {count}" for who, count in suspects.items()]
+        remarks += [f"{who} suspect in {count} run(s)" for who, count in suspects.items()]
         return "; ".join(remarks)
 
 

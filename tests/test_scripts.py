@@ -55,7 +55,10 @@ def test_the_fine_tune_under_both_trainers(tmp_path, monkeypatch):
     monkeypatch.setenv("MODEL", str(tmp_path))
     monkeypatch.setenv("TEXTS", str(tmp_path))
     quick = ["--use_cpu", "--max_steps=2", "--logging_steps=1"]
-    assert "dist_medoid/gain_max" in example(2, "fine_tune.py", *quick, cwd=tmp_path)
+    printed = example(2, "fine_tune.py", *quick, cwd=tmp_path)
+    assert all(text in printed for text in ("dist_medoid/gain_max", "eval_accuracy"))
+    first_loss = float(re.search(r"'loss': '?([\d.]+)", printed)[1])
+    assert first_loss == pytest.approx(math.log(2), rel=0.1)
     config = f"--config={ROOT}/train/fine_tune.toml"
     assert train(tmp_path / "ours", config, "--steps=40", "--lr=0.02")["test_accuracy"] == 1
 

@@ -3,11 +3,11 @@
 TEXTS names a folder with train.csv and test.csv, each with the columns `text` and `category`, as
 Banking77 has them. MODEL may name another Hugging Face encoder. Under the Hugging Face Trainer:
 
-    TEXTS=banking77 torchrun --nproc-per-node 4 train/fine_tune.py
+    TEXTS=path/to/banking_data torchrun --nproc-per-node 4 train/fine_tune.py
 
 Under our own trainer:
 
-    TEXTS=banking77 dist-medoid train --config train/fine_tune.toml --ranks 4
+    TEXTS=path/to/banking_data dist-medoid train --config train/fine_tune.toml --ranks 4
 """
 
 import csv
@@ -60,18 +60,25 @@ def collate(rows: list[dict[str, Any]]) -> Any:
     return batch.convert_to_tensors("pt")
 
 
+def accuracy(result: Any) -> dict[str, float]:
+    return {"accuracy": (result.predictions.argmax(1) == result.label_ids).mean()}
+
+
 def main() -> None:
     defaults = {"output_dir": "runs/fine-tune", "learning_rate": 2e-4, "logging_steps": 50}
     parser = transformers.HfArgumentParser([transformers.TrainingArguments])  # type: ignore[list-item]
-    parser.set_defaults(**defaults, remove_unused_columns=False)
+    # The model's loss is a mean already, and would be multiplied by the number of ranks.
+    parser.set_defaults(
+        **defaults, remove_unused_columns=False, average_tokens_across_devices=False
+    )
     (arguments,) = parser.parse_args_into_dataclasses()
-    trainer = transformers.Trainer(model(), arguments, collate, *data())
+    trainer = transformers.Trainer(model(), arguments, collate, *data(), compute_metrics=accuracy)
     incidents = Path(arguments.output_dir, "incidents")
     trainer.add_callback(
         MedoidCallback(trainer, rule="guard", audit_every=200, incidents=incidents)
     )
     trainer.train()
-    trainer.evaluate()
+    trainer.log_metrics("eval", trainer.evaluate())
 
 
 if __name__ == "__main__":

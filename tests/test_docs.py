@@ -22,7 +22,7 @@ def test_the_tour_prints_what_it_says(tmp_path, capsys, monkeypatch):
     assert cli("incidents", tmp_path / "runs/tour", "--html") == 0
     printed += capsys.readouterr().out
     promised = [block.strip() for block in blocks(tour, "text")]
-    assert (len(promised), [line for line in promised if line not in printed]) == (3, []), printed
+    assert (len(promised), [line for line in promised if line not in printed]) == (4, []), printed
 
 
 def test_the_demo_shows_the_whole_story(tmp_path):

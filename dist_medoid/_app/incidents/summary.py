@@ -87,10 +87,11 @@ def _samples(entries: Sequence[Entry]) -> Iterator[str]:
     for entry in found[:_MOST_BATCHES_NAMED]:
         batch = f"rank {entry.rank}'s batch at step {entry.step:,}"
         batch += f" (chunk {entry.chunk})" * (entry.chunk != entry.rank)
-        what = f"{list_rows(entry.rows) or 'the loss, and at the whole'} of {batch}"
-        if entry.rows and entry.samples:
-            what = f"{list_rows(entry.samples, 'sample')}: {what}"
-        yield f"Look at {what}."
+        if entry.rows:
+            samples = f"{list_rows(entry.samples, 'sample')}: " if entry.samples else ""
+            yield f"Look at {samples}{list_rows(entry.rows)} of {batch}."
+        else:
+            yield f"Look at the loss, and at the whole of {batch}."
     if (more := len(found) - _MOST_BATCHES_NAMED) > 0:
         yield f"Look at {more:,} more batch(es), which the list has."
 

@@ -54,9 +54,10 @@ class Incident:
         return self._seen.replace("{layer}", first_in(self.layer))
 
     def _explanation(self) -> str:
+        if self.cause == "data" and self.rows:
+            return f"Cause: the data, {list_rows(self.rows)}."
         if self.cause == "data":
-            where = f"the data, {list_rows(self.rows)}" if self.rows else ""
-            return f"Cause: {where or 'the loss, or the batch as a whole'}."
+            return "Cause: the loss, or the batch as a whole."
         if self.cause == "device":
             return "Cause: the device."
         unknown = "Cause: unknown; a passing device fault, or something outside the batch."

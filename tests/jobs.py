@@ -1,8 +1,9 @@
 """A small job with dropout and BatchNorm on any front door, and devices that go wrong in it."""
 
+import logging
 import random
 import warnings
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import torch
@@ -142,6 +143,17 @@ class Job:
 
     def of_kind(self, kind):
         return [incident for incident in self.handle.incidents if incident.kind == kind]
+
+
+@contextmanager
+def logged_incidents():
+    """The lines that this rank logs. A spawned rank has no `caplog`."""
+    logger, lines = logging.getLogger("dist_medoid.incidents"), []
+    logger.addFilter(note := lambda record: lines.append(record.getMessage()))
+    try:
+        yield lines
+    finally:
+        logger.removeFilter(note)
 
 
 def break_device(layer, where, error, rate=1.0):

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import logging
 import os
 import random
 import re
@@ -20,7 +19,7 @@ import dist_medoid
 from dist_medoid._watch.audits.traces import CELLS, Probe, Trace
 from dist_medoid._watch.audits.vote import Jury
 
-from jobs import Job, Net, add_atomics_noise, break_device
+from jobs import Job, Net, add_atomics_noise, break_device, logged_incidents
 from ranks import as_on_a_gpu, on_ranks
 
 
@@ -107,14 +106,6 @@ def found_and_cleared(*fault):
     return job.of_kind("audit"), during, job.handle.health, job.handle.last.excluded, job.said
 
 
-def logged_as_it_fails_and_passes():
-    logger, lines = logging.getLogger("dist_medoid.incidents"), []
-    logger.addFilter(note := lambda record: lines.append(record.getMessage()))
-    found_and_cleared(*FAULTS[0])
-    logger.removeFilter(note)
-    return lines
-
-
 def raising(folder):
     os.environ["DIST_MEDOID_VERDICT_FILE"] = str(folder / "verdict.json")
     job, _ = faulty("ddp", False, "forward", "head", "medoid", on_suspect="raise")
@@ -188,16 +179,11 @@ def everything(rank, folder):
             (rule, door): with_and_without(rule, {"door": door}) for door in ("ddp", "fsdp")
         }
     results |= {fault: found_and_cleared(*fault) for fault in FAULTS}
-    with as_on_a_gpu():
+    with as_on_a_gpu(), logged_incidents() as results["logged"]:
         results["gpu path"] = found_and_cleared(*FAULTS[0])
     results["mean"] = found_and_cleared(*FAULTS[0], "mean")
     results |= {name: unreplayable(name) for name in UNREPLAYABLE}
-    return results | {
-        "raising": raising(folder),
-        "logged": logged_as_it_fails_and_passes(),
-        "noisy": noisy(),
-        "drifted": drifted(),
-    }
+    return results | {"raising": raising(folder), "noisy": noisy(), "drifted": drifted()}
 
 
 @pytest.fixture(scope="module")

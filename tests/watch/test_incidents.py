@@ -1,6 +1,5 @@
 """Incidents: their step, rank and layer on every door, and with a replay their cause and rows."""
 
-import logging
 import math
 from functools import partial
 
@@ -12,7 +11,7 @@ from torch import nn
 import dist_medoid
 from dist_medoid._watch.audits.causes import heavy_rows
 
-from jobs import Job, Net, break_device, this_rank
+from jobs import Job, Net, break_device, logged_incidents, this_rank
 from ranks import Looks, as_on_a_gpu, on_ranks
 
 Unnormed = partial(Net, nn.Identity)
@@ -74,7 +73,7 @@ class WrongLossJob(Job):
     factor = 1
 
     def backward(self, x, y):
-        is_bad = (self.handle.steps + 1, this_rank()) == (BAD_STEP, 1)
+        is_bad = (self.steps, this_rank()) == (BAD_STEP, 1)
         ((self.call(x) - y).square().mean() * (self.factor if is_bad else 1)).backward()
 
 
@@ -147,10 +146,8 @@ def a_flood():
         if chunk == step % 4 and step > 3:
             nan_input(x, y)
 
-    logger, lines = logging.getLogger("dist_medoid.incidents"), []
-    logger.addFilter(note := lambda record: lines.append(record.getMessage()))
-    job = Job(spoil=spoil).start(audit_every=1000).run(44)
-    logger.removeFilter(note)
+    with logged_incidents() as lines:
+        job = Job(spoil=spoil).start(audit_every=1000).run(44)
     return [incident.cause for incident in job.handle.incidents], lines
 
 

@@ -15,8 +15,8 @@ test: .venv/installed-dev
 
 # A part of each layer's tests, without those that start many ranks or SLURM.
 QUICK_TESTS := rules reducers/test_gain.py reducers/test_centering.py kernels/test_distances.py \
-	kernels/test_checksum.py doors/test_attach.py doors/test_chunked.py doors/test_stock_scripts.py \
-	step watch/test_replicas.py app/test_incident_reader.py app/test_pretrained.py test_layout.py
+	kernels/test_checksum.py adapters/test_attach.py adapters/test_chunked.py adapters/test_stock_scripts.py \
+	reducers/test_state.py monitor/test_replicas.py app/test_incident_reader.py app/test_pretrained.py test_layout.py
 test-quick: .venv/installed-dev
 	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/,$(QUICK_TESTS))
 

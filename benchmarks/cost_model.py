@@ -13,11 +13,11 @@ import torch
 from harness import print_row
 
 from dist_medoid._kernels.distances import squared_distances
+from dist_medoid._monitor.health import ChunkHealth, Health, Suspicions
+from dist_medoid._monitor.outcome import Findings
 from dist_medoid._reducers.decision import decide, decode, encode
 from dist_medoid._rules import DistanceRule
 from dist_medoid._rules.distance import medoid
-from dist_medoid._watch.health import ChunkHealth, Health, Suspicions
-from dist_medoid._watch.outcome import Findings
 
 PARAMETERS, VALUE_BYTES = 1e9, 4
 BUCKET_BYTES, FSDP_UNITS = 25 * 2**20, 32

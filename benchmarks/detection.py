@@ -23,7 +23,7 @@ from dist_medoid._app.trainer.learner import Learner
 from dist_medoid._app.trainer.ranks import Ranks, choose_device
 from dist_medoid._app.trainer.settings import Settings
 from dist_medoid._app.trainer.task import Task
-from dist_medoid._watch.health import ChunkHealth, Health
+from dist_medoid._monitor.health import ChunkHealth, Health
 
 START, PATIENCE = 101, 250
 FAULTS = [

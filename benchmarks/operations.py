@@ -25,12 +25,12 @@ from dist_medoid._kernels.gpu import Variant
 
 OURS = (
     *(
-        "_doors.ddp._Door.before_forward",
-        "_doors.ddp._Door.on_bucket",
-        "_doors.output_errors.OutputErrors._measure",
-        "_doors.chunked.ChunkedHandle._take_gradients",
+        "_adapters.ddp._Door.before_forward",
+        "_adapters.ddp._Door.on_bucket",
+        "_monitor.output_errors.OutputErrors._measure",
+        "_adapters.chunked.ChunkedHandle._take_gradients",
     ),
-    *(f"_step.stepper.Stepper.{name}" for name in ("begin", "submit", "finish")),
+    *(f"_reducers.stepper.Stepper.{name}" for name in ("begin", "submit", "finish")),
     *(f"_reducers.buffers.Buffers.{name}" for name in ("snapshot", "restore")),
 )
 ON_THE_HOST = (
@@ -38,8 +38,8 @@ ON_THE_HOST = (
     *(
         "_reducers.survey.Survey.read",
         "_reducers.history.History.limits",
-        "_step.stepper.Stepper._catch_up",
-        "_step.stepper.Stepper._record",
+        "_reducers.stepper.Stepper._catch_up",
+        "_reducers.stepper.Stepper._record",
     ),
 )
 LAUNCHES = {"distances": 2, "weights": 1}
@@ -85,7 +85,7 @@ class Counter(TorchDispatchMode):
                         mock.patch(name, self.switched(pkgutil.resolve_name(name), to))
                     )
             patches.enter_context(mock.patch("dist_medoid._kernels.gpu.attempt", kernel))
-            patches.enter_context(mock.patch("dist_medoid._doors.replicated.open_wire", Wire))
+            patches.enter_context(mock.patch("dist_medoid._adapters.replicated.open_wire", Wire))
             patches.enter_context(mock.patch.object(torch.Tensor, "is_cpu", False))
             patches.enter_context(mock.patch("dist_medoid._kernels.native.level", None))
             yield

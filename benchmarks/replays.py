@@ -22,8 +22,8 @@ from torch import Tensor
 from dist_medoid import Incident
 from dist_medoid._app.trainer.bad_device import BadDevice
 from dist_medoid._app.trainer.faults import parse_fault
-from dist_medoid._step.options import own_place
-from dist_medoid._watch.audits.schedule import FREE_CASES, Audits
+from dist_medoid._config import own_place
+from dist_medoid._monitor.audit.schedule import FREE_CASES, Audits
 
 Start = Callable[..., Job]
 NEVER, PATIENCE = 10**9, 100

@@ -26,7 +26,7 @@ import dist_medoid
 from dist_medoid._app.doctor.timing import interleave
 from dist_medoid._app.trainer.bad_device import BadDevice
 from dist_medoid._app.trainer.faults import parse_fault
-from dist_medoid._step.options import own_place
+from dist_medoid._config import own_place
 
 LANGUAGE_MODEL = runpy.run_path(str(Path(__file__).parents[1] / "train" / "language_model.py"))
 LAYERS, INTERVAL, WARM_UP, PATIENCE = 4, 10, 20, 120

@@ -10,32 +10,32 @@ from typing import TYPE_CHECKING
 from ._moved import keep_old_names
 
 if TYPE_CHECKING:
+    from ._adapters.chunked import ChunkedHandle, chunked
+    from ._adapters.functional import aggregate, medoid_index
+    from ._adapters.handle import Handle
     from ._attach import attach
-    from ._doors.chunked import ChunkedHandle, chunked
-    from ._doors.functional import aggregate, medoid_index
+    from ._monitor.health import SuspectRankError, SuspectRankWarning
+    from ._monitor.incidents.incident import Incident
+    from ._monitor.outcome import Step
+    from ._monitor.replicas.drift import DriftError, DriftWarning
     from ._rules import CoordinateRule, DistanceRule
-    from ._step.handle import Handle
-    from ._watch.health import SuspectRankError, SuspectRankWarning
-    from ._watch.incidents.incident import Incident
-    from ._watch.outcome import Step
-    from ._watch.replicas.drift import DriftError, DriftWarning
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
     _HOMES = {
-        "ChunkedHandle": "_doors.chunked",
+        "ChunkedHandle": "_adapters.chunked",
         "CoordinateRule": "_rules",
         "DistanceRule": "_rules",
-        "DriftError": "_watch.replicas.drift",
-        "DriftWarning": "_watch.replicas.drift",
-        "Handle": "_step.handle",
-        "Incident": "_watch.incidents.incident",
-        "Step": "_watch.outcome",
-        "SuspectRankError": "_watch.health",
-        "SuspectRankWarning": "_watch.health",
-        "aggregate": "_doors.functional",
+        "DriftError": "_monitor.replicas.drift",
+        "DriftWarning": "_monitor.replicas.drift",
+        "Handle": "_adapters.handle",
+        "Incident": "_monitor.incidents.incident",
+        "Step": "_monitor.outcome",
+        "SuspectRankError": "_monitor.health",
+        "SuspectRankWarning": "_monitor.health",
+        "aggregate": "_adapters.functional",
         "attach": "_attach",
-        "chunked": "_doors.chunked",
-        "medoid_index": "_doors.functional",
+        "chunked": "_adapters.chunked",
+        "medoid_index": "_adapters.functional",
     }
 
     def __getattr__(name: str) -> object:

@@ -11,10 +11,10 @@ from helpers import ROOT
 LIBRARY = [
     "integrations",
     "_attach",
-    "_doors",
-    "_step",
+    "_adapters",
     "_reducers",
-    "_watch",
+    "_monitor",
+    "_config",
     "_exchanges",
     "_rules",
     "_kernels",
@@ -73,8 +73,8 @@ def test_every_import_points_down():
     [
         ("_app.experiments.plan", "def f():\n from ..launch.cluster import Cluster", "_app.launch"),
         ("_kernels.sketch", "from .. import _rules", "_rules"),
-        ("_step.handle", "import dist_medoid._app.errors", "_app.errors"),
-        ("_watch.health", "from .._reducers.context import StepContext", "_reducers"),
+        ("_adapters.handle", "import dist_medoid._app.errors", "_app.errors"),
+        ("_monitor.health", "from .._reducers.context import StepContext", "_reducers"),
     ],
 )
 def test_the_check_finds_an_import_that_points_up(module, source, part):

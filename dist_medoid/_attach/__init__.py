@@ -10,14 +10,14 @@ from torch import nn
 from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 
-from .._doors.ddp import open_ddp
-from .._doors.fsdp import open_fsdp
-from .._doors.plain import open_plain
-from .._doors.refusals import check_not_deepspeed, is_sharded, refuse_deepspeed_later
+from .._adapters.ddp import open_ddp
+from .._adapters.fsdp import open_fsdp
+from .._adapters.handle import Handle
+from .._adapters.refusals import check_not_deepspeed, is_sharded, refuse_deepspeed_later
+from .._adapters.unwrapped import open_plain
+from .._config import OnDrift, OnSuspect, Options
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
-from .._step.handle import Handle
-from .._step.options import OnDrift, OnSuspect, Options
 from .lightning import join_fabric_checkpoints, join_module_checkpoints
 
 

@@ -8,8 +8,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from .._adapters.handle import Handle
 from .._exchanges.wire import gather_objects
-from .._step.handle import Handle
 
 KEY = "dist_medoid"
 

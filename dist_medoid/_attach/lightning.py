@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary, ref
 from torch import nn
 from torch.optim import Optimizer
 
-from .._step.handle import Handle
-from .._step.stepper import Stepper
+from .._adapters.handle import Handle
+from .._reducers.stepper import Stepper
 from .checkpoints import KEY, whole_state
 
 # Weak both ways: a model's hooks keep its stepper alive, and under FSDP the stepper its model.

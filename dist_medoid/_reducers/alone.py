@@ -7,7 +7,7 @@ import torch
 from .._exchanges.wire import Download
 from .._kernels.arithmetic import squared_norm
 from .._kernels.weights import LARGEST_NORM
-from .._watch.outcome import Findings, Spot, Step, Verdict
+from .._monitor.outcome import Findings, Spot, Step, Verdict
 from .buffers import Buffers, Snapshot
 from .packing import Packed
 from .reducer import Bucket, LateStep, Reducer

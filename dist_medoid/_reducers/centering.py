@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._exchanges.exact import Exact
 from .._kernels.arithmetic import squared_gaps, working_dtype
+from .._monitor.outcome import Findings, Step
 from .._rules.centered import CenteredClipping
-from .._watch.outcome import Findings, Step
 from .choosing import Choosing, Deciding
 from .context import StepContext
 from .reducer import Bucket

@@ -15,8 +15,8 @@ from .._exchanges.wire import Download, Transfers
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import LARGEST_NORM
+from .._monitor.outcome import Findings, Spot, Step
 from .._rules import Rule
-from .._watch.outcome import Findings, Spot, Step
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size

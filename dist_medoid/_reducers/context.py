@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.weights import Flag
-from .._watch.health import Suspicions
+from .._monitor.health import Suspicions
 
 
 @dataclass(frozen=True)

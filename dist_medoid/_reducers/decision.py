@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._kernels.distances import unpack
 from .._kernels.weights import LARGEST_NORM, must_be_passed_on
+from .._monitor.health import Suspicions
+from .._monitor.outcome import Findings, Step, Verdict
 from .._rules import DistanceRule, Rule
 from .._rules.distance import find_inliers, find_medoid
 from .._rules.names import Habit, habit_of
-from .._watch.health import Suspicions
-from .._watch.outcome import Findings, Step, Verdict
 from .context import flags_of
 
 _CPU = torch.device("cpu")

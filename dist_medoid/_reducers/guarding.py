@@ -12,8 +12,8 @@ from .._exchanges.wire import Download, Transfers, wait_for
 from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Inputs, Setup
+from .._monitor.outcome import Findings, Spot, Step, Verdict
 from .._rules.guard import Floats, Guard
-from .._watch.outcome import Findings, Spot, Step, Verdict
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
 from .history import History

@@ -13,7 +13,7 @@ from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Download, Transfers, Wire
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
-from .._watch.outcome import Step
+from .._monitor.outcome import Step
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .packing import Packed

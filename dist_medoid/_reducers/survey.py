@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire
-from .._watch.outcome import Findings
+from .._monitor.outcome import Findings
 from .context import StepContext
 
 _VOTES, _FEWEST_VOTES, _VOTES_IN_ALL = 8192, 1024, 1 << 19  # with many chunks, fewer will do

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from .._adapters.handle import Handle
 from .._attach.checkpoints import KEY, load_file, save_file
-from .._step.handle import Handle
 
 __all__ = ["keep_in_checkpoints"]
 

@@ -12,10 +12,10 @@ except ModuleNotFoundError:
     if not TYPE_CHECKING:
         from pytorch_lightning.strategies import DDPStrategy
 
+from .._adapters.handle import Handle
 from .._attach import attach
 from .._attach.checkpoints import KEY
 from .._rules import Rule
-from .._step.handle import Handle
 
 __all__ = ["MedoidStrategy"]
 

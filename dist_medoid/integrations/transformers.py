@@ -6,9 +6,9 @@ from typing import Any
 from torch import nn
 from transformers import Trainer, TrainerCallback
 
+from .._adapters.handle import Handle
 from .._attach import attach
 from .._attach.checkpoints import KEY, load_file, save_file
-from .._step.handle import Handle
 
 __all__ = ["MedoidCallback"]
 

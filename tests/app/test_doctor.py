@@ -16,13 +16,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import dist_medoid
+from dist_medoid._adapters.fsdp.reducers import Guarded
 from dist_medoid._app.doctor import devices, examine, rules
 from dist_medoid._app.doctor.blame import judge
 from dist_medoid._app.doctor.devices import Reading
 from dist_medoid._app.doctor.probe import SIZES, Load, Probe
 from dist_medoid._app.doctor.set_ups import STOCK, SetUp, set_ups, trials
 from dist_medoid._app.trainer.ranks import Ranks
-from dist_medoid._doors.fsdp.reducers import Guarded
 from dist_medoid._exchanges.base import Layout
 from dist_medoid._exchanges.exact import AllGather
 from dist_medoid._exchanges.socket_wire import SocketWire

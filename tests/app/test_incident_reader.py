@@ -14,9 +14,9 @@ from PIL import Image
 from torch import nn
 
 import dist_medoid
-from dist_medoid._watch.health import ChunkHealth
-from dist_medoid._watch.incidents.folder import Folder
-from dist_medoid._watch.incidents.incident import Incident
+from dist_medoid._monitor.health import ChunkHealth
+from dist_medoid._monitor.incidents.folder import Folder
+from dist_medoid._monitor.incidents.incident import Incident
 
 from helpers import ROOT, cli
 

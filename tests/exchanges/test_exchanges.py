@@ -21,7 +21,7 @@ SIZES = [1, 2, 1001, 37]  # some under the number of ranks, and none a multiple 
 
 def every_rule(rank, exchange, sources, chunks, native):
     if native:  # the collectives that NCCL is given, here on gloo
-        mock.patch("dist_medoid._doors.replicated.open_wire", Wire).start()
+        mock.patch("dist_medoid._adapters.replicated.open_wire", Wire).start()
     torch.manual_seed(0)
     rules = [rule for rule in reference.RULES if chunks > 3 or "krum" not in rule]
     for rule in rules:
@@ -86,7 +86,7 @@ def test_tiny_large_and_mixed_dtype_models(exchange):
 
 def bad_chunks(rank, exchange, sources, chunks, native):
     if native:
-        mock.patch("dist_medoid._doors.replicated.open_wire", Wire).start()
+        mock.patch("dist_medoid._adapters.replicated.open_wire", Wire).start()
     torch.manual_seed(0)
     for rule in ("medoid", "inlier-mean"):
         handle, step = front_door(Given(SIZES), sources, chunks, rule=rule, exchange=exchange)

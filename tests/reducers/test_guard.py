@@ -379,7 +379,7 @@ def never_looks(rank):
     # Not `begin`, which reads what the step before has sent to the host.
     with (
         as_on_a_gpu(),
-        looks.watching("_step.stepper.Stepper.submit", "_step.stepper.Stepper.finish"),
+        looks.watching("_reducers.stepper.Stepper.submit", "_reducers.stepper.Stepper.finish"),
     ):
         for rule in GUARDS:
             ddp, scaler = DDP(with_batchnorm(), bucket_cap_mb=0.002), torch.amp.GradScaler("cpu")

@@ -8,7 +8,7 @@ import torch
 
 import dist_medoid
 from dist_medoid import CoordinateRule, DistanceRule, aggregate, medoid_index, theory
-from dist_medoid._doors import functional
+from dist_medoid._adapters import functional
 from dist_medoid._rules.coordinate import _order_statistics
 
 import reference

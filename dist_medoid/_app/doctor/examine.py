@@ -11,7 +11,7 @@ from importlib.metadata import version
 import torch
 
 from ..._kernels.distances import describe_kernel
-from ..._watch.incidents.journal import log as incident_log
+from ..._monitor.incidents.journal import log as incident_log
 from ..errors import CheckFailedError, UserError
 from ..experiments.tables import plain_table
 from ..files import write_atomically

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 
+from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._attach import attach
-from ..._doors.chunked import ChunkedHandle, chunked
 from ..trainer.ranks import Ranks
 from .expectation import BAD_SOURCE, Expectation, Seen
 from .probe import SIZES, Load, Probe

@@ -7,7 +7,7 @@ from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
 
-from ..._watch.incidents.incident import BATCHES, FORMAT, LINES, OLDER_LINES, Cause, Kind
+from ..._monitor.incidents.incident import BATCHES, FORMAT, LINES, OLDER_LINES, Cause, Kind
 from ..errors import UserError
 
 IN_A_RUN = "incidents"  # the trainer's folder for them

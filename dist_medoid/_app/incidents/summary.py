@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..._watch.incidents.incident import FORMAT, first_in, list_rows
+from ..._monitor.incidents.incident import FORMAT, first_in, list_rows
 from ..console import one_line
 from .record import Entry, Record
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from ..._watch.incidents.incident import VERDICT_FILE
+from ..._monitor.incidents.incident import VERDICT_FILE
 from ..console import run_program
 from ..errors import BadDeviceError, UserError
 from .logs import REQUEUE_FILE

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from ..._monitor.subject import Place
 from ..._rules.specs import unknown
-from ..._watch.subject import Place
 from ..errors import UserError
 from .faults import Fault
 from .seeds import derive_seed

@@ -13,11 +13,11 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from ..._adapters.chunked import ChunkedHandle, chunked
+from ..._adapters.handle import Handle
 from ..._attach import attach
-from ..._doors.chunked import ChunkedHandle, chunked
-from ..._step.handle import Handle
-from ..._step.options import own_place
-from ..._watch.incidents.incident import Incident
+from ..._config import own_place
+from ..._monitor.incidents.incident import Incident
 from .. import user_code
 from ..errors import UserCodeError, UserError
 from . import sharding

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._step.handle import Handle
-from ..._watch.outcome import Step
+from ..._adapters.handle import Handle
+from ..._monitor.outcome import Step
 from .folder import Row
 from .ranks import Ranks
 

@@ -217,7 +217,7 @@ class Settings(Experiment):
 
     def check(self, ranks: int) -> None:
         """What can be checked once `chunks` is resolved, and before any data is read."""
-        from ..._step.options import Options
+        from ..._config import Options
         from .faults import parse_fault
         from .models import check_model_name
 

@@ -1,0 +1,252 @@
+"""What takes the place of a unit's reduce-scatter, for each family of rules."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, groupby
+
+import torch
+from torch import Tensor
+
+from ..._exchanges.wire import aligned, wait_for
+from ..._kernels.arithmetic import flat_view, squared_norm, squared_norms, weigh_
+from ..._kernels.distances import squared_distances
+from ..._kernels.sketch import CountSketch
+from ..._monitor.outcome import Findings, Spot, Step
+from ..._reducers.choosing import Deciding
+from ..._reducers.context import StepContext
+from ..._reducers.guarding import Guarding
+from ..._reducers.reducer import Averaging, Bucket, Reducer
+from ..._reducers.survey import Members, Survey
+from ..._rules import Rule
+from ..._rules.combining import combine
+from .internals import Shard
+from .topology import Topology
+
+
+@dataclass(frozen=True)
+class Call:
+    """One reduce-scatter that FSDP has asked for."""
+
+    unit: int
+    members: Members
+    shards: Sequence[Shard]
+    copies: Sequence[int]  # for each shard: see `Topology.copies_of`
+    rows: Tensor  # this rank's whole gradient of the unit, a row for each rank that shards it
+    output: Tensor
+    early_divisor: float  # `rows` have been divided by this
+    divisor: float  # and the sum over ranks would be, in all, by this
+    run_stock: Callable[[], None]
+
+    def stretches(self) -> Iterator[tuple[int, int, float]]:
+        """Ranges of columns, each with what its squares count for in the whole gradient's."""
+        start = 0
+        for copies, alike in groupby(zip(self.copies, self.shards, strict=True), lambda p: p[0]):
+            stop = start + sum(shard.padded_size for _, shard in alike)
+            yield start, stop, self.early_divisor**2 / copies
+            start = stop
+
+
+class Sharded(Reducer):
+    """The result is sharded, so the ranks clip it together. The default is stock's mean."""
+
+    topology: Topology
+    shards: Sequence[tuple[Shard, int]]  # with their copies
+
+    def bind(self, topology: Topology, shards: Sequence[tuple[Shard, int]]) -> None:
+        self.topology, self.shards = topology, shards
+
+    @abstractmethod
+    def reduce(self, call: Call) -> None:
+        """Fill `call.output`, or zero it and add to the gradients in `finish`."""
+
+    def gradients(self) -> list[Tensor]:
+        return [flat_view(g) for shard, _ in self.shards if (g := shard.gradient) is not None]
+
+    def results(self, buckets: list[Bucket]) -> tuple[list[Tensor], Tensor]:
+        square = torch.zeros(1, dtype=torch.float64, device=self.wire.device)
+        for shard, copies in self.shards:
+            if (gradient := shard.gradient) is not None:
+                part = squared_norm([flat_view(gradient)]) / (copies * self.topology.replicas)
+                square += part.to(square.device, non_blocking=True)
+        return self.gradients(), self.topology.sum_over_partners(square)
+
+
+class Stock(Sharded, Averaging):
+    def reduce(self, call: Call) -> None:
+        call.run_stock()
+
+
+class Guarded(Sharded, Guarding):
+    """Weigh each unit by its norm, ahead of the stock reduce-scatter."""
+
+    def bind(self, topology: Topology, shards: Sequence[tuple[Shard, int]]) -> None:
+        super().bind(topology, shards)
+        self._parameters: dict[Members, Members] = {}
+
+    def parameters_of(self, members: Members) -> Members:
+        return self._parameters[members]
+
+    def reduce(self, call: Call) -> None:
+        self.survey.sample(call.members, call.rows[0])
+        self._parameters[call.unit,] = call.members
+        squares = []
+        for start, stop, worth in call.stretches():
+            square = squared_norms(_flattened(call.rows[:, start:stop]))
+            squares.append(square if worth == 1 else square * worth)
+        square, error = squares[0], self.context.backward.error_square()
+        if self.topology.partners:  # each of which has the whole error, or reckons it
+            both = torch.stack([torch.cat(squares).sum(), error[0] / len(self.topology.home)])
+            self._errors.append(error)
+            square, error = self.topology.sum_over_partners(both).split(1)
+        # By the unit alone, so that a parameter that is used now and then keeps the history.
+        self.weigh_((call.unit,), call.rows.view(1, -1), 1, square, [error])
+        call.run_stock()
+
+
+@dataclass(frozen=True)
+class Held:
+    """This rank's piece of every chunk's gradient of one unit."""
+
+    rows: Tensor
+    members: Members
+    shards: Sequence[Shard]
+    early_divisor: float
+    factor: float  # from the rows' mean to stock's result
+
+
+class WholeModel(Sharded, Deciding):
+    """One choice for the whole model: every rank holds a piece of every chunk until the end."""
+
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
+        pairs = self.layout.chunks * (self.layout.chunks + 1) // 2
+        self._squares = torch.zeros(pairs, dtype=torch.float64, device=self.wire.device)
+        self._held: list[Held] = []
+        self._own = slice(
+            pairs - self.layout.chunks, pairs
+        )  # the chunks' squares, among the pairs'
+        self._units: list[tuple[Members, Tensor]] = []
+
+    def reduce(self, call: Call) -> None:
+        self.survey.sample(call.members, call.rows[0])
+        topology, pieces = self.topology, call.rows
+        width = aligned(-(-pieces.shape[1] // topology.replicas), pieces)
+        if padding := width * topology.replicas - pieces.shape[1]:
+            pieces = torch.nn.functional.pad(pieces, (0, padding))
+        if topology.replicas > 1:
+            pieces = pieces.view(-1, width)[topology.pieces]
+        rows = torch.empty_like(pieces)
+        wait_for(self.wire.start_scatter(pieces.view(-1), rows))
+        if self.layout.pooled > 1:
+            rows = self.layout.pool_(rows).clone()  # so that the rest is freed
+        factor = call.early_divisor * self.wire.size / call.divisor
+        held = Held(rows, call.members, call.shards, call.early_divisor, factor)
+        offset = topology.replica_wire.rank * width
+        own = self._squares.new_zeros(self.layout.chunks)
+        for start, stop, worth in call.stretches():
+            columns = slice(max(start - offset, 0), max(stop - offset, 0))
+            if rows[:, columns].numel():
+                squares = self._measure(held, columns) * worth
+                self._squares += squares
+                own += squares[self._own]
+        self._units.append((call.members, own))
+        if self.watch_only:
+            call.run_stock()
+            return
+        call.output.zero_()
+        self._held.append(held)
+
+    def finish(self, buckets: list[Bucket]) -> Step:
+        squares = self.wire.sum_on_root(self.topology.sum_over_partners(self._squares))
+        step = self.located(self.conclude(squares), [m for m, _ in self._units], self._by_unit)
+        while self._held:
+            held = self._held.pop()
+            result = self._result(held, step)
+            if held.factor != 1:
+                result *= held.factor
+            starts = accumulate((shard.padded_size for shard in held.shards), initial=0)
+            for shard, start in zip(held.shards, starts, strict=False):
+                shard.add_to_gradient(result[start:])
+        return step
+
+    def _by_unit(self) -> Tensor:
+        ours = torch.stack([squares for _, squares in self._units])
+        return self.wire.sum_everywhere(self.topology.sum_over_partners(ours))
+
+    def _measure(self, held: Held, columns: slice) -> Tensor:
+        return squared_distances(held.rows[:, columns])
+
+    def _result(self, held: Held, step: Step) -> Tensor:
+        """For this rank's shards, end to end and padded."""
+        rows = held.rows
+        piece = rows.new_full(rows.shape[1:], math.nan, dtype=held.shards[0].parameter.dtype)
+        if not step.discarded:
+            combine(rows, self.rule, step.weights.tolist(), piece)
+        if self.topology.replicas > 1:
+            piece, own = piece.new_empty(self.topology.replicas, len(piece)), piece
+            wait_for(self.topology.replica_wire.start_all_gather(own, piece))
+        return piece.view(-1)
+
+
+class Sketched(Sharded, Deciding):
+    """A choice for each unit, from sketches, ahead of the stock reduce-scatter."""
+
+    sketches = True
+
+    def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
+        super().__init__(rule, survey, watch_only=watch_only)
+        self._sketch = CountSketch(self.wire.device)
+
+    def begin(self, context: StepContext) -> None:
+        super().begin(context)
+        self._squares: list[Tensor] = []
+        self._units: list[tuple[Step, int]] = []  # with their sizes
+        self._spots: dict[int, Spot] = {}
+
+    def reduce(self, call: Call) -> None:
+        self.survey.sample(call.members, call.rows[0])
+        cells = self._sketch(call.rows.view(-1), f"{self.context.seed}/{call.unit}")
+        squares = by_rank = self.wire.gather_on_root(cells * call.early_divisor)
+        if self.wire.rank == 0:
+            squares = self.topology.sum_over_partners(squared_distances(self.layout.pool_(by_rank)))
+            self._squares.append(squares)
+        scale = self.context.loss_scale
+
+        def download() -> tuple[Tensor, Findings]:
+            return squares.cpu(), Findings.blank(
+                self.layout.chunks, 0 if scale is None else scale.item()
+            )
+
+        step = self.decide(download)
+        self._units.append((step, call.rows.numel()))
+        for chunk in (*step.outliers, *step.non_finite):
+            self._spots.setdefault(chunk, Spot.of(call.members, step.norms.numpy(), chunk))
+        if not self.watch_only:
+            share = self.layout.own_chunks(step.weights, self.wire.rank) * self.layout.chunks
+            weigh_(call.rows.view(1, -1), [math.nan] if step.discarded else share.tolist())
+        call.run_stock()
+
+    def finish(self, buckets: list[Bucket]) -> Step:
+        """The whole model's measures, with what the units did. One unit's flag is the chunk's."""
+        whole = self.conclude(torch.stack(self._squares).sum(0) if self._squares else None)
+        steps, sizes = zip(*self._units, strict=True)
+        weights = sum(step.weights * size for step, size in self._units) / sum(sizes)
+        assert isinstance(weights, Tensor)
+        discarded = any(step.discarded for step in steps)
+        self.selected = None if discarded else int(weights.argmax())
+        return replace(
+            whole,
+            selected=self.selected,
+            discarded=discarded,
+            weights=weights,
+            excluded=tuple(sorted({chunk for step in steps for chunk in step.excluded})),
+            _verdicts=tuple(map(max, zip(*(step._verdicts for step in steps), strict=True))),
+            _spots=self._spots,
+        )
+
+
+def _flattened(rows: Tensor) -> Tensor:
+    """As one row if that takes no copy, since each row costs launches."""
+    return rows.view(1, -1) if rows.is_contiguous() else rows

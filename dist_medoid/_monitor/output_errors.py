@@ -1,0 +1,150 @@
+"""A chunk's error: the norm of the loss's gradient at the model's outputs.
+
+The hooks go on the nodes of one forward's graph, and not on modules. So they leave nothing to copy,
+pickle or compile, and hold no tensor.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._dynamo.eval_frame import skip_code
+from torch.nn.parallel.distributed import _find_tensors
+
+from .._kernels.arithmetic import squared_norm_of_any
+from .._reducers.stepper import Stepper
+from .hooks import uncompiled
+
+Edge = tuple[Any, int]  # a node of the graph, and which of its forward's outputs
+
+_LAYERS = ("MmBackward", "AddmmBackward", "ConvolutionBackward")  # even with frozen weights
+
+
+class OutputErrors:
+    """Squares add up over outputs, forwards and backwards, until `reset`."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.is_wanted = stepper.uses_errors
+        self._zero = torch.zeros(1, dtype=torch.float64, device=stepper.wire.device)
+        self.reset()
+
+    def reset(self) -> None:
+        self._square = self._zero
+
+    def square(self) -> Tensor:
+        """So far. It is 0 if no error was seen."""
+        return self._square
+
+    @uncompiled
+    def watch(self, outputs: object) -> None:
+        if self.is_wanted:
+            hook_output_gradients(outputs, self._measure)
+
+    @uncompiled
+    def _measure(self, indices: Sequence[int], gradients: Sequence[Tensor | None]) -> None:
+        if torch.is_grad_enabled():  # a gradient penalty's inner backward, which is not the loss's
+            return
+        for index in indices:
+            if (gradient := gradients[index]) is not None:
+                self._square = self._square + squared_norm_of_any(gradient).to(self._zero.device)
+
+
+class ForwardHook:
+    """Shows a plain model's outputs to `errors`. A copy of the model gets an idle one."""
+
+    def __init__(self, errors: OutputErrors | None = None) -> None:
+        self._errors = errors
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ForwardHook, ()
+
+    def __call__(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
+        # Within a larger compiled function this would break the graph, so no error is seen.
+        if self._errors is not None and not torch.compiler.is_compiling():
+            self._errors.watch(outputs)
+
+    @contextmanager
+    def on(self, model: nn.Module) -> Iterator[None]:
+        """Always under one key, since Dynamo recompiles when a hook's key changes."""
+        hooks: dict[Any, Any] = model._forward_hooks
+        if self._errors is not None and self._errors.is_wanted:
+            hooks[-id(self)] = self
+        try:
+            yield
+        finally:
+            hooks.pop(-id(self), None)
+
+
+skip_code(ForwardHook.__call__.__code__)  # so that it runs as it is after a compiled forward
+
+
+def hook_output_gradients(outputs: object, hook: Callable[[Sequence[int], Any], Any]) -> None:
+    """`hook` gets some of a node's gradients by their indices, and then all of them."""
+    edges = {edge for output in _find_tensors(outputs) for edge in _edges_of(output)}
+    losses = {edge for edge in edges if not _shape_of(edge)}
+    by_node = defaultdict(list)
+    for node, index in _with_last_layers(edges - losses, losses):
+        by_node[node].append(index)
+    for node, indices in by_node.items():
+        node.register_prehook(partial(hook, sorted(indices)))
+
+
+def _edges_of(output: Tensor) -> list[Edge]:
+    base = output._base
+    if (
+        base is not None
+        and base.grad_fn
+        and output.requires_grad
+        and base.numel() == output.numel()
+    ):
+        output = base  # a view that the caller changes in place loses its own node
+    if (node := output.grad_fn) is None:
+        return []
+    # DDP may hand out copies, which a loss that the model worked out does not go through.
+    if node.name() == "_DDPSinkBackward":
+        return [edge for edge in _inputs_of(node) if not hasattr(edge[0], "variable")]
+    return [(node, output.output_nr)]
+
+
+def _with_last_layers(outputs: set[Edge], losses: set[Edge]) -> set[Edge]:
+    """A loss's own gradient says nothing. Go back from it to the outputs, or the last layers."""
+    found, seen, waiting = set(outputs), {node for node, _ in outputs}, list(losses)
+    while waiting:
+        if (edge := waiting.pop())[0] in seen:
+            continue
+        seen.add(edge[0])
+        if _is_layer(edge):
+            found.add(edge)
+        else:
+            waiting += _inputs_of(edge[0])
+    return found
+
+
+def _is_layer(edge: Edge) -> bool:
+    """Whether it mixes a parameter with something else, which a penalty on weights does not."""
+    node, shape = edge[0], _shape_of(edge)
+    if not shape or len(node.next_functions) < 2:
+        return False
+    return node.name().startswith(_LAYERS) or any(p.shape != shape for p in _parameters_of(node))
+
+
+def _parameters_of(node: Any) -> Iterator[Tensor]:
+    for source, _ in _inputs_of(node):
+        while source is not None and len(source.next_functions) == 1:  # casts and transposes
+            ((source, _),) = source.next_functions
+        if isinstance(variable := getattr(source, "variable", None), nn.Parameter):
+            yield variable
+
+
+def _inputs_of(node: Any) -> list[Edge]:
+    return [edge for edge in node.next_functions if edge[0] is not None]
+
+
+def _shape_of(edge: Edge) -> tuple[int, ...]:
+    node, index = edge
+    metadata = node._input_metadata[index]
+    return (-1,) if metadata.is_nested_tensor else tuple(metadata.shape)

@@ -1,0 +1,243 @@
+"""Weights that leave the other ranks', and optimizer steps that had no reduction."""
+
+import gc
+import warnings
+import weakref
+from functools import partial
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.nn.parallel import DistributedDataParallel
+
+import dist_medoid
+from dist_medoid._kernels.checksum import bytes_of
+from dist_medoid._monitor.replicas.drift import _part
+
+from jobs import Job, Net
+from ranks import backward, gpu_path_if, inputs, mlp, on_ranks
+
+
+def values_of(job, name):
+    weight = job.net.get_parameter(name)
+    return getattr(weight, "_local_tensor", weight).data.view(-1)
+
+
+def flip_a_bit(job):
+    values_of(job, "stem.weight").view(torch.int32)[0] ^= 1 << 12
+
+
+def swap(job):
+    values = values_of(job, "stem.weight")
+    values[[3, 4]] = values[[4, 3]]
+
+
+def lower_the_rate(job):
+    job.optimizer.param_groups[0]["lr"] /= 2
+
+
+def forget_the_moments(job):
+    job.optimizer.state.clear()
+
+
+def drifting(door, spoil, ranks, *, steps=1, rule="guard", on_gpu=False, **options):
+    """The first layer's turn comes at step 100."""
+    with gpu_path_if(on_gpu):
+        job = Job(door).start(rule, on_suspect="ignore", **options)
+        job.handle.steps = 98
+        job.run(1)
+        if dist.get_rank() in ranks:
+            spoil(job)
+        try:
+            job.run(1 + steps)
+        except dist_medoid.DriftError as error:
+            job.said.append(("DriftError", str(error)))
+    state = [v for p in job.net.parameters() for v in (p, *job.optimizer.state[p].values())]
+    state = [getattr(v, "_local_tensor", v).flatten().tolist() for v in state]
+    return job.of_kind("drift"), job.said, state, job.optimizer.param_groups[0]["lr"]
+
+
+def at_the_worst_moment():
+    job = Job(build=partial(Net, nn.LayerNorm)).start()
+    job.handle.steps = 99
+    job.run(1)
+    if dist.get_rank() == 1:
+        flip_a_bit(job)
+    return [incident.step for incident in job.run(102).of_kind("drift")]
+
+
+def unreduced(way, **options):
+    net = mlp()
+    if way == "chunked":
+        ddp, handle = net, dist_medoid.chunked(net, 4, "guard", **options)
+    else:
+        handle = dist_medoid.attach(ddp := DistributedDataParallel(net), **options)
+    optimizer, first_heard = torch.optim.SGD(net.parameters(), 0.01), None
+    with warnings.catch_warnings(record=True, action="always") as said:
+        for step in range(4):
+            optimizer.zero_grad()
+            skips = step == 2 or way == "chunked"
+            with ddp.no_sync() if skips and way == "no_sync" else torch.enable_grad():
+                backward(net if skips and way == "inner" else ddp, inputs(step, dist.get_rank()))
+            try:
+                optimizer.step()
+            except dist_medoid.DriftError as error:
+                return step, [str(error)], len(handle.incidents)
+            first_heard = step if said and first_heard is None else first_heard
+    return first_heard, [str(warning.message) for warning in said], len(handle.incidents)
+
+
+def differing_by_design():
+    """An ignored parameter, a sharded optimizer, an idle model's zeros, and a repeated step."""
+    first, second = mlp(), mlp()
+    DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(first, ["0.weight"])
+    models = [DistributedDataParallel(first), DistributedDataParallel(second)]
+    handles = [dist_medoid.attach(model, "guard", on_suspect="ignore") for model in models]
+    parameters = [*first.parameters(), *second.parameters()]
+    optimizer = ZeroRedundancyOptimizer(parameters, torch.optim.Adam, lr=1e-3)
+    for handle in handles:
+        handle.steps = 97
+    with warnings.catch_warnings(action="error"):
+        for step in range(24):
+            optimizer.zero_grad(set_to_none=False)
+            backward(models[step // 3 % 2], inputs(step, dist.get_rank()))
+            optimizer.step()
+            optimizer.step()
+    return [i for handle in handles for i in handle.incidents if i.kind == "drift"]
+
+
+def is_freed():
+    job = Job().start(audit_every=1).run(2)
+    net = weakref.ref(job.net)
+    del job
+    gc.collect()
+    gc.collect()  # DDP's reducer lets go of its hook's state only as it is freed itself
+    return net() is None
+
+
+def everything(_rank):
+    repair = {"on_drift": "repair"}
+    return {
+        "bit": drifting("ddp", flip_a_bit, [2], steps=12),
+        "swap": drifting("ddp", swap, [0], rule="medoid"),
+        "gpu path": drifting("ddp", flip_a_bit, [2], on_gpu=True, **repair),
+        "chunked": drifting("chunked", swap, [1]),
+        "hsdp": drifting("hsdp", swap, [3], **repair),
+        "halves": drifting("ddp", swap, [2, 3], **repair),
+        "raise": drifting("ddp", swap, [1], on_drift="raise"),
+        "mean": drifting("ddp", swap, [1], rule="mean"),
+        "mean, asked": drifting("ddp", swap, [1], rule="mean", on_drift="warn"),
+        "ignore": drifting("ddp", swap, [1], on_drift="ignore"),
+        "rate": drifting("ddp", lambda job: (swap(job), lower_the_rate(job)), [0], **repair),
+        "moments": drifting("ddp", lambda job: (swap(job), forget_the_moments(job)), [3], **repair),
+        "worst": at_the_worst_moment(),
+        "unreduced": {way: unreduced(way) for way in ("none", "inner", "no_sync", "chunked")},
+        "unreduced, raise": unreduced("inner", on_drift="raise"),
+        "by design": differing_by_design(),
+        "freed": is_freed(),
+    }
+
+
+@pytest.fixture(scope="module")
+def ranks():
+    return on_ranks(everything, 4)
+
+
+@pytest.mark.parametrize(
+    ("name", "rank", "values"),
+    [("bit", 2, 1), ("swap", 0, 2), ("chunked", 1, 2), ("mean, asked", 1, 2)],
+)
+def test_one_warning_names_the_rank_the_parameter_and_the_difference(ranks, name, rank, values):
+    (incident,), ((category, text),), *_ = ranks[0][name]
+    assert (incident.step, incident.rank, incident.layer) == (101, rank, "stem")
+    assert category == "DriftWarning"
+    assert f"rank {rank} on {incident.host}: its weights differ" in text
+    assert f"in {values} value(s) of stem.weight, by up to " in text
+    assert [results[name][:2] for results in ranks[1:]] == [([incident], [])] * 3
+
+
+def test_the_difference_is_the_true_one(ranks):
+    right, wrong = (torch.tensor(ranks[rank]["swap"][2][0]) for rank in (1, 0))
+    gap = float(ranks[0]["swap"][1][0][1].split("by up to ")[1].split()[0])
+    assert gap == pytest.approx(float((right - wrong).abs().max()), rel=0.01)
+
+
+def test_a_bit_that_flips_just_after_its_turn_is_found_within_110_steps(ranks):
+    assert ranks[0]["worst"] == [201]
+
+
+def test_the_parts_hold_every_byte_once():
+    weights = [torch.randn(size).to(torch.bfloat16) for size in (1, 0, 333, 7, 1000)]
+    pieces = [piece for part in range(20) for piece in _part(weights, part)]
+    assert torch.equal(torch.cat(pieces), torch.cat(list(map(bytes_of, weights))))
+
+
+@pytest.mark.parametrize("name", ["gpu path", "rate", "moments"])
+def test_repair_leaves_the_weights_and_the_optimizers_identical(ranks, name):
+    (incident,), _, *state = ranks[0][name]
+    assert "Repaired from the majority" in str(incident)
+    assert [list(results[name][2:]) for results in ranks] == [state] * 4
+    assert state[1] == 1e-3
+
+
+@pytest.mark.parametrize(("name", "pair"), [("halves", (2, 0)), ("hsdp", (3, 1))])
+def test_with_no_majority_nobody_is_blamed_or_repaired(ranks, name, pair):
+    (incident,), *_ = ranks[0][name]
+    assert (incident.rank, incident.layer) == (None, "stem")
+    assert all(f"rank {rank} on" in str(incident) for rank in pair)
+    assert "nothing to repair from" in str(incident)
+    assert ranks[pair[0]][name][2] != ranks[pair[1]][name][2]
+
+
+def of_three_replicas(_rank):
+    return drifting(
+        "hsdp", lambda job: (swap(job), forget_the_moments(job)), [3], on_drift="repair"
+    )
+
+
+def test_hsdp_is_repaired_from_the_other_replicas():
+    results = on_ranks(of_three_replicas, 6)
+    assert {tuple(incident.rank for incident in found) for found, *_ in results} == {(3,)}
+    assert results[1][2] == results[3][2] == results[5][2] != results[0][2]
+
+
+def test_raise_reaches_every_rank_and_the_mean_checks_nothing_unasked(ranks):
+    for results in ranks:
+        assert [category for category, _ in results["raise"][1]] == ["DriftError"]
+        assert results["mean"][:2] == results["ignore"][:2] == ([], [])
+
+
+def test_a_single_step_with_no_reduction_is_reported_at_once(ranks):
+    for results in ranks:
+        found = results["unreduced"] | {"raise": results["unreduced, raise"]}
+        assert found.pop("none")[:2] == (None, [])
+        for way, (step, (message,), incidents) in found.items():
+            assert (step, incidents >= 1) == (0 if way == "chunked" else 2, True)
+            assert "not reduced" in message
+            assert "no_sync()" in message
+
+
+def test_what_differs_by_design_is_no_alarm(ranks):
+    assert [results["by design"] for results in ranks] == [[]] * 4
+
+
+def test_the_model_is_not_kept_alive(ranks):
+    assert all(results["freed"] for results in ranks)
+
+
+def compiled_optimizer(_rank):
+    model = DistributedDataParallel(mlp())
+    dist_medoid.attach(model, "guard")
+    graphs = []
+    optimizer = torch.optim.Adam(model.parameters())
+    step = torch.compile(optimizer.step, backend=lambda graph, _: graphs.append(graph) or graph)
+    for _ in range(3):
+        backward(model, inputs(dist.get_rank()))
+        step()
+    return len(graphs)
+
+
+def test_a_compiled_optimizer_stays_one_graph():
+    assert on_ranks(compiled_optimizer, 2) == [1, 1]

@@ -2,6 +2,7 @@
 
 import math
 import os
+import runpy
 import statistics
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -55,7 +57,8 @@ def process_group() -> Iterator[torch.device]:
 
 
 def start_ranks(ranks: int, arguments: Sequence[str], prefixes: Sequence[list[str]] = ()) -> None:
-    """Run this script on `ranks` single-threaded processes, each behind its command prefix."""
+    """Run this module on `ranks` single-threaded processes, each behind its command prefix."""
+    command = [sys.executable, "-m", vars(sys.modules["__main__"])["__spec__"].name, *arguments]
     with tempfile.TemporaryDirectory() as folder:
         shared = os.environ | {
             "BENCHMARK_STORE": f"file://{folder}/store",
@@ -64,7 +67,7 @@ def start_ranks(ranks: int, arguments: Sequence[str], prefixes: Sequence[list[st
         }
         processes = [
             subprocess.Popen(
-                [*(prefixes[rank] if prefixes else []), sys.executable, sys.argv[0], *arguments],
+                [*(prefixes[rank] if prefixes else []), *command],
                 env=shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)},
             )
             for rank in range(ranks)
@@ -78,6 +81,10 @@ def start_ranks(ranks: int, arguments: Sequence[str], prefixes: Sequence[list[st
                 process.wait()
         if any(codes):
             sys.exit("a rank failed")
+
+
+def language_model_script() -> dict[str, Any]:
+    return runpy.run_path(str(Path(__file__).parents[1] / "train/language_model.py"))
 
 
 def linear_stack(layers: int, width: int = 750) -> nn.Module:

@@ -145,8 +145,8 @@ def test_a_stages_group_is_not_split_from_the_worlds_which_would_wait_for_the_ot
 
 
 def launches(rank):
-    sys.path.insert(0, str(ROOT / "benchmarks"))
-    return importlib.import_module("operations").count_a_bucket("guard")
+    sys.path.insert(0, str(ROOT))
+    return importlib.import_module("benchmarks.speed.operations").count_a_bucket("guard")
 
 
 def test_a_guard_takes_seven_launches_a_bucket_with_its_all_reduce():

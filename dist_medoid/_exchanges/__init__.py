@@ -15,7 +15,7 @@ EXCHANGES: dict[str, type[Exchange]] = {
 }
 
 # Up to this many gathered bytes, `sharded`'s second round costs more than its smaller messages
-# save. Measured by benchmarks/crossover.py.
+# save. Measured by benchmarks/speed/crossover.py.
 _ALLGATHER_LIMIT = 12 << 20
 
 

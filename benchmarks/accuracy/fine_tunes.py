@@ -1,8 +1,8 @@
 """Pretrained models under the Hugging Face Trainer, on real ranks, healthy and with junk.
 
-torchrun --nproc-per-node 4 benchmarks/fine_tunes.py gsm8k FOLDER        # train.jsonl, test.jsonl
-torchrun --nproc-per-node 4 benchmarks/fine_tunes.py banking77 FOLDER    # train.csv, test.csv
+torchrun --nproc-per-node 4 -m benchmarks.accuracy.fine_tunes gsm8k|banking77 FOLDER
 
+The folder has train.jsonl and test.jsonl for gsm8k, and train.csv and test.csv for banking77.
 Only the top two layers are trained, so that a run takes a minute or two on CPUs. It computes in
 bfloat16 where the hardware has that, and otherwise in float32.
 """
@@ -21,9 +21,9 @@ from typing import Any
 
 import torch
 import transformers
-from harness import mean_and_spread, print_row
 from torch import Tensor
 
+from benchmarks.harness import mean_and_spread, print_row
 from dist_medoid.integrations.transformers import MedoidCallback
 
 Batch = dict[str, Tensor]

@@ -1,6 +1,6 @@
 """What each rule costs jobs that have no fault, but whose chunks are unlike each other.
 
-python benchmarks/healthy_jobs.py [RULE ...]
+python -m benchmarks.accuracy.healthy_jobs [RULE ...]
 """
 
 import argparse
@@ -9,11 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from harness import mean_and_spread, print_row
 from torch import Tensor, nn
 from torch.nn import functional
 
 import dist_medoid
+from benchmarks.harness import mean_and_spread, print_row
 
 CHUNKS = 4
 RULES = ("mean", "guard", "guard-strict", "medoid", "inlier-mean")

@@ -1,7 +1,6 @@
 """Jobs under `guard` with replays, and the bad rows that can be planted in each."""
 
 import random
-import runpy
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch.nn.functional import cross_entropy, mse_loss, one_hot
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
+from benchmarks.harness import language_model_script
 from dist_medoid._app.data import load_data
 
 Batch = tuple[dict[str, Tensor], Tensor]  # keyword inputs, and targets
@@ -88,7 +88,7 @@ def digits(_source: Path | None = None) -> Job:
 
 def text(_source: Path | None = None) -> Job:
     """The example's language model. A junk row is one byte, over and over."""
-    script = runpy.run_path(str(Path(__file__).parents[1] / "train/language_model.py"))
+    script = language_model_script()
     windows, _ = script["text_data"]()
 
     def batch() -> Batch:
@@ -103,7 +103,7 @@ def text(_source: Path | None = None) -> Job:
 
 def banking77(source: Path | None) -> Job:
     """MiniLM's top two layers. It is given embeddings and one-hot labels, which can go wild."""
-    import fine_tunes
+    from benchmarks.accuracy import fine_tunes
 
     assert source is not None, "banking77 needs the folder of its data"
     tune = fine_tunes.banking77(source)

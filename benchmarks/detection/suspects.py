@@ -1,23 +1,22 @@
 """Steps to name the chunk under each fault, and false alarms where no chunk is to blame.
 
-python benchmarks/detection.py faults CIFAR10
-python benchmarks/detection.py alike CIFAR10
-python benchmarks/detection.py text TEXT_FILE
-python benchmarks/detection.py simulated
+python -m benchmarks.detection.suspects faults CIFAR10
+python -m benchmarks.detection.suspects alike CIFAR10
+python -m benchmarks.detection.suspects text TEXT_FILE
+python -m benchmarks.detection.suspects simulated
 """
 
 import argparse
 import copy
 import itertools
-import runpy
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
-from harness import print_row
 
 import dist_medoid
+from benchmarks.harness import language_model_script, print_row
 from dist_medoid._app.data import Dataset, load_data
 from dist_medoid._app.trainer.learner import Learner
 from dist_medoid._app.trainer.ranks import Ranks, choose_device
@@ -116,7 +115,7 @@ def alike(arguments: argparse.Namespace) -> None:
 
 
 def text(arguments: argparse.Namespace) -> None:
-    script = runpy.run_path(str(Path(__file__).parent.parent / "train/language_model.py"))
+    script = language_model_script()
     content = torch.frombuffer(bytearray(Path(arguments.source).read_bytes()), dtype=torch.uint8)
     windows = content.unfold(0, script["CONTEXT"] + 1, 1)
     torch.manual_seed(0)

@@ -1,6 +1,6 @@
 """How the sketch's pick compares with the exact medoid, on ResNet-18's gradients as it trains.
 
-python benchmarks/sketch_quality.py CIFAR10
+python -m benchmarks.accuracy.sketch_quality CIFAR10
 """
 
 import argparse

@@ -11,13 +11,14 @@ from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
-import fine_tunes
 import torch
 import transformers
-from healthy_jobs import Job
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, linear
 from torch.nn.utils.rnn import pad_sequence
+
+from benchmarks.accuracy import fine_tunes
+from benchmarks.accuracy.healthy_jobs import Job
 
 Row = tuple[int, ...]  # of tokens
 Example = tuple[Row, int]  # and its label

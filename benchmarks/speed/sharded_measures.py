@@ -1,13 +1,10 @@
 """The rows of the FSDP2 table. Every figure is a ratio to stock FSDP2 within one run."""
 
-import runpy
-from pathlib import Path
-
 import torch
-from harness import GUARDS, Action, fsdp_step, linear_stack
-from measures import GRADIENT_BYTES, LAYERS, Rows, peak_bytes, ratio
 from torch import nn
 
+from benchmarks.harness import GUARDS, Action, fsdp_step, language_model_script, linear_stack
+from benchmarks.speed.measures import GRADIENT_BYTES, LAYERS, Rows, peak_bytes, ratio
 from dist_medoid._app.doctor.timing import interleave
 
 RIVALS = (*GUARDS, "sharded", "sketch")
@@ -29,7 +26,7 @@ def steps(device: torch.device) -> Rows:
 
 
 def language_model(device: torch.device) -> Rows:
-    script = runpy.run_path(str(Path(__file__).parent.parent / "train/language_model.py"))
+    script = language_model_script()
     windows, rivals = torch.randint(256, (256, script["CONTEXT"] + 1), device=device), {}
     for set_up in (None, *RIVALS):
         model = script["Transformer"]()

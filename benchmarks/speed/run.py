@@ -1,21 +1,18 @@
 """Reproduce the table in docs/performance.md.
 
-python benchmarks/run.py [MEASURE ...]            # on all GPUs, or on CPUs and 1 Gbit/s links
-torchrun --nproc-per-node 8 benchmarks/run.py     # on the ranks and devices given
+python -m benchmarks.speed.run [MEASURE ...]            # on all GPUs, or on CPUs and 1 Gbit/s links
+torchrun --nproc-per-node 8 -m benchmarks.speed.run     # on the ranks and devices given
 """
 
 import argparse
 from collections.abc import Callable
 from functools import partial
 
-import links
-import measures
-import operations
-import sharded_measures
 import torch
 import torch.distributed as dist
-import watch_measures
-from harness import is_rank, print_row, process_group, start_ranks
+
+from benchmarks.harness import is_rank, print_row, process_group, start_ranks
+from benchmarks.speed import links, measures, operations, sharded_measures, watch_measures
 
 MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
     "kernels": measures.kernels,

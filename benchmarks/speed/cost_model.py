@@ -1,8 +1,8 @@
 """A model, not a measurement, of step time on 8 to 1,024 GPUs. Edit the constants for yours.
 
-python benchmarks/cost_model.py
+python -m benchmarks.speed.cost_model
 
-Only the decision's time is measured, on this host. The launches are benchmarks/operations.py's.
+Only the decision's time is measured, on this host. The launches are operations.py's.
 """
 
 import math
@@ -10,8 +10,8 @@ import timeit
 from functools import cache, partial
 
 import torch
-from harness import print_row
 
+from benchmarks.harness import print_row
 from dist_medoid._kernels.distances import squared_distances
 from dist_medoid._monitor.health import ChunkHealth, Health, Suspicions
 from dist_medoid._monitor.outcome import Findings

@@ -1,6 +1,6 @@
 """What audits find and miss, and how often a replay gives the right cause.
 
-torchrun --nproc-per-node 4 benchmarks/replays.py healthy|devices|causes|flood [--job JOB]
+torchrun --nproc-per-node 4 -m benchmarks.detection.replays healthy|devices|causes|flood [--job JOB]
 """
 
 import argparse
@@ -15,10 +15,10 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from harness import print_row, process_group
-from replay_jobs import JOBS, Job, wild_inputs
 from torch import Tensor
 
+from benchmarks.detection.replay_jobs import JOBS, Job, wild_inputs
+from benchmarks.harness import print_row, process_group
 from dist_medoid import Incident
 from dist_medoid._app.trainer.bad_device import BadDevice
 from dist_medoid._app.trainer.faults import parse_fault

@@ -1,11 +1,12 @@
 """Where `sharded` overtakes `allgather`, which sets the limit that `auto` uses.
 
-python benchmarks/crossover.py        # or under torchrun
+python -m benchmarks.speed.crossover        # or under torchrun
 """
 
 import torch
 import torch.distributed as dist
-from harness import (
+
+from benchmarks.harness import (
     ddp_step,
     is_rank,
     linear_stack,
@@ -13,7 +14,6 @@ from harness import (
     process_group,
     start_ranks,
 )
-
 from dist_medoid._app.doctor.timing import interleave
 
 

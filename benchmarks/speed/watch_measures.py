@@ -6,11 +6,18 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from harness import ddp_step, linear_stack
-from measures import GRADIENT_BYTES, LAYERS, Rows, loopback_bytes, peak_bytes, ratio
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
+from benchmarks.harness import ddp_step, linear_stack
+from benchmarks.speed.measures import (
+    GRADIENT_BYTES,
+    LAYERS,
+    Rows,
+    loopback_bytes,
+    peak_bytes,
+    ratio,
+)
 from dist_medoid._app.doctor.timing import interleave
 from dist_medoid._app.trainer.models import build_model
 

@@ -13,12 +13,12 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from measures import Rows
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dist_medoid
+from benchmarks.speed.measures import Rows
 from dist_medoid._app.trainer.models import build_model
 from dist_medoid._exchanges.wire import Wire
 from dist_medoid._kernels.gpu import Variant

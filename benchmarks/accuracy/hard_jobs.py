@@ -1,6 +1,6 @@
 """Jobs that were made to break `guard`: healthy but strange, or with a fault in the loss.
 
-python benchmarks/hard_jobs.py [--chunks 2 4 8] [--jobs WORD ...]
+python -m benchmarks.accuracy.hard_jobs [--chunks 2 4 8] [--jobs WORD ...]
 """
 
 import argparse
@@ -11,10 +11,11 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from harness import mean_and_spread, print_row
-from healthy_jobs import JOBS, Job, own_classes, rare_class, run
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss, normalize, softplus
+
+from benchmarks.accuracy.healthy_jobs import JOBS, Job, own_classes, rare_class, run
+from benchmarks.harness import mean_and_spread, print_row
 
 
 def mlp(*sizes: int) -> nn.Sequential:

@@ -1,13 +1,12 @@
 """How soon each kind of fault is reported, and at what cost, by `guard` and by lm-resiliency.
 
 pip install --no-deps lm-resiliency==0.2.0
-torchrun --nproc-per-node 4 benchmarks/watchers.py delays|costs
+torchrun --nproc-per-node 4 -m benchmarks.detection.watchers delays|costs
 """
 
 import argparse
 import logging
 import random
-import runpy
 import warnings
 from collections.abc import Callable
 from copy import deepcopy
@@ -18,17 +17,17 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from harness import print_row, process_group
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
+from benchmarks.harness import language_model_script, print_row, process_group
 from dist_medoid._app.doctor.timing import interleave
 from dist_medoid._app.trainer.bad_device import BadDevice
 from dist_medoid._app.trainer.faults import parse_fault
 from dist_medoid._config import own_place
 
-LANGUAGE_MODEL = runpy.run_path(str(Path(__file__).parents[1] / "train" / "language_model.py"))
+LANGUAGE_MODEL = language_model_script()
 LAYERS, INTERVAL, WARM_UP, PATIENCE = 4, 10, 20, 120
 Named = Callable[[], list[int | None]]  # the rank in each report so far, or None if it names none
 Watcher = Callable[[nn.Module, torch.optim.Optimizer], Named]

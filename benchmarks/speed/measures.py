@@ -11,9 +11,9 @@ from pathlib import Path
 import psutil
 import torch
 import torch.distributed as dist
-from harness import EXCHANGES, GUARDS, Action, ddp_step, linear_stack
 
 import dist_medoid
+from benchmarks.harness import EXCHANGES, GUARDS, Action, ddp_step, linear_stack
 from dist_medoid._app.doctor.timing import interleave
 from dist_medoid._app.trainer.models import build_model
 

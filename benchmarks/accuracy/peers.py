@@ -1,8 +1,8 @@
 """Our rules beside a fixed clip, ZClip, AdaGC, a skipped step and centered clipping.
 
 pip install zclip pytorch-optimizer byzfl
-python benchmarks/peers.py cifar10 CIFAR10 | text TEXT_FILE | awkward
-python benchmarks/peers.py banking77 FOLDER | rare-intents FOLDER | gsm8k FOLDER
+python -m benchmarks.accuracy.peers cifar10 CIFAR10 | text TEXT_FILE | awkward
+python -m benchmarks.accuracy.peers banking77 FOLDER | rare-intents FOLDER | gsm8k FOLDER
 
 Each result is kept in --out as it comes, so a second call runs only what is missing.
 """
@@ -10,26 +10,25 @@ Each result is kept in --out as it comes, so a second call runs only what is mis
 import argparse
 import json
 import math
-import runpy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import pretrained_jobs
 import torch
-from harness import mean_and_spread, print_row
-from healthy_jobs import JOBS, Job
-from peer_methods import CHUNKS, FINE_TUNE_METHODS, METHODS, Method
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from benchmarks.accuracy import pretrained_jobs
+from benchmarks.accuracy.healthy_jobs import JOBS, Job
+from benchmarks.accuracy.peer_methods import CHUNKS, FINE_TUNE_METHODS, METHODS, Method
+from benchmarks.harness import language_model_script, mean_and_spread, print_row
 from dist_medoid._app.data import Dataset, load_data
 from dist_medoid._app.experiments.comparison import load_comparison
 from dist_medoid._app.trainer.faults import Injector, parse_fault
 from dist_medoid._app.trainer.models import build_model
 
-LANGUAGE_MODEL = runpy.run_path(str(Path(__file__).parents[1] / "train" / "language_model.py"))
+LANGUAGE_MODEL = language_model_script()
 LEARNING_RATE = 3e-3
 FINE_TUNES: dict[str, tuple[Callable[[Path], pretrained_jobs.Build], str]] = {
     "banking77": (pretrained_jobs.banking77, ".1f"),

@@ -1,0 +1,1 @@
+"""Which faults are found, how soon, and with how many false alarms."""

@@ -1,17 +1,11 @@
 """Real ranks in real processes, forked from a server that has already imported torch."""
 
 import copy
-import multiprocessing
+import math
 import os
-import pickle
 import pkgutil
-import socket
-import tempfile
 import time
-import traceback
 from contextlib import ExitStack, contextmanager, nullcontext
-from datetime import timedelta
-from pathlib import Path
 from unittest import mock
 
 import torch
@@ -24,39 +18,17 @@ import dist_medoid
 from dist_medoid._exchanges.wire import Wire
 
 import reference
-
-CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(
-    [
-        "pytest",
-        "torch",
-        "torch._dynamo",
-        "dist_medoid._app.trainer.train",
-        "dist_medoid._app.cli.commands",
-    ]
-)
-
-
-@contextmanager
-def reserved_port():
-    """Rank 0's store may listen on it, and the kernel gives it to no test that runs beside us."""
-    with socket.socket() as holder:
-        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        holder.bind(("127.0.0.1", 0))
-        yield holder.getsockname()[1]
+from pool import CONTEXT, borrowed, environment_of, reserved_port
 
 
 @contextmanager
 def started(function, size, *arguments):
     """Processes running `function`, each with the environment that torchrun would give it."""
     with reserved_port() as port:
-        shared = os.environ | {
-            "MASTER_ADDR": "127.0.0.1",
-            "MASTER_PORT": str(port),
-            "WORLD_SIZE": str(size),
-        }
         processes = [
-            CONTEXT.Process(target=_enter, args=(shared | {"RANK": str(rank)}, function, arguments))
+            CONTEXT.Process(
+                target=_enter, args=(environment_of(rank, size, port), function, arguments)
+            )
             for rank in range(size)
         ]
         for process in processes:
@@ -76,15 +48,14 @@ def exit_codes(processes, timeout=600):
     return [process.exitcode for process in processes]
 
 
-def on_ranks(function, size, *arguments, backend="gloo"):
-    """Each rank's result of `function(rank, *arguments)`, run inside a process group."""
-    with tempfile.TemporaryDirectory() as folder:
-        with started(_in_group, size, function, arguments, backend, Path(folder)) as processes:
-            codes = exit_codes(processes)
-        errors = [path.read_text() for path in sorted(Path(folder).glob("*.error"))]
-        assert not errors, "\n".join(errors)
-        assert codes == [0] * size
-        return [pickle.loads(Path(folder, f"{rank}.result").read_bytes()) for rank in range(size)]
+def on_ranks(function, size, *arguments, backend="gloo", fresh=False, timeout=math.inf):
+    """Each rank's result of `function(rank, *arguments)`, run inside a new process group.
+
+    Ranks on gloo are reused. Ask for `fresh` ones if `function` needs new processes, or changes
+    more than `leaks.py` puts back. With no `backend` it starts its own group, as a script does.
+    """
+    with borrowed(size, fresh or backend != "gloo") as pool:
+        return pool.call(function, arguments, backend, timeout)
 
 
 def _enter(environment, function, arguments):
@@ -92,21 +63,6 @@ def _enter(environment, function, arguments):
     os.environ.update(environment)
     torch.set_num_threads(1)
     function(*arguments)
-
-
-def _in_group(function, arguments, backend, folder):
-    rank = int(os.environ["RANK"])
-    os.environ.update(LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=os.environ["WORLD_SIZE"])
-    try:
-        if backend:
-            dist.init_process_group(backend, timeout=timedelta(seconds=120))
-        (folder / f"{rank}.result").write_bytes(pickle.dumps(function(rank, *arguments)))
-        if dist.is_initialized():
-            dist.barrier()
-            dist.destroy_process_group()
-    except BaseException:
-        (folder / f"{rank}.error").write_text(f"rank {rank}: {traceback.format_exc()}")
-        raise
 
 
 @contextmanager

@@ -29,4 +29,4 @@ def threads_after_training(rank):
 
 
 def test_no_callback_runs_on_gloos_threads_and_ours_end_before_the_interpreter():
-    assert on_ranks(threads_after_training, 3) == [(1, False)] * 3
+    assert on_ranks(threads_after_training, 3, fresh=True) == [(1, False)] * 3

@@ -14,6 +14,7 @@ from torch.testing import assert_close
 from . import gpu, native
 
 _ACCELERATOR_BLOCK_VALUES = 1 << 22  # large, since each block costs kernel launches
+_BAND = 56  # rows; not a power of 2, whose strides crowd into a few of the cache's sets
 _PDIST_FILLS_A_GPU = 32  # rows: it gives each pair one block of threads
 
 
@@ -75,7 +76,11 @@ def unpack(squares: Tensor, chunks: int) -> tuple[Tensor, Tensor]:
     roots = squares.sqrt()
     above = torch.ones(chunks, chunks, dtype=torch.bool, device=roots.device).triu_(1)
     distances = roots.new_zeros(chunks, chunks).masked_scatter_(above, roots)
-    return distances + distances.T, roots[-chunks:]
+    # In bands, which stay in cache. Adding the whole transpose would miss it on every value.
+    for start in range(0, chunks, _BAND):
+        band = slice(start, start + _BAND)
+        distances[band, : band.stop] += distances[: band.stop, band].clone().T
+    return distances, roots[-chunks:]
 
 
 def _try_triton(rows: Tensor) -> Tensor | None:

@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._kernels.distances import unpack
@@ -16,6 +19,7 @@ from .._rules.names import Habit, habit_of
 from .context import flags_of
 
 _CPU = torch.device("cpu")
+_VERDICTS = np.array(list(Verdict), object)
 
 
 def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
@@ -47,13 +51,14 @@ def decide(
         zeros = [chunk for chunk in usable if own_norms[chunk] == 0]
         zeros = zeros if len(zeros) < len(usable) else []
         # With the suspects, since that is how their recovery shows.
-        moving = torch.tensor(_without(usable, zeros), device=_CPU)
-        verdicts[moving[~find_inliers(distances[moving][:, moving])]] = Verdict.OUTLIER
+        moving = _without(usable, zeros)
+        is_outlier = ~find_inliers(_among(distances, moving))
+        verdicts[torch.tensor(moving, device=_CPU)[is_outlier]] = Verdict.OUTLIER
 
         if habit_of(rule) is Habit.TRIMS and findings.accumulating:
             zeros = []  # counting them unread would shrink the earlier results
         weights, judged, left_out = _weigh(rule, distances, usable, zeros, suspicions)
-        among = distances[judged][:, judged]
+        among = _among(distances, judged)
         scores[judged] = among.sum(1)
         selected = judged[find_medoid(among)]
         if weights[selected] == 0:
@@ -67,7 +72,7 @@ def decide(
         norms=norms / scale,
         weights=weights,
         excluded=tuple(left_out),
-        _verdicts=tuple(map(Verdict, verdicts.tolist())),
+        _verdicts=verdicts_of(verdicts.numpy()),
         _findings=findings,
     )
 
@@ -109,6 +114,10 @@ def _weigh(
     return weights, judged, left_out
 
 
+def verdicts_of(numbers: NDArray[Any]) -> tuple[Verdict, ...]:
+    return tuple(_VERDICTS[numbers.astype(np.int64)].tolist())  # calling an enum is slow
+
+
 def packet_size(chunks: int) -> int:
     return 7 * chunks + 2
 
@@ -134,7 +143,7 @@ def decode(packet: Tensor) -> Step:
         norms=norms,
         weights=weights,
         excluded=tuple(excluded.nonzero().flatten().tolist()),
-        _verdicts=tuple(map(Verdict, verdicts.tolist())),
+        _verdicts=verdicts_of(verdicts.numpy()),
         _findings=Findings(agreement, added_norms, loss_scale),
     )
 
@@ -144,13 +153,21 @@ def _without(chunks: list[int], *unwanted: list[int]) -> list[int]:
     return [chunk for chunk in chunks if chunk not in dropped]
 
 
+def _among(distances: Tensor, chunks: list[int]) -> Tensor:
+    """Not to be written to: with every chunk, it is no copy."""
+    if len(chunks) == len(distances):
+        return distances
+    return torch.from_numpy(distances.numpy().take(chunks, 0).take(chunks, 1))  # torch's is slower
+
+
 def _weights(rule: Rule, distances: Tensor, chunks: list[int]) -> Tensor:
     """One for every chunk, from the rule's view of `chunks` alone."""
     count, everyones = len(chunks), distances.new_zeros(len(distances))
     if not isinstance(rule, DistanceRule):
         everyones[chunks] = 1 / count
         return everyones
-    given = rule.function(distances[chunks][:, chunks])
+    among = _among(distances, chunks)
+    given = rule.function(among.clone() if habit_of(rule) is Habit.UNKNOWN else among)
     weights = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     if weights.shape != (count,) or not (weights.min() >= 0 and 0 < weights.sum() < math.inf):
         raise ValueError(

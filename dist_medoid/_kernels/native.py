@@ -7,9 +7,11 @@ import ctypes
 from collections.abc import Callable, Sequence
 from ctypes import c_double, c_float, c_int, c_int64, c_void_p
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .threads import map_on_threads
@@ -33,11 +35,19 @@ def _load() -> ctypes.CDLL | None:
         library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
         library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
         library.weights.argtypes = (*[pointer] * 5, *[c_double] * 4, pointer)
+    if library is not None and hasattr(library, "slide"):
+        library.tally.argtypes = (pointer, *[size] * 3, *[pointer] * 3)
+        library.slide.argtypes = (*[pointer] * 5, *[size] * 3)
     return library
 
 
 _library = _load()
 level: int | None = None if _library is None else _library.best_level()
+
+
+def has(name: str) -> bool:
+    """An editable install may still have the library that an earlier release built."""
+    return level is not None and hasattr(_library, name)
 
 
 def takes(*tensors: Tensor) -> bool:
@@ -100,6 +110,23 @@ def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence
     figures, addresses = torch.empty_like(tensors[-1]), (tensor.data_ptr() for tensor in tensors)
     _library.weights(*addresses, (c_int64 * len(setup))(*setup), *constants, figures.data_ptr())
     return figures
+
+
+def tally(votes: NDArray[np.int8]) -> NDArray[np.int64]:
+    """See votes.py."""
+    assert _library is not None
+    rows, columns = votes.shape
+    total, counts = np.zeros(columns, np.int16), np.empty((2, rows), np.int64)
+    results = (array.ctypes.data for array in (total, *counts))
+    _library.tally(votes.ctypes.data, rows, votes.strides[0], columns, *results)
+    return counts
+
+
+def slide(ordered: NDArray[Any], *others: NDArray[Any]) -> None:
+    """The arrays are contiguous. See c/windows.c."""
+    assert _library is not None
+    addresses = (array.ctypes.data for array in (ordered, *others))
+    _library.slide(*addresses, len(others[-1]), *ordered.shape[1:])
 
 
 def _share(

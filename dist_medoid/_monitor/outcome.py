@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .health.evidence import Floats, median
+from .._kernels.windows import Floats, median
 
 
 class Verdict(IntEnum):

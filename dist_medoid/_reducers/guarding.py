@@ -12,10 +12,12 @@ from .._exchanges.wire import Download, Transfers, wait_for
 from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Inputs, Setup
+from .._kernels.windows import Floats
 from .._monitor.outcome import Findings, Spot, Step, Verdict
-from .._rules.guard import Floats, Guard
+from .._rules.guard import Guard
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
+from .decision import verdicts_of
 from .history import History
 from .packing import Packed
 from .reducer import Bucket, LateStep, Reducer
@@ -79,19 +81,20 @@ class Guarding(Reducer):
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
         ballots = self.wire.gather_everywhere(self.survey.ballot(self.context))
-        self._all_figures, members = torch.stack(self._figures), self._buckets
-        download = Download(self._all_figures, self.survey.share(ballots))
+        stacked, members = torch.stack(self._figures), self._buckets
+        self._least = stacked.amin(0)  # on the device, so the host need never read them all
+        download = Download(stacked, self._least, self.survey.share(ballots))
 
         def read() -> Step:
-            figures, counted = download()
-            measured = figures.numpy()[:, :2]  # the squares and the errors
-            usable = (measured > 0) & (measured < LARGEST_NORM**2)
-            self._history.add(members, np.sqrt(np.where(usable, measured, 0)))
-            step = _describe(figures.numpy(), self.survey.read(counted))
+            *copies, counted = download()
+            by_bucket, least = (copy.numpy() for copy in copies)
+            self._history.add(members, by_bucket[:, :2])  # the squares and the errors
+            step = _describe(Figures(*least), Figures(*by_bucket[-1]), self.survey.read(counted))
             if not (chunks := [*step.limited, *step.non_finite]):
                 return step
             parameters = list(map(self.parameters_of, members))
-            spots = {chunk: _spot(figures.numpy(), parameters, step, chunk) for chunk in chunks}
+            figures = Figures(*by_bucket.transpose(1, 0, 2))
+            spots = {chunk: _spot(figures, parameters, chunk) for chunk in chunks}
             return replace(step, _spots=spots)
 
         return LateStep(download, read)
@@ -106,7 +109,7 @@ class Guarding(Reducer):
             buffers.restore(after[0])
         if not buffers:
             return
-        least = Figures(*self._all_figures.amin(0))
+        least = Figures(*self._least)
         spoiled = least.factors * least.counted < 1
         discarded = least.weights[0].isnan()
         if spoiled.is_cpu and not (after or spoiled.any()):
@@ -187,9 +190,8 @@ class ReplicatedGuarding(Guarding):
             torch._foreach_copy_([by_member[member][0] for member in part], results)
 
 
-def _describe(by_bucket: Floats, findings: Findings) -> Step:
+def _describe(least: Figures[Floats], last: Figures[Floats], findings: Findings) -> Step:
     """A chunk's least factor and weight in any bucket stand for the step."""
-    least, last = Figures(*by_bucket.min(0)), Figures(*by_bucket[-1])
     absent, discarded = least.squares < 0, math.isnan(least.weights[0])
     verdicts = np.where(least.factors < _OUTLIER_FACTOR, Verdict.OUTLIER, Verdict.INLIER)
     verdicts[~(last.totals < LARGEST_NORM**2)] = Verdict.NON_FINITE
@@ -202,16 +204,16 @@ def _describe(by_bucket: Floats, findings: Findings) -> Step:
         norms=torch.from_numpy(np.sqrt(np.maximum(last.totals, 0))),
         weights=torch.from_numpy(shares),
         excluded=tuple(np.flatnonzero(left_out).tolist()),
-        _verdicts=tuple(map(Verdict, verdicts.tolist())),
+        _verdicts=verdicts_of(verdicts),
         _factors=tuple(np.where(verdicts == Verdict.NON_FINITE, 0, least.factors).tolist()),
         _findings=findings,
         _errors=tuple(np.sqrt(np.where(last.errors == 0, np.nan, last.errors)).tolist()),
     )
 
 
-def _spot(by_bucket: Floats, parameters: list[Members], step: Step, chunk: int) -> Spot:
-    figures = Figures(*by_bucket.transpose(1, 0, 2))
-    if chunk in step.non_finite:
+def _spot(figures: Figures[Floats], parameters: list[Members], chunk: int) -> Spot:
+    """`figures` has a row for each bucket."""
+    if not figures.totals[-1, chunk] < LARGEST_NORM**2:
         first = int(np.argmin(figures.totals[:, chunk] < LARGEST_NORM**2))
     else:  # not one that it only just overstepped, if there was worse to come
         factors = figures.factors[:, chunk]

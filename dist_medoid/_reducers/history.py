@@ -5,56 +5,59 @@ from typing import Any
 
 import numpy as np
 
-from .._rules.guard import RECENT_STEPS, REMEMBERED_STEPS, Floats, Guard, median, quantile
+from .._kernels.weights import LARGEST_NORM
+from .._kernels.windows import Floats, quantile
+from .._rules.guard import Guard
+from .._rules.past import RECENT_STEPS, REMEMBERED_STEPS, Past
 from .survey import Members
 
 _MOST_CHUNKS = 64  # enough for a median, and neither work nor state then grows with M
 
 
 class History:
-    """DDP lays its buckets out anew after its first step, so each is known by its parameters.
-
-    A bucket's past has its norms and then its errors, shape (2, steps, chunks), the newest last.
-    """
+    """DDP lays its buckets out anew after its first step, so each is known by its parameters."""
 
     def __init__(self, chunks: int) -> None:
-        self._kept = np.arange(0, chunks, -(-chunks // _MOST_CHUNKS))
-        self._blank = np.full((2, REMEMBERED_STEPS, len(self._kept)), np.nan)
-        self._pasts: dict[Members, Floats] = {}
+        self._stride = -(-chunks // _MOST_CHUNKS)
+        self._kept = np.arange(0, chunks, self._stride)
+        self._rows: dict[Members, int] = {}  # in the last step's order, and then the idle ones
+        self._past: Past
         self._highest_error = 0.0  # that the recent median has ever been
+        self._start({})
 
     @property
     def buckets(self) -> list[Members]:
-        return list(self._pasts)
+        return list(self._rows)
 
     def limits(self, rule: Guard, without: Collection[int]) -> tuple[list[Members], Floats]:
         """The buckets that have a past, and a row of `Limits` for each."""
-        if not self._pasts:
+        if not self._rows:
             return [], np.empty(0)
-        norms, errors = np.stack(list(self._pasts.values()), axis=1)
-        if without:
-            left_out = np.isin(self._kept, list(without))
-            norms[..., left_out] = errors[..., left_out] = np.nan
-        limits = rule.limits(norms, errors[:, -RECENT_STEPS:], self._highest_error)
-        known = ~np.isnan(limits[:, -1])
-        return [m for m, is_known in zip(self._pasts, known, strict=True) if is_known], limits[
-            known
-        ]
+        self._past.leave_out(np.isin(self._kept, list(without)) if without else self._kept < 0)
+        limits = rule.limits(self._past, self._highest_error)
+        is_unknown = np.isnan(limits[:, -1]).tolist()
+        known = {members: row for members, row in self._rows.items() if not is_unknown[row]}
+        return list(known), limits[list(known.values())]
 
-    def add(self, buckets: Sequence[Members], figures: Floats) -> None:
-        """One step's norms and errors, shape (buckets, 2, chunks)."""
-        if list(buckets) != self.buckets:
-            self._follow(buckets)
-        pasts = np.stack([self._pasts[members][:, 1:] for members in buckets])
-        pasts = np.concatenate([pasts, _marked(figures[:, :, None, self._kept])], axis=2)
-        self._pasts.update(zip(buckets, pasts, strict=True))
-        errors = median(pasts[:, 1, -RECENT_STEPS:])
+    def add(self, buckets: Sequence[Members], squares: Floats) -> None:
+        """One step's squared norms and errors, shape (buckets, 2, chunks)."""
+        places = {members: place for place, members in enumerate(buckets)}  # the last, of several
+        if not places.keys() <= self._rows.keys():
+            self._follow(list(places))
+        self._rows = {members: self._rows[members] for members in places} | self._rows
+        rows = np.array([self._rows[members] for members in places], np.int64)
+        kept = squares[..., :: self._stride][list(places.values())]
+        figures = np.sqrt(np.where((kept > 0) & (kept < LARGEST_NORM**2), kept, np.nan))
+        self._past.add(rows, figures[:, :1], figures[:, 1:])
+        errors = self._past.errors.median(np.ones(len(self._kept), np.bool_))
+        errors = np.broadcast_to(errors, len(self._rows))[rows]
         self._highest_error = float(np.fmax.reduce(errors, initial=self._highest_error))
 
     def save(self) -> dict[str, Any]:
+        pasts = self._pasts()
         return {
-            "norms": [[list(members), _listed(past[0])] for members, past in self._pasts.items()],
-            "errors": [_listed(past[1, -RECENT_STEPS:]) for past in self._pasts.values()],
+            "norms": [[list(members), _listed(norms)] for members, (norms, _) in pasts.items()],
+            "errors": [_listed(errors) for _, errors in pasts.values()],
             "highest_error": self._highest_error,
         }
 
@@ -62,30 +65,42 @@ class History:
         """Format 2 has only the norms."""
         norms = saved.get("norms", [])
         errors = saved.get("errors", [[]] * len(norms))
-        self._pasts = {
-            tuple(members): np.stack([self._fitted(own_norms), self._fitted(own_errors)])
-            for (members, own_norms), own_errors in zip(norms, errors, strict=True)
-        }
+        self._start(
+            {
+                tuple(members): (self._fitted(own_norms), self._fitted(own_errors))
+                for (members, own_norms), own_errors in zip(norms, errors, strict=True)
+            }
+        )
         self._highest_error = saved.get("highest_error", 0.0)
+
+    def _start(self, pasts: dict[Members, tuple[Floats, Floats]]) -> None:
+        """From each bucket's norms and errors, shape (steps, chunks), the newest last."""
+        self._rows = {members: row for row, members in enumerate(pasts)}
+        norms, errors = (
+            np.reshape([p[kind][-steps:] for p in pasts.values()], (-1, steps, len(self._kept)))
+            for kind, steps in enumerate([REMEMBERED_STEPS, RECENT_STEPS])
+        )
+        self._past = Past(norms, errors)
+
+    def _pasts(self) -> dict[Members, tuple[Floats, Floats]]:
+        norms, errors = self._past.figures()
+        return {members: (norms[row], errors[row]) for members, row in self._rows.items()}
 
     def _follow(self, buckets: Sequence[Members]) -> None:
         """The buckets that these have taken parameters from are forgotten."""
-        covered, old = set().union(*buckets), {frozenset(m): p for m, p in self._pasts.items()}
-        idle = {m: past for m, past in self._pasts.items() if covered.isdisjoint(m)}
-        self._pasts = {m: old.get(frozenset(m), self._blank) for m in buckets} | idle
+        pasts, blank = self._pasts(), self._fitted([])
+        covered, old = set().union(*buckets), {frozenset(m): past for m, past in pasts.items()}
+        idle = {m: past for m, past in pasts.items() if covered.isdisjoint(m)}
+        self._start({m: old.get(frozenset(m), (blank, blank)) for m in buckets} | idle)
 
     def _fitted(self, rows: list[list[float]]) -> Floats:
         """From another number of chunks, each step's median stands for all of them."""
-        past: Floats = self._blank[0].copy()
+        past = np.full((REMEMBERED_STEPS, len(self._kept)), np.nan)
         if rows:
-            values = _marked(np.array(rows))
+            values = np.where(np.array(rows) > 0, rows, np.nan)
             fits = values.shape[1] == len(self._kept)
             past[-len(rows) :] = values if fits else quantile(values, 0.5)[:, None]
         return past
-
-
-def _marked(values: Floats) -> Floats:
-    return np.where(values > 0, values, np.nan)
 
 
 def _listed(steps: Floats) -> list[list[float]]:

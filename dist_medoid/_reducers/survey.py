@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire
+from .._kernels.votes import tally
 from .._monitor.outcome import Findings
 from .context import StepContext
 
@@ -80,12 +81,9 @@ class Survey:
         layout = self.layout
         by_rank = ballots.numpy().reshape(-1, layout.ranks, ballots.shape[-1])  # for each partner
         added, scales = by_rank[0, :, :_NUMBER_BYTES].copy().view(np.float64).T
-        votes = by_rank[..., _NUMBER_BYTES:].reshape(*by_rank.shape[:2], layout.turns, -1)
-        total = votes.sum((1, 2), dtype=np.int32, keepdims=True)
-        cast = np.count_nonzero(votes, axis=(0, 3))
-        agreement = ((votes * total).sum((0, 3)) - cast) / np.maximum(
-            cast * (layout.sources - 1), 1
-        )
+        votes = by_rank[..., _NUMBER_BYTES:].reshape(len(by_rank), layout.sources, -1)
+        shared, cast = np.sum(list(map(tally, votes)), 0).reshape(2, layout.ranks, layout.turns)
+        agreement = (shared - cast) / np.maximum(cast * (layout.sources - 1), 1)
         return Findings(
             agreement=layout.by_chunk(torch.from_numpy(agreement)),
             added_norms=layout.by_chunk(

@@ -13,7 +13,6 @@ chunk whose error is far below the job's range has little to teach, so a narrowe
 judges it. Faults that do not raise the gain pass, and so does one that strikes nearly all chunks.
 
 This file sets the limits that come from the past. `_kernels/weights.py` brings in the step itself.
-In the arrays here, NaN marks a zero, non-finite or unseen value, which never helps to set a limit.
 """
 
 import math
@@ -22,15 +21,14 @@ from typing import TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._kernels.weights import STRICT_ROOM, Limits
+from .._kernels.windows import Floats, Window
+from .past import Past
 
-Floats = NDArray[np.float64]
 Numbers = TypeVar("Numbers", Floats, Tensor)
 
-RECENT_STEPS, REMEMBERED_STEPS = 20, 100
 _ROOM, _WIDE_ROOM = 3, 4  # the wider in the first steps, and where gains are widely spread
 _EARLY_STEPS = 3
 # The ceiling, over the highest that the median error has been, which as a rule is the untrained
@@ -44,28 +42,25 @@ class Guard:
     strict: bool = False  # go by the norms' median alone, and leave suspects out
 
     @np.errstate(over="ignore")  # a limit of inf is no limit
-    def limits(self, norms: Floats, errors: Floats, highest_error: float) -> Floats:
-        """A row of `Limits` for each bucket, from arrays of shape (buckets, steps, chunks)."""
+    def limits(self, past: Past, highest_error: float) -> Floats:
+        """A row of `Limits` for each bucket."""
         if self.strict:
             # A bound on this step's median, for the steps on which most chunks are bad.
-            bound = STRICT_ROOM * 2 * quantile(quantile(norms, 0.5), 0.5)
+            bound = STRICT_ROOM * 2 * past.medians.quantiles(0.5).ravel()
             return np.square(np.stack([bound] * len(Limits._fields), axis=1))
-        steps = np.isfinite(norms).any(2).sum(1)
-        recent = norms[:, -RECENT_STEPS:]
+        steps = past.medians.counts.ravel()
         # The same error on every chunk says nothing. A loss for each sample is such an output.
-        spread = np.fmax.reduce(errors, 2) / np.fmin.reduce(errors, 2)
-        gains = recent / errors
-        usual = median(gains) * (spread > 1 + 1e-6).any(1)
-        far = np.where(steps < _EARLY_STEPS, np.inf, _fences(gains)[1])
+        usual = past.median(past.gains) * (past.spreads.quantiles(1).ravel() > 1 + 1e-6)
+        far = np.where(steps < _EARLY_STEPS, np.inf, _fences(past, past.gains)[1])
         by_error = np.clip(far, _ROOM * usual, _WIDE_ROOM * usual)
-        by_norm = _ROOM * np.maximum(2 / np.sqrt(steps + 1), 1) * _usual_high_norm(norms)
+        by_norm = _ROOM * np.maximum(2 / np.sqrt(steps + 1), 1) * _usual_high_norm(past)
         # A trained classifier's errors are spread so widely that none is wild, and none is easy.
         # So it keeps its rare classes even if we never saw it untrained.
-        low, high = _fences(errors)
+        low, high = _fences(past, past.errors)
         ceiling = np.fmax(_ERROR_ROOM * highest_error, high)
-        easy = np.minimum(low, _EASY_ERROR * median(errors))
-        limits = _limits(median(recent), by_error, ceiling, easy, by_norm)
-        return np.square(np.stack(limits, axis=1))
+        easy = np.minimum(low, _EASY_ERROR * past.median(past.errors))
+        limits = _limits(past.median(past.recent), by_error, ceiling, easy, by_norm)
+        return np.asarray(np.square(np.stack(np.broadcast_arrays(*limits), axis=1)))
 
     def first_limits(self, squares: Tensor, errors: Tensor, room: float = 2 * _ROOM) -> Tensor:
         """For a bucket with no past, from this step's own squared norms and errors."""
@@ -97,32 +92,18 @@ def _limits(
     )
 
 
-def _fences(values: Floats) -> tuple[Floats, Floats]:
+def _fences(past: Past, values: Window) -> tuple[Floats, Floats]:
     """Tukey's outer fences for the logarithms, from the median chunk's quartiles."""
-    levels = np.array([0.25, 0.75])[:, None, None]
-    low, high = quantile(quantile(values.swapaxes(1, 2), levels), 0.5)
+    low, high = past.median_chunks(values, 0.25, 0.75)
     reach = (high / low) ** 3
     return low / reach, high * reach
 
 
-def _usual_high_norm(norms: Floats) -> Floats:
+def _usual_high_norm(past: Past) -> Floats:
     """Where no error is seen: the lower median, over chunks, of each one's 95th percentile.
 
     Whatever most chunks reach now and then passes, be it a rare class or a fault. Where most have
     also gone over 3 times as far, the tail has no natural end, and this falls toward their median.
     """
-    levels = np.array([0.5, 0.95, 1])[:, None, None]
-    common, high, highest = quantile(quantile(norms.swapaxes(1, 2), levels), 0.5)
+    common, high, highest = past.median_chunks(past.norms, 0.5, 0.95, 1)
     return np.asarray(np.maximum(common, high * np.minimum(3 * high / highest, 1) ** 2))
-
-
-def median(values: Floats) -> Floats:
-    """Each bucket's, over all its steps and chunks."""
-    return quantile(values.reshape(len(values), -1), 0.5)
-
-
-def quantile(values: Floats, level: float | Floats) -> Floats:
-    """Along the last axis, rounding down and ignoring NaN. np.nanquantile loops in Python."""
-    length, last = values.shape[-1], np.maximum((values == values).sum(-1) - 1, 0)
-    starts = np.arange(0, values.size, length).reshape(last.shape)
-    return np.asarray(np.sort(values).ravel()[starts + (level * last).astype(np.int64)])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..outcome import Step, Verdict
 from .attribution import Attribution
-from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask
+from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask, median
 from .overflows import Overflows
 
 # Beside the sequential tests, a chunk is suspect once flagged in 15 of 20 steps.
@@ -96,7 +96,8 @@ class Health:
     def record(self, step: Step) -> None:
         if (findings := step._findings) is None:
             return
-        verdicts, norms = np.array(step._verdicts), findings.own_norms(step.norms).numpy()
+        verdicts = np.frombuffer(bytes(step._verdicts), np.uint8)  # np.array is slow on enums
+        norms = findings.own_norms(step.norms).numpy()
         finite, outliers = verdicts <= Verdict.OUTLIER, verdicts == Verdict.OUTLIER
         flagged = verdicts == Verdict.NON_FINITE
         if findings.loss_scale:
@@ -114,7 +115,7 @@ class Health:
             # An overflow is no evidence, until a lower scale has failed to cure it.
             flagged[index] = not findings.loss_scale or index in self.overflows.broken
         if outliers.any():
-            larger = norms > NORM_RATIO * np.median(norms[finite & (norms > 0)])
+            larger = norms > NORM_RATIO * median(norms[finite & (norms > 0)])
             for index in _indices(outliers):
                 self.chunks[index].outlier += 1
                 self._last_flag[index] = "larger" if larger[index] else "distant"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .evidence import Floats, median
+from ..._kernels.windows import Floats, median
 
 _MEMORY = 0.98  # a step
 

@@ -10,11 +10,8 @@ import math
 from functools import cache, lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Whole = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+from ..._kernels.windows import Floats, Mask, Whole, median
 
 SIGNS = ("larger", "smaller", "zero", "opposed", "intermittent", "surer")
 LARGER, SMALLER, ZERO, OPPOSED, INTERMITTENT, SURER = range(len(SIGNS))
@@ -91,8 +88,8 @@ class Evidence:
         if count < 3 or not (np.count_nonzero(large_enough) or np.count_nonzero(self._sums[sign])):
             return
         places, gain, loss = _extreme_stakes(int(count))
-        place = np.sort(values[among]).searchsorted(values, "right")
-        self._bet(sign, (place <= places) & large_enough, among, gain, loss)
+        is_extreme = values < np.sort(values[among])[places]
+        self._bet(sign, is_extreme & large_enough, among, gain, loss)
 
     def _add_flags(self, flagged: Mask, among: Mask) -> None:
         self._quiet += among
@@ -110,11 +107,6 @@ class Evidence:
         gain = np.minimum(gain, -(-self._threshold // _FEWEST_STEPS))
         sums = self._sums[sign] + np.where(hit, gain, loss) * among
         self._sums[sign] = np.minimum(np.maximum(sums, 0), self._threshold)
-
-
-def median(values: Floats) -> float:
-    ordered = np.sort(values)  # several times quicker than np.median on so few
-    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 @cache

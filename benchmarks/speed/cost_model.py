@@ -2,22 +2,15 @@
 
 python -m benchmarks.speed.cost_model
 
-Only the decision's time is measured, on this host. The launches are operations.py's.
+Only the host's work is measured, by host.py. The launches are operations.py's.
 """
 
 import math
-import timeit
-from functools import cache, partial
 
 import torch
 
 from benchmarks.harness import print_row
-from dist_medoid._kernels.distances import squared_distances
-from dist_medoid._monitor.health import ChunkHealth, Health, Suspicions
-from dist_medoid._monitor.outcome import Findings
-from dist_medoid._reducers.decision import decide, decode, encode
-from dist_medoid._rules import DistanceRule
-from dist_medoid._rules.distance import medoid
+from benchmarks.speed.host import decision_seconds, guard_seconds
 
 PARAMETERS, VALUE_BYTES = 1e9, 4
 BUCKET_BYTES, FSDP_UNITS = 25 * 2**20, 32
@@ -27,7 +20,7 @@ NVLINK, NETWORK, MEMORY = 200e9, 25e9, 1500e9  # bytes a second, for each GPU
 ARITHMETIC = 10e12  # float32 instructions a second
 LATENCY, LAUNCH = 10e-6, 8e-6  # seconds a hop, and an operation
 LAUNCHES_A_BUCKET = {"guard": 7, "exact": 6}
-LAUNCHES_A_STEP = {"guard": 45, "exact": 24}
+LAUNCHES_A_STEP = {"guard": 46, "exact": 24}
 
 GRADIENT = PARAMETERS * VALUE_BYTES
 BUCKETS = GRADIENT / BUCKET_BYTES
@@ -35,17 +28,8 @@ RING = min(NVLINK, GPUS_A_NODE * NETWORK)  # rings cross each node's edge once, 
 READ = GRADIENT / MEMORY
 
 
-@cache
-def decision_seconds(chunks: int) -> float:
-    """What the first rank's host does while every GPU waits."""
-    squares, findings = squared_distances(torch.randn(chunks, 64)), Findings.blank(chunks)
-    health = Health([ChunkHealth((chunk,), ("",)) for chunk in range(chunks)], excludes=False)
-    choose = partial(decide, squares, DistanceRule(medoid), findings, Suspicions(), ())
-    return min(timeit.repeat(lambda: health.record(decode(encode(choose()))), number=1, repeat=7))
-
-
 def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
-    """Our passes and launches compete with backward, so none of them counts as hidden."""
+    """Our passes, launches and host's work compete with backward, so none counts as hidden."""
     hops, parts = math.log2(gpus) * LATENCY, FSDP_UNITS if fsdp else BUCKETS
     half_all_reduce = GRADIENT * (gpus - 1) / gpus / RING + hops
     # FSDP gathers the weights during backward, which costs as much as its reduce-scatter.
@@ -60,7 +44,8 @@ def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
     sketching = READ + 16 * PARAMETERS / MEMORY
 
     if method == "guard":  # one read for the norm, and a read and a write to weigh
-        hidden, exposed = hidden + parts * hops, 3 * READ + launches + 2 * hops
+        host = guard_seconds(chunks, math.ceil(parts))
+        hidden, exposed = hidden + parts * hops, 3 * READ + launches + 2 * hops + host
     elif method == "sharded" and fsdp:  # the result stays sharded, so nothing is passed round
         hidden, exposed = half_all_reduce + all_to_all, distances + launches + decision
     elif method == "sharded":  # passed round, and copied out of the aligned buffer
@@ -75,6 +60,7 @@ def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
 
 
 def main() -> None:
+    torch.set_num_threads(1)
     sizes = (8, 32, 128, 1024)
     print_row("Against stock", *(f"{gpus:,} GPUs" for gpus in sizes))
     print_row(*["---"] * (len(sizes) + 1))
@@ -98,7 +84,6 @@ def main() -> None:
             f", `chunks={chunks}`" if chunks else ""
         )
         print_row(name, *(f"{ratio:.2f}x" for ratio in ratios))
-    print_row("The decision, measured", *(f"{decision_seconds(m) * 1e3:.1f} ms" for m in sizes))
 
 
 if __name__ == "__main__":

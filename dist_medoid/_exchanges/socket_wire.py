@@ -41,6 +41,7 @@ class SocketWire(Wire):
             self._background.append(self._thread.submit(work))
 
     def join_background(self) -> None:
+        super().join_background()  # a lone rank may be on a GPU, with a side stream
         background, self._background = self._background, []
         try:
             for future in background:

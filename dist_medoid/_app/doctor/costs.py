@@ -15,11 +15,9 @@ from .timing import Action, interleave
 class Timer:
     """Steps of one model, sized so that the whole check takes about a minute."""
 
-    def __init__(self, ranks: Ranks, device: torch.device) -> None:
+    def __init__(self, ranks: Ranks, device: torch.device, *, is_quick: bool = False) -> None:
         self._ranks, self._device = ranks, device
-        self.layers, self._width, self.batch = (
-            (4, 512, 64) if device.type == "cpu" else (8, 1024, 4096)
-        )
+        self.layers, self._width, self.batch = (8, 1024, 4096) if is_quick else (4, 512, 64)
         self.parameters = self.layers * self._width * (self._width + 1)
         self._stock = self._step(None)
         self.stock_seconds: list[float] = []

@@ -27,7 +27,7 @@ def describe_device(device: torch.device) -> str:
         return (
             f"CPU ({torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} thread(s))"
         )
-    return torch.cuda.get_device_name(device)
+    return str(torch.get_device_module(device).get_device_name(device))
 
 
 def take_reading(device: torch.device, rank: int, faults: Sequence[Fault]) -> Reading:
@@ -40,7 +40,7 @@ def take_reading(device: torch.device, rank: int, faults: Sequence[Fault]) -> Re
 
     model, images, labels = model.to(device), images.to(device), labels.to(device)
     injector = Injector(faults, list(model.parameters()), classes=10, seed=0)
-    halves = device.type == "cpu" or torch.cuda.is_bf16_supported(including_emulation=False)
+    halves = device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
     errors, digests = [], []
     with _without_tf32():
         for repeat in range(1, _REPEATS + 1):

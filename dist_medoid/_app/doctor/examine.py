@@ -16,7 +16,7 @@ from ..errors import CheckFailedError, UserError
 from ..experiments.tables import plain_table
 from ..files import write_atomically
 from ..trainer.faults import Fault, parse_fault
-from ..trainer.ranks import Ranks, choose_device
+from ..trainer.ranks import Ranks, backend_for, choose_device
 from . import devices
 from .blame import judge
 from .costs import Timer
@@ -24,6 +24,7 @@ from .probe import Load
 from .rules import check
 from .set_ups import STOCK, SetUp, set_ups
 from .settings import REPORT, DoctorSettings
+from .timing import is_quick
 
 
 def parse_faults(settings: DoctorSettings, ranks: int) -> list[Fault]:
@@ -65,7 +66,9 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
     same_batch = judge(readings, hosts)
     failures = list(same_batch.failures)
 
-    timer, load = Timer(ranks, device), Load(device, is_late=0 < ranks.rank == ranks.size - 1)
+    are_quick = any(ranks.gather(is_quick(device)))  # one sick GPU must not lighten the test
+    timer = Timer(ranks, device, is_quick=are_quick)
+    load = Load(device, is_late=0 < ranks.rank == ranks.size - 1, is_quick=are_quick)
     ratios: dict[SetUp, float] = {}
     for set_up in set_ups(ranks.size):
         with warnings.catch_warnings():
@@ -75,9 +78,8 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
             else:
                 ratios[set_up] = timer.ratio(set_up)
 
-    backend = (
-        "gloo" if device.type == "cpu" else f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}"
-    )
+    if (backend := backend_for(device)) == "nccl":
+        backend = f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}"
     worst = max(reading.error for reading in readings)
     stock = statistics.median(timer.stock_seconds or [float("nan")])
     lines = [

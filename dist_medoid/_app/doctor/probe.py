@@ -20,8 +20,8 @@ STATISTICS = 7  # the gradient's first values, which also become a buffer
 class Load:
     """Work for the device. On a GPU it is queued, so the host runs on."""
 
-    def __init__(self, device: torch.device, *, is_late: bool) -> None:
-        width, delay = (64, 0.002) if device.type == "cpu" else (2048, 0.03)
+    def __init__(self, device: torch.device, *, is_late: bool, is_quick: bool = False) -> None:
+        width, delay = (2048, 0.03) if is_quick else (64, 0.002)
         self._factor = torch.ones(width, width, device=device)
         self._late_products = 0
         if is_late:

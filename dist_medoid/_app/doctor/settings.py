@@ -11,8 +11,8 @@ REPORT = "doctor.txt"
 
 
 class DoctorSettings(Schema):
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    """auto takes CUDA if there is a GPU."""
+    device: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
+    """auto takes a GPU if there is one. gpu insists on one, of any kind, and cuda on CUDA."""
     fault: tuple[str, ...] = ()
     """Inject one of train's faults into the same-batch test, as in bitflip:chunk=RANK."""
     timeout: Annotated[float, Field(gt=0, le=1e7)] = 300

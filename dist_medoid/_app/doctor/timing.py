@@ -9,6 +9,7 @@ import torch.distributed as dist
 
 Action = Callable[[], object]
 _GPU_BURST = 8
+_QUICK_FLOPS = 5e11  # a tenth of a modest GPU's in float32
 
 
 def interleave(
@@ -38,3 +39,12 @@ def interleave(
                 rivals[name]()
             times[name].append((settle() - start) / burst)
     return {name: statistics.median(seconds[2:]) for name, seconds in times.items()}
+
+
+def is_quick(device: torch.device) -> bool:
+    """Whether it can take a GPU's workloads. On a slow accelerator they would last for hours."""
+    if device.type == "cpu":
+        return False
+    factor = torch.ones(1024, 1024, device=device)
+    seconds = interleave({"one": lambda: factor @ factor}, 1, device, together=False)["one"]
+    return 2 * len(factor) ** 3 / seconds > _QUICK_FLOPS

@@ -69,7 +69,7 @@ class Cluster(Schema):
 
     def device_for(self, wanted: str) -> str:
         """A job that was given GPUs must not fall back on its CPUs."""
-        return "cuda" if self.gpus_per_node and wanted == "auto" else wanted
+        return "gpu" if self.gpus_per_node and wanted == "auto" else wanted
 
     def shape(self, chunks: int) -> tuple[int, int]:
         """Nodes and ranks a node: the most ranks that divide `chunks`, on the fewest nodes."""

@@ -9,7 +9,7 @@ from ..errors import UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
 from ..locks import exclusive
-from ..trainer.ranks import count_gpus, uses_cuda
+from ..trainer.ranks import count_gpus, uses_gpu
 from .torchrun import count_cores, launch_series
 
 log = logging.getLogger(__name__)
@@ -60,11 +60,12 @@ def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
 
 def _ranks_for(run: Run, offered: int | None) -> int:
     """The largest number on offer that divides the run's chunks."""
-    on_gpus = uses_cuda(run.settings.device)
+    device = run.settings.device
+    on_gpus = uses_gpu(device)
     if offered is None:
         on_cpus = run.chunks if run.settings.fsdp else count_cores()  # FSDP takes no turns
-        offered = count_gpus(1) if on_gpus else on_cpus
+        offered = count_gpus(device, 1) if on_gpus else on_cpus
     ranks = max(n for n in range(1, min(offered, run.chunks) + 1) if run.chunks % n == 0)
     if on_gpus:
-        count_gpus(ranks)
+        count_gpus(device, ranks)
     return ranks

@@ -18,7 +18,7 @@ from ..errors import BadDeviceError, CheckFailedError, StoppedError, UserError
 from ..files import writing
 from ..schema import Schema
 from ..trainer.folder import RunFolder
-from ..trainer.ranks import count_gpus, uses_cuda
+from ..trainer.ranks import count_gpus, uses_gpu
 from ..trainer.settings import Settings
 from ..trainer.signals import STOP_SIGNALS
 from ..trainer.stored import VERDICT
@@ -35,8 +35,8 @@ def count_cores() -> int:
 
 def launch(settings: Settings, ranks: int) -> None:
     """Returns when the run has ended. `settings` must be resolved and checked."""
-    if uses_cuda(settings.device):
-        count_gpus(ranks)
+    if uses_gpu(settings.device):
+        count_gpus(settings.device, ranks)
     if cause := _run_ranks([*_OURS, "train", *to_flags(settings)], ranks):
         raise _failure(settings, cause)
 
@@ -54,8 +54,8 @@ def launch_series(runs: Sequence[Announced], ranks: int) -> Iterator[UserError]:
 
 
 def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
-    if uses_cuda(settings.device):
-        count_gpus(ranks)
+    if uses_gpu(settings.device):
+        count_gpus(settings.device, ranks)
     with tempfile.TemporaryDirectory() as scratch:
         report = (settings.out or Path(scratch)) / REPORT
         with writing(report):

@@ -197,7 +197,7 @@ class LoadedBatches:
             batch_size=None,
             sampler=orders,
             num_workers=self._settings.workers,
-            pin_memory=self._device.type == "cuda",
+            pin_memory=self._device.type != "cpu",
             worker_init_fn=_outlast_stop_signals,
         )
         for pieces in loader:

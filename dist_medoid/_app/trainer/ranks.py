@@ -72,9 +72,10 @@ class Ranks:
             store.set(f"seat/{self.rank}", Seat.of(device, problem).to_json())
             keys = [f"seat/{rank}" for rank in range(self.size)]
             problem = find_problem([Seat.from_json(text) for text in store.multi_get(keys)])
+            # Gloo beside NCCL, so that control messages never wait for the device.
+            both = f"cpu:gloo,{device.type}:{backend_for(device)}"
             dist.init_process_group(
-                # Gloo beside NCCL, so that control messages never wait for the device.
-                "gloo" if device.type == "cpu" or problem else "cpu:gloo,cuda:nccl",
+                "gloo" if device.type == "cpu" or problem else both,
                 store=store,
                 rank=self.rank,
                 world_size=self.size,
@@ -163,22 +164,36 @@ def _end_group() -> None:
     dist.destroy_process_group()
 
 
-def uses_cuda(wanted: str) -> bool:
-    return wanted == "cuda" or (wanted == "auto" and torch.cuda.is_available())
+def backend_for(device: torch.device) -> str:
+    """The library of collectives, such as NCCL, that torch has for it."""
+    return dist.Backend.default_device_backend_map.get(device.type, "gloo")
+
+
+def _gpu_kind(wanted: str) -> str | None:
+    """Apple's doesn't count: it has neither collectives of its own nor float64."""
+    if wanted == "cuda":
+        return wanted
+    found = torch.accelerator.current_accelerator(check_available=True)
+    return None if found is None or backend_for(found) == "gloo" else found.type
+
+
+def uses_gpu(wanted: str) -> bool:
+    return _gpu_kind(wanted) is not None if wanted == "auto" else wanted != "cpu"
 
 
 def choose_device(wanted: str) -> torch.device:
-    if not uses_cuda(wanted):
+    if not uses_gpu(wanted):
         return torch.device("cpu")
-    gpus = count_gpus(int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    gpus = count_gpus(wanted, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
     # SLURM may show each task only its own GPU, whatever its local rank.
-    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % gpus)
-    torch.cuda.set_device(device)
+    device = torch.device(f"{_gpu_kind(wanted)}:{int(os.environ.get('LOCAL_RANK', 0)) % gpus}")
+    torch.get_device_module(device).set_device(device)
     return device
 
 
-def count_gpus(needed: int) -> int:
-    gpus = torch.cuda.device_count()
+def count_gpus(wanted: str, needed: int) -> int:
+    kind = _gpu_kind(wanted)
+    gpus: int = torch.get_device_module(kind).device_count() if kind else 0
     if gpus < needed:
         raise UserError(
             f"this machine has {gpus} GPUs, and the run needs {needed}: "

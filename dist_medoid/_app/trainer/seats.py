@@ -2,6 +2,7 @@
 
 import json
 import socket
+import uuid
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
@@ -16,8 +17,7 @@ class Seat:
 
     @classmethod
     def of(cls, device: torch.device, problem: str | None = None) -> "Seat":
-        gpu = "" if device.type == "cpu" else str(torch.cuda.get_device_properties(device).uuid)
-        return cls(socket.gethostname(), gpu, problem)
+        return cls(socket.gethostname(), "" if device.type == "cpu" else _uuid(device), problem)
 
     def to_json(self) -> str:
         return json.dumps(astuple(self))
@@ -25,6 +25,12 @@ class Seat:
     @classmethod
     def from_json(cls, text: bytes) -> "Seat":
         return cls(*json.loads(text))
+
+
+def _uuid(device: torch.device) -> str:
+    """One that has none gets a random one, and is never taken for another."""
+    properties = torch.get_device_module(device).get_device_properties(device)
+    return str(getattr(properties, "uuid", uuid.uuid4()))
 
 
 def find_problem(seats: Sequence[Seat]) -> str | None:

@@ -21,7 +21,9 @@ def generator(*key: int | str, device: torch.device | str = "cpu") -> torch.Gene
 def seed_everything(seed: int, *, devices: bool = True) -> None:
     """The global streams, from which a user's model and transforms draw."""
     torch.default_generator.manual_seed(seed)
-    if devices and torch.cuda.is_initialized():
-        torch.cuda.manual_seed(seed)
+    if devices and (accelerator := torch.accelerator.current_accelerator()) is not None:
+        runtime = torch.get_device_module(accelerator)
+        if hasattr(runtime, "is_initialized") and runtime.is_initialized():
+            runtime.manual_seed(seed)
     random.seed(seed)
     np.random.seed(seed % 2**32)

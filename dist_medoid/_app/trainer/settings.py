@@ -125,8 +125,8 @@ class Settings(Experiment):
     audit_every: PositiveInt | None = None
     """Steps between audits, in which all ranks replay one batch to find a faulty device. It also
     finds the samples behind an incident."""
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    """auto takes CUDA if there is a GPU."""
+    device: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
+    """auto takes a GPU if there is one. gpu insists on one, of any kind, and cuda on CUDA."""
     threads: Annotated[int, Field(gt=0, le=4096)] | None = None
     """CPU threads a rank. Results repeat bit for bit only at equal counts."""
     timeout: Annotated[float, Field(gt=0, le=1e7)] = 600

@@ -30,12 +30,12 @@ def cli(*arguments):
     raise AssertionError("main must exit")
 
 
-def shell(program, *arguments, code=0, **options):
+def shell(program, *arguments, code=0, timeout=400, **options):
     result = subprocess.run(
         [BIN / program, *map(str, arguments)],
         capture_output=True,
         text=True,
-        timeout=400,
+        timeout=timeout,
         **options,
     )
     assert result.returncode == code, result.stdout + result.stderr

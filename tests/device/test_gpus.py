@@ -1,19 +1,20 @@
-"""The same promises on GPUs and NCCL. The tests run on 1, 2 and 4 GPUs, if there are any."""
+"""The same promises on the simulated device, and on 1, 2 and 4 GPUs if there are any."""
 
 import math
-import warnings
 from functools import partial
 
 import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
 from dist_medoid._kernels.distances import describe_kernel, squared_distances
 
 import reference
+from device.devices import count_syncs, environment_with, on_devices
 from helpers import ROOT, shell, summary
 from jobs import Job, break_device
 from ranks import (
@@ -24,7 +25,6 @@ from ranks import (
     gather,
     inputs,
     mlp,
-    on_ranks,
     own_gradient,
 )
 
@@ -33,22 +33,11 @@ def gpus(count):
     return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPU(s)")
 
 
-def on_gpus(*counts):
-    return pytest.mark.parametrize("ranks", [pytest.param(n, marks=gpus(n)) for n in counts])
-
-
-ACCELERATORS = [
-    pytest.param("cuda", marks=gpus(1)),
-    pytest.param("mps", marks=pytest.mark.skipif(not torch.mps.is_available(), reason="needs MPS")),
-]
-
-
-def count_syncs(action):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        torch.cuda.set_sync_debug_mode("warn")
-        action()
-        torch.cuda.set_sync_debug_mode("default")
-    return sum("called a synchronizing" in str(warning.message) for warning in caught)
+def on_gpus(*counts, simulated=(4,), slowly_simulated=()):
+    real = [pytest.param("cuda", count, marks=gpus(count)) for count in counts]
+    quick = [("sim", count) for count in simulated]
+    slow = [pytest.param("sim", count, marks=pytest.mark.slow) for count in slowly_simulated]
+    return pytest.mark.parametrize(("kind", "ranks"), real + quick + slow)
 
 
 @gpus(1)
@@ -61,11 +50,10 @@ def test_the_triton_kernel():
     assert describe_kernel(torch.device("cuda", 0)) == "Triton"
 
 
-@pytest.mark.parametrize("device", ACCELERATORS)
-def test_rules_in_one_process(device):
-    gradients = torch.randn(5, 2_000_000)
+def rules_in_one_process(device, size):
+    gradients = torch.randn(5, size)
     for rule in reference.RULES:
-        expected, model = reference.aggregate(gradients, rule, 100).float(), Given([2_000_000])
+        expected, model = reference.aggregate(gradients, rule, 100).float(), Given([size])
         torch.testing.assert_close(
             dist_medoid.aggregate(gradients.to(device), rule, 100).cpu(), expected
         )
@@ -73,34 +61,53 @@ def test_rules_in_one_process(device):
         for (row,) in handle.split(gradients.to(device)):
             model(row[0]).backward()
         torch.testing.assert_close(model.parts[0].grad.cpu(), expected)
+    assert dist_medoid.medoid_index(gradients.to(device)) == reference.medoid_index(gradients)
+    guarded = dist_medoid.aggregate(gradients.to(device), "guard")
+    torch.testing.assert_close(guarded.cpu(), gradients.mean(0))
 
 
-@on_gpus(1, 2, 4)
-def test_the_trainer_and_the_doctor(ranks, tmp_path):
-    flags = ["--device=cuda", f"--ranks={ranks}"]
-    shell("dist-medoid", "train", *flags, "--chunks=4", "--bf16", "--augment", "--out", tmp_path)
+@on_gpus(1, simulated=[1])
+def test_rules_in_one_process(kind, ranks):
+    size = 2_000_000 if kind == "cuda" else 50_000
+    on_devices(rules_in_one_process, ranks, size, kind=kind, backend=None)
+
+
+@pytest.mark.skipif(not torch.mps.is_available(), reason="needs MPS")
+def test_rules_on_apples_gpu():
+    rules_in_one_process("mps", 2_000_000)
+
+
+def run(kind, *arguments):
+    device = "--device=cuda" if kind == "cuda" else "--device=gpu"
+    return shell("dist-medoid", *arguments, device, env=environment_with(kind)).stdout
+
+
+# On the simulated device, test_commands.py has shorter runs.
+@on_gpus(1, 2, 4, simulated=[], slowly_simulated=[2])
+def test_the_trainer_and_the_doctor(kind, ranks, tmp_path):
+    run(kind, "train", f"--ranks={ranks}", "--chunks=4", "--bf16", "--augment", "--out", tmp_path)
     assert summary(tmp_path)["test_accuracy"] > 0.8
-    assert "All passed" in shell("dist-medoid", "doctor", *flags).stdout
+    assert "All passed" in run(kind, "doctor", f"--ranks={ranks}")
 
 
-@on_gpus(2, 4)
-@pytest.mark.parametrize("kind", ["--fsdp", "--no-fsdp"])
-def test_the_trainer_on_a_model_of_ones_own(ranks, kind, tmp_path):
-    flags = ["--device=cuda", f"--ranks={ranks}", f"--chunks={ranks}", kind, "--workers=2"]
+@on_gpus(2, 4, simulated=[], slowly_simulated=[2])
+@pytest.mark.parametrize("sharding", ["--fsdp", "--no-fsdp"])
+def test_the_trainer_on_a_model_of_ones_own(kind, ranks, sharding, tmp_path):
+    flags = [f"--ranks={ranks}", f"--chunks={ranks}", sharding, "--workers=2"]
     one = ["--methods=guard", "--conditions=spikes", "--seeds=0", "--out", tmp_path]
-    shell("dist-medoid", "compare", ROOT / "train/language_model.toml", *flags, *one)
+    run(kind, "compare", ROOT / "train/language_model.toml", *flags, *one)
     assert summary(tmp_path / "spikes/guard/seed-0")["test_loss"] < 2
 
 
-def picks(rank, exchange, sync_batchnorm):
-    device = torch.device("cuda", rank)  # and never the current one, as DDP allows
-    if sync_batchnorm:
-        torch.cuda.set_device(device)
+def picks(device, exchange, sync_batchnorm):
+    rank = device.index
+    if not sync_batchnorm:
+        torch.accelerator.set_device_index(0)  # as in a script that never sets it, which DDP allows
     norm = nn.SyncBatchNorm(3) if sync_batchnorm else nn.BatchNorm1d(3)
     model = nn.Sequential(mlp(), norm, nn.Linear(3, 2)).to(device)
     ddp = DistributedDataParallel(model, bucket_cap_mb=0.002)
     handle = dist_medoid.attach(ddp, exchange=exchange)
-    torch.cuda.set_device(device)  # for the test's own gathering
+    torch.accelerator.set_device_index(rank)  # for the test's own gathering
     for step in range(4):
         batch = inputs(rank, step).to(device)
         own = own_gradient(model, partial(backward, batch=batch))
@@ -115,14 +122,14 @@ def picks(rank, exchange, sync_batchnorm):
 @on_gpus(1, 2, 4)
 @pytest.mark.parametrize("sync_batchnorm", [False, True])
 @pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
-def test_attach_with_at_most_one_host_sync(ranks, exchange, sync_batchnorm):
-    assert max(on_ranks(picks, ranks, exchange, sync_batchnorm, backend="nccl")) <= 1
+def test_attach_with_at_most_one_host_sync(kind, ranks, exchange, sync_batchnorm):
+    assert max(on_devices(picks, ranks, exchange, sync_batchnorm, kind=kind)) <= 1
 
 
-def chunks_clip_and_scale(rank, rule):
-    torch.cuda.set_device(rank)
+def chunks_clip_and_scale(device, rule):
+    rank = device.index
     torch.manual_seed(0)
-    model, scaler = Given([5, 20_001]).cuda(), torch.amp.GradScaler("cuda", 1024)
+    model, scaler = Given([5, 20_001]).to(device), torch.amp.GradScaler(device.type, 1024)
     handle = dist_medoid.chunked(model, 8, rule, "sharded", clip=2, scaler=scaler)
     optimizer, scales = torch.optim.SGD(model.parameters(), 1), []
     with_history = {
@@ -133,7 +140,7 @@ def chunks_clip_and_scale(rank, rule):
     for overflowing in (0, 1, 4, 0):
         gradients = torch.randn(8, 20_006)
         gradients[:overflowing] = math.inf
-        for (row,) in handle.split(gradients[rank :: dist.get_world_size()].cuda()):
+        for (row,) in handle.split(gradients[rank :: dist.get_world_size()].to(device)):
             scaler.scale(model(row[0])).backward()
         scaler.unscale_(optimizer)
         if overflowing < 4 or rule == "guard":  # whose history takes in a discarded step
@@ -148,20 +155,22 @@ def chunks_clip_and_scale(rank, rule):
 
 @on_gpus(1, 2, 4)
 @pytest.mark.parametrize("rule", ["medoid", "median", "guard", "centered-clipping"])
-def test_chunked_with_clipping_and_a_scaler(ranks, rule):
-    results = on_ranks(chunks_clip_and_scale, ranks, rule, backend="nccl")
+def test_chunked_with_clipping_and_a_scaler(kind, ranks, rule):
+    results = on_devices(chunks_clip_and_scale, ranks, rule, kind=kind)
     assert results == [[1024, 1024, 512, 512]] * ranks
 
 
-def guarded(rank, rule):
-    torch.cuda.set_device(rank)
+def guarded(device, rule):
+    rank = device.index
     stock, ours = (
-        DistributedDataParallel(nn.Sequential(nn.BatchNorm1d(7), mlp()).cuda(), bucket_cap_mb=0.002)
+        DistributedDataParallel(
+            nn.Sequential(nn.BatchNorm1d(7), mlp()).to(device), bucket_cap_mb=0.002
+        )
         for _ in range(2)
     )
     handle = dist_medoid.attach(ours, rule)
     for step in range(4):
-        batch = (inputs(0) + inputs(rank, step) / 50).cuda()
+        batch = (inputs(0) + inputs(rank, step) / 50).to(device)
         stock.zero_grad()
         ours.zero_grad()
         backward(stock, batch)
@@ -175,16 +184,14 @@ def guarded(rank, rule):
 
 @on_gpus(2, 4)
 @pytest.mark.parametrize("rule", ["guard", "guard-strict"])
-def test_a_guard_is_stock_ddp_with_no_host_sync(ranks, rule):
-    assert on_ranks(guarded, ranks, rule, backend="nccl") == [(0, (0,))] * ranks
+def test_a_guard_is_stock_ddp_with_no_host_sync(kind, ranks, rule):
+    assert on_devices(guarded, ranks, rule, kind=kind) == [(0, (0,))] * ranks
 
 
-def sharded(rank, rule):
-    from torch.distributed.fsdp import fully_shard
-
-    torch.cuda.set_device(rank)
-    model = mlp().cuda()
-    batch = (inputs(0) + inputs(rank) / 50).cuda() * (math.nan if rank == 0 else 1)
+def sharded(device, rule):
+    rank = device.index
+    model = mlp().to(device)
+    batch = (inputs(0) + inputs(rank) / 50).to(device) * (math.nan if rank == 0 else 1)
     own = gather(own_gradient(model, partial(backward, batch=batch)))
     for module in (model[0], model[2], model):
         fully_shard(module)
@@ -199,36 +206,37 @@ def sharded(rank, rule):
 
 
 @on_gpus(2, 4)
-@pytest.mark.parametrize(("rule", "most_syncs"), [("guard", 0), ("medoid", 1)])
-def test_fsdp(ranks, rule, most_syncs):
-    for syncs, non_finite in on_ranks(sharded, ranks, rule, backend="nccl"):
+@pytest.mark.parametrize(("rule", "most_syncs"), [("guard", 0), ("medoid", 2)])
+def test_fsdp(kind, ranks, rule, most_syncs):
+    """The medoid's second sync is for the layer in which the NaN began."""
+    for syncs, non_finite in on_devices(sharded, ranks, rule, kind=kind):
         assert (syncs <= most_syncs, non_finite) == (True, (0,))
 
 
-def watched(rank, door, bf16, folder):
+def watched(device, door, bf16, folder):
     def nan_once(step, chunk, x, _y):
         if (step, chunk) == (8, 1):
             x[13, 4] = math.nan
 
-    torch.cuda.set_device(rank)
-    job = Job(door, bf16=bf16, spoil=nan_once, device="cuda")
+    rank = device.index
+    job = Job(door, bf16=bf16, spoil=nan_once, device=device.type)
     job.start(audit_every=5, incidents=folder, on_suspect="ignore").run(12)
     with break_device(job.net.head, "forward", (0.01 if bf16 else 1e-4) * (rank == 2)):
         job.run(4)
     return [(i.step, i.rank, i.cause, i.rows) for i in job.handle.incidents]
 
 
-@gpus(4)
+@on_gpus(4)
 @pytest.mark.parametrize("door", ["ddp", "fsdp", "hsdp"])
 @pytest.mark.parametrize("bf16", [False, True])
-def test_replays_find_the_row_and_the_device(door, bf16, tmp_path):
-    results = on_ranks(watched, 4, door, bf16, tmp_path, backend="nccl")
+def test_replays_find_the_row_and_the_device(kind, ranks, door, bf16, tmp_path):
+    results = on_devices(watched, ranks, door, bf16, tmp_path, kind=kind)
     assert results == [[(8, 1, "data", (13,)), (15, 2, "device", ())]] * 4
 
 
-def drifting(rank):
-    torch.cuda.set_device(rank)
-    job = Job(device="cuda").start(on_drift="repair").run(3)
+def drifting(device):
+    rank = device.index
+    job = Job(device=device.type).start(on_drift="repair").run(3)
     syncs = count_syncs(lambda: [job.handle.metrics() for _ in range(3)])
     job.net.head.weight.data[0, 0] += rank == 2
     job.run(110)
@@ -236,6 +244,6 @@ def drifting(rank):
     return syncs, [i.rank for i in job.of_kind("drift")], bool((weights == weights[0]).all())
 
 
-@gpus(4)
-def test_a_drifted_replica_is_repaired():
-    assert on_ranks(drifting, 4, backend="nccl") == [(0, [2], True)] * 4
+@on_gpus(4)
+def test_a_drifted_replica_is_repaired(kind, ranks):
+    assert on_devices(drifting, ranks, kind=kind) == [(0, [2], True)] * 4

@@ -1,5 +1,6 @@
 import gc
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,11 @@ import torch
 pytest.register_assert_rewrite("helpers", "ranks")
 _PATHS = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
+
+# With more ranks than cores, gloo's socket thread preempts the thread that holds a connection's
+# lock, and then spins on that lock. Under this policy, which children inherit, it waits its turn.
+with suppress(AttributeError, OSError):
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def pytest_collection_finish():

@@ -69,9 +69,9 @@ def _torch_restored():
     if torch._dynamo.utils.counters or torch._dynamo.convert_frame.input_codes.seen:
         torch._dynamo.reset()
         torch._dynamo.utils.counters.clear()
-    for name, value in config.items():
-        if getattr(torch._dynamo.config, name) != value:
-            setattr(torch._dynamo.config, name, value)
+    for name, value in torch._dynamo.config.get_config_copy().items():
+        if value != config[name]:
+            setattr(torch._dynamo.config, name, config[name])
     # Equal meshes share its entries, which would hand a later test this one's dead groups.
     DTensor._op_dispatcher.sharding_propagator.propagate_op_sharding.cache_clear()
     getattr(torch._C, "_clear_DTensor_sharding_propagator_cache", lambda: None)()

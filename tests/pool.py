@@ -60,6 +60,11 @@ def environment_of(rank, size, port):
     }
 
 
+def start_children_as_usual():
+    """Or a rank's loader would start a fork server of its own, and import torch again."""
+    multiprocessing.set_start_method(None, force=True)
+
+
 @contextmanager
 def borrowed(size, fresh):
     """A pool that is kept for the next test only if all went well."""
@@ -85,10 +90,11 @@ class Pool:
         size, work = len(self.ranks), pickle.dumps((function, arguments))
         with reserved_port() as port:
             # Ours, as under torchrun: a rank that came before rank 0's would sleep and retry.
-            _store = backend and dist.TCPStore("127.0.0.1", port, is_master=True)
+            _store = dist.TCPStore("127.0.0.1", port, is_master=True)
             for index, rank in enumerate(self.ranks):
                 environment = environment_of(index, size, port)
                 environment.update(LOCAL_RANK=str(index), LOCAL_WORLD_SIZE=str(size))
+                environment.update(TORCHELASTIC_USE_AGENT_STORE="True")
                 rank.send(environment, Path.cwd(), sys.path, backend, work)
             try:
                 self._wait(timeout)
@@ -172,6 +178,7 @@ def _end(process, pipe, stacks):
 
 
 def _serve(pipe, stacks):
+    start_children_as_usual()
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     signal.signal(signal.SIGQUIT, signal.SIG_DFL)  # a shell's background jobs ignore it
     with stacks.open("w") as file, suppress(EOFError, ConnectionError):
@@ -191,14 +198,10 @@ def _serve(pipe, stacks):
 
 def _obey(environment, folder, path, backend, work):
     with contained(environment, folder, path):
-        rank, size, port = (int(environment[n]) for n in ("RANK", "WORLD_SIZE", "MASTER_PORT"))
         function, arguments = pickle.loads(work)
         if backend:
-            store = dist.TCPStore("127.0.0.1", port, size, timeout=PATIENCE)
-            dist.init_process_group(
-                backend, store=store, rank=rank, world_size=size, timeout=PATIENCE
-            )
-        result = pickle.dumps(function(rank, *arguments))
+            dist.init_process_group(backend, timeout=PATIENCE)
+        result = pickle.dumps(function(int(environment["RANK"]), *arguments))
     if dist.is_initialized():
         dist.barrier()
         dist.destroy_process_group()

@@ -18,7 +18,7 @@ import dist_medoid
 from dist_medoid._exchanges.wire import Wire
 
 import reference
-from pool import CONTEXT, borrowed, environment_of, reserved_port
+from pool import CONTEXT, borrowed, environment_of, reserved_port, start_children_as_usual
 
 
 @contextmanager
@@ -48,13 +48,14 @@ def exit_codes(processes, timeout=600):
     return [process.exitcode for process in processes]
 
 
-def on_ranks(function, size, *arguments, backend="gloo", fresh=False, timeout=math.inf):
+def on_ranks(function, size, *arguments, backend="gloo", fresh=None, timeout=math.inf):
     """Each rank's result of `function(rank, *arguments)`, run inside a new process group.
 
     Ranks on gloo are reused. Ask for `fresh` ones if `function` needs new processes, or changes
-    more than `leaks.py` puts back. With no `backend` it starts its own group, as a script does.
+    more than `leaks.py` puts back. With no `backend` it starts its own group, as a script does
+    under torchrun, and the ranks are fresh unless it says otherwise.
     """
-    with borrowed(size, fresh or backend != "gloo") as pool:
+    with borrowed(size, backend != "gloo" if fresh is None else fresh) as pool:
         return pool.call(function, arguments, backend, timeout)
 
 
@@ -62,6 +63,7 @@ def _enter(environment, function, arguments):
     os.environ.clear()
     os.environ.update(environment)
     torch.set_num_threads(1)
+    start_children_as_usual()
     function(*arguments)
 
 

@@ -4,7 +4,6 @@ import copy
 import pickle
 import sys
 from types import SimpleNamespace
-from unittest import mock
 
 import pytest
 import torch
@@ -56,7 +55,9 @@ def in_either_order(initialize):
 
 
 def with_a_stand_in(rank):
-    with mock.patch.dict(sys.modules, deepspeed=SimpleNamespace(DeepSpeedEngine=Engine)):
+    # Not `mock.patch.dict`, which would also drop the modules that are imported meanwhile.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "deepspeed", SimpleNamespace(DeepSpeedEngine=Engine))
         in_either_order(Engine)
 
 

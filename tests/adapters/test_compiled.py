@@ -2,6 +2,7 @@
 
 import warnings
 
+import pytest
 import torch
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -46,13 +47,12 @@ def gradients(rank, door, rule, compiled):
     return handle.steps, [gradient.tolist() for gradient in grads]
 
 
-def compiled_steps(rank, doors):
-    for door in doors:
-        for rule in RULES:
-            assert gradients(rank, door, rule, True) == gradients(rank, door, rule, False), door
-    return True
+def compiled_and_eager(rank, door, rule):
+    return gradients(rank, door, rule, True), gradients(rank, door, rule, False)
 
 
-def test_a_compiled_step_gives_the_eager_ones_bits_and_none_of_our_code_is_traced():
-    assert all(on_ranks(compiled_steps, 3, ["DDP", "FSDP", "chunked"]))
-    assert all(on_ranks(compiled_steps, 1, ["plain"]))
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("door", ["DDP", "FSDP", "chunked", "plain"])
+def test_a_compiled_step_gives_the_eager_ones_bits_and_none_of_our_code_is_traced(door, rule):
+    for compiled, eager in on_ranks(compiled_and_eager, 1 if door == "plain" else 3, door, rule):
+        assert compiled == eager

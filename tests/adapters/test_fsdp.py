@@ -134,66 +134,58 @@ CASES = {
 }
 
 
-def every_case(rank, shape, names, on_gpu):
-    mesh = mesh_of(*shape)
-    for name in names:
-        case = CASES[name]
-        close = partial(
-            torch.testing.assert_close,
-            rtol=case.tolerance,
-            atol=case.tolerance,
-            msg=lambda text, name=name: f"{name}: {text}",
-        )
-        stock, guarded, exact = (case.sharded(mesh) for _ in range(3))
+def in_case(rank, shape, name, on_gpu):
+    mesh, case = mesh_of(*shape), CASES[name]
+    close = partial(torch.testing.assert_close, rtol=case.tolerance, atol=case.tolerance)
+    stock, guarded, exact = (case.sharded(mesh) for _ in range(3))
+    with gpu_path_if(on_gpu):
+        handles = attach(guarded, "guard"), attach(exact)
+
+    def step(model, batch, weight=1):
+        model.zero_grad()
         with gpu_path_if(on_gpu):
-            handles = attach(guarded, "guard"), attach(exact)
+            case.backward(model, batch, weight)
+        return whole_gradient(model)
 
-        def step(model, batch, weight=1, case=case):
-            model.zero_grad()
-            with gpu_path_if(on_gpu):
-                case.backward(model, batch, weight)
-            return whole_gradient(model)
-
-        for index in range(2):
-            assert torch.equal(
-                step(guarded, alike(rank, index)), step(stock, alike(rank, index))
-            ), name
-        for bad in (1e3, math.nan):
-            batch, weight = inputs(rank, 5) / 3 + inputs(0), bad if rank == 1 else 1
-            weight = min(weight, 50) if case.dtype == torch.float16 else weight
-            own = case.own(batch, weight)
-            result, chosen = step(exact, batch, weight), reference.medoid_index(own)
-            close(result, case.factor * own[chosen])
-            assert (
-                case.tolerance > 1e-5
-                or name == "compiled"
-                or torch.equal(result, case.factor * own[chosen])
-            ), name
-            result, good = step(guarded, batch, weight), own[[0, *range(2, len(own))]]
-            if math.isnan(bad):
-                close(result, case.factor * good.mean(0))
-            else:
-                assert (result / case.factor - good.sum(0) / len(own)).norm() < good[
-                    0
-                ].norm() / 10, name
-            for handle in handles:
-                assert handle.last.rejected == (1,), name
-                close(handle.last.norms[[0, 2]], own[[0, 2]].norm(dim=1))
-            assert handles[1].last.selected == chosen
+    for index in range(2):
+        assert torch.equal(step(guarded, alike(rank, index)), step(stock, alike(rank, index)))
+    for bad in (1e3, math.nan):
+        batch, weight = inputs(rank, 5) / 3 + inputs(0), bad if rank == 1 else 1
+        weight = min(weight, 50) if case.dtype == torch.float16 else weight
+        own = case.own(batch, weight)
+        result, chosen = step(exact, batch, weight), reference.medoid_index(own)
+        close(result, case.factor * own[chosen])
+        assert (
+            case.tolerance > 1e-5
+            or name == "compiled"
+            or torch.equal(result, case.factor * own[chosen])
+        )
+        result, good = step(guarded, batch, weight), own[[0, *range(2, len(own))]]
+        if math.isnan(bad):
+            close(result, case.factor * good.mean(0))
+        else:
+            assert (result / case.factor - good.sum(0) / len(own)).norm() < good[0].norm() / 10
+        for handle in handles:
+            assert handle.last.rejected == (1,)
+            close(handle.last.norms[[0, 2]], own[[0, 2]].norm(dim=1))
+        assert handles[1].last.selected == chosen
     return [(handle.steps, handle.exchange) for handle in handles]
 
 
 @pytest.mark.parametrize(
-    ("shape", "names", "on_gpu"),
+    ("shape", "name", "on_gpu"),
     [
-        ((4,), list(CASES), False),
-        ((2, 2), ["plain", "frozen and unused", "float16, divided early"], False),
-        ((2, 2), ["plain", "bfloat16, reduced in float32"], True),
+        *(((4,), name, False) for name in CASES),
+        *(
+            ((2, 2), name, False)
+            for name in ("plain", "frozen and unused", "float16, divided early")
+        ),
+        *(((2, 2), name, True) for name in ("plain", "bfloat16, reduced in float32")),
     ],
-    ids=["FSDP", "HSDP", "HSDP as on GPUs"],
+    ids=str,
 )
-def test_guard_is_stock_bit_for_bit_and_the_medoid_is_the_references(shape, names, on_gpu):
-    results = on_ranks(every_case, 4, shape, names, on_gpu)
+def test_guard_is_stock_bit_for_bit_and_the_medoid_is_the_references(shape, name, on_gpu):
+    results = on_ranks(in_case, 4, shape, name, on_gpu)
     assert results == [[(4, "reduce-scatter"), (2, "sharded")]] * 4
 
 
@@ -227,51 +219,43 @@ def test_every_rule_with_clip_and_chunks_on_any_mesh():
     assert on_ranks(every_rule, 6) == [(2, 3)] * 6
 
 
-def accumulates_with_sync(rank):
+def accumulates_with_sync(rank, shape, rule, all_reduce_late):
     case, batches = Case(), [inputs(rank, micro) / 3 + inputs(micro) for micro in range(3)]
     owns = [case.own(batch) for batch in batches]
-    for shape, rule, all_reduce_late in [
-        ((4,), "medoid", False),
-        ((4,), "guard", False),
-        ((2, 2), "medoid", True),
-        ((2, 2), "guard", True),
-    ]:
-        model = case.sharded(mesh_of(*shape))
-        handle = attach(model, rule, clip=1.0)
-        total = sum(reference.aggregate(own, "mean" if rule == "guard" else rule) for own in owns)
-        for step in range(2):
-            model.zero_grad(set_to_none=not step)
-            for micro, batch in enumerate(batches):
-                model.set_is_last_backward(micro == 2)
-                model.set_requires_all_reduce(micro == 2 or not all_reduce_late)
-                model(batch).backward()
-            close(whole_gradient(model), total / total.norm())
+    model = case.sharded(mesh_of(*shape))
+    handle = attach(model, rule, clip=1.0)
+    total = sum(reference.aggregate(own, "mean" if rule == "guard" else rule) for own in owns)
+    for step in range(2):
+        model.zero_grad(set_to_none=not step)
+        for micro, batch in enumerate(batches):
+            model.set_is_last_backward(micro == 2)
+            model.set_requires_all_reduce(micro == 2 or not all_reduce_late)
+            model(batch).backward()
+        close(whole_gradient(model), total / total.norm())
     return handle.steps
 
 
-def test_accumulation_with_sync_adds_each_result_and_clips_the_sum():
-    assert on_ranks(accumulates_with_sync, 4) == [6] * 4
+@pytest.mark.parametrize("rule", ["medoid", "guard"])
+@pytest.mark.parametrize(("shape", "all_reduce_late"), [((4,), False), ((2, 2), True)], ids=str)
+def test_accumulation_with_sync_adds_each_result_and_clips_the_sum(shape, rule, all_reduce_late):
+    steps = on_ranks(accumulates_with_sync, 4, shape, rule, all_reduce_late)
+    assert steps == [6] * 4
 
 
-def centered(rank, folder):
+def centered(rank, folder, shape, name):
     rule = "centered-clipping:radius=8"
-    for shape, name in [
-        ((4,), "frozen and unused"),
-        ((4,), "a divide factor"),
-        ((4,), "offloaded"),
-        ((2, 2), "float16, divided early"),
-        ((2, 2), "plain"),
-    ]:
-        case, expected = CASES[name], reference.CenteredClipping(8)
-        model = case.sharded(mesh_of(*shape))
-        handle = attach(model, rule)
-        for index, bad in enumerate([1, 9, math.nan, 1]):
-            batch, weight = inputs(rank, index) / 3 + inputs(0), bad if rank == 1 else 1
-            model.zero_grad()
-            case.backward(model, batch, weight)
-            result = whole_gradient(model) / case.factor
-            tolerances = {"rtol": case.tolerance, "atol": case.tolerance}
-            close(result, expected(case.own(batch, weight)), **tolerances, msg=name)
+    case, expected = CASES[name], reference.CenteredClipping(8)
+    model = case.sharded(mesh_of(*shape))
+    handle = attach(model, rule)
+    for index, bad in enumerate([1, 9, math.nan, 1]):
+        batch, weight = inputs(rank, index) / 3 + inputs(0), bad if rank == 1 else 1
+        model.zero_grad()
+        case.backward(model, batch, weight)
+        result = whole_gradient(model) / case.factor
+        tolerances = {"rtol": case.tolerance, "atol": case.tolerance}
+        close(result, expected(case.own(batch, weight)), **tolerances)
+    if folder is None:
+        return handle.steps
 
     dcp.save({"handle": handle}, checkpoint_id=folder)
     state, expected = handle.state_dict(), expected(case.own(inputs(rank), 3))
@@ -287,8 +271,22 @@ def centered(rank, folder):
     return handle.steps, float(handle.last.weights.sum()) < 0.9
 
 
-def test_centered_clipping_is_the_references_and_resumes_on_another_mesh(tmp_path):
-    assert on_ranks(centered, 4, tmp_path) == [(5, True)] * 4
+@pytest.mark.parametrize(
+    ("shape", "name"),
+    [
+        ((4,), "frozen and unused"),
+        ((4,), "a divide factor"),
+        ((4,), "offloaded"),
+        ((2, 2), "float16, divided early"),
+    ],
+    ids=str,
+)
+def test_centered_clipping_is_the_references(shape, name):
+    assert on_ranks(centered, 4, None, shape, name) == [4] * 4
+
+
+def test_centered_clipping_resumes_on_another_mesh(tmp_path):
+    assert on_ranks(centered, 4, tmp_path, (2, 2), "plain") == [(5, True)] * 4
 
 
 def per_unit_sketches(rank):
@@ -321,40 +319,48 @@ def test_the_sketch_decides_for_each_unit_and_one_units_flag_counts():
     assert on_ranks(per_unit_sketches, 4) == [("sketch", True, 1)] * 4
 
 
-def names_the_rank(rank):
+def names_the_rank(rank, rule, options):
     case, mesh, named = Case(), mesh_of(2, 2), []
     stock, weight = case.sharded(mesh), -20 if rank == 3 else 1
     case.backward(stock, alike(rank), weight)
-    for rule, options in [
+    model = case.sharded(mesh)
+    handle = attach(model, rule, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(17):
+            model.zero_grad()
+            try:
+                case.backward(model, alike(rank), weight)
+            except SuspectRankError as error:
+                named.append(str(error)[:9])
+    named += [str(w.message)[:9] for w in caught if w.category is SuspectRankWarning]
+    if options.get("watch_only"):
+        assert torch.equal(whole_gradient(model), whole_gradient(stock))
+    else:
+        assert handle.last.excluded == (3,)
+        close(whole_gradient(model), case.own(alike(rank))[:3].mean(0))
+    return named
+
+
+@pytest.mark.parametrize(
+    ("rule", "options"),
+    [
         ("guard", {"watch_only": True}),
         ("medoid", {"watch_only": True}),
         ("medoid", {"watch_only": True, "exchange": "sketch"}),
         ("inlier-mean", {"on_suspect": "exclude"}),
         ("guard-strict", {"on_suspect": "raise"}),
-    ]:
-        model = case.sharded(mesh)
-        handle = attach(model, rule, **options)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            for _ in range(17):
-                model.zero_grad()
-                try:
-                    case.backward(model, alike(rank), weight)
-                except SuspectRankError as error:
-                    named.append(str(error)[:9])
-        named += [str(w.message)[:9] for w in caught if w.category is SuspectRankWarning]
-        if options.get("watch_only"):
-            assert torch.equal(whole_gradient(model), whole_gradient(stock))
-        else:
-            assert handle.last.excluded == (3,)
-            close(whole_gradient(model), case.own(alike(rank))[:3].mean(0))
-    return named
+    ],
+    ids=str,
+)
+def test_under_hsdp_the_single_bad_rank_is_named(rule, options):
+    named = on_ranks(names_the_rank, 4, rule, options)
+    if options.get("on_suspect") == "raise":
+        assert named == [["rank 3 on"] * 2] * 4
+    else:
+        assert named == [["rank 3 on"], [], [], []]
 
 
-def test_under_hsdp_the_single_bad_rank_is_named():
-    assert on_ranks(names_the_rank, 4) == [["rank 3 on"] * 6, *[["rank 3 on"] * 2] * 3]
-
-
-def tensor_parallel(rank):
+def tensor_parallel(rank, rule, options):
     from torch.distributed.tensor.parallel import (
         ColwiseParallel,
         RowwiseParallel,
@@ -362,7 +368,7 @@ def tensor_parallel(rank):
     )
 
     mesh, case = init_device_mesh("cpu", (3, 2), mesh_dim_names=("dp", "tp")), Case()
-    chunk, seen = rank // 2, []
+    chunk = rank // 2
 
     def build():
         model = Net()
@@ -370,37 +376,31 @@ def tensor_parallel(rank):
             parallelize_module(block, mesh["tp"], {"1": ColwiseParallel(), "3": RowwiseParallel()})
         return shard(model, mesh["dp"])
 
-    for rule, options in [
-        ("medoid", {"clip": 2.0}),
-        ("guard", {"clip": 2.0}),
-        ("centered-clipping:radius=5", {"clip": 2.0}),
-        ("medoid", {"exchange": "sketch"}),
-    ]:
-        model, clipping = build(), reference.CenteredClipping(5)
-        handle = attach(model, rule, **options)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            for step in range(17):
-                batch, weight = inputs(chunk, step) / 3 + inputs(0), 1e9 if chunk == 1 else 1
-                model.zero_grad()
-                case.backward(model, batch, weight)
-                if step < 3 and "clip" in options:
-                    own = case.own(batch, weight)[::2]
-                    expected = {
-                        "medoid": own[reference.medoid_index(own)],
-                        "guard": own[0] + own[2],
-                    }.get(rule, clipping(own))
-                    close(whole_gradient(model), 2 * expected / expected.norm())
-                    close(handle.last.norms, own.norm(dim=1))
-        seen += [str(w.message)[:12] for w in caught if w.category is SuspectRankWarning]
-        # A fault in one rank's half of a split layer alone.
-        model.zero_grad()
-        split = model.blocks[0][1]
-        split.register_forward_hook(partial(spoil_weight, rank == 5))
-        case.backward(model, batch)
-        assert 2 in handle.last.non_finite
-        assert whole_gradient(model).isfinite().all()
-        shared = gather(model.first.weight.grad.full_tensor())
-        assert torch.equal(shared[0], shared[1])
+    model, clipping = build(), reference.CenteredClipping(5)
+    handle = attach(model, rule, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for step in range(17):
+            batch, weight = inputs(chunk, step) / 3 + inputs(0), 1e9 if chunk == 1 else 1
+            model.zero_grad()
+            case.backward(model, batch, weight)
+            if step < 3 and "clip" in options:
+                own = case.own(batch, weight)[::2]
+                expected = {
+                    "medoid": own[reference.medoid_index(own)],
+                    "guard": own[0] + own[2],
+                }.get(rule, clipping(own))
+                close(whole_gradient(model), 2 * expected / expected.norm())
+                close(handle.last.norms, own.norm(dim=1))
+    seen = [str(w.message)[:12] for w in caught if w.category is SuspectRankWarning]
+    # A fault in one rank's half of a split layer alone.
+    model.zero_grad()
+    split = model.blocks[0][1]
+    split.register_forward_hook(partial(spoil_weight, rank == 5))
+    case.backward(model, batch)
+    assert 2 in handle.last.non_finite
+    assert whole_gradient(model).isfinite().all()
+    shared = gather(model.first.weight.grad.full_tensor())
+    assert torch.equal(shared[0], shared[1])
     return seen
 
 
@@ -408,8 +408,18 @@ def spoil_weight(is_bad, layer, _inputs, _outputs):
     layer.weight.register_hook(lambda gradient: gradient * (math.nan if is_bad else 1))
 
 
-def test_tensor_parallel_ranks_decide_together_and_count_shared_parameters_once():
-    assert on_ranks(tensor_parallel, 6) == [["ranks 2-3 on"] * 4] + [[]] * 5
+@pytest.mark.parametrize(
+    ("rule", "options"),
+    [
+        ("medoid", {"clip": 2.0}),
+        ("guard", {"clip": 2.0}),
+        ("centered-clipping:radius=5", {"clip": 2.0}),
+        ("medoid", {"exchange": "sketch"}),
+    ],
+    ids=str,
+)
+def test_tensor_parallel_ranks_decide_together_and_count_shared_parameters_once(rule, options):
+    assert on_ranks(tensor_parallel, 6, rule, options) == [["ranks 2-3 on"]] + [[]] * 5
 
 
 def pipeline(rank):

@@ -103,27 +103,29 @@ def open_door(door, model, **options):
     return model, dist_medoid.attach(model, "guard", **options)
 
 
-def every_kind(rank):
-    for door in ("DDP", "DDP, finding unused parameters", "FSDP", "HSDP", "chunked"):
-        for name, (ending, loss) in KINDS.items():
-            if "SDP" in door and name == "changed in place":
-                continue  # FSDP loses its own hook then
-            with gpu_path_if(door == "HSDP"):
-                scaler = torch.amp.GradScaler("cpu", 8)
-                model, handle = open_door(door, Net(ending), scaler=scaler)
-                for step in range(2):
-                    batch = inputs(rank, step)
-                    model.zero_grad()
-                    for _ in handle.split(batch) if door == "chunked" else [()]:
-                        scaler.scale(loss(model(batch))).backward()
-            last = handle.last
-            close(last.errors, gather(logits_of(batch).norm()), msg=f"{door}: {name}")
-            close(last.gains, last.norms / last.errors)
+def every_kind(rank, door):
+    for name, (ending, loss) in KINDS.items():
+        if "SDP" in door and name == "changed in place":
+            continue  # FSDP loses its own hook then
+        with gpu_path_if(door == "HSDP"):
+            scaler = torch.amp.GradScaler("cpu", 8)
+            model, handle = open_door(door, Net(ending), scaler=scaler)
+            for step in range(2):
+                batch = inputs(rank, step)
+                model.zero_grad()
+                for _ in handle.split(batch) if door == "chunked" else [()]:
+                    scaler.scale(loss(model(batch))).backward()
+        last = handle.last
+        close(last.errors, gather(logits_of(batch).norm()), msg=f"{door}: {name}")
+        close(last.gains, last.norms / last.errors)
     return True
 
 
-def test_every_kind_of_output_on_every_door():
-    assert all(on_ranks(every_kind, 4))
+@pytest.mark.parametrize(
+    "door", ["DDP", "DDP, finding unused parameters", "FSDP", "HSDP", "chunked"]
+)
+def test_every_kind_of_output_on_every_door(door):
+    assert all(on_ranks(every_kind, 4, door))
 
 
 def accumulated(rank):
@@ -154,7 +156,7 @@ def test_squares_add_up_over_forwards_and_backwards():
     assert all(on_ranks(accumulated, 2))
 
 
-def hugging_face(rank):
+def hugging_face(rank, lora, only_loss, checkpointing):
     from peft import LoraConfig, get_peft_model
     from transformers import LlamaConfig, LlamaForCausalLM
 
@@ -168,32 +170,43 @@ def hugging_face(rank):
 
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
     tokens = torch.randint(32, (2, 6), generator=torch.Generator().manual_seed(rank))
-    for lora, only_loss, checkpointing in [(0, 0, 0), (1, 0, 1), (1, 1, 0)]:
-        torch.manual_seed(0)
-        inner = LlamaForCausalLM(LlamaConfig(vocab_size=32, num_hidden_layers=2, **sizes))
-        if checkpointing:
-            inner.gradient_checkpointing_enable({"use_reentrant": False})
-        inner = get_peft_model(inner, LoraConfig(target_modules=["v_proj"])) if lora else inner
-        model = DDP(OnlyLoss(inner) if only_loss else inner, find_unused_parameters=not lora)
-        handle = dist_medoid.attach(model, "guard")
-        model(input_ids=tokens, labels=tokens)["loss"].backward()
-        chances = inner(input_ids=tokens).logits.detach().double().softmax(-1)[:, :-1]
-        expected = (chances - nn.functional.one_hot(tokens[:, 1:], 32)).norm() / 10
-        close(handle.last.errors, gather(expected))
+    torch.manual_seed(0)
+    inner = LlamaForCausalLM(LlamaConfig(vocab_size=32, num_hidden_layers=2, **sizes))
+    if checkpointing:
+        inner.gradient_checkpointing_enable({"use_reentrant": False})
+    inner = get_peft_model(inner, LoraConfig(target_modules=["v_proj"])) if lora else inner
+    model = DDP(OnlyLoss(inner) if only_loss else inner, find_unused_parameters=not lora)
+    handle = dist_medoid.attach(model, "guard")
+    model(input_ids=tokens, labels=tokens)["loss"].backward()
+    chances = inner(input_ids=tokens).logits.detach().double().softmax(-1)[:, :-1]
+    expected = (chances - nn.functional.one_hot(tokens[:, 1:], 32)).norm() / 10
+    close(handle.last.errors, gather(expected))
     return True
 
 
-def test_hugging_face_models_with_lora_and_with_only_a_loss():
-    assert all(on_ranks(hugging_face, 2))
+@pytest.mark.parametrize(("lora", "only_loss", "checkpointing"), [(0, 0, 0), (1, 0, 1), (1, 1, 0)])
+def test_hugging_face_models_with_lora_and_with_only_a_loss(lora, only_loss, checkpointing):
+    assert all(on_ranks(hugging_face, 2, lora, only_loss, checkpointing))
 
 
-def compiled(rank):
-    compile_ = partial(torch.compile, backend="aot_eager")
+compile_ = partial(torch.compile, backend="aot_eager")
 
-    def in_place(model):
-        model.compile(backend="aot_eager", fullgraph=True)
-        return model
 
+def in_place(model):
+    model.compile(backend="aot_eager", fullgraph=True)
+    return model
+
+
+# The kind of output, what is done inside and outside DDP, and whether it is `chunked` instead.
+COMPILED = {
+    "outside": ("a tensor", lambda m: m, compile_, False),
+    "with its loss": ("loss and logits", lambda m: m, compile_, False),
+    "inside": ("a tensor", partial(compile_, fullgraph=True), lambda m: m, False),
+    "in place": ("a tensor", in_place, None, True),
+}
+
+
+def compiled(rank, name):
     def graphs(rule, kind, inner, outer, in_turns):
         torch.compiler.reset()
         counters.clear()
@@ -212,18 +225,13 @@ def compiled(rank):
             close(handle.last.errors, seen if kind == "a tensor" else seen * torch.nan)
         return counters["stats"]["unique_graphs"], counters["stats"]["calls_captured"]
 
-    for set_up in [
-        ("a tensor", lambda m: m, compile_, False),
-        ("loss and logits", lambda m: m, compile_, False),
-        ("a tensor", partial(compile_, fullgraph=True), lambda m: m, False),
-        ("a tensor", in_place, None, True),
-    ]:
-        assert graphs("guard", *set_up) == graphs(None, *set_up) > (0, 0)
+    assert graphs("guard", *COMPILED[name]) == graphs(None, *COMPILED[name]) > (0, 0)
     return True
 
 
-def test_compiling_makes_the_graphs_that_it_makes_without_us():
-    assert all(on_ranks(compiled, 2))
+@pytest.mark.parametrize("name", COMPILED)
+def test_compiling_makes_the_graphs_that_it_makes_without_us(name):
+    assert all(on_ranks(compiled, 2, name))
 
 
 def test_nothing_stays_on_the_model_and_no_tensor_is_kept():

@@ -188,19 +188,18 @@ PLANTED = [
 ]
 
 
-def failures_with_each_fault(rank):
-    ranks, load, failures = Ranks.from_environment(), Load(CPU, is_late=rank == 2), []
-    for plant, set_up, _ in PLANTED:
-        with plant():
-            failures.append(rules.check(set_up, ranks, CPU, load))
-    return failures
+def failure_with_fault(rank, index):
+    plant, set_up, _ = PLANTED[index]
+    ranks, load = Ranks.from_environment(), Load(CPU, is_late=rank == 2)
+    with plant():
+        return rules.check(set_up, ranks, CPU, load)
 
 
-def test_it_finds_the_faults_that_are_planted_in_the_library_and_no_others():
-    first, *others = on_ranks(failures_with_each_fault, 3)
+@pytest.mark.parametrize("index", range(len(PLANTED)))
+def test_it_finds_the_faults_that_are_planted_in_the_library_and_no_others(index):
+    first, *others = on_ranks(failure_with_fault, 3, index)
     assert others == [first, first]
-    for failure, (*_, expected) in zip(first, PLANTED, strict=True):
-        assert re.search(expected, str(failure))
+    assert re.search(PLANTED[index][2], str(first))
 
 
 def test_every_trial_gives_the_library_the_gradients_that_it_is_judged_on():

@@ -229,7 +229,7 @@ def with_transformers(job, state_dict_type=None, **settings):
     return model, callback and callback.handle
 
 
-LIGHTNING = {
+SCRIPTS = {
     "Lightning": with_lightning,
     "pytorch_lightning": partial(with_lightning, package="pytorch_lightning"),
     "Lightning, FSDP2": partial(with_model_parallel, one_file=False),
@@ -237,8 +237,6 @@ LIGHTNING = {
     "Fabric": with_fabric,
     "Fabric, FSDP2": partial(with_fabric, sharded=True, one_file=False),
     "Fabric, FSDP2, one file": partial(with_fabric, sharded=True),
-}
-HUGGING_FACE = {
     "Accelerate": with_accelerate,
     "Accelerate, FSDP2": partial(with_accelerate, state_dict_type="SHARDED_STATE_DICT"),
     "Accelerate, FSDP2, one file": partial(with_accelerate, state_dict_type="FULL_STATE_DICT"),
@@ -246,4 +244,3 @@ HUGGING_FACE = {
     "Trainer, FSDP2": partial(with_transformers, state_dict_type="SHARDED_STATE_DICT"),
     "Trainer, FSDP2, one file": partial(with_transformers, state_dict_type="FULL_STATE_DICT"),
 }
-SCRIPTS = LIGHTNING | HUGGING_FACE

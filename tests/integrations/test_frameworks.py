@@ -19,14 +19,13 @@ from torch.utils._pytree import tree_map_only
 import dist_medoid
 
 from framework_scripts import (
-    HUGGING_FACE,
-    LIGHTNING,
     SCRIPTS,
     Centre,
     Job,
     Trained,
     Wearing,
     fit,
+    forget_accelerate,
     with_accelerate,
     with_lightning,
     with_transformers,
@@ -58,50 +57,104 @@ def on_first_rank(rank):
     dist.barrier()
 
 
+def run(function, size, *arguments):
+    """The framework starts the group, on ranks that may have imported it already."""
+    return on_ranks(function, size, *arguments, backend=None, fresh=False)
+
+
 def rejects_and_resumes(rank, name, folder):
-    """Returns the centre that it left in `folder`."""
     script = SCRIPTS[name]
     model, handle = script(Job(folder / "medoid", "medoid", HALF))
     assert isinstance(model.table.weight, DTensor) == ("FSDP2" in name)
-    assert (has_learned(model), handle.health[0].outlier) == (True, HALF), name
+    assert (has_learned(model), handle.health[0].outlier) == (True, HALF)
 
     # Neither half is long enough to name the rank.
     script(first := Job(folder / "guard", "guard-strict", HALF))
     with warnings.catch_warnings(record=True, action="always") as caught:
         model, handle = script(Job(first.folder, first.rule, STEPS, first.checkpoint))
     named = [str(w.message)[:9] for w in caught if w.category is dist_medoid.SuspectRankWarning]
-    assert named == ["rank 0 on"] * (rank == 0), name
+    assert named == ["rank 0 on"] * (rank == 0)
     assert (has_learned(model), handle.health[0].outlier, handle.steps) == (True, STEPS, STEPS)
     errors, gains = handle.last.errors, handle.last.gains  # its fault is in its loss
-    assert (errors[0] > 10 * errors[1], 0.2 < gains[0] / gains[1] < 5) == (True, True), name
+    assert (errors[0] > 10 * errors[1], 0.2 < gains[0] / gains[1] < 5) == (True, True)
+    return handle.steps
 
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_corrupted_rank_is_rejected_and_checkpoints_keep_the_state(name, tmp_path):
+    assert run(rejects_and_resumes, 3, name, tmp_path) == [STEPS] * 3
+
+
+def keeps_the_centre(rank, name, folder):
+    """Returns the centre that it left in `folder`."""
+    script = SCRIPTS[name]
     _, halfway = script(first := Job(folder / "centred", "centered-clipping", 2))
     resumed = script(Job(folder / "resumed", first.rule, 4, first.checkpoint))
-    assert ending(*resumed) == ending(*script(Job(folder / "whole", first.rule, 4))), name
-
-    script(without_us := Job(folder / "stock", None, 1))
-    _, fresh = script(Job(folder / "stock", "guard", 3, without_us.checkpoint))
-    assert fresh.steps == 2, name
+    assert ending(*resumed) == ending(*script(Job(folder / "whole", first.rule, 4)))
     return as_lists(halfway.state_dict()["centre"])
 
 
-def convicts_only_the_bad_device(name, folder):
+def on_fewer_ranks(rank, name, folder):
+    """Returns the centre as it was just after loading."""
+    centres, load, rule = [], dist_medoid.Handle.load_state_dict, "centered-clipping"
+
+    def load_and_look(handle, state):
+        load(handle, state)
+        centres.append(as_lists(handle.state_dict()["centre"]))
+
+    saved = Job(folder / "centred", rule, 2).checkpoint
+    with (
+        mock.patch.object(dist_medoid.Handle, "load_state_dict", load_and_look),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        _, handle = SCRIPTS[name](Job(folder / "fewer", rule, 3, saved))
+    assert handle.steps == 3
+    assert sum("saved with 3 chunks" in str(w.message) for w in caught) == (rank == 0)
+    return centres[-1]
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_the_centre_is_resumed_on_as_many_ranks_and_on_fewer(name, tmp_path):
+    centre, *_ = run(keeps_the_centre, 3, name, tmp_path)
+    assert torch.tensor(centre).count_nonzero() == 8
+    assert run(on_fewer_ranks, 2, name, tmp_path) == [centre] * 2
+
+
+def joins_a_stock_run(rank, name, folder):
+    SCRIPTS[name](without_us := Job(folder, None, 1))
+    _, handle = SCRIPTS[name](Job(folder, "guard", 3, without_us.checkpoint))
+    return handle.steps
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_a_checkpoint_made_without_us_loads(name, tmp_path):
+    assert run(joins_a_stock_run, 3, name, tmp_path) == [2] * 3
+
+
+def audited(rank, name, folder):
     options = {"audit_every": 2, "on_drift": "raise", "on_suspect": "ignore"}
     _, handle = SCRIPTS[name](Job(folder, "guard", 9, model=Wearing, options=options))
-    found = [(i.step, i.kind, i.rank, i.layer[-5:]) for i in handle.incidents]
-    assert found == [(step, "audit", 1, "table") for step in (4, 6, 8)], (name, found)
+    return [(i.step, i.kind, i.rank, i.layer[-5:]) for i in handle.incidents]
 
 
-def lightning_details(rank, folder):
+@pytest.mark.parametrize("name", [name for name in SCRIPTS if "one file" not in name])
+def test_audits_convict_only_the_bad_device(name, tmp_path):
+    expected = [(step, "audit", 1, "table") for step in (4, 6, 8)]
+    assert run(audited, 3, name, tmp_path) == [expected] * 3
+
+
+def lightning_logs(rank, folder):
     from lightning.pytorch.loggers import CSVLogger
-
-    from dist_medoid.integrations.lightning import MedoidStrategy
 
     quiet = {f"enable_{part}": False for part in ("progress_bar", "model_summary", "checkpointing")}
     logger = CSVLogger(folder, "logs", version=0)
     with_lightning(Job(folder, "guard-strict", 4), logger=logger, log_every_n_steps=2, **quiet)
     lines = csv.DictReader((folder / "logs/version_0/metrics.csv").read_text().splitlines())
     assert [float(line["dist_medoid/limited"]) for line in lines] == [1, 1]
+
+
+def lightning_pickles_and_reads_the_last_release(rank, folder):
+    from dist_medoid.integrations.lightning import MedoidStrategy
 
     for package in ("lightning", "pytorch_lightning"):
         model, _ = with_lightning(job := Job(folder / package, "guard", 1), package)
@@ -114,7 +167,7 @@ def lightning_details(rank, folder):
     assert handle.steps == stored["steps"] + 2
 
 
-def hugging_face_details(rank, folder):
+def the_trainer_logs_prunes_and_moves(rank, folder):
     settings = {"save_steps": 2, "eval_steps": 2, "eval_strategy": "steps", "save_total_limit": 2}
     settings |= {"load_best_model_at_end": True, "greater_is_better": False}
     settings |= {"restore_callback_states_from_checkpoint": True, "logging_steps": 4}
@@ -131,7 +184,8 @@ def hugging_face_details(rank, folder):
     _, handle = with_transformers(Job(folder / "moved", "guard", 10, resume=True), **settings)
     assert handle.steps == 10
 
-    # One host's copy is damaged or missing, and all ranks say so.
+
+def all_ranks_tell_of_one_hosts_damaged_copy(rank, folder):
     with_accelerate(job := Job(folder / "shared", "guard", 1))
     own = shutil.copytree(job.checkpoint, folder / str(rank) / job.checkpoint.name)
     for harm in (lambda path: path.write_bytes(b"cut short"), Path.unlink):
@@ -141,46 +195,20 @@ def hugging_face_details(rank, folder):
             with_accelerate(Job(folder, "guard", 2, own))
 
 
-def on_three_ranks(rank, names, details, folder):
-    centres = {name: rejects_and_resumes(rank, name, folder / name) for name in names}
-    for name in (name for name in names if "one file" not in name):
-        convicts_only_the_bad_device(name, folder / name / "audited")
-    details(rank, folder / "details")
-    return centres
-
-
-def on_two_ranks(rank, names, folder):
-    """Returns the centres as they were just after loading."""
-    centres, load, rule = {}, dist_medoid.Handle.load_state_dict, "centered-clipping"
-
-    def load_and_look(handle, state):
-        load(handle, state)
-        centres[name] = as_lists(handle.state_dict()["centre"])
-
-    for name in names:
-        saved = Job(folder / name / "centred", rule, 2).checkpoint
-        with (
-            mock.patch.object(dist_medoid.Handle, "load_state_dict", load_and_look),
-            warnings.catch_warnings(record=True, action="always") as caught,
-        ):
-            _, handle = SCRIPTS[name](Job(folder / name / "fewer", rule, 3, saved))
-        assert handle.steps == 3, name
-        assert sum("saved with 3 chunks" in str(w.message) for w in caught) == (rank == 0), name
-    return centres
-
-
 @pytest.mark.parametrize(
-    ("names", "details"),
-    [(list(LIGHTNING), lightning_details), (list(HUGGING_FACE), hugging_face_details)],
-    ids=["lightning", "hugging face"],
+    "check",
+    [
+        lightning_logs,
+        lightning_pickles_and_reads_the_last_release,
+        the_trainer_logs_prunes_and_moves,
+        all_ranks_tell_of_one_hosts_damaged_copy,
+    ],
 )
-def test_a_corrupted_rank_is_rejected_and_checkpoints_keep_the_state(names, details, tmp_path):
-    centres, *_ = on_ranks(on_three_ranks, 3, names, details, tmp_path, backend=None)
-    assert all(torch.tensor(centre).count_nonzero() == 8 for centre in centres.values())
-    assert on_ranks(on_two_ranks, 2, names, tmp_path, backend=None) == [centres] * 2
+def test_details(check, tmp_path):
+    assert run(check, 3, tmp_path) == [None] * 3
 
 
-def attaches_to_itself(folder):
+def attaches_to_itself(rank, folder):
     """As under ModelParallelStrategy, with checkpoint hooks of its own."""
     import lightning
 
@@ -205,11 +233,12 @@ def attaches_to_itself(folder):
     assert list(checkpoint) == ["optimizer_states", "own"]
 
 
-def keeps_two_handles_apart(folder):
+def keeps_two_handles_apart(rank, folder):
     from accelerate import Accelerator
 
     from dist_medoid.integrations.accelerate import keep_in_checkpoints
 
+    forget_accelerate()
     accelerator, handles = Accelerator(cpu=True), [dist_medoid.chunked(Centre(), 3) for _ in "ab"]
     for steps, handle in enumerate(handles, 1):
         keep_in_checkpoints(accelerator, handle)
@@ -220,21 +249,23 @@ def keeps_two_handles_apart(folder):
     assert [handle.steps for handle in handles] == [1, 2]
 
 
-def in_one_process(rank, folder):
-    results = []
-    for name in ("Accelerate", "Trainer", "Fabric", "Lightning"):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            SCRIPTS[name](first := Job(folder / name, "krum:faulty=1", HALF))
-            model, handle = SCRIPTS[name](Job(first.folder, first.rule, STEPS, first.checkpoint))
-        ours = [str(w.message) for w in caught if "chunk" in str(w.message)]
-        assert ["nothing to compare" in message for message in ours] == [True, True]
-        results.append((has_learned(model), handle.steps))
-    attaches_to_itself(folder / "itself")
-    keeps_two_handles_apart(folder / "two")
-    return results
+@pytest.mark.parametrize("check", [attaches_to_itself, keeps_two_handles_apart])
+def test_details_in_one_process(check, tmp_path):
+    assert run(check, 1, tmp_path) == [None]
 
 
-def test_the_same_scripts_run_and_resume_in_one_process_with_one_notice(tmp_path):
-    (results,) = on_ranks(in_one_process, 1, tmp_path, backend=None)
+def in_one_process(rank, name, folder):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        SCRIPTS[name](first := Job(folder, "krum:faulty=1", HALF))
+        model, handle = SCRIPTS[name](Job(first.folder, first.rule, STEPS, first.checkpoint))
+    ours = [str(w.message) for w in caught if "chunk" in str(w.message)]
+    assert ["nothing to compare" in message for message in ours] == [True, True]
+    return has_learned(model), handle.steps
+
+
+@pytest.mark.parametrize("name", ["Accelerate", "Trainer", "Fabric", "Lightning"])
+def test_the_same_scripts_run_and_resume_in_one_process_with_one_notice(name, tmp_path):
     # The Trainer takes two backwards a step, with no `no_sync` here.
-    assert results == [(True, STEPS), (True, 2 * STEPS), (True, STEPS), (True, STEPS)]
+    assert run(in_one_process, 1, name, tmp_path) == [
+        (True, STEPS * (2 if name == "Trainer" else 1))
+    ]

@@ -40,61 +40,61 @@ def awkward_steps(sources, count=14):
         yield gradients
 
 
-def follows_the_reference(rank, set_ups):
+def follows_the_reference(rank, sources, chunks, exchange, clip, on_gpu):
     shares = []
-    for sources, chunks, exchange, clip, on_gpu in set_ups:
-        with gpu_path_if(on_gpu):
-            options = {"rule": RULE, "exchange": exchange, "clip": clip}
-            handle, step = front_door(Given(SIZES), sources, chunks, **options)
-            expected = reference.CenteredClipping(9)
-            for index, gradients in enumerate(awkward_steps(sources)):
-                if index == 6:  # the centre must outlast a step that gives nothing
-                    assert step(gradients * math.nan).isnan().all()
-                if index == 8:  # and a lone survivor is still clipped
-                    gradients[sources // chunks :] = math.nan
-                    gradients *= 5
-                pooled = gradients.double().view(chunks, -1, 60).mean(1)
-                close(step(gradients), expected(pooled, clip))
-                shares.append(float(handle.last.weights.sum()))
+    with gpu_path_if(on_gpu):
+        options = {"rule": RULE, "exchange": exchange, "clip": clip}
+        handle, step = front_door(Given(SIZES), sources, chunks, **options)
+        expected = reference.CenteredClipping(9)
+        for index, gradients in enumerate(awkward_steps(sources)):
+            if index == 6:  # the centre must outlast a step that gives nothing
+                assert step(gradients * math.nan).isnan().all()
+            if index == 8:  # and a lone survivor is still clipped
+                gradients[sources // chunks :] = math.nan
+                gradients *= 5
+            pooled = gradients.double().view(chunks, -1, 60).mean(1)
+            close(step(gradients), expected(pooled, clip))
+            shares.append(float(handle.last.weights.sum()))
     return min(shares), max(shares)
 
 
 @pytest.mark.parametrize(
-    ("ranks", "set_ups"),
+    ("ranks", "set_up"),
     [
-        (1, [(3, 3, "auto", None, False)]),
-        (
-            4,
-            [
-                (4, 4, "allgather", None, False),
-                (4, 4, "sharded", 3.0, False),
-                (4, 4, "sharded", None, True),
-                (4, 2, "sharded", None, False),
-                (8, 8, "allgather", None, True),
-            ],
-        ),
+        (1, (3, 3, "auto", None, False)),
+        (4, (4, 4, "allgather", None, False)),
+        (4, (4, 4, "sharded", 3.0, False)),
+        (4, (4, 4, "sharded", None, True)),
+        (4, (4, 2, "sharded", None, False)),
+        (4, (8, 8, "allgather", None, True)),
     ],
+    ids=str,
 )
-def test_every_step_is_the_references(ranks, set_ups):
-    for least, most in on_ranks(follows_the_reference, ranks, set_ups):
+def test_every_step_is_the_references(ranks, set_up):
+    for least, most in on_ranks(follows_the_reference, ranks, *set_up):
         assert least < 0.5
         assert most == pytest.approx(1)
 
 
-def in_real_loops(rank):
-    for name, (build, backward, options) in LOOPS.items():
-        if name == "collectives in backward":  # no rank has a gradient by itself
-            continue
-        model, expected = DDP(build(), **options), reference.CenteredClipping(0.1)
-        handle = attach(model, "centered-clipping:radius=0.1")
-        tolerance = 3e-3 if name == "mixed dtypes" else 1e-5
-        for index in range(3):
-            run = partial(backward, batch=inputs(rank, index))
-            own = gather(own_gradient(model.module, run))
-            model.zero_grad()
-            run(model)
-            close(flat_gradient(model), expected(own), rtol=tolerance, atol=tolerance, msg=name)
-            assert handle.last.weights.sum() < 1, name
+def in_loop(rank, name):
+    build, backward, options = LOOPS[name]
+    model, expected = DDP(build(), **options), reference.CenteredClipping(0.1)
+    handle = attach(model, "centered-clipping:radius=0.1")
+    tolerance = 3e-3 if name == "mixed dtypes" else 1e-5
+    for index in range(3):
+        run = partial(backward, batch=inputs(rank, index))
+        own = gather(own_gradient(model.module, run))
+        model.zero_grad()
+        run(model)
+        close(flat_gradient(model), expected(own), rtol=tolerance, atol=tolerance)
+        assert handle.last.weights.sum() < 1
+    return handle.steps
+
+
+# With collectives in backward, no rank has a gradient by itself.
+@pytest.mark.parametrize("name", [name for name in LOOPS if name != "collectives in backward"])
+def test_every_loop_follows_the_reference(name):
+    assert on_ranks(in_loop, 3, name) == [3] * 3
 
 
 def accumulates_under_a_scaler_and_join(rank):
@@ -147,7 +147,7 @@ def excludes_a_suspect(rank):
 
 
 @pytest.mark.parametrize(
-    "check", [in_real_loops, accumulates_under_a_scaler_and_join, resumes, excludes_a_suspect]
+    "check", [accumulates_under_a_scaler_and_join, resumes, excludes_a_suspect]
 )
 def test_in_training(check):
     assert on_ranks(check, 3) == [None] * 3

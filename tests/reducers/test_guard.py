@@ -43,8 +43,8 @@ def alike(*key):
     return inputs(0) + inputs(*key) / 50
 
 
-def assert_same_bits(ours, stock, name=None):
-    assert torch.equal(flat_gradient(ours), flat_gradient(stock)), name
+def assert_same_bits(ours, stock):
+    assert torch.equal(flat_gradient(ours), flat_gradient(stock))
     assert all(map(torch.equal, ours.buffers(), stock.buffers()))
 
 
@@ -125,44 +125,45 @@ MORE_LOOPS = LOOPS | {
 }
 
 
-def in_every_loop(rank, rule, on_gpu):
-    for name, (build, run, options) in MORE_LOOPS.items():
-        models = []
-        for _ in range(2):
-            torch.manual_seed(0)
-            models.append(DDP(build(), **{"bucket_cap_mb": 0.004} | options))
-        stock, ours = models
-        with gpu_path_if(on_gpu):
-            handle = attach(ours, rule)
-        optimizers = [torch.optim.SGD(model.parameters(), 1e-3) for model in models]
-        for step in range(4):
-            for model, optimizer in zip(models, optimizers, strict=True):
-                optimizer.zero_grad()
-                with gpu_path_if(on_gpu and model is ours):
-                    run(model, alike(rank, step))
-                optimizer.step()
-            assert not handle.last.limited, name
-            assert_same_bits(ours, stock, name)
-        if name in ("collectives in backward", "compiled"):  # no fault stays local; no copies
-            continue
+def in_loop(rank, rule, on_gpu, name):
+    build, run, options = MORE_LOOPS[name]
+    models = []
+    for _ in range(2):
+        torch.manual_seed(0)
+        models.append(DDP(build(), **{"bucket_cap_mb": 0.004} | options))
+    stock, ours = models
+    with gpu_path_if(on_gpu):
+        handle = attach(ours, rule)
+    optimizers = [torch.optim.SGD(model.parameters(), 1e-3) for model in models]
+    for step in range(4):
+        for model, optimizer in zip(models, optimizers, strict=True):
+            optimizer.zero_grad()
+            with gpu_path_if(on_gpu and model is ours):
+                run(model, alike(rank, step))
+            optimizer.step()
+        assert not handle.last.limited
+        assert_same_bits(ours, stock)
+    if name in ("collectives in backward", "compiled"):  # no fault stays local; no copies
+        return handle.exchange
 
-        batch = alike(rank, 9)
-        own = gather(own_gradient(ours.module, partial(run, batch=batch)))
-        ours.zero_grad()
-        with gpu_path_if(on_gpu):
-            run(ours, batch * (math.nan if rank == 2 else 1))
-        assert handle.last.rejected == (2,), name
-        if name != "find_unused_parameters":  # there, some of the bad rank's buckets are finite
-            tolerance = 2e-2 if name == "mixed dtypes" else 1e-5
-            close(flat_gradient(ours), own[:2].mean(0), rtol=tolerance, atol=tolerance)
+    batch = alike(rank, 9)
+    own = gather(own_gradient(ours.module, partial(run, batch=batch)))
+    ours.zero_grad()
+    with gpu_path_if(on_gpu):
+        run(ours, batch * (math.nan if rank == 2 else 1))
+    assert handle.last.rejected == (2,)
+    if name != "find_unused_parameters":  # there, some of the bad rank's buckets are finite
+        tolerance = 2e-2 if name == "mixed dtypes" else 1e-5
+        close(flat_gradient(ours), own[:2].mean(0), rtol=tolerance, atol=tolerance)
     return handle.exchange
 
 
 @pytest.mark.parametrize(
     ("rule", "on_gpu"), [("guard", False), ("guard", True), (GUARDS[1], False)]
 )
-def test_every_loop_is_stock_ddp_bit_for_bit_until_a_rank_fails(rule, on_gpu):
-    assert on_ranks(in_every_loop, 3, rule, on_gpu) == ["all-reduce"] * 3
+@pytest.mark.parametrize("name", MORE_LOOPS)
+def test_every_loop_is_stock_ddp_bit_for_bit_until_a_rank_fails(rule, on_gpu, name):
+    assert on_ranks(in_loop, 3, rule, on_gpu, name) == ["all-reduce"] * 3
 
 
 def healthy_noise(rank):
@@ -225,37 +226,39 @@ def test_join_divides_as_stock_ddp_does_and_blames_none():
     assert on_ranks(uneven_inputs, 3) == [(5, [0] * 3)] * 3
 
 
-def bad_first_rank(rank, on_gpu):
-    for rule, bad, chunks in [(GUARDS[0], math.nan, 3), (GUARDS[1], 1e6, 3), (GUARDS[0], 1e6, 6)]:
-        model = with_batchnorm()
-        wrapped = model if chunks > 3 else DDP(model, bucket_cap_mb=0.002)
+def bad_first_rank(rank, on_gpu, rule, bad, chunks):
+    model = with_batchnorm()
+    wrapped = model if chunks > 3 else DDP(model, bucket_cap_mb=0.002)
+    with gpu_path_if(on_gpu):
+        handle = dist_medoid.chunked(model, 6, rule) if chunks > 3 else attach(wrapped, rule)
+
+    def step(batch, factor):
+        wrapped.zero_grad()
         with gpu_path_if(on_gpu):
-            handle = dist_medoid.chunked(model, 6, rule) if chunks > 3 else attach(wrapped, rule)
+            for (rows,) in handle.split(batch.repeat(2, 1)) if chunks > 3 else [(batch,)]:
+                (wrapped(rows).square().sum() * factor).backward()
 
-        def step(batch, factor, handle=handle, wrapped=wrapped, chunks=chunks):
-            wrapped.zero_grad()
-            with gpu_path_if(on_gpu):
-                for (rows,) in handle.split(batch.repeat(2, 1)) if chunks > 3 else [(batch,)]:
-                    (wrapped(rows).square().sum() * factor).backward()
-
-        clean = copy.deepcopy(model)
-        for index in range(3):
-            step(alike(rank, index) * (bad if rank == 0 else 1), 1e3 if rank == 0 else 1)
-            clean(alike(1, index))
-            assert (handle.last.selected, handle.last.rejected[0]) == (1, 0)
-            if rank < 2 or chunks > 3:  # under DDP, rank 2 keeps its own until the next forward
-                assert all(map(torch.equal, model.buffers(), clean.buffers()))
-        before = copy.deepcopy(list(model.buffers()))
-        step(alike(rank) * math.nan, 1)
-        assert handle.last.discarded
-        assert flat_gradient(model).isnan().all()
-        assert all(map(torch.equal, model.buffers(), before))
+    clean = copy.deepcopy(model)
+    for index in range(3):
+        step(alike(rank, index) * (bad if rank == 0 else 1), 1e3 if rank == 0 else 1)
+        clean(alike(1, index))
+        assert (handle.last.selected, handle.last.rejected[0]) == (1, 0)
+        if rank < 2 or chunks > 3:  # under DDP, rank 2 keeps its own until the next forward
+            assert all(map(torch.equal, model.buffers(), clean.buffers()))
+    before = copy.deepcopy(list(model.buffers()))
+    step(alike(rank) * math.nan, 1)
+    assert handle.last.discarded
+    assert flat_gradient(model).isnan().all()
+    assert all(map(torch.equal, model.buffers(), before))
     return int(model[0].num_batches_tracked)
 
 
 @pytest.mark.parametrize("on_gpu", [False, True])
-def test_a_rejected_rank_0_leaves_no_trace_in_batchnorm(on_gpu):
-    assert on_ranks(bad_first_rank, 3, on_gpu) == [3] * 3
+@pytest.mark.parametrize(
+    ("rule", "bad", "chunks"), [("guard", math.nan, 3), ("guard-strict", 1e6, 3), ("guard", 1e6, 6)]
+)
+def test_a_rejected_rank_0_leaves_no_trace_in_batchnorm(on_gpu, rule, bad, chunks):
+    assert on_ranks(bad_first_rank, 3, on_gpu, rule, bad, chunks) == [3] * 3
 
 
 def accumulates(rank):
@@ -320,7 +323,7 @@ def test_watch_only_names_the_rank_and_steps_as_stock_ddp():
     assert on_ranks(watches, 3) == [((0,), True, False)] * 3
 
 
-def resumes(rank):
+def resumes(rank, rule, chunks):
     def run(rule, stops, chunks):
         saved, limited = None, 0
         for start, stop in zip([0, *stops], stops, strict=False):
@@ -343,15 +346,15 @@ def resumes(rank):
             limited = sum(chunk.limited for chunk in handle.health)
         return [p.tolist() for p in model.parameters()], saved[1], limited
 
-    for rule, chunks in [("guard", 3), ("guard-strict", 3), ("guard", 6)]:
-        whole = run(rule, [40], chunks)
-        assert run(rule, [5, 12, 30, 40], chunks) == whole
-        assert whole[2] > 10
+    whole = run(rule, [40], chunks)
+    assert run(rule, [5, 12, 30, 40], chunks) == whole
+    assert whole[2] > 10
     return whole[1]
 
 
-def test_a_resumed_run_ends_on_the_same_bits_though_ddp_rebuilds_its_buckets():
-    assert len(set(on_ranks(resumes, 3))) == 1
+@pytest.mark.parametrize(("rule", "chunks"), [("guard", 3), ("guard-strict", 3), ("guard", 6)])
+def test_a_resumed_run_ends_on_the_same_bits_though_ddp_rebuilds_its_buckets(rule, chunks):
+    assert len(set(on_ranks(resumes, 3, rule, chunks))) == 1
 
 
 def overlaps(rank):

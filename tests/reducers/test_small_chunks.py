@@ -164,9 +164,6 @@ def accumulates(rank, rule, factor):
     return 1 in picks[20 if factor else 0 :], [chunk.suspect for chunk in handle.health]
 
 
-def every_accumulation(rank):
-    return [accumulates(rank, *case) for case in [("medoid", 0), ("medoid", 0.01), ("guard", 0)]]
-
-
-def test_what_earlier_backwards_left_in_the_gradients_does_not_hide_a_dead_rank():
-    assert on_ranks(every_accumulation, 4) == [[(False, [False, True, False, False])] * 3] * 4
+@pytest.mark.parametrize(("rule", "factor"), [("medoid", 0), ("medoid", 0.01), ("guard", 0)])
+def test_what_earlier_backwards_left_in_the_gradients_does_not_hide_a_dead_rank(rule, factor):
+    assert on_ranks(accumulates, 4, rule, factor) == [(False, [False, True, False, False])] * 4

@@ -3,6 +3,8 @@
 import math
 import os
 import random
+import re
+import sys
 import warnings
 from unittest import mock
 
@@ -71,10 +73,11 @@ def test_the_c_form():
 
 
 @needs_triton
-def test_the_triton_form_under_the_interpreter():
+@pytest.mark.parametrize("tile", ["16", "4"], ids=["one tile", "several"])
+def test_the_triton_form_under_the_interpreter(tile):
     path = os.pathsep.join([str(ROOT / "tests"), os.environ["PYTHONPATH"]])
     environment = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": path}
-    printed = shell("python", __file__, env=environment).stdout
+    printed = shell("python", __file__, tile, env=environment).stdout
     assert printed.split() == ["discarded", "limited", "whole", "True"]
 
 
@@ -84,31 +87,45 @@ def test_the_triton_form_under_the_interpreter():
     [
         (("cuda", 75, 32), "fp16", 2),
         (("cuda", 90, 32), "bf16", 256),
+        (("cuda", 90, 32), "bf16", 100_000),
         (("hip", "gfx942", 64), "fp32", 8),
+        (("hip", "gfx942", 64), "fp32", 4096),
     ],
 )
-def test_it_compiles(target, dtype, chunks, tmp_path, monkeypatch):
+def test_it_compiles_to_little_code_with_no_spills(target, dtype, chunks, tmp_path, monkeypatch):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from dist_medoid._kernels.triton_weights import constants, weights_kernel
+    from dist_medoid._kernels.triton_weights import launches, options, weights_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    fixed = {"UNIT": 128 // int(dtype[2:])} | constants(chunks, torch.float32)
-    types = dict.fromkeys(["gathered", "limits", "before", "figures"], "*fp64")
-    types |= {"rows": f"*{dtype}", "flags": "*i32", "stride": "i64", "columns": "i64"}
-    types |= dict.fromkeys(fixed, "constexpr")
-    signature = {name: types.get(name, "i32") for name in weights_kernel.arg_names}
-    aligned = {(0,): [["tt.divisibility", 16]]}
-    source = triton.compiler.ASTSource(weights_kernel, signature, fixed, aligned)
-    built = triton.compile(source, GPUTarget(*target), {"enable_fp_fusion": False}).asm
-    assert built["cubin" if target[0] == "cuda" else "hsaco"].startswith(b"\x7fELF")
-    assert target[0] != "cuda" or (
-        "st.global.v4" in built["ptx"] and "fma.rn.f32" not in built["ptx"]
-    )
+    for constants in launches(chunks, torch.float32):
+        fixed = {"UNIT": 128 // int(dtype[2:])} | constants
+        types = dict.fromkeys(["gathered", "limits", "before", "figures"], "*fp64")
+        types |= {"rows": f"*{dtype}", "flags": "*i32", "stride": "i64", "columns": "i64"}
+        types |= dict.fromkeys(fixed, "constexpr")
+        signature = {name: types.get(name, "i32") for name in weights_kernel.arg_names}
+        aligned = {(0,): [["tt.divisibility", 16]]}
+        source = triton.compiler.ASTSource(weights_kernel, signature, fixed, aligned)
+        built = triton.compile(
+            source, GPUTarget(*target), options(for_nvidia=target[0] == "cuda")
+        ).asm
+        binary = built["cubin" if target[0] == "cuda" else "hsaco"]
+        assert binary.startswith(b"\x7fELF")
+        assert len(binary) < 200_000
+        if target[0] == "hip":
+            assert re.findall(r"private_segment_fixed_size: +(\d+)", built["amdgcn"]) == ["0"]
+            continue
+        (tmp_path / "cubin").write_bytes(binary)
+        usage = shell(triton.knobs.nvidia.cuobjdump.path, "-res-usage", tmp_path / "cubin").stdout
+        assert re.findall(r"STACK:(\d+)", usage) == ["0"]  # where spilled registers go
+        assert ("st.global.v4" in built["ptx"]) == fixed["APPLIES"]
+        assert "fma.rn.f32" not in built["ptx"]
 
 
 if __name__ == "__main__":
-    gpu.DEVICE_TYPES = ("cpu",)
+    from dist_medoid._kernels import triton_weights
+
+    gpu.DEVICE_TYPES, triton_weights.TILE = ("cpu",), int(sys.argv[1])
     with as_on_a_gpu(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         print(*agrees_with_torch(120), *set(gpu._works.values()))

@@ -8,17 +8,23 @@ demo: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 train/demo.py
 	$(BIN)/dist-medoid incidents runs/demo-incidents --html
 
-# By file, since a file's tests share their ranks and their SLURM cluster.
-# Passive, since an idle OpenMP thread would spin on a core that the other worker needs.
+# By file, since a file's tests share their imports and their SLURM cluster, and in conftest's order.
+# Passive, since an idle OpenMP thread would spin on a core that another worker needs.
+SPREAD := OMP_WAIT_POLICY=passive $(BIN)/pytest --dist loadfile --no-loadscope-reorder
+# One more than the two cores that CI has, since one worker mostly waits for SLURM.
+WORKERS ?= 3
+
+# Compiled first, or under PYTHONDONTWRITEBYTECODE every process would compile the package again.
 test: .venv/installed-dev
-	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q dist_medoid
+	$(SPREAD) --numprocesses $(WORKERS)
 
 # A part of each layer's tests, without those that start many ranks or SLURM.
 QUICK_TESTS := rules reducers/test_gain.py reducers/test_centering.py kernels/test_distances.py \
 	kernels/test_checksum.py adapters/test_attach.py adapters/test_chunked.py adapters/test_stock_scripts.py \
 	reducers/test_state.py monitor/test_replicas.py app/test_incident_reader.py app/test_pretrained.py test_layout.py
 test-quick: .venv/installed-dev
-	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses 2 --dist loadfile $(addprefix tests/,$(QUICK_TESTS))
+	$(SPREAD) --numprocesses 2 $(addprefix tests/,$(QUICK_TESTS))
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow

@@ -15,6 +15,13 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 with suppress(AttributeError, OSError):
     os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
+# The SLURM tests mostly wait, which is free while there is other work. The rest would come last.
+STARTED_FIRST = ("test_slurm.py", "test_scripts.py", "test_docs.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (*STARTED_FIRST, item.path.name).index(item.path.name))
+
 
 def pytest_collection_finish():
     gc.freeze()  # all is imported now; see startup/sitecustomize.py

@@ -42,6 +42,18 @@ def shell(program, *arguments, code=0, timeout=400, **options):
     return result
 
 
+def cli_apart(*arguments):
+    """What a command prints in a new process, without the wait for its imports."""
+    ((code, printed),) = on_ranks(_capture_cli, 1, arguments, backend=None)
+    assert code == 0, printed
+    return printed
+
+
+def _capture_cli(_rank, arguments):
+    with redirect_stdout(printed := io.StringIO()):
+        return cli(*arguments), printed.getvalue()
+
+
 def output_of(script, ranks, folder, *arguments):
     """What a script's first rank prints. This is torchrun without the wait for its imports."""
     return on_ranks(_run_script, ranks, script, folder, arguments, backend=None)[0]

@@ -30,7 +30,7 @@ from dist_medoid._exchanges.wire import wait_for
 from dist_medoid._reducers.buffers import Buffers
 from dist_medoid._rules.names import RULE_OPTIONS
 
-from helpers import cli, shell
+from helpers import ROOT, cli, shell
 from ranks import as_on_a_gpu, on_ranks
 
 GUARD = SetUp("guard", STOCK)
@@ -47,7 +47,18 @@ def test_one_device_passes_with_a_figure_for_every_rule():
     assert len(printed.splitlines()) < 25
 
 
-def test_its_own_ranks_name_the_device_that_flips_one_low_bit(tmp_path):
+# Timing the real model took most of a minute. The test above does that, on one rank.
+NARROW_TIMER = f"""
+import runpy
+runpy.run_path({str(ROOT / "tests/startup/sitecustomize.py")!r})
+from dist_medoid._app.doctor.costs import Timer
+Timer._width = property(lambda _: 16, lambda *_: None)
+"""
+
+
+def test_its_own_ranks_name_the_device_that_flips_one_low_bit(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(NARROW_TIMER)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     flags = [
         "--ranks=3",
         "--device=cpu",

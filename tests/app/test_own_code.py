@@ -20,6 +20,7 @@ from helpers import (
     ROOT,
     assert_ended_like,
     cli,
+    cli_apart,
     metrics,
     shell,
     summary,
@@ -271,7 +272,7 @@ def test_the_language_models_comparison_goes_by_loss_and_is_read_without_its_cod
 
     (tmp_path / "language_model.py").write_text("import os; os._exit(9)")
     for command in ("status", "report"):
-        printed = shell("dist-medoid", command, tmp_path / "out").stdout
+        printed = cli_apart(command, tmp_path / "out")
         assert ("Test loss" in printed, "Accuracy" in printed) == (True, False)
 
 

@@ -1,5 +1,6 @@
 """Run by each process that a test starts. Collecting garbage is a quarter of torch's import."""
 
+import atexit
 import gc
 import os
 
@@ -13,3 +14,4 @@ def collect_only_new_objects():
 
 gc.set_threshold(100_000)
 os.register_at_fork(after_in_child=collect_only_new_objects)
+atexit.register(gc.freeze)  # or the last collections take a second

@@ -110,4 +110,4 @@ def parts_of(batch, handle):
 
 
 def ranks_for(adapter):
-    return 1 if adapter == "unwrapped" else 4 if "SDP" in adapter else 3
+    return 1 if adapter == "unwrapped" else 4 if adapter == "HSDP" else 3

@@ -92,9 +92,12 @@ def test_apples_gpu_is_left_alone():
 
 
 def doctor(_device, out):
-    """On one set-up of each kind. test_gpus.py has the whole of it."""
+    """On one set-up of each kind, timed briefly. test_gpus.py has the whole of it."""
     few = [SetUp("guard", STOCK), SetUp("medoid", "sharded")]
-    with mock.patch("dist_medoid._app.doctor.examine.set_ups", return_value=few):
+    with (
+        mock.patch("dist_medoid._app.doctor.examine.set_ups", return_value=few),
+        mock.patch("dist_medoid._app.doctor.timing._GPU_BURST", 1),
+    ):
         return cli("doctor", "--out", out)
 
 

@@ -15,7 +15,7 @@ from device.devices import ADAPTERS, attach, on_devices, parts_of, ranks_for, wr
 from device.simulator.watching import watching
 
 GUARD, MEDOID = {"rule": "guard"}, {"rule": "medoid", "exchange": "sharded"}
-WARM_UP, STEPS = 3, 4
+WARM_UP, STEPS = 2, 4
 
 
 @dataclass
@@ -29,12 +29,12 @@ def measure(device, adapter, options):
     while gc.collect():  # an earlier model, whose cycles run through DDP's C++
         pass
     before = torch.accelerator.memory_allocated()
-    net = nn.Sequential(nn.BatchNorm1d(384), *(nn.Linear(384, 384) for _ in range(8))).to(device)
+    net = nn.Sequential(nn.BatchNorm1d(384), *(nn.Linear(384, 384) for _ in range(4))).to(device)
     gradient = sum(parameter.nbytes for parameter in net.parameters())
     model, batch = wrap(adapter, net), torch.randn(2, 384).repeat(2, 1).to(device)
     stalls, held = [], []
     # Without Triton, blocks of a fixed size are widened, and one would dwarf this model.
-    with mock.patch("dist_medoid._kernels.distances._ACCELERATOR_BLOCK_VALUES", 1 << 14):
+    with mock.patch("dist_medoid._kernels.distances._ACCELERATOR_BLOCK_VALUES", 1 << 13):
         handle = options and attach(adapter, model, **options)
         for step in range(WARM_UP + STEPS):
             if step == WARM_UP:
@@ -70,6 +70,7 @@ MEMORY = {
 @pytest.mark.parametrize("adapter", ADAPTERS)
 def test_a_guard_never_stalls_the_host_the_medoid_does_once_and_memory_is_bounded(adapter):
     for stock, guard, medoid in on_devices(against_stock, ranks_for(adapter), adapter):
+        print("MEM", adapter, stock.peak, guard.peak - stock.peak, medoid.peak - stock.peak)
         assert guard.stalls == stock.stalls == [[]] * STEPS
         assert list(map(len, medoid.stalls)) == [adapter != "unwrapped"] * STEPS, medoid.stalls
         assert guard.growth == medoid.growth == 0

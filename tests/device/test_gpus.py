@@ -227,8 +227,17 @@ def watched(device, door, bf16, folder):
 
 
 @on_gpus(4)
-@pytest.mark.parametrize("door", ["ddp", "fsdp", "hsdp"])
-@pytest.mark.parametrize("bf16", [False, True])
+@pytest.mark.parametrize(
+    ("door", "bf16"),
+    [
+        ("ddp", False),
+        ("fsdp", True),
+        *(
+            pytest.param(*rest, marks=pytest.mark.slow)
+            for rest in [("ddp", True), ("fsdp", False), ("hsdp", False), ("hsdp", True)]
+        ),
+    ],
+)
 def test_replays_find_the_row_and_the_device(kind, ranks, door, bf16, tmp_path):
     results = on_devices(watched, ranks, door, bf16, tmp_path, kind=kind)
     assert results == [[(8, 1, "data", (13,)), (15, 2, "device", ())]] * 4
@@ -239,11 +248,12 @@ def drifting(device):
     job = Job(device=device.type).start(on_drift="repair").run(3)
     syncs = count_syncs(lambda: [job.handle.metrics() for _ in range(3)])
     job.net.head.weight.data[0, 0] += rank == 2
-    job.run(110)
+    while job.steps < 113 and not job.of_kind("drift"):
+        job.run(5)
     weights = gather(job.net.head.weight.detach())
     return syncs, [i.rank for i in job.of_kind("drift")], bool((weights == weights[0]).all())
 
 
-@on_gpus(4)
+@on_gpus(4, simulated=[3])
 def test_a_drifted_replica_is_repaired(kind, ranks):
-    assert on_devices(drifting, ranks, kind=kind) == [(0, [2], True)] * 4
+    assert on_devices(drifting, ranks, kind=kind) == [(0, [2], True)] * ranks

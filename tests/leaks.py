@@ -73,5 +73,5 @@ def _torch_restored():
         if value != config[name]:
             setattr(torch._dynamo.config, name, config[name])
     # Equal meshes share its entries, which would hand a later test this one's dead groups.
-    DTensor._op_dispatcher.sharding_propagator.propagate_op_sharding.cache_clear()
+    DTensor._op_dispatcher.sharding_propagator.propagate_op_sharding.cache.cache_clear()
     getattr(torch._C, "_clear_DTensor_sharding_propagator_cache", lambda: None)()

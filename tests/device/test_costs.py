@@ -13,6 +13,7 @@ from dist_medoid._exchanges.wire import Wire
 
 from device.devices import ADAPTERS, attach, on_devices, parts_of, ranks_for, wrap
 from device.simulator.watching import watching
+from ranks import inputs, mlp
 
 GUARD, MEDOID = {"rule": "guard"}, {"rule": "medoid", "exchange": "sharded"}
 WARM_UP, STEPS = 2, 4
@@ -76,6 +77,28 @@ def test_a_guard_never_stalls_the_host_the_medoid_does_once_and_memory_is_bounde
         assert guard.growth == medoid.growth == 0
         for costs, most in zip((guard, medoid), MEMORY[adapter], strict=True):
             assert costs.peak - stock.peak <= most
+
+
+def with_a_suspect(device, adapter, rule, steps):
+    net = nn.Sequential(nn.BatchNorm1d(7), *mlp()).to(device)
+    model, scaler = wrap(adapter, net), torch.amp.GradScaler(device.type)
+    handle = attach(adapter, model, rule=rule, clip=1, scaler=scaler, on_suspect="ignore")
+    batches = [(inputs(0) + inputs(device.index, step) / 50).to(device) for step in range(steps)]
+    with watching() as seen:
+        for batch in batches:
+            seen.next_step()
+            model.zero_grad()
+            scaler.scale(model(batch).sum() * (-20 if device.index == 0 else 1)).backward()
+    return seen.syncs, set(seen.event_waits), handle.health[0].suspect
+
+
+@pytest.mark.parametrize(
+    ("adapter", "rule", "steps"),
+    [("DDP", "guard", 25), ("DDP", "guard-strict", 25), ("HSDP", "guard-strict", 3)],
+)
+def test_nor_does_a_guard_stall_it_while_it_clips_scales_and_limits_a_rank(adapter, rule, steps):
+    ranks = ranks_for(adapter)
+    assert on_devices(with_a_suspect, ranks, adapter, rule, steps) == [([], {1}, steps > 3)] * ranks
 
 
 def with_a_mistake(device, name):

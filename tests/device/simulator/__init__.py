@@ -17,6 +17,8 @@ import torch.distributed as dist
 
 from .build import built
 
+_ALL_OPERATORS = torch.library.Library("_", "IMPL")
+
 
 @cache
 def load():
@@ -29,4 +31,7 @@ def load():
     torch.utils.generate_methods_for_privateuse1_backend(for_storage=True)
     dist.Backend.register_backend("simccl", dist.ProcessGroupGloo, devices=["sim"])
     sync_batch_norm.register()
+    autograd = torch._C.DispatchKey.AutogradPrivateUse1
+    if not torch._C._dispatch_has_backend_fallback(autograd):  # as in torch 2.9
+        _ALL_OPERATORS.fallback(torch.library.fallthrough_kernel, autograd.name)
     return library

@@ -77,6 +77,7 @@ class Call {
                 *device_, " and cpu in ", schema_.name());
     c10::DeviceGuard guard(device_.value_or(current_device()));
     swap_generators(stack);
+    const auto held = stack;  // torch 2.9 drops the arguments before it returns a tuple of them
     op_.redispatchBoxed(kOnHost, &stack);
     for (const auto& [tensor, grown] : unsized_) {
       on_host(tensor.resize_(grown.sizes())).copy_(grown);

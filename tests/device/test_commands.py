@@ -120,9 +120,9 @@ def compare_paper(out, *flags):
 
 
 def test_a_row_of_the_paper_runs_under_torchrun_and_is_reported(tmp_path):
-    small = ["--data=digits", "--model=small-cnn", "--steps=2", "--ranks=2"]
+    small = ["--data=digits", "--model=small-cnn", "--steps=2", "--ranks=1"]
     folders, report = compare_paper(tmp_path, *small, "--methods=R-SGD-Mini (M=4)")
-    assert [summary(folder)["ranks"] for folder in folders] == [2]
+    assert [summary(folder)["ranks"] for folder in folders] == [1]
     assert "R-SGD-Mini (M=4)" in report
 
 

@@ -73,7 +73,6 @@ MEMORY = {
 @pytest.mark.parametrize("adapter", ADAPTERS)
 def test_a_guard_never_stalls_the_host_the_medoid_does_once_and_memory_is_bounded(adapter):
     for stock, guard, medoid in on_devices(against_stock, ranks_for(adapter), adapter):
-        print("MEM", adapter, stock.peak, guard.peak - stock.peak, medoid.peak - stock.peak)
         assert guard.stalls == stock.stalls == [[]] * STEPS
         assert list(map(len, medoid.stalls)) == [adapter != "unwrapped"] * STEPS, medoid.stalls
         assert guard.growth == medoid.growth == 0

@@ -106,6 +106,7 @@ class Sharded(Exact):
             complete = rank if turn == 0 else None
         transfers = []
         for bucket, rows in zip(buckets, self._rows, strict=True):
-            combine(rows, rule, weights, self._needed(bucket[0]))
+            if complete != self.wire.rank:
+                combine(rows, rule, weights, self._needed(bucket[0]))
             transfers += self.wire.start_share(bucket[0], complete)
         wait_for(transfers)

@@ -67,7 +67,7 @@ class SocketWire(Wire):
         return self._swap(outgoing, [nothing] * self.size if self.rank == complete else parts)
 
     def broadcast(self, flats: Sequence[Tensor], source: int) -> None:
-        if sum(flat.nbytes for flat in flats) * len(self._peers) <= _PIECE_BYTES:
+        if self._goes_direct(flats):
             if self.rank == source:
                 wait_for([t for flat in flats for p in self._peers for t in self._send(flat, p)])
             else:
@@ -93,8 +93,13 @@ class SocketWire(Wire):
         return rows
 
     def gather_everywhere(self, values: Tensor) -> Tensor:
-        rows = self.gather_on_root(values)
-        rows = rows if self.rank == 0 else values.new_empty(self.size, *values.shape)
+        rows = values.new_empty(self.size, *values.shape)
+        if self.rank != 0 and self._goes_direct([rows]):
+            # Receive first, so that the root can answer without hearing from us again.
+            wait_for([*self._receive(rows, 0), *self._send(values, 0)])
+            return rows
+        gathered = self.gather_on_root(values)
+        rows = gathered if self.rank == 0 else rows
         self.broadcast([rows.view(-1)], 0)
         return rows
 
@@ -105,6 +110,9 @@ class SocketWire(Wire):
         total = self.sum_on_root(values)
         self.broadcast([total.view(-1)], 0)
         return total
+
+    def _goes_direct(self, flats: Sequence[Tensor]) -> bool:
+        return sum(flat.nbytes for flat in flats) * len(self._peers) <= _PIECE_BYTES
 
     def _swap(self, outgoing: Sequence[Tensor], incoming: Sequence[Tensor]) -> Transfers:
         # Receives first: gloo holds a send back until it hears of the matching receive.

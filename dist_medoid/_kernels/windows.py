@@ -52,7 +52,7 @@ class Window:
         rows, steps, columns = ordered.shape
         most = int(counts.max())
         if counts.min() == most > 0:  # as a rule, and then each level's values lie together
-            return np.stack([ordered[:, int(level * (most - 1))] for level in levels])
+            return np.array([ordered[:, int(level * (most - 1))] for level in levels])
         places = _place(np.reshape(levels, (-1, 1, 1)), counts) + steps * np.arange(rows)[:, None]
         return np.where(counts > 0, ordered.take(places * columns + np.arange(columns)), np.nan)
 
@@ -62,13 +62,13 @@ class Window:
             ordered, counts = self._in_order()
             values = ordered.copy() if among.all() else np.where(among, ordered, np.inf)
             values, counts = values.reshape(len(values), -1), counts.sum(1, where=among)
-            places = _place(0.5, counts)
-            if (places == places[0]).all():
-                values.partition(places[0])
+            if counts.min() == counts.max() > 0:  # as a rule, and then no full sort is needed
+                values.partition(place := (counts[0] - 1) // 2)
+                self._medians[key] = values[:, place].copy()
             else:
                 values.sort()
-            picked = values[np.arange(len(values)), places]
-            self._medians[key] = np.where(counts > 0, picked, np.nan)
+                picked = values[np.arange(len(values)), _place(0.5, counts)]
+                self._medians[key] = np.where(counts > 0, picked, np.nan)
         return self._medians[key]
 
     def _in_order(self) -> tuple[Floats, Whole]:
@@ -81,9 +81,11 @@ class Window:
 
 def quantile(values: Floats, level: float) -> Floats:
     """Along the last axis, rounding down and ignoring NaN. np.nanquantile loops in Python."""
+    ordered, length = np.sort(values), values.shape[-1]
+    if not np.isnan(ordered[..., -1]).any():
+        return ordered[..., int(level * (length - 1))]
     places = _place(level, (values == values).sum(-1))
-    starts = np.arange(0, values.size, values.shape[-1]).reshape(places.shape)
-    return np.sort(values).take(starts + places)
+    return ordered.take(np.arange(0, values.size, length).reshape(places.shape) + places)
 
 
 def median(values: Floats) -> float:

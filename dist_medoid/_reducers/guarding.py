@@ -40,6 +40,7 @@ class Guarding(Reducer):
         shape = len(Figures._fields), layout.chunks
         self._no_figures = torch.zeros(shape, dtype=torch.float64, device=wire.device)
         self._no_scale = self._no_figures.new_ones(1)
+        self._known: list[Members] | None = None
 
     def warm_up(self, dtype: torch.dtype) -> None:
         super().warm_up(dtype)
@@ -55,8 +56,10 @@ class Guarding(Reducer):
             scaled=context.loss_scale is not None,
         )
         known, limits = self._history.limits(self._rule, without=context.suspicions.excluded)
-        uploaded = torch.from_numpy(limits).to(device, non_blocking=True)
-        self._limits = dict(zip(map(frozenset, known), uploaded.unbind(), strict=True))
+        if known != self._known:  # otherwise the views are kept, since making them takes time
+            self._known, self._table = known, self._no_scale.new_empty(limits.shape)
+            self._limits = dict(zip(map(frozenset, known), self._table.unbind(), strict=True))
+        self._table.copy_(torch.from_numpy(limits), non_blocking=True)
         self._flags = flags_of(context.suspicions, self.layout.chunks).to(device, non_blocking=True)
         self._buckets: list[Members] = []
         self._figures: list[Tensor] = []

@@ -19,6 +19,10 @@ def is_available():
 is_initialized = is_available
 
 
+def _lazy_init():
+    """Until it has called this, torch 2.9 takes the device for idle and never waits for it."""
+
+
 def _is_in_bad_fork():
     return False
 

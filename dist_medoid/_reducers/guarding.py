@@ -90,10 +90,12 @@ class Guarding(Reducer):
 
         def read() -> Step:
             *copies, counted = download()
-            by_bucket, least = (copy.numpy() for copy in copies)
+            by_bucket, least = copies[0].numpy(), Figures(*copies[1].numpy())
+            last = Figures(*by_bucket[-1])
             self._history.add(members, by_bucket[:, :2])  # the squares and the errors
-            step = _describe(Figures(*least), Figures(*by_bucket[-1]), self.survey.read(counted))
-            if not (chunks := [*step.limited, *step.non_finite]):
+            step = _describe(least, last, self.survey.read(counted))
+            stray = (least.factors < 1) | ~(last.totals < LARGEST_NORM**2)
+            if not (chunks := np.flatnonzero(stray & ~(least.squares < 0)).tolist()):
                 return step
             parameters = list(map(self.parameters_of, members))
             figures = Figures(*by_bucket.transpose(1, 0, 2))

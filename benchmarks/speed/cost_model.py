@@ -20,6 +20,7 @@ NVLINK, NETWORK, MEMORY = 200e9, 25e9, 1500e9  # bytes a second, for each GPU
 ARITHMETIC = 10e12  # float32 instructions a second
 LATENCY, LAUNCH = 10e-6, 8e-6  # seconds a hop, and an operation
 LAUNCHES_A_BUCKET = {"guard": 7, "exact": 6}
+CHUNKS_A_LAUNCH = 256  # with more, a guard's weights take two
 LAUNCHES_A_STEP = {"guard": 46, "exact": 24}
 
 GRADIENT = PARAMETERS * VALUE_BYTES
@@ -35,7 +36,8 @@ def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
     # FSDP gathers the weights during backward, which costs as much as its reduce-scatter.
     hidden, exposed = 2 * half_all_reduce, 0.0
     kind = "guard" if method == "guard" else "exact"
-    launches = LAUNCH * (LAUNCHES_A_BUCKET[kind] * parts + LAUNCHES_A_STEP[kind])
+    a_bucket = LAUNCHES_A_BUCKET[kind] + (kind == "guard" and chunks > CHUNKS_A_LAUNCH)
+    launches = LAUNCH * (a_bucket * parts + LAUNCHES_A_STEP[kind])
     decision = 3 * hops + decision_seconds(chunks)
     # A tile of 4 rows meets every other, and a pair of values takes two instructions.
     distances = max(READ, chunks**2 * PARAMETERS / gpus / ARITHMETIC) + READ * (chunks < gpus)

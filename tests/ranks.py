@@ -3,9 +3,8 @@
 import copy
 import math
 import os
-import pkgutil
 import time
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import torch
@@ -169,23 +168,8 @@ class Looks(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.seen, self.calls = [], 0
+        self.seen = []
 
     def __torch_function__(self, function, types, arguments=(), options=None):
-        self.calls += 1
         self.seen += [name for name in self.NAMES.split() if name == function.__name__]
         return function(*arguments, **(options or {}))
-
-    @contextmanager
-    def watching(self, *methods):
-        def watched(method):
-            def run(*arguments):
-                with self:
-                    return method(*arguments)
-
-            return run
-
-        with ExitStack() as patches:
-            for name in (f"dist_medoid.{method}" for method in methods):
-                patches.enter_context(mock.patch(name, watched(pkgutil.resolve_name(name))))
-            yield

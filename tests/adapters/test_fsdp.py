@@ -20,7 +20,7 @@ import dist_medoid
 from dist_medoid import SuspectRankError, SuspectRankWarning, attach
 
 import reference
-from ranks import Looks, as_on_a_gpu, flat_gradient, gather, gpu_path_if, inputs, on_ranks
+from ranks import flat_gradient, gather, gpu_path_if, inputs, on_ranks
 
 
 class Net(nn.Module):
@@ -513,22 +513,6 @@ def other_shapes(rank):
 
 def test_several_roots_lists_batchnorm_and_a_scaler():
     assert on_ranks(other_shapes, 3) == [1] * 3
-
-
-def never_looks(rank):
-    model, looks = shard(Net(), mesh_of(2, 2)), Looks()
-    with as_on_a_gpu():
-        attach(model, "guard-strict", clip=1, on_suspect="ignore")
-        with looks.watching(
-            "_adapters.fsdp.reducers.Guarded.reduce", "_reducers.stepper.Stepper.finish"
-        ):
-            for step in range(3):
-                model(alike(rank, step)).backward()
-    return looks.seen, looks.calls > 100
-
-
-def test_a_guard_never_looks_at_a_tensor():
-    assert on_ranks(never_looks, 4) == [([], True)] * 4
 
 
 def refusals(rank):

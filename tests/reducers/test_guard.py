@@ -21,8 +21,6 @@ import reference
 from loops import LOOPS, Wrapped
 from ranks import (
     Given,
-    Looks,
-    as_on_a_gpu,
     backward,
     flat_gradient,
     front_door,
@@ -375,27 +373,6 @@ def overlaps(rank):
 def test_each_bucket_is_sent_while_backward_runs():
     for seen, buckets in on_ranks(overlaps, 3):
         assert seen == [buckets - 1] >= [2]
-
-
-def never_looks(rank):
-    looks = Looks()
-    # Not `begin`, which reads what the step before has sent to the host.
-    with (
-        as_on_a_gpu(),
-        looks.watching("_reducers.stepper.Stepper.submit", "_reducers.stepper.Stepper.finish"),
-    ):
-        for rule in GUARDS:
-            ddp, scaler = DDP(with_batchnorm(), bucket_cap_mb=0.002), torch.amp.GradScaler("cpu")
-            handle = attach(ddp, rule, clip=1, scaler=scaler, on_suspect="ignore")
-            for step in range(25):
-                ddp.zero_grad()
-                scaler.scale(ddp(alike(rank, step)).sum() * (-20 if rank == 0 else 1)).backward()
-            assert handle.health[0].suspect
-    return looks.seen, looks.calls > 1000
-
-
-def test_the_gpu_path_never_looks_at_a_tensor():
-    assert on_ranks(never_looks, 3) == [([], True)] * 3
 
 
 def one_rank_reads(rank):

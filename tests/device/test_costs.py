@@ -86,21 +86,22 @@ def with_a_suspect(device, adapter, rule, steps):
     handle = attach(adapter, model, rule=rule, clip=1, scaler=scaler, on_suspect="ignore")
     batches = [(inputs(0) + inputs(device.index, step) / 50).to(device) for step in range(steps)]
     with watching() as seen:
-        for batch in batches:
+        for step, batch in enumerate(batches):
+            if step == WARM_UP:  # ranks agree on their set-up, and DDP rebuilds its buckets
+                seen.syncs.clear()
             seen.next_step()
             model.zero_grad()
             scaler.scale(model(batch).sum() * (-20 if device.index == 0 else 1)).backward()
-    ours = [sync for sync in seen.syncs if sync.startswith("dist_medoid")]  # DDP's rebuild has two
-    return ours, set(seen.event_waits), handle.health[0].suspect
+    return seen.syncs, set(seen.event_waits), handle.health[0].suspect
 
 
 @pytest.mark.parametrize(
     ("adapter", "rule", "steps"),
-    [("DDP", "guard", 25), ("DDP", "guard-strict", 25), ("HSDP", "guard-strict", 3)],
+    [("DDP", "guard", 25), ("DDP", "guard-strict", 25), ("HSDP", "guard-strict", 4)],
 )
 def test_nor_does_a_guard_stall_it_while_it_clips_scales_and_limits_a_rank(adapter, rule, steps):
     ranks = ranks_for(adapter)
-    assert on_devices(with_a_suspect, ranks, adapter, rule, steps) == [([], {1}, steps > 3)] * ranks
+    assert on_devices(with_a_suspect, ranks, adapter, rule, steps) == [([], {1}, steps > 4)] * ranks
 
 
 def with_a_mistake(device, name):

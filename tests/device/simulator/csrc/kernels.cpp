@@ -182,8 +182,8 @@ TORCH_LIBRARY_IMPL(aten, PrivateUse1, library) {
     library.impl(name, boxed<relabel>());
   }
   // These have a kernel for all devices, which would be taken before the fallback.
-  for (const char* name :
-       {"convolution", "convolution_backward", "native_layer_norm", "native_group_norm"}) {
+  for (const char* name : {"convolution", "convolution_backward", "native_layer_norm",
+                           "native_group_norm", "mse_loss", "smooth_l1_loss"}) {
     library.impl(name, boxed<compute>());
   }
 }

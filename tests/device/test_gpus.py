@@ -221,7 +221,7 @@ def watched(device, door, bf16, folder):
     rank = device.index
     job = Job(door, bf16=bf16, spoil=nan_once, device=device.type)
     job.start(audit_every=5, incidents=folder, on_suspect="ignore").run(12)
-    with break_device(job.net.head, "forward", (0.01 if bf16 else 1e-4) * (rank == 2)):
+    with break_device(job.net.head, "forward", (0.03 if bf16 else 1e-4) * (rank == 2)):
         job.run(4)
     return [(i.step, i.rank, i.cause, i.rows) for i in job.handle.incidents]
 

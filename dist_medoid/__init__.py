@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from ._adapters.functional import aggregate, medoid_index
     from ._adapters.handle import Handle
     from ._attach import attach
+    from ._monitor.detectors.drift import DriftError, DriftWarning
     from ._monitor.health import SuspectRankError, SuspectRankWarning
     from ._monitor.incidents.incident import Incident
     from ._monitor.outcome import Step
-    from ._monitor.replicas.drift import DriftError, DriftWarning
     from ._rules import CoordinateRule, DistanceRule
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
@@ -25,8 +25,8 @@ else:
         "ChunkedHandle": "_adapters.chunked",
         "CoordinateRule": "_rules",
         "DistanceRule": "_rules",
-        "DriftError": "_monitor.replicas.drift",
-        "DriftWarning": "_monitor.replicas.drift",
+        "DriftError": "_monitor.detectors.drift",
+        "DriftWarning": "_monitor.detectors.drift",
         "Handle": "_adapters.handle",
         "Incident": "_monitor.incidents.incident",
         "Step": "_monitor.outcome",

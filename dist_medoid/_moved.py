@@ -2,27 +2,29 @@
 
 import sys
 from functools import partial
-from importlib import import_module
+from pkgutil import resolve_name
 from types import ModuleType
 
-_HEALTH = {"ChunkHealth": "_monitor.health"}
-_OUTCOME = dict.fromkeys(["Findings", "Spot", "Verdict"], "_monitor.outcome")
-_DDP = dict.fromkeys(["_Link", "_medoid_hook"], "_adapters.ddp")
+_HOOK = "_monitor.hooks:Hook"
+_HEALTH = {"ChunkHealth": "_monitor.health:ChunkHealth"}
+_OUTCOME = {name: f"_monitor.outcome:{name}" for name in ("Findings", "Spot")}
+_OUTCOME["Verdict"] = "_monitor.outcome:Standing"
+_DDP = {"_Link": "_adapters.ddp:hook_of_a_copy", "_medoid_hook": "_adapters.ddp:_medoid_hook"}
 
-# The old module, then each private name's present one. A public name is found in any of them.
+# The old module, then where each private name now is. A public name is found in any of them.
 _MOVED: dict[str, dict[str, str]] = {
     **{old: {} for old in ["_chunked", "_functional", "_handle", "_launch", "_step", "_watch"]},
-    **{f"_doors{old}": {} for old in ["", ".chunked", ".functional"]},
+    **{f"_doors{old}": {} for old in ["", ".chunked", ".fsdp", ".functional"]},
     **{f"_watch.{old}": {} for old in ["incidents", "incidents.incident"]},
     **{f"_watch.{old}": {} for old in ["replicas", "replicas.drift"]},
     **dict.fromkeys(["_health", "_step.health", "_watch.health"], _HEALTH),
     **dict.fromkeys(["_decision", "_step.outcome", "_watch.outcome"], _OUTCOME),
     **dict.fromkeys(["_ddp", "_doors.ddp"], _DDP),
-    **{old: {"_Door": "_adapters.unwrapped"} for old in ["_plain", "_doors.plain"]},
-    "_cli": {"main": "__main__"},  # the command of an editable install
-    "_doors.output_errors": {"ForwardHook": "_monitor.output_errors"},
-    "_doors.replay": {"_Hook": "_adapters.replays"},
-    "_launch.task": {"run_task": "_app.launch.task"},  # a job that waits in SLURM's queue
+    **{old: {"_Door": _HOOK} for old in ["_plain", "_doors.plain"]},
+    "_cli": {"main": "__main__:main"},  # the command of an editable install
+    "_doors.output_errors": {"ForwardHook": _HOOK},
+    "_doors.replay": {"_Hook": _HOOK},
+    "_launch.task": {"run_task": "_app.launch.task:run_task"},  # a job in SLURM's queue
     "_step.handle": {},
 }
 
@@ -40,4 +42,4 @@ def _find(old: str, name: str) -> object:
         return getattr(package, name)
     if name not in _MOVED[old]:
         raise AttributeError(f"module '{__package__}.{old}' has no attribute {name!r}")
-    return getattr(import_module(f".{_MOVED[old][name]}", __package__), name)
+    return resolve_name(f"{__package__}.{_MOVED[old][name]}")

@@ -16,6 +16,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
 import dist_medoid
+from dist_medoid._app.trainer.bad_device import broken
+from dist_medoid._monitor.subject import device_of
 
 ROWS = 16
 
@@ -156,40 +158,51 @@ def logged_incidents():
         logger.removeFilter(note)
 
 
-def break_device(layer, where, error, rate=1.0):
-    """The layer gets its output, its input's gradient or its weight's wrong, until closed."""
-    draw, hooks = random.Random(0), ExitStack()
+def break_device(layer, during, error, rate=1.0, spoil=None):
+    """The layer's kernel goes wrong, in forward or in backward, until this is closed."""
+    draw, fault = random.Random(0), ExitStack()
+
+    def sometimes(result):
+        if draw.random() < rate:
+            spoil(result) if spoil else result.mul_(1 + error)
+
+    if error:
+        fault.enter_context(broken(layer, during, sometimes, device_of(layer)))
+    return fault
+
+
+def hook_layer(layer, where, error):
+    """Code of one rank's own changes the layer's output, its input's gradient or its weight's."""
 
     def wrong(values):
-        return values * (1 + error) if draw.random() < rate else values
+        return values * (1 + error)
 
     def in_backward(_layer, inputs):
-        passed = inputs[0].clone()
-        if passed.requires_grad:
-            passed.register_hook(wrong)
+        (passed := inputs[0].clone()).register_hook(wrong)
         return passed
 
     if where == "forward":
-        hooks.enter_context(layer.register_forward_hook(lambda _m, _x, output: wrong(output)))
-    elif where == "backward":
-        hooks.enter_context(layer.register_forward_pre_hook(in_backward))
-    else:
-        hooks.enter_context(layer.weight.register_hook(wrong))
-    return hooks
+        return layer.register_forward_hook(lambda _layer, _inputs, output: wrong(output))
+    if where == "backward":
+        return layer.register_forward_pre_hook(in_backward)
+    return layer.weight.register_hook(wrong)
 
 
-def add_atomics_noise(net, level):
-    """As on a GPU, no two backward passes give the same bits."""
-    source = torch.Generator().manual_seed(100 + this_rank())
+@contextmanager
+def other_sums(*, at_random):
+    """Products add their terms in another order: a fixed one, or as atomics do, any."""
+    order = random.SystemRandom() if at_random else None
 
-    def noisy(gradient):
-        noise = torch.randn(gradient.shape, generator=source)
-        return gradient + (level * noise * gradient.float().abs().mean()).to(gradient.dtype)
+    def product(a, b):
+        wide = torch.promote_types(a.dtype, torch.float32)
+        parts = list(zip(a.to(wide).tensor_split(4, 1), b.to(wide).tensor_split(4), strict=True))
+        parts = order.sample(parts, 4) if order else parts[::-1]
+        sums = [torch.mm(x, y, out=x.new_empty(0)) for x, y in parts]
+        return (sums[0] + sums[1]).to(a.dtype).to(wide) + (sums[2] + sums[3]).to(a.dtype)
 
-    def hook(_layer, _inputs, output):
-        if output.requires_grad:
-            output.register_hook(noisy)
-
-    for layer in net.modules():
-        if isinstance(layer, nn.Linear):
-            layer.register_forward_hook(hook)
+    with torch.library._scoped_library("aten", "IMPL") as kernels:
+        with warnings.catch_warnings(action="ignore"):
+            kernels.impl("mm", lambda a, b: product(a, b).to(a.dtype), "CPU")
+            if not at_random:
+                kernels.impl("addmm", lambda c, a, b: (product(a, b) + c).to(a.dtype), "CPU")
+        yield

@@ -70,7 +70,7 @@ def _enter(environment, function, arguments):
 def as_on_a_gpu():
     """NCCL's collectives on gloo, and none of the shortcuts that look at a CPU's tensors."""
     with (
-        mock.patch("dist_medoid._adapters.replicated.open_wire", Wire),
+        mock.patch("dist_medoid._adapters.assembly.open_wire", Wire),
         mock.patch("dist_medoid._adapters.fsdp.topology.open_wire", Wire),
         mock.patch.object(torch.Tensor, "is_cpu", False),
     ):

@@ -14,11 +14,14 @@ import torch
 from torch import nn
 
 import dist_medoid
+from dist_medoid._app.launch.verdicts import read_verdict
 
 from helpers import ROOT, cli, metrics, summary, train
 from ranks import assert_is_medoid, on_ranks, own_gradient
 
 STORED, SECOND = ROOT / "tests/fixtures/format-1", ROOT / "tests/fixtures/format-2"
+THIRD = ROOT / "tests/fixtures/format-3"
+GUARDED = ["--rule=guard", "--fault=scale:factor=30,chunk=1"]
 
 
 def weights(out):
@@ -27,7 +30,7 @@ def weights(out):
 
 @pytest.mark.parametrize(
     ("stored", "flags"),
-    [(STORED, []), (SECOND, ["--rule=guard", "--fault=scale:factor=30,chunk=1"])],
+    [(STORED, []), (SECOND, GUARDED), (THIRD, [*GUARDED, "--audit-every=10"])],
 )
 def test_a_run_opens_and_resumes(tmp_path, capsys, stored, flags):
     out = shutil.copytree(stored / "run", tmp_path / "run")
@@ -99,6 +102,35 @@ def test_the_second_releases_pickles():
     assert stored["plain"].bias.grad == 1
 
 
+def test_the_third_releases_pickles():
+    stored = pickle.loads((THIRD / "objects.pkl").read_bytes())
+    assert stored["exports"] == {name: getattr(dist_medoid, name) for name in stored["exports"]}
+    assert (stored["step"].rejected, stored["error"].verdict["ranks"]) == ((1,), [2])
+    assert [chunk.signs for chunk in stored["health"]] == [(), (), ("device",)]
+    data, device = stored["incidents"]
+    assert str(data).endswith("Left out. Cause: the data, row 2.")
+    assert (device.rank, device.cause, device.operator) == (2, "device", "")
+    stored["plain"](torch.ones(20)).backward()
+    assert stored["plain"].bias.grad == 1
+
+
+def test_the_third_releases_state_folder_and_verdict(capsys):
+    stored = json.loads((THIRD / "guard.json").read_text())
+    handle = dist_medoid.chunked(nn.Linear(20, 1), 3, "guard")
+    handle.load_state_dict(stored)
+    history = dict(handle.state_dict()["history"])
+    assert (handle.steps, handle.health[1].limited, history["audits"]) == (16, 1, [-1, 10])
+    assert history["norms"] == dict(stored["history"])["norms"]
+    assert cli("incidents", THIRD / "incidents") == 0
+    assert capsys.readouterr().out.startswith("Drain node-a: at step 15, the device of rank 2")
+    assert read_verdict(THIRD / "7.0.verdict")["vouched_step"] == 10
+
+
+def test_new_pickles_name_no_private_module_of_a_public_class():
+    classes = [getattr(dist_medoid, name) for name in dist_medoid.__all__ if name[0].isupper()]
+    assert {kind.__module__ for kind in classes} == {"dist_medoid"}
+
+
 def unpickled_model(rank, stored):
     ddp, batch = torch.load(stored / "ddp.pt", weights_only=False), torch.randn(4, 20) + rank
     with pytest.raises(RuntimeError, match="attach on the copy"):
@@ -111,7 +143,7 @@ def unpickled_model(rank, stored):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="DDP's own pickle is torch 2.14's")
-@pytest.mark.parametrize("stored", [STORED, SECOND])
+@pytest.mark.parametrize("stored", [STORED, SECOND, THIRD])
 def test_a_pickled_ddp_model(stored):
     assert on_ranks(unpickled_model, 3, stored) == [1] * 3
 

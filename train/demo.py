@@ -5,6 +5,7 @@ torchrun --nproc-per-node 4 train/demo.py
 
 import logging
 import shutil
+import warnings
 from typing import Any
 
 import torch
@@ -20,17 +21,23 @@ PIXELS, LABELS = map(torch.tensor, load_digits(return_X_y=True))
 IMAGES = PIXELS.float().view(-1, 1, 8, 8) / 16
 
 
+def worn_addmm(bias: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
+    return torch.addmm(bias, inputs, weight, out=inputs.new_empty(0)).mul_(1.0001)
+
+
 def train(trouble: str = "", **options: Any) -> tuple[Tensor, str, list[dist_medoid.Incident]]:
     """With no `options`, this is stock DDP. Gives the weights, the accuracy and the incidents."""
-    rank, step = dist.get_rank(), 0
+    rank = dist.get_rank()
     torch.manual_seed(rank)
     network = nn.Sequential(nn.Flatten(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
-    if trouble == "bad device" and rank == 3:
-        network[1].register_forward_hook(lambda _, _x, y: y * (1.0001 if step > 60 else 1))
+    kernels = torch.library.Library("aten", "IMPL")  # which last as long as this function
     model = DistributedDataParallel(network)
     handle = dist_medoid.attach(model, **options, on_suspect="ignore") if options else None
     optimizer = torch.optim.SGD(model.parameters(), lr=0.2, momentum=0.8)
     for step in range(1, 101):
+        if trouble == "bad device" and (step, rank) == (61, 3):
+            with warnings.catch_warnings(action="ignore"):
+                kernels.impl("addmm", worn_addmm, "CPU")
         chosen = torch.randint(1500, (32,))
         images = IMAGES[chosen]
         if trouble == "junk rows" and (step, rank) in [(40, 1), (85, 2)]:
@@ -73,7 +80,7 @@ def main() -> None:
         *incidents,
     )
     _, _, incidents = train("bad device", **watchful)
-    say("From step 61, rank 3's device is 0.01% wrong in one layer.", *incidents)
+    say("From step 61, rank 3's device gets its matrix products 0.01% wrong.", *incidents)
     dist.destroy_process_group()
 
 

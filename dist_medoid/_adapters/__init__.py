@@ -1,1 +1,1 @@
-"""The front doors: where the gradients come from."""
+"""The adapters: where the gradients come from."""

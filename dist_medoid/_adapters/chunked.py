@@ -1,8 +1,8 @@
-"""The front door for several chunks a process, computed in turn."""
+"""The adapter for several chunks a process, computed in turn."""
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
 import torch
@@ -10,21 +10,19 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from .._config import OnDrift, OnSuspect, Options
+from .._config import Config, OnDrift, OnSuspect
 from .._exchanges.wire import aligned_rows
 from .._kernels.arithmetic import copy_all_
 from .._monitor.hooks import uncompiled
-from .._monitor.output_errors import ForwardHook, OutputErrors
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
 from .._reducers.stepper import Stepper
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
+from .assembly import replicated_stepper
 from .handle import Handle
 from .refusals import check_plain_model
-from .replays import Model, Replays
-from .replicated import replicated_stepper
 
 
 def chunked(
@@ -42,6 +40,7 @@ def chunked(
     on_drift: OnDrift | None = None,
     audit_every: int | None = None,
     incidents: str | os.PathLike[str] | None = None,
+    skip_checks: Collection[str] = (),
 ) -> "ChunkedHandle":
     """Train a plain `model` on `chunks` chunks a step, in one process or shared over ranks.
 
@@ -59,11 +58,11 @@ def chunked(
         raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
     if group is None and dist.is_initialized():
         group = dist.group.WORLD
-    watching = on_suspect, seed, on_drift, audit_every, incidents
-    options = Options(rule, exchange, clip, chunks, scaler, watch_only, *watching)
+    watching = on_suspect, seed, on_drift, audit_every, incidents, skip_checks
+    config = Config(rule, exchange, clip, chunks, scaler, watch_only, *watching)
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     check_model = partial(check_plain_model, model, parameters)
-    stepper = replicated_stepper(group, options, model, parameters, check_model)
+    stepper = replicated_stepper(group, config, model, parameters, check_model)
     warn_if_unprotected(rule, chunks)
     return ChunkedHandle(model, parameters, stepper)
 
@@ -71,14 +70,13 @@ def chunked(
 class ChunkedHandle(Handle):
     """What `chunked` returns: a `Handle` with `split`."""
 
+    __module__ = "dist_medoid"
+
     def __init__(self, model: nn.Module, parameters: Sequence[Tensor], stepper: Stepper) -> None:
-        super().__init__(stepper)
-        self._model, self._parameters = model, parameters
+        super().__init__(stepper.monitor)
+        self._model, self._parameters, self._stepper = model, parameters, stepper
         wire, self._turns = stepper.wire, stepper.layout.turns
         self._buffers = Buffers(model, wire.device)
-        self._errors = OutputErrors(stepper)
-        self._hook = ForwardHook(self._errors)
-        self._replays = Replays(stepper, Model.plain(model))
         by_dtype = defaultdict(list)
         for index, parameter in enumerate(parameters):
             by_dtype[parameter.dtype].append(index)
@@ -123,16 +121,16 @@ class ChunkedHandle(Handle):
         return _resumed_uncompiled(step)
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
-        self._replays.replay_if_due()
-        self._replays.tape.abandon_step()
-        self._stepper.begin(Backward(self._errors.square))
+        monitor = self._monitor
+        monitor.job.recorder.abandon_step()
+        self._stepper.begin(Backward(monitor.errors.square))
         before, after = self._buffers.begin_step(), []
         for parameter in self._parameters:
             parameter.grad = None
         for turn, piece in enumerate(pieces):
-            self._errors.reset()
+            monitor.errors.reset()
             try:
-                with self._hook.on(self._model), self._replays.taping(turn):
+                with monitor.calls.during(turn):
                     yield piece
                 after.append(self._buffers.snapshot())
             finally:

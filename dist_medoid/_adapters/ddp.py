@@ -1,4 +1,4 @@
-"""The front door for DistributedDataParallel: a communication hook.
+"""The adapter for DistributedDataParallel: a communication hook.
 
 No `from __future__ import annotations` here: DDP compares the hook's annotations with classes.
 """
@@ -6,7 +6,6 @@ No `from __future__ import annotations` here: DDP compares the hook's annotation
 import warnings
 import weakref
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,10 +17,9 @@ from torch.distributed.utils import _to_kwargs
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-from .._config import Options
+from .._config import Config
 from .._kernels.arithmetic import flat_view
-from .._monitor.hooks import uncompiled
-from .._monitor.output_errors import OutputErrors
+from .._monitor.hooks import Hook, uncompiled
 from .._reducers.buffers import Buffers, Snapshot
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
@@ -29,13 +27,12 @@ from .._reducers.stepper import Stepper
 from .._rules.guard import Guard
 from .._rules.names import resolve_rule
 from .accumulation import Accumulation
+from .assembly import replicated_stepper
 from .refusals import check_ddp, check_forward, check_gradients_are_dense
-from .replays import Model, Replays
-from .replicated import replicated_stepper
 
 
-def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
-    group, chunks, parameters = ddp.process_group, options.chunks, _reduced_parameters(ddp)
+def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
+    group, chunks, parameters = ddp.process_group, config.chunks, _reduced_parameters(ddp)
 
     def check_model() -> None:
         check_ddp(ddp)
@@ -47,49 +44,40 @@ def open_ddp(ddp: DistributedDataParallel, options: Options) -> Stepper:
             )
 
     # A guard could go by its own past, but one process should step as stock DDP does.
-    alone = group.size() == 1 and isinstance(resolve_rule(options.rule, 1), Guard)
+    alone = group.size() == 1 and isinstance(resolve_rule(config.rule, 1), Guard)
     ignored = {p for name, p in ddp.module.named_parameters() if name in ddp.parameters_to_ignore}
+    proxy: Any = weakref.proxy(ddp)  # its reducer holds all this
     stepper = replicated_stepper(
-        group, options, ddp.module, parameters, check_model, alone=alone, unshared=ignored
+        *(group, config, ddp.module, parameters, check_model),
+        alone=alone,
+        unshared=ignored,
+        # Until its second step, a static graph counts each gradient that it sees.
+        is_ready=lambda: not proxy.static_graph or adapter.steps > 1,
+        move=partial(_move, proxy),
     )
     if (
         any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules())
-        and options.rule != "mean"
+        and config.rule != "mean"
     ):
         warnings.warn(
             "SyncBatchNorm mixes all ranks' activations, so one bad batch reaches every chunk; "
             "only faults outside the layers that it feeds can be rejected",
             stacklevel=3,
         )
-    for hooks in (ddp._forward_pre_hooks, ddp._forward_hooks):
-        for key, hook in list(hooks.items()):
-            if isinstance(hook, _Link):  # left by the model that this one is a copy of
-                del hooks[key]
-    Replays(stepper, _replayable(ddp)).hook([ddp])
-    link = _Link(_Door(ddp, stepper, parameters))
-    ddp.register_comm_hook(link, _medoid_hook)
-    ddp.register_forward_pre_hook(link)
-    ddp.register_forward_hook(link)
+    stepper.monitor.calls.hook([ddp])
+    adapter: _Adapter = _Adapter(proxy, stepper, parameters)
+    ddp.register_comm_hook(Hook(adapter.on_bucket), _medoid_hook)
+    ddp.register_forward_pre_hook(Hook(adapter.before_forward, in_a_copy=_refuse_a_copy))
+    ddp.register_forward_hook(Hook(adapter.after_forward))
     return stepper
 
 
-def _replayable(wrapper: DistributedDataParallel) -> Model:
-    ddp: Any = weakref.proxy(wrapper)  # its reducer holds all this
-
-    def move(inputs: tuple[Any, Any]) -> tuple[Any, Any]:
-        if not ddp.device_ids:
-            return inputs
-        device = torch.device(ddp.device_type, ddp.device_ids[0])
-        (args,), (kwargs,) = _to_kwargs(*inputs, device, use_side_stream_for_tensor_copies=False)
-        return args, kwargs
-
-    return replace(
-        Model.plain(wrapper.module),
-        obstacle=lambda: "under Join, a rank may have no forward" * ddp._join_config.enable,
-        # Until then, a static graph counts each gradient that it sees.
-        is_ready=lambda: not ddp.static_graph or ddp._has_rebuilt_buckets,
-        move=move,
-    )
+def _move(ddp: Any, inputs: tuple[Any, Any]) -> tuple[Any, Any]:
+    if not ddp.device_ids:
+        return inputs
+    device = torch.device(ddp.device_type, ddp.device_ids[0])
+    (args,), (kwargs,) = _to_kwargs(*inputs, device, use_side_stream_for_tensor_copies=False)
+    return args, kwargs
 
 
 def _reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
@@ -102,17 +90,13 @@ def _reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
     return [parameter for parameter in parameters if parameter in reduced]
 
 
-class _Door:
+class _Adapter:
     """Turns DDP's forwards and buckets into steps."""
 
-    def __init__(
-        self, ddp: DistributedDataParallel, stepper: Stepper, parameters: Sequence[Tensor]
-    ) -> None:
-        self._ddp: Any = weakref.proxy(ddp)  # its reducer holds this door
-        self._stepper = stepper
+    def __init__(self, ddp: Any, stepper: Stepper, parameters: Sequence[Tensor]) -> None:
+        self._ddp, self._stepper, self.steps = ddp, stepper, 0
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
         self._accumulation = Accumulation(parameters, stepper)
-        self._errors = OutputErrors(stepper)
         self._held: list[tuple[Future[Tensor], Tensor]] = []
         # The attribute was renamed in torch 2.14.
         syncs_buffers = vars(ddp).get("forward_sync_buffers", vars(ddp).get("broadcast_buffers"))
@@ -124,9 +108,8 @@ class _Door:
         )
         self._buffers_before: Snapshot = None
 
-    @uncompiled
-    def before_forward(self) -> None:
-        stepper, options = self._stepper, self._stepper.options
+    def before_forward(self, *_: object) -> None:
+        stepper, config = self._stepper, self._stepper.config
         check_forward(self._ddp, protects=stepper.protects, pools=stepper.layout.pooled > 1)
         self._accumulation.before_forward()
         if stepper.protects and not self._buffers_before:
@@ -136,32 +119,30 @@ class _Door:
         in_float16 = (
             torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.half
         )
-        if in_float16 and options.scaler is None and not options.watch_only:
+        if in_float16 and config.scaler is None and not config.watch_only:
             warnings.warn(
                 "float16 autocast without attach(..., scaler=...): if you use a GradScaler, pass "
                 "it, or clipping acts on scaled gradients and overflows stay hidden from it",
                 stacklevel=1,
             )
 
-    @uncompiled
-    def after_forward(self, outputs: object) -> None:
+    def after_forward(self, _ddp: object, _inputs: object, outputs: object) -> None:
         self._accumulation.after_forward(outputs)
-        self._errors.watch(outputs)
 
     @torch.no_grad()
     def on_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
         flat = bucket.buffer()
-        # Under Join, a rank with no data left runs the hook on zeros, outside any backward.
         in_backward = torch._C._current_graph_task_id() != -1
         if bucket.index() == 0:
             self._held = []
             joinable = self._ddp._join_config.enable
             self._stepper.begin(
                 Backward(
-                    self._errors.square,
+                    self._stepper.monitor.errors.square,
                     added_square=self._accumulation.added_square,
                     joinable=joinable,
-                    absent=not in_backward,
+                    # Such a rank runs the hook on zeros. Lightning, too, runs it outside backward.
+                    absent=joinable and not in_backward,
                     absent_count=joinable and self._ddp._divide_by_initial_world_size,
                 )
             )
@@ -182,7 +163,7 @@ class _Door:
         self._stepper.finish(self._buffers, self._buffers_before)
         for future, flat in self._held:
             future.set_result(flat)
-        self._held, self._buffers_before = [], None
+        self._held, self._buffers_before, self.steps = [], None, self.steps + 1
         if in_backward:
             # Queued twice to run after DDP's own callback, so that an error leaves DDP usable.
             queue = Variable._execution_engine.queue_callback
@@ -193,38 +174,24 @@ class _Door:
     @uncompiled
     def _after_backward(self) -> None:
         self._accumulation.after_backward()
-        self._errors.reset()
         self._stepper.report()
 
 
-class _Link:
-    """The model's hold on its door, and its hook before and after each forward.
+def _refuse_a_copy(ddp: nn.Module, *_: object) -> None:
+    """A pickled or deep-copied DDP model must not train on the mean unnoticed."""
+    if ddp.training and any(parameter.requires_grad for parameter in ddp.parameters()):
+        raise RuntimeError(
+            "this DDP model is a copy, and copies lose their communication hook: it would "
+            "average gradients. Call dist_medoid.attach on the copy."
+        )
 
-    A pickled or deep-copied DDP model loses its communication hook. It gets an empty link, which
-    keeps it from training on the mean unnoticed.
-    """
 
-    def __init__(self, door: _Door | None = None) -> None:
-        self.door = door
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Link, ()
-
-    def __call__(self, ddp: Any, _inputs: object, *outputs: object) -> None:
-        if not torch.is_grad_enabled():
-            return
-        if self.door is not None and outputs:
-            self.door.after_forward(outputs)
-        elif self.door is not None:
-            self.door.before_forward()
-        elif ddp.training and any(parameter.requires_grad for parameter in ddp.parameters()):
-            raise RuntimeError(
-                "this DDP model is a copy, and copies lose their communication hook: it would "
-                "average gradients. Call dist_medoid.attach on the copy."
-            )
+def hook_of_a_copy() -> Hook:
+    """What the pickles of earlier releases build."""
+    return Hook(_refuse_a_copy, _refuse_a_copy)
 
 
 @uncompiled
-def _medoid_hook(link: _Link, bucket: dist.GradBucket) -> Future[Tensor]:
-    assert link.door is not None
-    return link.door.on_bucket(bucket)
+def _medoid_hook(state: Hook, bucket: dist.GradBucket) -> Future[Tensor]:
+    assert state.action is not None
+    return state.action(bucket)  # type: ignore[no-any-return]

@@ -1,11 +1,15 @@
 """The user's view of the steps."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from torch import Tensor
+
 from .._monitor.health import ChunkHealth
+from .._monitor.hooks import is_replaying
 from .._monitor.incidents.incident import Incident
+from .._monitor.monitor import Monitor
 from .._monitor.outcome import Step
-from .._reducers.stepper import Stepper
 
 
 class Handle:
@@ -15,54 +19,73 @@ class Handle:
     last step.
     """
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
+    __module__ = "dist_medoid"
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
 
     @property
     def last(self) -> Step | None:
         """The last `Step`, or None before the first."""
-        return self._stepper.last
+        return self._monitor.last
 
     @last.setter
     def last(self, step: Step | None) -> None:
-        self._stepper.last = step
+        self._monitor.last = step
 
     @property
     def health(self) -> list[ChunkHealth]:
         """For each chunk (by default, each rank): where it is computed, and how it has fared."""
-        return self._stepper.health.chunks
+        return self._monitor.health.chunks
 
     @property
     def incidents(self) -> list[Incident]:
-        """The latest 1,000, oldest first. A replay gives one its cause at the next forward."""
-        return self._stepper.incidents
+        """The latest 1,000, oldest first."""
+        return self._monitor.incidents
+
+    @property
+    def coverage(self) -> dict[str, str]:
+        """A sentence for each check: that it is on and how often it has run, or why it is off."""
+        self._monitor.poll()
+        return self._monitor.coverage()
+
+    def name_samples(self, names: Sequence[int | str] | Tensor) -> None:
+        """Before a forward: an index or a string for each row, for `Incident.samples`."""
+        is_flat = names.ndim == 1 if hasattr(names, "ndim") else isinstance(names, Sequence)
+        if isinstance(names, str | bytes) or not is_flat:
+            raise TypeError(
+                f"name_samples takes an index or a string for each row, not {names!r:.80}"
+            )
+        if not is_replaying():
+            self._monitor.job.recorder.names = (
+                names.clone() if isinstance(names, Tensor) else list(names)
+            )
 
     def metrics(self) -> dict[str, float]:
         """Figures for any logger. It never waits, so on a GPU they may be one step old."""
-        self._stepper.poll()
-        return self._stepper.watch.metrics()
+        return self._monitor.metrics()
 
     @property
     def steps(self) -> int:
         """How many steps have been aggregated."""
-        return self._stepper.steps
+        return self._monitor.job.steps
 
     @steps.setter
     def steps(self, steps: int) -> None:
-        self._stepper.steps = steps
+        self._monitor.job.steps = steps
 
     @property
     def exchange(self) -> str:
         """The exchange in use, with `auto` resolved."""
-        return self._stepper.exchange
+        return self._monitor.exchange
 
     def state_dict(self) -> dict[str, Any]:
         """The step count, health and a guard's history, in plain types; the same on every rank.
 
         Centered clipping adds a tensor for each parameter, sharded as that parameter is.
         """
-        return self._stepper.state_dict()
+        return self._monitor.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from `state_dict()`, on any number of ranks. Call it on every rank."""
-        self._stepper.load_state_dict(state)
+        self._monitor.load_state_dict(state)

@@ -1,70 +1,49 @@
-"""The front door for a model that is not wrapped, because its script runs in one process."""
+"""The adapter for a model that is not wrapped, because its script runs in one process."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import Variable
 from torch.nn.parallel.distributed import _find_tensors
 
-from .._config import Options
+from .._config import Config
 from .._kernels.arithmetic import flat_view
-from .._monitor.hooks import uncompiled
-from .._monitor.output_errors import OutputErrors
+from .._monitor.hooks import Hook, remove_hooks, uncompiled
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
 from .._reducers.stepper import Stepper
 from .accumulation import Accumulation
+from .assembly import replicated_stepper
 from .refusals import check_one_device, sharded_roots
-from .replays import Model, Replays
-from .replicated import replicated_stepper
 
 
-def open_plain(model: nn.Module, options: Options) -> Stepper:
+def open_unwrapped(model: nn.Module, config: Config) -> Stepper:
     parameters = list(model.parameters())
     check_model = partial(check_one_device, parameters)
-    stepper = replicated_stepper(None, options, model, parameters, check_model, alone=True)
-    replays = Replays(stepper, Model.plain(model))
-    replays.hook([model])
-    door = _Door(stepper, parameters, replays)
-    for entry in dict.fromkeys([model, *sharded_roots(model)]):
-        for key, hook in list(entry._forward_hooks.items()):
-            if isinstance(hook, _Door):
-                del entry._forward_hooks[key]
-        entry.register_forward_hook(door)
+    stepper = replicated_stepper(None, config, model, parameters, check_model, alone=True)
+    roots = dict.fromkeys([model, *sharded_roots(model)])
+    for root in roots:
+        remove_hooks(root)
+    stepper.monitor.calls.hook([model])
+    hook = Hook(_Adapter(stepper, parameters).after_forward)
+    for root in roots:
+        root.register_forward_hook(hook)
     return stepper
 
 
-class _Door:
-    """A forward hook that makes each backward a step. A copy of the model gets an idle one."""
+class _Adapter:
+    """Makes each backward a step."""
 
-    def __init__(
-        self,
-        stepper: Stepper | None = None,
-        parameters: Sequence[Tensor] = (),
-        replays: Replays | None = None,
-    ) -> None:
-        self._stepper, self._parameters, self._replays = stepper, parameters, replays
+    def __init__(self, stepper: Stepper, parameters: Sequence[Tensor]) -> None:
+        self._stepper, self._parameters = stepper, parameters
         self._backward = -1  # the one that is known to end in a step
-        if stepper is not None:
-            self._accumulation = Accumulation(parameters, stepper, measures=False)
-            self._errors = OutputErrors(stepper)
-            self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
+        self._accumulation = Accumulation(parameters, stepper, measures=False)
+        self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Door, ()
-
-    def __call__(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
-        if self._stepper is not None and torch.is_grad_enabled():
-            self._after_forward(outputs)
-
-    @uncompiled
-    def _after_forward(self, outputs: object) -> None:
-        if self._replays is not None and self._replays.is_running:
-            return
+    def after_forward(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
         self._accumulation.before_forward()
         self._accumulation.after_forward(outputs)
         for output in _find_tensors(outputs):
@@ -80,12 +59,12 @@ class _Door:
     @uncompiled
     @torch.no_grad()
     def _after_backward(self) -> None:
-        assert self._stepper is not None
         gradients = [p.grad for p in self._parameters if p.grad is not None]
         if not gradients:  # torch.autograd.grad, or a frozen model
             return
-        self._stepper.begin(Backward(self._errors.square))
+        self._stepper.begin(Backward(self._stepper.monitor.errors.square))
         for index, gradient in enumerate(gradients):
             self._stepper.submit(Bucket(index, (), flat_view(gradient)[None]))
         self._stepper.finish(self._no_buffers, None)
         self._accumulation.after_backward()
+        self._stepper.report()

@@ -3,13 +3,14 @@
 import io
 import logging
 import os
-import re
 import signal
 import sys
 import time
 import warnings
 from collections.abc import Callable
 
+from .._monitor.incidents.incident import inert
+from .._monitor.incidents.incident import one_line as one_line
 from .errors import (
     AlreadyShownError,
     CheckFailedError,
@@ -21,27 +22,16 @@ from .errors import (
 
 log = logging.getLogger("dist_medoid")
 _SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
-# What moves a cursor, ends a line or reverses the text, and the bytes of a name that is not UTF-8.
-_CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def one_line(text: object) -> str:
-    """With its control characters spelled out, so that no terminal or script acts on them."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def say(text: str) -> None:
     """`print`, for what may hold a user's words."""
-    print(_inert(text))
-
-
-def _inert(text: str) -> str:
-    return re.sub(r"[^\n\t]+", lambda match: one_line(match[0]), text)
+    print(inert(text))
 
 
 class _InertFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return _inert(super().format(record))
+        return inert(super().format(record))
 
 
 def _may_leave_it_to_the_first() -> bool:

@@ -1,7 +1,8 @@
-"""The one line: finding the model inside a framework's wrappers, and the front door that fits."""
+"""The one line: finding the model inside a framework's wrappers, and the adapter that fits."""
 
 import os
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +15,8 @@ from .._adapters.ddp import open_ddp
 from .._adapters.fsdp import open_fsdp
 from .._adapters.handle import Handle
 from .._adapters.refusals import check_not_deepspeed, is_sharded, refuse_deepspeed_later
-from .._adapters.unwrapped import open_plain
-from .._config import OnDrift, OnSuspect, Options
+from .._adapters.unwrapped import open_unwrapped
+from .._config import Config, OnDrift, OnSuspect
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .lightning import join_fabric_checkpoints, join_module_checkpoints
@@ -35,6 +36,7 @@ def attach(
     on_drift: OnDrift | None = None,
     audit_every: int | None = None,
     incidents: str | os.PathLike[str] | None = None,
+    skip_checks: Collection[str] = (),
 ) -> Handle:
     """Make `ddp_model` reduce its gradients with `rule` instead of averaging them.
 
@@ -67,6 +69,7 @@ def attach(
         audit_every: Every so many steps, have all ranks replay one batch, and name a device whose
             result differs. It also has each limited or non-finite chunk replayed, for its cause.
         incidents: A folder for the incidents and the offending batches, which may be private.
+        skip_checks: Checks to turn off, by their names in `handle.coverage`, such as "stalls".
 
     Example:
         >>> model = DistributedDataParallel(model)
@@ -86,19 +89,19 @@ def attach(
     check_not_deepspeed(model)  # first, since its engine passes for the compiled model inside
     model = getattr(model, "_orig_mod", model)  # torch.compile's
 
-    def options_for(ranks: int) -> Options:
+    def config_for(ranks: int) -> Config:
         count = ranks if chunks is None else chunks
-        watching = on_suspect, seed, on_drift, audit_every, incidents
-        options = Options(rule, exchange, clip, count, scaler, watch_only, *watching)
-        return options if ranks > 1 else _for_one_process(options)
+        watching = on_suspect, seed, on_drift, audit_every, incidents, skip_checks
+        config = Config(rule, exchange, clip, count, scaler, watch_only, *watching)
+        return config if ranks > 1 else _for_one_process(config)
 
     processes = dist.get_world_size() if dist.is_initialized() else int(os.getenv("WORLD_SIZE", 1))
     if isinstance(model, DistributedDataParallel):
-        stepper = open_ddp(model, options_for(model.process_group.size()))
+        stepper = open_ddp(model, config_for(model.process_group.size()))
     elif processes == 1:
-        stepper = open_plain(model, options_for(1))
+        stepper = open_unwrapped(model, config_for(1))
     elif is_sharded(model):
-        stepper = open_fsdp(model, options_for)
+        stepper = open_fsdp(model, config_for)
     else:
         raise TypeError(
             f"attach needs a DistributedDataParallel model or one under fully_shard, not "
@@ -107,9 +110,9 @@ def attach(
         )
     refuse_deepspeed_later(model)
     if fabric_strategy is not None:
-        join_fabric_checkpoints(fabric_strategy, model, stepper)
+        join_fabric_checkpoints(fabric_strategy, model, stepper.monitor)
     elif hasattr(type(model), "on_save_checkpoint") and getattr(model, "_trainer", None):
-        join_module_checkpoints(model, stepper)
+        join_module_checkpoints(model, stepper.monitor)
     if stepper.wire.size > 1:
         warn_if_unprotected(rule, stepper.layout.chunks)
     elif rule != "mean":
@@ -118,12 +121,12 @@ def attach(
             "Run on several ranks, or see dist_medoid.chunked.",
             stacklevel=2,
         )
-    return Handle(stepper)
+    return Handle(stepper.monitor)
 
 
-def _for_one_process(options: Options) -> Options:
+def _for_one_process(config: Config) -> Config:
     """A script that was written for many ranks must run on one, with its mistakes still named."""
-    many = options.chunks if options.chunks != 1 else 1 << 30
-    replace(options, chunks=many).check(ranks=1)
-    rule = options.rule.partition(":")[0] if isinstance(options.rule, str) else options.rule
-    return replace(options, chunks=1, rule=rule)
+    many = config.chunks if config.chunks != 1 else 1 << 30
+    replace(config, chunks=many).check(ranks=1)
+    rule = config.rule.partition(":")[0] if isinstance(config.rule, str) else config.rule
+    return replace(config, chunks=1, rule=rule)

@@ -45,7 +45,7 @@ def load_file(handle: Handle, path: Path) -> None:
         except Exception as error:  # a damaged file raises many kinds
             failure = f"{type(error).__name__}: {error}"
     # Ranks with different states would exclude different chunks.
-    wire = handle._stepper.wire
+    wire = handle._monitor.job.wire
     group = dist.group.WORLD if wire.size > 1 else None
     reports = gather_objects(group, (found, failure), wire.device)
     if not any(has_file for has_file, _ in reports):

@@ -12,23 +12,23 @@ from torch import nn
 from torch.optim import Optimizer
 
 from .._adapters.handle import Handle
-from .._reducers.stepper import Stepper
+from .._monitor.monitor import Monitor
 from .checkpoints import KEY, whole_state
 
-# Weak both ways: a model's hooks keep its stepper alive, and under FSDP the stepper its model.
-_STEPPERS: WeakKeyDictionary[nn.Module, ref[Stepper]] = WeakKeyDictionary()
+# Weak both ways: a model's hooks keep its monitor alive, and under FSDP the monitor its model.
+_MONITORS: WeakKeyDictionary[nn.Module, ref[Monitor]] = WeakKeyDictionary()
 
 
-def join_module_checkpoints(module: nn.Module, stepper: Stepper) -> None:
+def join_module_checkpoints(module: nn.Module, monitor: Monitor) -> None:
     """Through the module's own hooks, which outlast a Trainer, unlike a callback."""
-    _STEPPERS[module] = ref(stepper)
+    _MONITORS[module] = ref(monitor)
     _wrap(module, "on_save_checkpoint", _on_save_checkpoint)
     _wrap(module, "on_load_checkpoint", _on_load_checkpoint)
 
 
-def join_fabric_checkpoints(strategy: object, model: nn.Module, stepper: Stepper) -> None:
+def join_fabric_checkpoints(strategy: object, model: nn.Module, monitor: Monitor) -> None:
     """A handle in the user's own state would not do: sharded checkpoints never load it."""
-    _STEPPERS[model] = ref(stepper)
+    _MONITORS[model] = ref(monitor)
     _wrap(strategy, "save_checkpoint", _fabric_save)
     _wrap(strategy, "load_checkpoint", _fabric_load)
 
@@ -41,8 +41,8 @@ def _wrap(owner: object, method: str, wrapper: Callable[..., Any]) -> None:
 
 def _handle_of(model: object) -> Handle | None:
     """None for a copy of an attached model, too."""
-    stepper = _STEPPERS[model]() if isinstance(model, nn.Module) and model in _STEPPERS else None
-    return None if stepper is None else Handle(stepper)
+    monitor = _MONITORS[model]() if isinstance(model, nn.Module) and model in _MONITORS else None
+    return None if monitor is None else Handle(monitor)
 
 
 def _on_save_checkpoint(module: Any, stock: Callable[..., None], checkpoint: Any) -> None:

@@ -46,7 +46,7 @@ class Download:
     """A copy to the host that has been started. A call waits for that, and for no later work."""
 
     def __init__(self, *tensors: Tensor) -> None:
-        device = tensors[0].device
+        device, self.is_from_host = tensors[0].device, tensors[0].is_cpu
         backend = torch.get_device_module(device)
         self._copies = [tensor.to("cpu", non_blocking=True) for tensor in tensors]
         self._copied = backend.Event()

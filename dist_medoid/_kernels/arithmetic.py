@@ -88,6 +88,8 @@ def squared_norm_of_any(values: Tensor) -> Tensor:
         values = values._values() if values.is_sparse else values.values()
     if values.is_complex():
         values = torch.view_as_real(values.resolve_conj())
+    if values.itemsize == 1:  # few operators take float8
+        values = values.bfloat16()
     dense = in_memory_order(values)
     if dense.is_cpu and dense.is_contiguous():  # where torch would widen it first
         square = squared_norms(dense.view(1, -1))

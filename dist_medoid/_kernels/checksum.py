@@ -1,7 +1,8 @@
 """A checksum of tensors' bytes, worked out on their device, with no host sync.
 
-A plain sum would miss two swapped values, so each word is weighed by its position. The weights
-are odd and the sum wraps round exactly, so one flipped bit always shows, on any hardware.
+A plain sum would miss two swapped values. So the words are laid out as a table, and the sum of each
+row and each column is weighed by its position. The weights are odd and the sums wrap round exactly,
+so one flipped bit always shows, on any hardware.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,6 +13,7 @@ from torch import Tensor
 from .arithmetic import in_memory_order
 
 _NEXT_BLOCK = 0x2545F4914F6CDD1D  # any large odd number
+_COLUMNS = 256
 
 
 def bytes_of(tensor: Tensor) -> Tensor:
@@ -26,12 +28,16 @@ def bytes_of(tensor: Tensor) -> Tensor:
 def checksum(pieces: Iterable[Tensor], device: torch.device) -> Tensor:
     """Of `pieces` of bytes, end to end. One int64 on `device`."""
     total = torch.zeros(1, dtype=torch.int64, device=device)
-    padding = total.view(torch.uint8)[:3].clone()
-    for block in _blocks(pieces, 1 << (18 if device.type == "cpu" else 24)):
+    for block in _blocks(pieces, 1 << (20 if device.type == "cpu" else 23)):
         parts = [part.to(device, non_blocking=device.type != "cpu") for part in block]
-        words = torch.cat([*parts, padding[: -sum(map(len, parts)) % 4]]).view(torch.int32)
-        weights = torch.arange(1, 2 * len(words), 2, device=device)
-        total = weights.mul_(words).sum(0, keepdim=True).add_(total, alpha=_NEXT_BLOCK)
+        if padding := -sum(map(len, parts)) % (4 * _COLUMNS):
+            parts.append(parts[0].new_zeros(padding))
+        is_ready = len(parts) == 1 and parts[0].storage_offset() % 4 == 0
+        table = (parts[0] if is_ready else torch.cat(parts)).view(torch.int32).view(-1, _COLUMNS)
+        sums = torch.cat([table.sum(dim, dtype=torch.int32) for dim in (0, 1)])
+        weights = torch.arange(1, 2 * len(sums), 2, device=device).mul_(_NEXT_BLOCK)
+        weights[:_COLUMNS] *= 2 * weights[:_COLUMNS]  # even, so that one weight in all is odd
+        total = weights.mul_(sums).sum(0, keepdim=True).add_(total, alpha=_NEXT_BLOCK)
     return total
 
 

@@ -1,1 +1,1 @@
-"""What is learned from the gradients: each step's outcome, and each chunk's health."""
+"""What is learned from a job. It imports no reducer, and works without one."""

@@ -1,21 +1,73 @@
-"""Keeping torch.compile out of our hooks.
+"""Hooks that are safe to copy, to compile and to replay.
 
 Inside a compiled function, Dynamo traces all Python that runs, even what backward calls.
 """
 
+import threading
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
+from torch import nn
+from torch._dynamo.eval_frame import skip_code
 
 F = TypeVar("F", bound=Callable[..., object])
+Action = Callable[..., Any]
+
+REPLAY_THREAD = "dist-medoid-replay"
 
 
 def uncompiled(function: F) -> F:
     return cast(F, torch.compiler.disable(function))
 
 
-def uncompiled_module(model: torch.nn.Module) -> torch.nn.Module:
+def uncompiled_module(model: nn.Module) -> nn.Module:
     """The one that torch.compile has wrapped, whose layers have the names that the user gave."""
     inner = model._modules.get("_orig_mod")
     return model if inner is None else inner
+
+
+def is_replaying() -> bool:
+    return threading.current_thread().name.startswith(REPLAY_THREAD)
+
+
+class Hook:
+    """A module's hook that runs `action` in the job's own forwards that have gradients on.
+
+    A pickled or deep-copied model gets `in_a_copy` in its place. A hook that is not `essential`
+    is passed over inside a compiled function, whose graph it would break.
+    """
+
+    def __init__(
+        self,
+        action: Action | None = None,
+        in_a_copy: Action | None = None,
+        *,
+        essential: bool = True,
+        with_no_grad: bool = False,
+    ) -> None:
+        self.action, self._in_a_copy, self._essential = action, in_a_copy, essential
+        self._with_no_grad = with_no_grad
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Hook, (self._in_a_copy, self._in_a_copy)
+
+    def __call__(self, *arguments: object) -> None:
+        may_run = self._essential or not torch.compiler.is_compiling()
+        if self.action is not None and may_run and (self._with_no_grad or torch.is_grad_enabled()):
+            self._run(*arguments)
+
+    @uncompiled
+    def _run(self, *arguments: object) -> None:
+        if self.action is not None and not is_replaying():
+            self.action(*arguments)
+
+
+skip_code(Hook.__call__.__code__)  # so that it runs as it is after a compiled forward
+
+
+def remove_hooks(module: nn.Module) -> None:
+    """Those left by the model that this one is a copy of."""
+    for hooks in (module._forward_pre_hooks, module._forward_hooks):
+        for key in [key for key, hook in hooks.items() if isinstance(hook, Hook)]:
+            del hooks[key]

@@ -1,5 +1,6 @@
 """What one step did."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -8,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._exchanges.wire import Download
 from .._kernels.windows import Floats, median
 
+_NONE = torch.empty(0, dtype=torch.float64, device="cpu")
 
-class Verdict(IntEnum):
+
+class Standing(IntEnum):
     INLIER = 0
     OUTLIER = 1
     NON_FINITE = 2
@@ -39,6 +43,7 @@ class Findings:
     agreement: Tensor  # of each chunk's direction with the others', from -1 to 1
     added_norms: Tensor  # under accumulation without `no_sync`; otherwise NaN
     loss_scale: float  # 0 if there is no GradScaler
+    messages: Tensor = _NONE  # the monitor's, from all ranks, end to end
 
     @classmethod
     def blank(cls, chunks: int, loss_scale: float = 0) -> "Findings":
@@ -74,13 +79,15 @@ class Step:
         excluded: The suspects that were left out.
     """
 
+    __module__ = "dist_medoid"
+
     # Pickles of earlier releases lack the later fields, so those need plain defaults.
     selected: int | None = None
     discarded: bool = False
     scores: Tensor = field(default_factory=lambda: torch.empty(0))
     norms: Tensor = field(default_factory=lambda: torch.empty(0))
     weights: Tensor = field(default_factory=lambda: torch.empty(0))
-    _verdicts: tuple[Verdict, ...] = field(default=(), repr=False)
+    _verdicts: tuple[Standing, ...] = field(default=(), repr=False)
     _clip_factor: Tensor | None = field(default=None, repr=False)
     excluded: tuple[int, ...] = ()
     _factors: tuple[float, ...] = field(default=(), repr=False)
@@ -105,12 +112,12 @@ class Step:
     @property
     def non_finite(self) -> tuple[int, ...]:
         """The chunks that held NaN or Inf."""
-        return self._having(Verdict.NON_FINITE)
+        return self._having(Standing.NON_FINITE)
 
     @property
     def outliers(self) -> tuple[int, ...]:
         """The finite chunks over 3 typical distances from the medoid, or limited to under half."""
-        return self._having(Verdict.OUTLIER)
+        return self._having(Standing.OUTLIER)
 
     @property
     def rejected(self) -> tuple[int, ...]:
@@ -123,7 +130,7 @@ class Step:
         return {
             chunk: factor
             for chunk, factor in enumerate(self._factors)
-            if factor < 1 and self._verdicts[chunk] <= Verdict.OUTLIER
+            if factor < 1 and self._verdicts[chunk] <= Standing.OUTLIER
         }
 
     @property
@@ -131,5 +138,12 @@ class Step:
         """Whether the result was scaled down. On a GPU, reading this waits for the step."""
         return self._clip_factor is not None and bool(self._clip_factor < 1)
 
-    def _having(self, verdict: Verdict) -> tuple[int, ...]:
+    def _having(self, verdict: Standing) -> tuple[int, ...]:
         return tuple(chunk for chunk, given in enumerate(self._verdicts) if given == verdict)
+
+
+class LateStep(NamedTuple):
+    """A step whose figures are still on their way from the device."""
+
+    download: Download
+    read: Callable[[], Step]  # waits for them

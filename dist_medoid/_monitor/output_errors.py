@@ -6,17 +6,15 @@ pickle or compile, and hold no tensor.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._dynamo.eval_frame import skip_code
 from torch.nn.parallel.distributed import _find_tensors
 
 from .._kernels.arithmetic import squared_norm_of_any
-from .._reducers.stepper import Stepper
 from .hooks import uncompiled
 
 Edge = tuple[Any, int]  # a node of the graph, and which of its forward's outputs
@@ -27,9 +25,9 @@ _LAYERS = ("MmBackward", "AddmmBackward", "ConvolutionBackward")  # even with fr
 class OutputErrors:
     """Squares add up over outputs, forwards and backwards, until `reset`."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self.is_wanted = stepper.uses_errors
-        self._zero = torch.zeros(1, dtype=torch.float64, device=stepper.wire.device)
+    def __init__(self, device: torch.device, *, is_wanted: bool) -> None:
+        self._is_wanted = is_wanted
+        self._zero = torch.zeros(1, dtype=torch.float64, device=device)
         self.reset()
 
     def reset(self) -> None:
@@ -39,10 +37,10 @@ class OutputErrors:
         """So far. It is 0 if no error was seen."""
         return self._square
 
-    @uncompiled
     def watch(self, outputs: object) -> None:
-        if self.is_wanted:
-            hook_output_gradients(outputs, self._measure)
+        if self._is_wanted:
+            with suppress(Exception):  # the job goes on, and is told that no error is seen
+                hook_output_gradients(outputs, self._measure)
 
     @uncompiled
     def _measure(self, indices: Sequence[int], gradients: Sequence[Tensor | None]) -> None:
@@ -50,36 +48,9 @@ class OutputErrors:
             return
         for index in indices:
             if (gradient := gradients[index]) is not None:
-                self._square = self._square + squared_norm_of_any(gradient).to(self._zero.device)
-
-
-class ForwardHook:
-    """Shows a plain model's outputs to `errors`. A copy of the model gets an idle one."""
-
-    def __init__(self, errors: OutputErrors | None = None) -> None:
-        self._errors = errors
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ForwardHook, ()
-
-    def __call__(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
-        # Within a larger compiled function this would break the graph, so no error is seen.
-        if self._errors is not None and not torch.compiler.is_compiling():
-            self._errors.watch(outputs)
-
-    @contextmanager
-    def on(self, model: nn.Module) -> Iterator[None]:
-        """Always under one key, since Dynamo recompiles when a hook's key changes."""
-        hooks: dict[Any, Any] = model._forward_hooks
-        if self._errors is not None and self._errors.is_wanted:
-            hooks[-id(self)] = self
-        try:
-            yield
-        finally:
-            hooks.pop(-id(self), None)
-
-
-skip_code(ForwardHook.__call__.__code__)  # so that it runs as it is after a compiled forward
+                with suppress(Exception):
+                    square = squared_norm_of_any(gradient)
+                    self._square = self._square + square.to(self._zero.device)
 
 
 def hook_output_gradients(outputs: object, hook: Callable[[Sequence[int], Any], Any]) -> None:

@@ -7,10 +7,10 @@ import torch
 from .._exchanges.wire import Download
 from .._kernels.arithmetic import squared_norm
 from .._kernels.weights import LARGEST_NORM
-from .._monitor.outcome import Findings, Spot, Step, Verdict
+from .._monitor.outcome import Findings, LateStep, Spot, Standing, Step
 from .buffers import Buffers, Snapshot
 from .packing import Packed
-from .reducer import Bucket, LateStep, Reducer
+from .reducer import Bucket, Reducer
 
 
 class Alone(Reducer):
@@ -30,7 +30,7 @@ class Alone(Reducer):
                 scores=torch.full_like(norms, 0 if finite else math.inf),
                 norms=norms,
                 weights=torch.full_like(norms, finite),
-                _verdicts=(Verdict.INLIER if finite else Verdict.NON_FINITE,),
+                _verdicts=(Standing.INLIER if finite else Standing.NON_FINITE,),
                 _findings=Findings.blank(1, float(loss_scale[0]) if loss_scale else 0),
                 _spots={} if finite else {0: Spot((), math.inf, 0)},
             )

@@ -75,7 +75,7 @@ def _joined(pieces: Sequence[Tensor], members: Members, columns: slice) -> Tenso
 
 
 class Centered(Deciding):
-    """What the rule adds on any front door. Its `squares` end with the chunks' squared gaps."""
+    """What the rule adds on any adapter. Its `squares` end with the chunks' squared gaps."""
 
     rule: CenteredClipping
     centre: Centre

@@ -28,8 +28,9 @@ _ROOM = 3  # times the other chunks' norm
 
 
 class Deciding(Reducer):
-    """What these rules do with the measurements, on any front door."""
+    """What these rules do with the measurements, on any adapter."""
 
+    carries_messages = True
     sketches = False  # which are what it then compares
 
     def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
@@ -56,7 +57,7 @@ class Deciding(Reducer):
             on_host, counted = Download(squares, self.survey.share(ballots))()
             return on_host, self.survey.read(counted)
 
-        step = self.decide(download)
+        step = self.decide(download, self.survey.messages_length)
         self.selected = step.selected
         return step
 
@@ -88,10 +89,10 @@ class Deciding(Reducer):
             buffers.restore(after[turn])
         buffers.broadcast(self.wire, rank)
 
-    def decide(self, download: Callable[[], tuple[Tensor, Findings]]) -> Step:
+    def decide(self, download: Callable[[], tuple[Tensor, Findings]], messages: int = 0) -> Step:
         """The root decides and tells the others, so they can't disagree. The one host sync."""
         wire, absent = self.wire, self._absent_ranks()
-        size = packet_size(self.layout.chunks)
+        size = messages + packet_size(self.layout.chunks)
         packet = torch.full((size,), math.nan, dtype=torch.float64, device="cpu")
         failure = None
         if wire.rank == 0:
@@ -108,7 +109,7 @@ class Deciding(Reducer):
             raise failure
         if packet[-1].isnan():
             raise RuntimeError("the rule failed on the group's first rank, which shows the cause")
-        return decode(packet)
+        return decode(packet, messages)
 
     def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
         with torch.random.fork_rng(devices=[]):

@@ -13,7 +13,7 @@ from .._monitor.health import Suspicions
 
 @dataclass(frozen=True)
 class Backward:
-    """What the front door knows of the backward that is running."""
+    """What the adapter knows of the backward that is running."""
 
     error_square: Callable[[], Tensor]  # this rank's, so far in this turn
 
@@ -35,6 +35,7 @@ class StepContext:
     suspicions: Suspicions
     seed: int
     loss_scale: Tensor | None
+    message: Callable[[], Tensor]  # the monitor's, which travels with the step's own figures
 
 
 def flags_of(suspicions: Suspicions, chunks: int) -> Tensor:

@@ -12,14 +12,14 @@ from torch import Tensor
 from .._kernels.distances import unpack
 from .._kernels.weights import LARGEST_NORM, must_be_passed_on
 from .._monitor.health import Suspicions
-from .._monitor.outcome import Findings, Step, Verdict
+from .._monitor.outcome import Findings, Standing, Step
 from .._rules import DistanceRule, Rule
 from .._rules.distance import find_inliers, find_medoid
 from .._rules.names import Habit, habit_of
 from .context import flags_of
 
 _CPU = torch.device("cpu")
-_VERDICTS = np.array(list(Verdict), object)
+_VERDICTS = np.array(list(Standing), object)
 
 
 def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
@@ -35,15 +35,15 @@ def decide(
     """`rule` as training needs it: see `_weigh`."""
     chunks = len(findings.agreement)
     distances, norms = unpack(squares, chunks)
-    verdicts = torch.where(norms < LARGEST_NORM, Verdict.INLIER, Verdict.NON_FINITE)
-    verdicts[list(absent)] = Verdict.ABSENT
-    usable = (verdicts == Verdict.INLIER).nonzero().flatten().tolist()
+    verdicts = torch.where(norms < LARGEST_NORM, Standing.INLIER, Standing.NON_FINITE)
+    verdicts[list(absent)] = Standing.ABSENT
+    usable = (verdicts == Standing.INLIER).nonzero().flatten().tolist()
     scores, weights = torch.full_like(norms, math.inf), torch.zeros_like(norms)
     selected: int | None = None
     left_out: list[int] = []
 
     if findings.loss_scale and must_be_passed_on(
-        verdicts == Verdict.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
+        verdicts == Standing.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
     ):
         usable = []
     if usable:
@@ -53,7 +53,7 @@ def decide(
         # With the suspects, since that is how their recovery shows.
         moving = _without(usable, zeros)
         is_outlier = ~find_inliers(_among(distances, moving))
-        verdicts[torch.tensor(moving, device=_CPU)[is_outlier]] = Verdict.OUTLIER
+        verdicts[torch.tensor(moving, device=_CPU)[is_outlier]] = Standing.OUTLIER
 
         if habit_of(rule) is Habit.TRIMS and findings.accumulating:
             zeros = []  # counting them unread would shrink the earlier results
@@ -114,7 +114,7 @@ def _weigh(
     return weights, judged, left_out
 
 
-def verdicts_of(numbers: NDArray[Any]) -> tuple[Verdict, ...]:
+def verdicts_of(numbers: NDArray[Any]) -> tuple[Standing, ...]:
     return tuple(_VERDICTS[numbers.astype(np.int64)].tolist())  # calling an enum is slow
 
 
@@ -130,10 +130,11 @@ def encode(step: Step) -> Tensor:
     excluded = [chunk in step.excluded for chunk in range(len(step.norms))]
     numbers = step.scores.new_tensor([*step._verdicts, *excluded, findings.loss_scale, selected])
     rows = [step.scores, step.norms, step.weights, findings.agreement, findings.added_norms]
-    return torch.cat([*rows, numbers])
+    return torch.cat([findings.messages, *rows, numbers])
 
 
-def decode(packet: Tensor) -> Step:
+def decode(packet: Tensor, messages_length: int = 0) -> Step:
+    messages, packet = packet[:messages_length], packet[messages_length:]
     scores, norms, weights, agreement, added_norms, verdicts, excluded = packet[:-2].view(7, -1)
     loss_scale, selected = packet[-2:].tolist()
     return Step(
@@ -144,7 +145,7 @@ def decode(packet: Tensor) -> Step:
         weights=weights,
         excluded=tuple(excluded.nonzero().flatten().tolist()),
         _verdicts=verdicts_of(verdicts.numpy()),
-        _findings=Findings(agreement, added_norms, loss_scale),
+        _findings=Findings(agreement, added_norms, loss_scale, messages),
     )
 
 

@@ -13,21 +13,23 @@ from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Inputs, Setup
 from .._kernels.windows import Floats
-from .._monitor.outcome import Findings, Spot, Step, Verdict
+from .._monitor.outcome import Findings, LateStep, Spot, Standing, Step
 from .._rules.guard import Guard
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
 from .decision import verdicts_of
 from .history import History
 from .packing import Packed
-from .reducer import Bucket, LateStep, Reducer
+from .reducer import Bucket, Reducer
 from .survey import Members, Survey
 
 _OUTLIER_FACTOR = 1 / 2
 
 
 class Guarding(Reducer):
-    """On any front door. Every rank gets the same figures, and works out the same weights."""
+    """On any adapter. Every rank gets the same figures, and works out the same weights."""
+
+    carries_messages = True
 
     def __init__(self, rule: Guard, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(survey.wire, survey.layout)
@@ -40,7 +42,7 @@ class Guarding(Reducer):
         shape = len(Figures._fields), layout.chunks
         self._no_figures = torch.zeros(shape, dtype=torch.float64, device=wire.device)
         self._no_scale = self._no_figures.new_ones(1)
-        self._known: list[Members] | None = None
+        self._known: object = None
 
     def warm_up(self, dtype: torch.dtype) -> None:
         super().warm_up(dtype)
@@ -56,8 +58,8 @@ class Guarding(Reducer):
             scaled=context.loss_scale is not None,
         )
         known, limits = self._history.limits(self._rule, without=context.suspicions.excluded)
-        if known != self._known:  # otherwise the views are kept, since making them takes time
-            self._known, self._table = known, self._no_scale.new_empty(limits.shape)
+        if (known, limits.shape) != self._known:  # or the views, which take time to make, stay
+            self._known, self._table = (known, limits.shape), self._no_scale.new_empty(limits.shape)
             self._limits = dict(zip(map(frozenset, known), self._table.unbind(), strict=True))
         self._table.copy_(torch.from_numpy(limits), non_blocking=True)
         self._flags = flags_of(context.suspicions, self.layout.chunks).to(device, non_blocking=True)
@@ -198,11 +200,11 @@ class ReplicatedGuarding(Guarding):
 def _describe(least: Figures[Floats], last: Figures[Floats], findings: Findings) -> Step:
     """A chunk's least factor and weight in any bucket stand for the step."""
     absent, discarded = least.squares < 0, math.isnan(least.weights[0])
-    verdicts = np.where(least.factors < _OUTLIER_FACTOR, Verdict.OUTLIER, Verdict.INLIER)
-    verdicts[~(last.totals < LARGEST_NORM**2)] = Verdict.NON_FINITE
-    verdicts[absent] = Verdict.ABSENT
+    verdicts = np.where(least.factors < _OUTLIER_FACTOR, Standing.OUTLIER, Standing.INLIER)
+    verdicts[~(last.totals < LARGEST_NORM**2)] = Standing.NON_FINITE
+    verdicts[absent] = Standing.ABSENT
     shares = np.where(discarded | absent, 0, least.weights / len(absent))
-    left_out = (verdicts <= Verdict.OUTLIER) & (least.counted == 0)
+    left_out = (verdicts <= Standing.OUTLIER) & (least.counted == 0)
     return Step(
         selected=None if discarded else int(shares.argmax()),
         discarded=discarded,
@@ -210,7 +212,7 @@ def _describe(least: Figures[Floats], last: Figures[Floats], findings: Findings)
         weights=torch.from_numpy(shares),
         excluded=tuple(np.flatnonzero(left_out).tolist()),
         _verdicts=verdicts_of(verdicts),
-        _factors=tuple(np.where(verdicts == Verdict.NON_FINITE, 0, least.factors).tolist()),
+        _factors=tuple(np.where(verdicts == Standing.NON_FINITE, 0, least.factors).tolist()),
         _findings=findings,
         _errors=tuple(np.sqrt(np.where(last.errors == 0, np.nan, last.errors)).tolist()),
     )

@@ -1,30 +1,23 @@
 """What turns a step's buckets into its result. There is one kind for each family of rules."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._exchanges.base import Layout
 from .._exchanges.mean import start_weighted_sum
-from .._exchanges.wire import Download, Transfers, Wire
+from .._exchanges.wire import Transfers, Wire
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
-from .._monitor.outcome import Step
+from .._monitor.outcome import LateStep, Step
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .packing import Packed
 from .survey import Members
-
-
-class LateStep(NamedTuple):
-    """A step whose figures are still on their way from the device."""
-
-    download: Download
-    read: Callable[[], Step]  # waits for them
 
 
 @dataclass(frozen=True)
@@ -38,6 +31,7 @@ class Reducer(ABC):
     """One step is `begin`, `submit` for each bucket and turn, `finish`, and `settle_buffers`."""
 
     context: StepContext
+    carries_messages = False  # the monitor's, in its own collectives
 
     def __init__(self, wire: Wire, layout: Layout) -> None:
         self.wire, self.layout = wire, layout

@@ -21,7 +21,6 @@ from .context import StepContext
 
 _VOTES, _FEWEST_VOTES, _VOTES_IN_ALL = 8192, 1024, 1 << 19  # with many chunks, fewer will do
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no tensor's shape
-_NUMBER_BYTES = 16
 
 Members = tuple[int, ...]  # a bucket's parameters, by index, in the order in which they lie
 
@@ -46,9 +45,15 @@ class Survey:
             min(size, math.ceil(votes_a_root * root))
             for size, root in zip(sizes, roots, strict=True)
         ]
+        self.message_length = 0
         self._places: dict[Members, Tensor] = {}
         self._unknown = torch.full((1,), math.nan, dtype=torch.float64, device=wire.device)
         self.begin()
+
+    @property
+    def messages_length(self) -> int:
+        """Of all ranks' together."""
+        return self.message_length * math.prod(w.size for w in (self.wire, *self._partners))
 
     def begin(self) -> None:
         self._samples: list[Tensor] = []  # turn by turn
@@ -68,7 +73,9 @@ class Survey:
             self._unknown if context.loss_scale is None or backward.absent else context.loss_scale
         )
         votes = torch.cat(self._samples).sign_().to(torch.int8)
-        return torch.cat([added.view(torch.int8), scale.view(torch.int8), votes])
+        numbers = [added, scale, context.message()]
+        self.message_length = len(numbers[-1])
+        return torch.cat([*(part.view(torch.int8) for part in numbers), votes])
 
     def share(self, ballots: Tensor) -> Tensor:
         """From every rank's ballot to what `read` takes, adding the partners' votes."""
@@ -80,8 +87,10 @@ class Survey:
         """On the host."""
         layout = self.layout
         by_rank = ballots.numpy().reshape(-1, layout.ranks, ballots.shape[-1])  # for each partner
-        added, scales = by_rank[0, :, :_NUMBER_BYTES].copy().view(np.float64).T
-        votes = by_rank[..., _NUMBER_BYTES:].reshape(len(by_rank), layout.sources, -1)
+        numbers, votes = np.split(by_rank, [8 * (2 + self.message_length)], axis=2)
+        numbers = numbers.copy().view(np.float64)
+        added, scales = numbers[0, :, :2].T
+        votes = votes.reshape(len(by_rank), layout.sources, -1)
         shared, cast = np.sum(list(map(tally, votes)), 0).reshape(2, layout.ranks, layout.turns)
         agreement = (shared - cast) / np.maximum(cast * (layout.sources - 1), 1)
         return Findings(
@@ -90,6 +99,7 @@ class Survey:
                 torch.from_numpy(added[:, None].repeat(layout.turns, 1))
             ).sqrt(),
             loss_scale=float(np.fmax.reduce(scales, initial=0)),
+            messages=torch.from_numpy(numbers[..., 2:].flatten()),
         )
 
     def _locate(self, members: Members) -> Tensor:

@@ -24,6 +24,8 @@ class DistanceRule:
     ...     return scores <= scores.sort().values[:2].max()
     """
 
+    __module__ = "dist_medoid"
+
     function: Callable[[Tensor], Tensor]
 
 
@@ -36,6 +38,8 @@ class CoordinateRule:
 
     >>> midrange = CoordinateRule(lambda values: (values.amin(0) + values.amax(0)) / 2)
     """
+
+    __module__ = "dist_medoid"
 
     function: Callable[[Tensor], Tensor]
 

@@ -15,13 +15,14 @@ except ModuleNotFoundError:
 from .._adapters.handle import Handle
 from .._attach import attach
 from .._attach.checkpoints import KEY
+from .._monitor.samples import follow_loaders
 from .._rules import Rule
 
 __all__ = ["MedoidStrategy"]
 
 _ATTACH_OPTIONS = (
     *("chunks", "watch_only", "on_suspect", "seed"),
-    *("on_drift", "audit_every", "incidents"),
+    *("on_drift", "audit_every", "incidents", "skip_checks"),
 )
 
 if TYPE_CHECKING:
@@ -54,6 +55,8 @@ class _Attaching(_Base):
         super().configure_ddp()
         assert self.model is not None
         scaler = getattr(self.precision_plugin, "scaler", None)
+        if self._attach_options.get("audit_every"):  # without which no row is named
+            follow_loaders()
         self.handle = attach(self.model, scaler=scaler, **self._attach_options)
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
@@ -81,7 +84,8 @@ class MedoidStrategy(_Attaching, DDPStrategy):
     """`DDPStrategy` with `attach` applied, on any device.
 
     Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, keeps the
-    handle's state in Lightning's checkpoints, and logs `handle.metrics()`.
+    handle's state in Lightning's checkpoints, and logs `handle.metrics()`. An incident names its
+    samples by their indices in the data set.
 
     Attributes:
         handle: What `attach` returned, once fitting has started.

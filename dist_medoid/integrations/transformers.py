@@ -9,6 +9,7 @@ from transformers import Trainer, TrainerCallback
 from .._adapters.handle import Handle
 from .._attach import attach
 from .._attach.checkpoints import KEY, load_file, save_file
+from .._monitor.samples import follow_loaders
 
 __all__ = ["MedoidCallback"]
 
@@ -19,7 +20,7 @@ class MedoidCallback(TrainerCallback):
     """Calls `attach` with `options` once `trainer` has wrapped its model, if it does.
 
     The handle's state is saved and restored with the optimizer's, and `handle.metrics()` is logged
-    with the loss.
+    with the loss. An incident names its samples by their indices in the data set.
 
     Attributes:
         handle: What `attach` returned, once training has started.
@@ -27,6 +28,8 @@ class MedoidCallback(TrainerCallback):
 
     def __init__(self, trainer: Trainer, **options: Any) -> None:
         self._trainer, self._options = trainer, options
+        if options.get("audit_every"):  # without which no row is named
+            follow_loaders()
         self._attached_to: nn.Module | None = None
         self.handle: Handle | None = None
         self._resumed_from: str | None = None

@@ -1,5 +1,6 @@
 """A thread that wants the GIL after the interpreter has begun to exit aborts the process."""
 
+import atexit
 import sys
 import threading
 from concurrent.futures import thread as pools
@@ -18,13 +19,14 @@ def threads_after_training(rank):
     with never:
         for rule in ("mean", "guard", "medoid"):
             model = DistributedDataParallel(mlp(), bucket_cap_mb=0.002)
-            wire = dist_medoid.attach(model, rule)._stepper.wire
+            wire = dist_medoid.attach(model, rule)._monitor.job.wire
             for step in range(2):
                 backward(model, inputs(rank, step))
                 assert not wire._background
     others = set(threading.enumerate()) - {threading.main_thread()}
     assert others
     pools._python_exit()  # what Python does before it finalizes
+    atexit._run_exitfuncs()
     return len(sys._current_frames()), any(thread.is_alive() for thread in others)
 
 

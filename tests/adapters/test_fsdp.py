@@ -355,7 +355,7 @@ def names_the_rank(rank, rule, options):
 def test_under_hsdp_the_single_bad_rank_is_named(rule, options):
     named = on_ranks(names_the_rank, 4, rule, options)
     if options.get("on_suspect") == "raise":
-        assert named == [["rank 3 on"] * 2] * 4
+        assert named == [["rank 3 on"] * 3] * 4
     else:
         assert named == [["rank 3 on"], [], [], []]
 
@@ -553,7 +553,9 @@ def refusals(rank):
     model.last.weight.register_post_accumulate_grad_hook(lambda _: None)
     fails("steps during backward", model)
     attach(model := shard(Net(), mesh))
-    with mock.patch("dist_medoid._adapters.fsdp._Hook.__call__"):  # as when FSDP goes round it
+    with mock.patch(
+        "dist_medoid._adapters.fsdp._ReduceScatter.__call__"
+    ):  # as when FSDP goes round it
         fails("without our hook", model)
     return dist.get_rank()
 

@@ -18,8 +18,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import dist_medoid
 from dist_medoid._adapters.fsdp.reducers import Guarded
 from dist_medoid._app.doctor import devices, examine, rules
-from dist_medoid._app.doctor.blame import judge
-from dist_medoid._app.doctor.devices import Reading
+from dist_medoid._app.doctor.devices import Reading, judge
 from dist_medoid._app.doctor.probe import SIZES, Load, Probe
 from dist_medoid._app.doctor.set_ups import STOCK, SetUp, set_ups, trials
 from dist_medoid._app.trainer.ranks import Ranks
@@ -56,17 +55,19 @@ Timer._width = property(lambda _: 16, lambda *_: None)
 """
 
 
-def test_its_own_ranks_name_the_device_that_flips_one_low_bit(tmp_path, monkeypatch):
+def test_its_own_ranks_name_the_device_that_flips_one_bit_now_and_then(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(NARROW_TIMER)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     flags = [
         "--ranks=3",
         "--device=cpu",
-        "--fault=bitflip:chunk=1,bit=0,rate=0.5",
+        "--fault=bitflip:chunk=1,bit=31,rate=0.5",
         f"--out={tmp_path}",
     ]
     result = shell("dist-medoid", "doctor", *flags, code=1)
-    assert re.findall(r"^FAILED: (rank \d).*usual bits", result.stdout, re.MULTILINE) == ["rank 1"]
+    assert re.findall(r"^FAILED: (rank \d).*aten.mm.*the device", result.stdout, re.MULTILINE) == [
+        "rank 1"
+    ]
     assert len(re.findall(r"\d\.\d\dx", result.stdout)) == len(list(set_ups(3)))
     assert (tmp_path / "doctor.txt").read_text() == result.stdout
     assert "Traceback" not in result.stderr
@@ -91,7 +92,7 @@ def examined(rank, folder, fault):
     [
         (3, "none", 0, r'Recommended: rule="guard".*exchange="(allgather|sharded)"'),
         (4, "exchange", 1, r"^FAILED: medoid on allgather \(DDP, float32\), rank 3: .* off by.*$"),
-        (2, "scale:chunk=1,factor=1.01", 1, r"^FAILED: rank 1 on .* off by 1.0e-02.*$"),
+        (2, "scale:chunk=1,factor=1.01", 1, r"^FAILED: rank 1 on .* aten.mm .* off by 1%.*$"),
     ],
 )
 @pytest.mark.slow
@@ -234,9 +235,8 @@ def test_a_late_rank_queues_its_extra_work_ahead_of_its_first_bucket():
     assert products_before_a_gradient(True) > products_before_a_gradient(False) > 0
 
 
-def reading(bits, error=1e-7, model="A100"):
-    """A letter of `bits` stands for one repeat's gradient."""
-    return Reading(model, error, tuple(bits))
+def reading(error=1e-7, model="A100", findings=()):
+    return Reading(model, error, findings)
 
 
 def said_of(*readings):
@@ -247,22 +247,19 @@ def said_of(*readings):
 @pytest.mark.parametrize(
     ("readings", "said"),
     [
-        ([reading("aaa"), reading("aaa"), reading("hhh", model="H100")], ""),
-        ([reading("aaa"), reading("bbb")], ""),
-        ([reading("baa")] * 3, ""),
-        ([reading("aaa"), reading("nnn", math.inf)], "FAILED: rank 1 .* off by inf .*"),
-        ([reading("abc", 4e-4), reading("def", 5e-4)], "2 x A100 on node: .* 5.0e-04 .*TF32.*"),
-        ([reading("ttt", 4e-4)] * 2 + [reading("aaa")], "2 x A100 .*TF32.*"),
-        ([reading("ttt", 4e-4)] + [reading("vvv", model="V100")] * 2, "1 x A100 .*TF32.*"),
+        ([reading(), reading(), reading(model="H100")], ""),
+        ([reading(), reading(math.inf)], "FAILED: rank 1 .* off by inf .* device or the software."),
+        ([reading(4e-4), reading(5e-4)], "2 x A100 on node: .* 5.0e-04 .*TF32.*"),
+        ([reading(4e-4)] * 2 + [reading()], "2 x A100 .*TF32.*"),
+        ([reading(4e-4)] + [reading(model="V100")] * 2, "rank 0 on node, A100: .*TF32.*"),
         (
-            [reading("ttt", 4e-4)] * 2 + [reading("txt", 4e-4)],
-            "FAILED: rank 2 .* bits in 1 of 3 .*\n2 x A100 .*TF32.*",
+            [reading(4e-4, findings=((2, "step 3: rank 2 is wrong."),)), reading(4e-4), reading(1)],
+            "FAILED: rank 2 is wrong.\n2 x A100 .*TF32.*",
         ),
-        ([reading("www", 0.3)] * 4, "FAILED: 4 x A100 .* suspect the software, not a device."),
-        ([reading("www", 0.3)], "FAILED: 1 x A100 .* the device or the software."),
+        ([reading(0.3)] * 4, "FAILED: 4 x A100 .* so suspect the software."),
     ],
 )
-def test_a_device_is_blamed_only_if_it_stands_out_from_its_like(readings, said):
+def test_only_an_audit_blames_a_device(readings, said):
     assert re.fullmatch(said, said_of(*readings))
 
 
@@ -294,7 +291,7 @@ def tf32_allowed():
 def test_tf32_is_turned_off_for_the_batch_or_else_noted(monkeypatch, forced, said):
     monkeypatch.setattr(devices, "_REPEATS", 2)
     with Tf32(forced=forced):
-        taken = devices.take_reading(CPU, 0, [])
+        taken = devices.take_reading(CPU, 1, [])
     assert re.fullmatch(said, said_of(*[taken] * 4))
     assert torch.backends.cuda.matmul.allow_tf32  # the steps are timed as the user has it
 

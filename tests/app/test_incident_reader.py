@@ -153,8 +153,26 @@ def test_damaged_files_are_passed_over(tmp_path, capsys, junk):
     assert "Drain node-c" in Page(folder / "incidents.html").text
 
 
+@pytest.mark.parametrize(
+    "number", [10**400, 10**30, 10**14, -1, 1e308, 0], ids=lambda n: str(n)[:9]
+)
+@pytest.mark.parametrize(
+    "key", ["step", "rank", "chunk", "count", "last_step", "first_step", "steps_a_column", "rows"]
+)
+def test_absurd_numbers_crash_nothing(tmp_path, capsys, key, number):
+    folder, change = shutil.copytree(STORED, tmp_path / "incidents"), {key: number}
+    change = {key: [number]} if key == "rows" else change
+    (heat,), lines = folder.glob("heat-*"), folder / "incidents.jsonl"
+    heat.write_text(json.dumps(json.loads(heat.read_text()) | change))
+    first = json.loads(lines.read_text().splitlines()[1])
+    with lines.open("a") as file:
+        print(json.dumps(first | {"id": first["id"] + "-again"} | change), file=file)
+    assert read(capsys, folder, "--html").startswith("Drain node-c")
+    assert "Drain node-c" in Page(folder / "incidents.html").text
+
+
 def test_what_is_no_record_is_not_called_healthy(tmp_path, capsys):
-    assert read(capsys, tmp_path) == "No incidents.\n"
+    assert read(capsys, tmp_path).startswith("No incidents are recorded.\n\nNothing says what")
     assert "is not a folder" in read(capsys, tmp_path / "typo", code=2)
     (tmp_path / "notes.txt").touch()
     assert "holds no record" in read(capsys, tmp_path, code=2)

@@ -18,6 +18,7 @@ import pytest
 
 from dist_medoid._app import locks
 from dist_medoid._app.launch.cluster import Cluster
+from dist_medoid._app.launch.verdicts import step_to_resume_from
 
 from helpers import (
     QUICK,
@@ -522,7 +523,7 @@ def test_a_run_leaves_a_bad_device_behind_and_ends_on_the_undisturbed_weights(
     cluster, tmp_path, capsys
 ):
     run = ["--steps=60", "--rule=guard", "--audit-every=10", "--checkpoint-every=5"]
-    out, fault = tmp_path / "run", "--fault=device:host=node2,rank=3,start=33,error=0.001"
+    out, fault = tmp_path / "run", "--fault=device:host=node2,rank=3,start=33,rate=0.5"
     nodes = ["--partition=spare", "--nodes=2", "--ranks-per-node=2", "--cpus-per-rank=1"]
     flags = [*nodes, NO_SCONTROL, fault, "--on-suspect=raise", f"--out={out}"]
     assert cli("submit", "train", *QUICK, *run, *flags) == 0
@@ -531,7 +532,7 @@ def test_a_run_leaves_a_bad_device_behind_and_ends_on_the_undisturbed_weights(
     assert re.search(r"(?s)without node2\n.*node\[1,3\]\n.*resuming from step 30 ", job_log(out))
     assert_ended_like(out, undisturbed)
     assert re.search(
-        r"step 40: rank 3 on node2: .* 0.1% .* Requeued without node2, .* step 30 .*\n1 finished",
+        r"step 40: rank 3 on node2: .* 0.1%.* Requeued without node2, .* step 30 .*\n1 finished",
         status(out, capsys),
     )
 
@@ -542,7 +543,10 @@ import os, pathlib, torch, torch.distributed as dist, dist_medoid
 dist.init_process_group("gloo")
 model, step = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(8, 2)), 0
 if dist.get_rank() == 2:  # on whichever node
-    model.module.register_forward_hook(lambda _m, _x, y: y * (1.001 if step > 7 else 1))
+    def addmm(c, a, b):
+        return torch.addmm(c, a, b, out=a.new_empty(0)).mul_(1.001 if step > 7 else 1)
+
+    (kernels := torch.library.Library("aten", "IMPL")).impl("addmm", addmm, "CPU")
     node, vouched = os.environ["SLURMD_NODENAME"], os.environ.get("DIST_MEDOID_VOUCHED_STEP")
     pathlib.Path(f"started-{node}-{vouched}").touch()
 dist_medoid.attach(model, "guard", audit_every=5, on_suspect="raise")
@@ -570,3 +574,42 @@ def test_a_script_is_requeued_without_the_host_a_bounded_number_of_times(
         r"(?s): failed\n.*on node2: .* Requeued without node2.*on node3: .* Not requeued",
         status(out, capsys),
     )
+
+
+STALLING = AUDITED.replace(
+    "for step in range(20):\n",
+    """for step in range(20):
+    while (dist.get_rank(), step) == (1, 3) and not pathlib.Path("go").exists():
+        time.sleep(0.05)
+""",
+).replace("import os,", "import time, dist_medoid._monitor.detectors.stalls as stalls, os,")
+
+
+def test_status_tells_of_a_stall_and_of_a_host_that_the_job_cannot_do_without(
+    cluster, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(STALLING.replace("dist.init", "stalls.LEAST_SECONDS = 3\ndist.init"))
+    nodes = ["--partition=spare", "--nodes=3", "--ranks-per-node=1", "--cpus-per-rank=1"]
+    assert cli("submit", "mine.py", *nodes, "--sbatch-arg=--nodelist=node[1-3]") == 0
+    out = Path("runs/mine")
+    wait_until(lambda: list(out.glob("slurm/*.stall")))
+    waiting = r"stalled for .* 2 ranks wait .* for rank 1 on node2, which is in <module> \(mine.py"
+    assert re.search(waiting, status(out, capsys))
+    Path("go").touch()
+    drain()
+    printed = status(out, capsys)
+    assert re.search(r"(?s): failed\n.*Not requeued: without node3, SLURM could not run", printed)
+    assert "stalled" not in printed
+
+
+@pytest.mark.parametrize(
+    ("attempt", "passed", "step"),
+    [(0, {}, None), (1, {}, 30), (3, {0: 30}, 30), (3, {1: 35}, 35), (3, {2: 50}, None)],
+)
+def test_a_preemption_does_not_lose_the_vouched_step(tmp_path, attempt, passed, step):
+    verdict = {"hosts": ["a"], "step": 40, "vouched_step": 30, "message": ""}
+    (tmp_path / "7.0.verdict").write_text(json.dumps(verdict))
+    for earlier, last in passed.items():
+        (tmp_path / f"7.{earlier}.passed").write_text(f"{last}\n")
+    assert step_to_resume_from(tmp_path / f"7.{attempt}.verdict") == step

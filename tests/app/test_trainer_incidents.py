@@ -49,7 +49,8 @@ def test_a_bad_device_stops_the_run_and_it_goes_on_from_what_was_vouched_for(
     assert [verdict[key] for key in ("format", "step", "vouched_step", "hosts", "ranks")] == [
         *(1, 15, 10, ["bad"], [2])
     ]
-    assert f"0.1% in {during}" in verdict["message"]
+    assert f"in the {during} of layer 4 gave another result" in verdict["message"]
+    assert "off by 0.1%" in verdict["message"]
     assert max(out.glob("checkpoints/*.pt")).name == "step-00000010.pt"
     assert "Run it again without bad" in summary(out)["error"]
 
@@ -74,7 +75,7 @@ def test_a_sample_is_named_by_its_index(tmp_path, capsys, ranks):
     entries = Record.read(tmp_path / "run").entries
     assert [entry.samples for entry in entries if entry.kind == "non-finite"][:2] == [["71"]] * 2
     assert cli("incidents", tmp_path / "run") == 0
-    assert capsys.readouterr().out.startswith("Look at sample 71: row ")
+    assert capsys.readouterr().out.startswith("Look at sample 71: it went wrong 2 times")
 
 
 def test_a_sample_is_named_by_its_file(tmp_path):
@@ -98,6 +99,8 @@ def test_a_sample_is_named_by_its_file(tmp_path):
         (["train", "--fault=device:rank=1"], "must be from 0 to 0"),
         (["train", "--fault=device:rank=0,layer=hed"], "unknown layer"),
         (["train", "--fault=device:rank=0,during=both"], "forward or backward"),
+        (["train", "--fault=device:rank=0,form=bits"], "scale, bit or values"),
+        (["train", "--skip-checks=stall"], "did you mean 'stalls'"),
         (["train", "--on-drift=mend"], "repair"),
         (["train", "--audit-every=0"], "audit"),
         (["doctor", "--fault=device:rank=0"], "the trainer's"),

@@ -21,7 +21,7 @@ SIZES = [1, 2, 1001, 37]  # some under the number of ranks, and none a multiple 
 
 def every_rule(rank, exchange, sources, chunks, native):
     if native:  # the collectives that NCCL is given, here on gloo
-        mock.patch("dist_medoid._adapters.replicated.open_wire", Wire).start()
+        mock.patch("dist_medoid._adapters.assembly.open_wire", Wire).start()
     torch.manual_seed(0)
     rules = [rule for rule in reference.RULES if chunks > 3 or "krum" not in rule]
     for rule in rules:
@@ -86,7 +86,7 @@ def test_tiny_large_and_mixed_dtype_models(exchange):
 
 def bad_chunks(rank, exchange, sources, chunks, native):
     if native:
-        mock.patch("dist_medoid._adapters.replicated.open_wire", Wire).start()
+        mock.patch("dist_medoid._adapters.assembly.open_wire", Wire).start()
     torch.manual_seed(0)
     for rule in ("medoid", "inlier-mean"):
         handle, step = front_door(Given(SIZES), sources, chunks, rule=rule, exchange=exchange)
@@ -134,8 +134,8 @@ def measured_during_backward(rank):
     ddp(inputs(rank)).sum().backward()
 
     def before_the_last_gradient(_):
-        handle._stepper.wire.join_background()
-        seen.append((handle.steps, len(handle._stepper._reducer._exchange._squares) >= 2))
+        handle._monitor.job.wire.join_background()
+        seen.append((handle.steps, len(handle._monitor.reducer._exchange._squares) >= 2))
 
     model[0].weight.register_hook(before_the_last_gradient)
     ddp(inputs(rank)).sum().backward()
@@ -152,7 +152,7 @@ def inbox_addresses(rank):
     for _ in range(4):
         step(torch.randn(3, 300))
         addresses.append(
-            [inbox.data_ptr() for inbox in handle._stepper._reducer._exchange._inboxes.values()]
+            [inbox.data_ptr() for inbox in handle._monitor.reducer._exchange._inboxes.values()]
         )
     return addresses
 

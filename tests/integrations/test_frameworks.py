@@ -139,8 +139,7 @@ def audited(rank, name, folder):
 
 @pytest.mark.parametrize("name", [name for name in SCRIPTS if "one file" not in name])
 def test_audits_convict_only_the_bad_device(name, tmp_path):
-    expected = [(step, "audit", 1, "table") for step in (4, 6, 8)]
-    assert run(audited, 3, name, tmp_path) == [expected] * 3
+    assert run(audited, 3, name, tmp_path) == [[(4, "audit", 1, "table")]] * 3
 
 
 def lightning_logs(rank, folder):

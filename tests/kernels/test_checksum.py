@@ -14,21 +14,21 @@ def of(*tensors):
     return int(checksum(map(bytes_of, tensors), CPU))
 
 
-def test_it_is_the_sum_of_words_weighed_by_position():
-    words = torch.randint(-(2**31), 2**31, (5000,), dtype=torch.int32)
-    expected = sum((2 * index + 1) * word for index, word in enumerate(words.tolist()))
-    assert of(words[:7], words[7:]) % 2**64 == expected % 2**64
+def test_it_goes_by_the_bytes_and_not_by_how_they_are_cut():
+    words = torch.randint(-(2**31), 2**31, (300_000,), dtype=torch.int32)
+    halves = words.view(torch.int16)
+    assert of(words[:7], words[7:]) == of(halves[:1], halves[1:]) == of(words) != of(words.flip(0))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
 def test_a_flipped_bit_or_a_swap_shows_within_and_across_blocks(dtype):
-    draw, values = random.Random(0), torch.randn(200_001).to(dtype)
+    draw, values = random.Random(0), torch.randn(600_001).to(dtype)
     before = of(values)
     for _ in range(40):
         flipped, swapped = values.clone(), values.clone()
         flipped.view(torch.uint8)[draw.randrange(values.nbytes)] ^= 1 << draw.randrange(8)
-        first = draw.randrange(100_000)
-        second = first + draw.choice([1, 2, (1 << 18) // values.itemsize % 99_999, 99_999])
+        first = draw.randrange(300_000)
+        second = first + draw.choice([1, 2, 1024 // values.itemsize, 299_999])
         swapped[[first, second]] = values[[second, first]]
         assert of(flipped) != before
         assert (of(swapped) != before) == bool(values[first] != values[second])

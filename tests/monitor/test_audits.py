@@ -1,11 +1,10 @@
-"""Audits: they change nothing, they find a device that is slightly wrong, and blame no other."""
+"""Audits: they convict a device that is slightly wrong, or wrong once, and blame no other."""
 
-import copy
 import json
+import math
 import os
 import random
-import re
-import threading
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -16,11 +15,10 @@ from torch import nn
 from torch.distributed.algorithms.join import Join
 
 import dist_medoid
-from dist_medoid._monitor.audit.traces import CELLS, Probe, Trace
-from dist_medoid._monitor.audit.vote import Jury
+from dist_medoid._app.incidents.record import Record
 
-from jobs import Job, Net, add_atomics_noise, break_device, logged_incidents
-from ranks import as_on_a_gpu, on_ranks
+from jobs import Job, Net, break_device, hook_layer, other_sums
+from ranks import on_ranks
 
 
 class Stateful(Net):
@@ -66,258 +64,221 @@ HEALTHY = {
 }
 RULES = ["mean", "medoid", "guard-strict", "centered-clipping"]
 FAULTS = [
-    *(("ddp", False, where, "blocks.1.down") for where in ("forward", "backward", "weights")),
+    *(("ddp", False, during, "blocks.1.down") for during in ("forward", "backward")),
     ("ddp", False, "forward", "blocks.0.up"),  # which BatchNorm cancels in every gradient
-    ("ddp", False, "backward", "blocks.0.drop"),
-    *(("ddp", True, where, "blocks.0.down") for where in ("forward", "backward")),
-    *(
-        (door, False, w, "blocks.0.down")
-        for door in ("fsdp", "hsdp")
-        for w in ("forward", "backward")
-    ),
+    ("ddp", False, "backward", "blocks.0.norm"),
+    *(("ddp", True, during, "blocks.0.down") for during in ("forward", "backward")),
+    *((a, False, d, "blocks.0.down") for a in ("fsdp", "hsdp") for d in ("forward", "backward")),
     ("chunked", False, "forward", "head"),
 ]
 
 
-def with_and_without(rule, set_up):
+def with_and_without(rank, rule, set_up):
     def run(**options):
-        random.seed(dist.get_rank())
-        np.random.seed(dist.get_rank())
+        random.seed(rank)
+        np.random.seed(rank)
         return Job(**set_up).start(rule, **options).run(7)
 
     plain_bits = run().bits()
     audited = run(audit_every=2)
-    state = dict(audited.handle.state_dict()["history"])
-    return audited.bits() == plain_bits, state["audits"][1], audited.of_kind("audit"), audited.said
+    return (
+        audited.bits() == plain_bits,
+        vouched_step(audited),
+        audited.of_kind("audit"),
+        audited.said,
+    )
 
 
-def faulty(door, bf16, where, layer, rule="guard", **options):
-    job = Job(door, bf16=bf16).start(rule, audit_every=4, **options).run(5)
-    error = (0.01 if bf16 else 1e-4) * (dist.get_rank() == 2)
-    return job, break_device(job.net.get_submodule(layer), where, error)
+def vouched_step(job):
+    return dict(job.handle.state_dict()["history"])["audits"][1]
 
 
-def found_and_cleared(*fault):
-    job, mend = faulty(*fault)
-    job.run(4)
-    during = copy.deepcopy(job.handle.health), job.handle.last.excluded
-    mend.close()
-    job.run(4)
-    return job.of_kind("audit"), during, job.handle.health, job.handle.last.excluded, job.said
-
-
-def raising(folder):
-    os.environ["DIST_MEDOID_VERDICT_FILE"] = str(folder / "verdict.json")
-    job, _ = faulty("ddp", False, "forward", "head", "medoid", on_suspect="raise")
-    with pytest.raises(dist_medoid.SuspectRankError) as caught:
-        job.run(10)
-    del os.environ["DIST_MEDOID_VERDICT_FILE"]
-    resumed = Job().start("medoid", audit_every=4, on_suspect="raise")
-    resumed.handle.load_state_dict(job.handle.state_dict())
-    return job.steps, caught.value.verdict, resumed.run(2).handle.metrics()["dist_medoid/audits"]
-
-
-def noisy():
-    job = Job().start(audit_every=1)
-    add_atomics_noise(job.net, 1e-6)
-    healthy = job.run(40).of_kind("audit")
-    break_device(job.net.blocks[0].down, "backward", 1e-4 * (dist.get_rank() == 1))
-    return healthy, job.run(1).of_kind("audit")
-
-
-def drifted():
-    job = Job().start(audit_every=2).run(2)
-    job.net.head.weight.data[0, 0] += 0.1 * (dist.get_rank() == 3)
-    return [(i.kind, i.rank) for i in job.run(3).handle.incidents]
-
-
-class Fussy(Net):
-    def __init__(self, how):
-        super().__init__()
-        self.how, self.source = how, torch.Generator().manual_seed(dist.get_rank())
-        self.blocks[1].register_forward_pre_hook(self.fail_in_a_replay)
-
-    def fail_in_a_replay(self, *_):
-        if self.how == "fails" and dist.get_rank() == 1 and "_call_impl" in vars(self):
-            raise RuntimeError("out of memory")
-
-    def forward(self, x, _lock=None):
-        noise = torch.randn(x.shape, generator=self.source) * (self.how == "own generator")
-        return super().forward(x + noise + dist.get_rank() * (self.how == "by rank"))
-
-
-UNREPLAYABLE = {
-    "ddp, fails": "on rank 1, RuntimeError: out of memory",
-    "fsdp, fails": "on rank 1, RuntimeError: out of memory",
-    "ddp, own generator": "no majority",
-    "ddp, by rank": "no majority",
-    "ddp, lock": "its inputs can't be copied",
-    "fsdp, lock": "its inputs can't be copied",
-    "ddp, join": "under Join",
-}
-
-
-def unreplayable(name):
-    door, how = name.split(", ")
-
-    def run(**options):
-        prepare = (lambda model: partial(model, _lock=threading.Lock())) if how == "lock" else None
-        job = Job(door, partial(Fussy, how), prepare=prepare).start(on_suspect="ignore", **options)
-        if how != "join":
-            return job.run(6)
-        with Join([job.model]):
-            return job.run(3 + dist.get_rank())
-
-    plain_bits, job = run().bits(), run(audit_every=2)
-    return job.bits() == plain_bits, job.said, job.of_kind("audit")
-
-
-def everything(rank, folder):
-    results = {name: with_and_without("guard", set_up) for name, set_up in HEALTHY.items()}
-    for rule in RULES:
-        results |= {
-            (rule, door): with_and_without(rule, {"door": door}) for door in ("ddp", "fsdp")
-        }
-    results |= {fault: found_and_cleared(*fault) for fault in FAULTS}
-    with as_on_a_gpu(), logged_incidents() as results["logged"]:
-        results["gpu path"] = found_and_cleared(*FAULTS[0])
-    results["mean"] = found_and_cleared(*FAULTS[0], "mean")
-    results |= {name: unreplayable(name) for name in UNREPLAYABLE}
-    return results | {"raising": raising(folder), "noisy": noisy(), "drifted": drifted()}
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("audits")
-
-
-@pytest.fixture(scope="module")
-def ranks(folder):
-    return on_ranks(everything, 4, folder)
-
-
-@pytest.mark.parametrize("name", [*HEALTHY, *((r, d) for r in RULES for d in ("ddp", "fsdp"))])
-def test_a_healthy_job_passes_and_ends_on_the_same_bits(ranks, name):
-    for results in ranks:
-        same_bits, vouched_step, failures, said = results[name]
-        assert (same_bits, vouched_step, failures) == (True, 6, [])
+@pytest.mark.parametrize(
+    ("rule", "set_up"),
+    [
+        *(pytest.param("guard", set_up, id=name) for name, set_up in HEALTHY.items()),
+        *((rule, {"door": door}) for rule in RULES for door in ("ddp", "fsdp")),
+    ],
+    ids=str,
+)
+def test_a_healthy_job_passes_and_ends_on_the_same_bits(rule, set_up):
+    for same_bits, vouched, failures, said in on_ranks(with_and_without, 4, rule, set_up):
+        assert (same_bits, vouched, failures) == (True, 6, [])
         assert not [text for _, text in said if "replay" in text]
 
 
-@pytest.mark.parametrize("fault", [*FAULTS, "gpu path"], ids=str)
-def test_a_slight_fault_is_found_by_the_next_audit_and_left_out_until_it_passes(ranks, fault):
-    (incident,), (health, excluded), health_after, excluded_after, said = ranks[0][fault]
-    door, bf16, where, layer = FAULTS[0] if fault == "gpu path" else fault
+def faulty(door, bf16, during, layer, rule="guard", ranks=(2,), **options):
+    job = Job(door, bf16=bf16).start(rule, audit_every=4, **options).run(5)
+    error = (0.01 if bf16 else 1e-4) * (dist.get_rank() in ranks)
+    return job, break_device(job.net.get_submodule(layer), during, error)
+
+
+def found_and_mended(_rank, *fault):
+    job, fault = faulty(*fault)
+    with fault:
+        job.run(4)
+    job.run(4)
+    return (
+        job.of_kind("audit"),
+        job.handle.health,
+        job.handle.last.excluded,
+        job.said,
+        vouched_step(job),
+    )
+
+
+@pytest.mark.parametrize("fault", FAULTS, ids=str)
+def test_a_slight_fault_is_found_by_the_next_audit_and_stays_out(fault):
+    results = on_ranks(found_and_mended, 4, *fault)
+    (incident,), health, excluded, ((kind, text),), vouched = results[0]
+    door, bf16, during, layer = fault
     chunks = (2, 6) if door == "chunked" else (2,)
-    assert (incident.step, incident.rank, incident.cause) == (8, 2, "device")
-    assert incident.layer == layer
-    assert f"% in {where.replace('weights', 'backward')}, first in {layer}." in str(incident)
+    assert (incident.step, incident.rank, incident.cause, incident.layer) == (8, 2, "device", layer)
+    operator = "aten.addmm" if during == "forward" else "aten.mm"
+    assert incident.operator == ("aten.native_batch_norm_backward" if "norm" in layer else operator)
+    assert f"{incident.operator} in the {during} of {layer} gave another result" in str(incident)
     size = float(str(incident).split(" by ")[1].split("%")[0])
     assert size == pytest.approx(1 if bf16 else 0.01, rel=0.4)
-    assert {i: c.signs for i, c in enumerate(health) if c.suspect} == dict.fromkeys(
-        chunks, ("device",)
-    )
-    assert (excluded, excluded_after) == (chunks, ())
-    assert not any(chunk.suspect for chunk in health_after)
-    ((kind, text),) = said
+    signs = {index: chunk.signs for index, chunk in enumerate(health) if chunk.suspect}
+    assert (signs, excluded, vouched) == (dict.fromkeys(chunks, ("device",)), chunks, 4)
     assert kind == "SuspectRankWarning"
     assert f"rank 2 on {incident.host} (chunk 2) has failed an audit" in text
     assert "last passed an audit at step 4." in text
-    assert all(results[fault][0] == [incident] for results in ranks)
+    assert all(found == [incident] for found, *_ in results)
 
 
-def test_a_device_that_passes_again_is_logged(ranks):
-    _failed, passed = ranks[0]["logged"]
-    assert re.fullmatch(r"step 12: rank 2 on .*: passes its audit again.", passed)
+def test_the_mean_names_the_device_and_leaves_nothing_out():
+    (incident,), health, excluded, *_ = on_ranks(found_and_mended, 4, *FAULTS[0], "mean")[0]
+    assert (incident.rank, health[2].signs, health[2].excluded) == (2, ("device",), False)
+    assert excluded == ()
 
 
-def test_the_mean_names_the_device_and_leaves_nothing_out(ranks):
-    (incident,), (health, excluded), *_ = ranks[0]["mean"]
-    assert (incident.rank, health[2].signs, health[2].excluded, excluded) == (
-        2,
-        ("device",),
-        False,
-        (),
-    )
+@pytest.mark.parametrize(("size", "bad"), [(2, (1,)), (2, (0,)), (4, (2, 3)), (4, (0, 1))], ids=str)
+def test_with_no_majority_float64_says_who_is_wrong(size, bad):
+    incidents, *_ = on_ranks(found_and_mended, size, *FAULTS[0], "guard", bad)[0]
+    assert [(i.rank, i.cause) for i in incidents] == [(rank, "device") for rank in bad]
 
 
-def test_raise_gives_every_rank_a_verdict_and_a_resumed_job_is_audited_at_once(ranks, folder):
-    written = json.loads((folder / "verdict.json").read_text())
-    assert (written["step"], written["vouched_step"], written["ranks"]) == (8, 4, [2])
-    assert [results["raising"] for results in ranks] == [(9, written, 1)] * 4
-
-
-def test_atomics_noise_is_no_fault_and_hides_none(ranks):
-    healthy, (incident,) = ranks[0]["noisy"]
-    assert (healthy, incident.rank, incident.layer) == ([], 1, "blocks.0.down")
-
-
-def test_other_weights_are_not_blamed_on_the_device(ranks):
-    assert ranks[0]["drifted"] == [("drift", 3)]
-
-
-@pytest.mark.parametrize(("name", "reason"), UNREPLAYABLE.items())
-def test_a_model_that_cannot_be_replayed_gets_one_notice_and_trains_on(ranks, name, reason):
-    ((_, notice),) = ranks[0][name][1]
-    assert notice.startswith("this model can't be replayed")
-    assert reason in notice
-    assert [results[name][::2] for results in ranks] == [(True, [])] * 4
-    assert not any(results[name][1] for results in ranks[1:])
-
-
-def of_two(rank):
-    job = Job().start(audit_every=1)
-    add_atomics_noise(job.net, 1e-4)
-    healthy = job.run(20).of_kind("audit")
-    break_device(job.net.blocks[1].down, "forward", 1e-4 * rank)
-    return healthy, job.run(2).of_kind("audit"), job.handle.health, job.said
-
-
-def test_two_ranks_are_said_to_disagree():
-    healthy, (incident, _), health, ((kind, text),) = on_ranks(of_two, 2)[0]
-    assert healthy == []
+def test_the_sound_device_among_faulty_ones_is_not_blamed():
+    (incident,), health, _, ((kind, text),), vouched = on_ranks(
+        found_and_mended, 4, *FAULTS[0], "guard", (0, 1, 2)
+    )[0]
     assert (incident.rank, incident.layer, incident.cause) == (None, "blocks.1.down", "unknown")
-    assert (kind, text) == ("SuspectRankWarning", str(incident))
-    assert "disagree" in text
-    assert not any(chunk.suspect for chunk in health)
+    assert (kind, text, "disagree" in text) == ("SuspectRankWarning", str(incident), True)
+    assert (any(chunk.suspect for chunk in health), vouched) == (False, 12)
 
 
-PROBES = tuple(Probe("weights", f"layer{index}.weight") for index in range(6))
+SPOILS = {
+    "a flipped sign": lambda result: result.view(-1)[result.abs().argmax()].neg_(),
+    "four zeros": lambda result: result.view(-1)[20:24].zero_(),
+    "NaN": lambda result: result.view(-1)[7:8].fill_(math.nan),
+}
 
 
-def simulated(ranks, error_of, audits, hardware=lambda rank: ""):
-    """The verdicts, when `error_of(rank)` is a replay's relative error."""
-    truth, offset = np.random.default_rng(0).normal(size=(2, len(PROBES), CELLS))
-    jury = Jury()
+def struck_once(rank, name, during, bf16, folder):
+    job, calls = Job(bf16=bf16).start(audit_every=2, incidents=folder).run(1), []
 
-    def replay():
-        return [
-            Trace(PROBES, truth + offset * error_of(r), 1e-5, hardware(r)) for r in range(ranks)
-        ]
+    def in_the_replay(result):
+        calls.append(1)
+        if len(calls) == 2:
+            SPOILS[name](result)
 
-    return [jury.judge(replay(), replay) for _ in range(audits)]
-
-
-@pytest.mark.parametrize("ranks", [2, 3, 4, 8])
-@pytest.mark.parametrize("chance", [0.02, 0.15, 0.5])
-def test_noise_that_strikes_any_rank_now_and_then_convicts_none(ranks, chance):
-    draw = random.Random(ranks)
-    verdicts = simulated(ranks, lambda _rank: 1e-3 * (draw.random() < chance), audits=150)
-    assert not any(verdict.convictions for verdict in verdicts)
-    assert not any(verdict.disputes for verdict in verdicts)
+    with break_device(job.net.blocks[1].up, during, rank == 1, spoil=in_the_replay):
+        return job.run(3).of_kind("audit"), vouched_step(job)
 
 
-def test_a_rare_fault_adds_up_over_audits():
-    draw = random.Random(0)
-    verdicts = simulated(4, lambda rank: 1e-3 * (rank == 1 and draw.random() < 0.1), audits=200)
-    assert {rank for verdict in verdicts for rank in verdict.convictions} == {1}
+@pytest.mark.parametrize(("during", "bf16"), [("forward", False), ("backward", True)])
+@pytest.mark.parametrize("name", SPOILS)
+def test_one_strike_convicts_and_leaves_a_proof_that_can_be_rerun(tmp_path, name, during, bf16):
+    (incident,), vouched = on_ranks(struck_once, 3, name, during, bf16, tmp_path)[0]
+    assert (incident.step, incident.rank, incident.cause, vouched) == (2, 1, "device", 0)
+    (entry,) = Record.read(tmp_path).entries
+    proof = torch.load(tmp_path / entry.proof, weights_only=True)
+    _, operator, overload = proof["operator"].split(".")
+    again = getattr(getattr(torch.ops.aten, operator), overload)(*proof["args"], **proof["kwargs"])
+    wrong, right = proof["results"]
+    assert (torch.equal(again, right), torch.equal(again, wrong)) == (True, False)
+    torch.testing.assert_close(again, proof["expected"].to(again.dtype))
 
 
-def test_several_bad_devices_are_found_among_many_and_unlike_ones_are_not_compared():
-    errors = {5: 1e-4, 90: np.nan} | dict.fromkeys(range(200, 256), 1e-2)
-    (verdict,) = simulated(256, lambda r: errors.get(r, 0), 1, hardware=lambda r: str(r >= 200))
-    assert set(verdict.convictions) == {5, 90}
-    assert len(verdict.passed) == 254
+def by_hook(rank, door, where):
+    job = Job(door).start(audit_every=2)
+    if rank == 2:
+        hook_layer(job.net.blocks[0].down, where, 1e-4)
+    return job.run(6).of_kind("audit"), job.handle.last.excluded, job.said, vouched_step(job)
+
+
+@pytest.mark.parametrize(
+    ("door", "where"),
+    [*(("ddp", w) for w in ("forward", "backward", "weights")), ("fsdp", "forward")],
+)
+def test_a_ranks_own_hook_is_code_and_is_told_of_once(door, where):
+    (incident,), *rest = on_ranks(by_hook, 4, door, where)[0]
+    assert (incident.rank, incident.layer, incident.cause) == (2, "blocks.0.down", "code")
+    assert rest == [(), [], 6]
+
+
+def raising(_rank, folder):
+    os.environ["DIST_MEDOID_VERDICT_FILE"] = str(folder / "verdict.json")
+    job, fault = faulty("ddp", False, "forward", "head", "medoid", on_suspect="raise")
+    with fault, pytest.raises(dist_medoid.SuspectRankError) as caught:
+        job.run(10)
+    resumed = Job().start("medoid", audit_every=4, on_suspect="raise")
+    resumed.handle.load_state_dict(job.handle.state_dict())
+    return job.steps, caught.value.verdict, resumed.run(1).handle.metrics()["dist_medoid/audits"]
+
+
+def test_raise_gives_every_rank_a_verdict_and_a_resumed_job_is_audited_at_once(tmp_path):
+    results = on_ranks(raising, 4, tmp_path)
+    written = json.loads((tmp_path / "verdict.json").read_text())
+    assert (written["step"], written["vouched_step"], written["ranks"]) == (8, 4, [2])
+    assert results == [(8, written, 1)] * 4
+
+
+def noisy(rank, at_random, bf16, size):
+    with other_sums(at_random=at_random) if at_random or rank == 0 else nullcontext():
+        job = Job(bf16=bf16).start(audit_every=1).run(8)
+        healthy = job.of_kind("audit"), vouched_step(job), job.said[:]
+        error = (0.05 if bf16 else 1e-4) * (rank == size - 1)
+        with break_device(job.net.blocks[0].down, "backward", error):
+            return healthy, job.run(1).of_kind("audit")
+
+
+@pytest.mark.parametrize(
+    ("at_random", "bf16", "size"),
+    [(True, False, 4), (True, False, 2), (True, True, 3), (False, False, 3), (False, True, 3)],
+)
+def test_other_orders_of_sums_are_no_fault_and_hide_none(at_random, bf16, size):
+    healthy, (incident,) = on_ranks(noisy, size, at_random, bf16, size)[0]
+    assert healthy == ([], 8, [])
+    assert (incident.rank, incident.layer, incident.cause) == (size - 1, "blocks.0.down", "device")
+
+
+def drifted(rank):
+    job = Job().start(audit_every=2).run(2)
+    job.net.head.weight.data[0, 0] += 0.1 * (rank == 3)
+    with break_device(job.run(3).net.head, "forward", 1e-4 * (rank == 1)):
+        return [(i.kind, i.rank) for i in job.run(1).handle.incidents]
+
+
+def test_other_weights_are_not_blamed_on_the_device_and_end_no_audit():
+    assert on_ranks(drifted, 4)[0] == [("drift", 3), ("audit", 1)]
+
+
+def joined(rank):
+    def run(**options):
+        job = Job().start(on_suspect="ignore", **options)
+        with Join([job.model]):
+            return job.run(3 + rank)
+
+    plain_bits, job = run().bits(), run(audit_every=2)
+    return job.bits() == plain_bits, job.said, job.handle.coverage["audits"]
+
+
+def test_under_join_there_is_one_notice_and_training_goes_on():
+    (same, ((_, notice),), coverage), *others = on_ranks(joined, 4)
+    assert (same, "under Join" in notice, coverage[:22]) == (True, True, "off: no audit has run.")
+    assert others == [(True, [], coverage)] * 3
 
 
 @pytest.mark.parametrize(

@@ -191,7 +191,8 @@ def excludes(rank):
                     torch.testing.assert_close(result, expected, rtol=1e-5, atol=1e-6)
                 assert not out[-1] or (handle.last.weights[0] == 0 and handle.last.selected > 0)
         assert [any(out[:15]), all(out[18:30]), any(out[80:])] == [False, True, False], rule
-        assert ["left out until" in str(w.message) for w in caught] == [True] * (rank == 0)
+        named = [str(w.message) for w in caught if w.category is dist_medoid.SuspectRankWarning]
+        assert ["left out until" in message for message in named] == [True] * (rank == 0)
     return handle.health[0].suspect, handle.health[0].excluded
 
 

@@ -29,7 +29,7 @@ def start(folder, bad_steps, door="chunked", **options):
 
 def run(folder, bad_steps, steps, **options):
     job = start(folder, bad_steps, **options).run(steps)
-    job.handle._stepper.close()
+    job.handle._monitor.close()
     return job
 
 
@@ -55,7 +55,7 @@ def test_the_offending_batch_is_saved_by_its_rank_and_a_healthy_job_saves_none(t
         saved = torch.load(path, weights_only=True)
         x = saved["forwards"][0]["inputs"]["0"]  # which the job has since overwritten
         assert (saved["format"], len(x), x.isnan().nonzero().tolist()) == (1, ROWS, [[13, 4]])
-    assert [path.name[:5] for path in (tmp_path / "healthy").iterdir()] == ["heat-"]
+    assert sorted(path.name[:4] for path in (tmp_path / "healthy").iterdir()) == ["cove", "heat"]
 
 
 def test_nothing_is_written_unasked(tmp_path, monkeypatch):
@@ -100,7 +100,7 @@ def fills_up(_rank, folder):
 
 
 def test_a_full_disk_costs_one_warning_and_only_what_did_not_fit(tmp_path):
-    (((said,), count, is_undisturbed),) = on_ranks(fills_up, 1, tmp_path)
+    (((said,), count, is_undisturbed),) = on_ranks(fills_up, 1, tmp_path, fresh=True)
     assert ("Training goes on" in said[1], count, is_undisturbed) == (True, 4, True)
     record = Record.read(tmp_path)
     assert ([entry.step for entry in record.entries], record.damaged_lines) == ([2, 23], 0)
@@ -125,11 +125,11 @@ def test_a_killed_job_leaves_a_record_that_the_next_one_adds_to(tmp_path):
 
 
 def test_the_heat_map_stays_small_and_keeps_a_single_spike(tmp_path):
-    folder = start(tmp_path, set()).handle._stepper.watch.folder
+    folder = start(tmp_path, set()).handle._monitor.job.folder
     for step in range(1, 5001):
         folder.note_step(step, torch.tensor([1, 1, 50.0 if step == 4000 else 1, 1]).numpy())
     folder.close()
-    (path,) = tmp_path.iterdir()
+    (path,) = tmp_path.glob("heat-*")
     heat = json.loads(path.read_text())
     ratios = torch.tensor(heat["ratios"])
     assert ratios.shape[1] <= 256

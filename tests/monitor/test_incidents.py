@@ -9,10 +9,10 @@ import torch.distributed as dist
 from torch import nn
 
 import dist_medoid
-from dist_medoid._monitor.audit.root_cause import heavy_rows
+from dist_medoid._monitor.audit.rows import heavy_rows
 
-from jobs import Job, Net, break_device, logged_incidents, this_rank
-from ranks import Looks, as_on_a_gpu, on_ranks
+from jobs import Job, Net, break_device, hook_layer, logged_incidents, this_rank
+from ranks import Looks, on_ranks
 
 Unnormed = partial(Net, nn.Identity)
 DOORS = ["ddp", "fsdp", "hsdp", "chunked"]
@@ -80,7 +80,7 @@ class WrongLossJob(Job):
 def wrong_loss(factor):
     job = WrongLossJob()
     job.factor = factor
-    return job.start(audit_every=1000).run(BAD_STEP + 1).handle.incidents
+    return job.start(audit_every=1000).run(BAD_STEP).handle.incidents
 
 
 DATA_FAULTS = {
@@ -101,36 +101,44 @@ def data_fault(name, rule="guard", kind=Job, **options):
     set_up, change, *_ = DATA_FAULTS[name]
     job = kind(spoil=at(1, change), **set_up | options.pop("set_up", {}))
     job.scaler = options.get("scaler")
-    return job.start(rule, audit_every=1000, **options).run(BAD_STEP + 1).handle.incidents
+    return job.start(rule, audit_every=1000, **options).run(BAD_STEP).handle.incidents
 
 
 def in_one_layer(door, rule, factor, **options):
-    """A spike that no replay sees, in the first block alone."""
+    """A spike in the first block alone, with no replay."""
     job = Job(door, ddp_options={"bucket_cap_mb": 1e-6}).start(rule, **options).run(BAD_STEP - 1)
     layer = job.net.blocks[0].down
 
     def spike(_layer, _inputs, _outputs):
         if this_rank() == 3:
-            hooks.append(layer.weight.register_hook(lambda gradient: gradient * factor))
+            layer.weight.register_hook(lambda gradient: gradient * factor)
 
-    hooks = [layer.register_forward_hook(spike)]
-    job.run(1)
-    for hook in hooks:
-        hook.remove()
+    layer.register_forward_hook(spike)
     return job.run(1).handle.incidents
 
 
-def device_fault(error, where, *, lasts=True):
-    job = Job().start(audit_every=1000).run(BAD_STEP - 1)
-    with break_device(job.net.blocks[1].down, where, error if dist.get_rank() == 2 else 0):
-        job.run(3 if lasts else 1)
-    return job.run(0 if lasts else 1).handle.incidents
+def device_fault(error, during, *, lasts=True):
+    job, calls = Job().start(audit_every=1000).run(BAD_STEP - 1), []
+
+    def spoil(result):
+        if lasts or not calls:
+            calls.append(result.mul_(1 + error))
+
+    with break_device(job.net.blocks[1].down, during, dist.get_rank() == 2, spoil=spoil):
+        return job.run(3).handle.incidents
 
 
 def junk_on_a_slightly_wrong_device():
     job = Job(spoil=at(1, wild_labels)).start(audit_every=1000)
-    break_device(job.net.stem, "forward", 1e-3 * (dist.get_rank() == 1))
-    return job.run(BAD_STEP + 1).handle.incidents
+    with break_device(job.net.stem, "forward", 1e-3 * (dist.get_rank() == 1)):
+        return job.run(BAD_STEP).handle.incidents
+
+
+def a_hook_that_spikes():
+    job = Job().start(audit_every=1000).run(BAD_STEP - 1)
+    if dist.get_rank() == 2:
+        hook_layer(job.net.blocks[1].down, "forward", 300)
+    return job.run(1).handle.incidents
 
 
 def junk_beside_a_rank_with_hooks():
@@ -138,7 +146,7 @@ def junk_beside_a_rank_with_hooks():
     if dist.get_rank() == 0:  # as a logger's are, which add operations and change no value
         job.net.blocks[0].register_full_backward_hook(lambda *_: None)
         job.net.stem.register_forward_hook(lambda _layer, _inputs, output: output.clone())
-    return job.run(BAD_STEP + 1).handle.incidents
+    return job.run(BAD_STEP).handle.incidents
 
 
 def a_flood():
@@ -156,112 +164,105 @@ def a_suspect():
     return job.run(17).of_kind("suspect"), job.handle.metrics()
 
 
-def everything(_rank):
-    results = {name: data_fault(name) for name in DATA_FAULTS}
-    results |= {
-        "medoid": data_fault("wild labels", "medoid"),
-        "medoid, fsdp": data_fault("fsdp", "medoid"),
-        "pooled": data_fault("wild labels", chunks=2),
-        "own loss": data_fault("wild labels", kind=OwnLossJob, set_up={"build": OwnLoss}),
-        "scaler": data_fault("wild labels", kind=ScaledJob, scaler=torch.GradScaler("cpu", 1024.0)),
-    }
-    for door in DOORS:
-        for rule in ("guard", "medoid"):
-            results[door, rule] = [in_one_layer(door, rule, factor) for factor in (1e3, math.nan)]
-    results["fsdp", "sketch"] = [
-        in_one_layer("fsdp", "medoid", f, exchange="sketch") for f in (1e3, math.nan)
-    ]
-    with as_on_a_gpu():
-        results["gpu path"] = data_fault("wild labels")
-    for fault in [(300, "forward"), (300, "backward"), (math.nan, "forward")]:
-        results[str(fault)] = device_fault(*fault), device_fault(*fault, lasts=False)
-    return results | {
-        "wrong loss": [wrong_loss(factor) for factor in (32, 1000, math.nan)],
-        "both": junk_on_a_slightly_wrong_device(),
-        "hooks": junk_beside_a_rank_with_hooks(),
-        "flood": a_flood(),
-        "suspect": a_suspect(),
-    }
+def call(_rank, function):
+    return function()
 
 
-@pytest.fixture(scope="module")
-def ranks():
-    return on_ranks(everything, 4)
+def on_all(function, *arguments, **options):
+    first, *others = on_ranks(call, 4, partial(function, *arguments, **options))
+    assert others == [first] * 3
+    return first
 
 
-def same_on_all(ranks, name):
-    assert all(results[name] == ranks[0][name] for results in ranks)
-    return ranks[0][name]
+def with_a_scaler():
+    return data_fault("wild labels", kind=ScaledJob, scaler=torch.GradScaler("cpu", 1024.0))
 
 
-@pytest.mark.parametrize(
-    "name", [*DATA_FAULTS, "medoid", "medoid, fsdp", "pooled", "own loss", "scaler", "gpu path"]
-)
-def test_a_replay_names_the_rows(ranks, name):
-    (incident,) = same_on_all(ranks, name)
+VARIANTS = {
+    "medoid": partial(data_fault, "wild labels", "medoid"),
+    "medoid, fsdp": partial(data_fault, "fsdp", "medoid"),
+    "pooled": partial(data_fault, "wild labels", chunks=2),
+    "own loss": partial(data_fault, "wild labels", kind=OwnLossJob, set_up={"build": OwnLoss}),
+    "scaler": with_a_scaler,
+}
+
+
+@pytest.mark.parametrize("name", [*DATA_FAULTS, *VARIANTS])
+def test_a_replay_names_the_rows_in_the_jobs_last_step(name):
+    (incident,) = on_all(VARIANTS.get(name, partial(data_fault, name)))
     *_, rows, layer = DATA_FAULTS.get(name, DATA_FAULTS["wild labels"])
     assert (incident.step, incident.rank, incident.cause, incident.rows) == (5, 1, "data", rows)
     assert incident.kind == ("non-finite" if "NaN" in name or name == "hsdp" else "limited")
     assert layer in (None, incident.layer)
 
 
-def test_a_wrong_loss_is_blamed_on_no_row(ranks):
-    for (incident,) in same_on_all(ranks, "wrong loss"):
-        assert (incident.step, incident.rank, incident.cause, incident.rows) == (5, 1, "data", ())
-        assert str(incident).endswith("Cause: the loss, or the batch as a whole.")
+@pytest.mark.parametrize("factor", [32, 1000, math.nan])
+def test_a_wrong_loss_is_blamed_on_no_row(factor):
+    (incident,) = on_all(wrong_loss, factor)
+    assert (incident.step, incident.rank, incident.cause, incident.rows) == (5, 1, "data", ())
+    assert str(incident).endswith("Cause: the loss, or the batch as a whole.")
 
 
-def test_an_incident_is_one_line(ranks):
-    (incident,) = ranks[0]["NaN input"]
+def test_an_incident_is_one_line():
+    (incident,) = on_all(data_fault, "NaN input")
     assert str(incident) == (
         f"step 5: rank 1 on {incident.host}: gradient not finite, first in stem. Left out. "
         "Cause: the data, row 13."
     )
 
 
+@pytest.mark.parametrize(("kind", "factor"), [("limited", 1e3), ("non-finite", math.nan)])
 @pytest.mark.parametrize(
     ("door", "rule"), [*((d, r) for d in DOORS for r in ("guard", "medoid")), ("fsdp", "sketch")]
 )
-def test_without_a_replay_the_layer_is_the_bucket_or_the_unit(ranks, door, rule):
+def test_without_a_replay_the_layer_is_the_bucket_or_the_unit(door, rule, kind, factor):
     layer = {"ddp": "blocks.0.down", "chunked": ""}.get(door, "blocks.0")
-    for kind, found in zip(
-        ("limited", "non-finite"), same_on_all(ranks, (door, rule)), strict=True
-    ):
-        seen = {(i.step, i.kind, i.rank, i.layer, i.cause, i.rows) for i in found if i.step == 5}
-        assert seen == {(5, kind, 3, layer, "unknown", ())}
+    rule, exchange = ("medoid", rule) if rule == "sketch" else (rule, "auto")
+    found = on_all(in_one_layer, door, rule, factor, exchange=exchange)
+    seen = {(i.step, i.kind, i.rank, i.layer, i.cause, i.rows) for i in found if i.step == 5}
+    assert seen == {(5, kind, 3, layer, "unknown", ())}
 
 
-@pytest.mark.parametrize("fault", [(300, "forward"), (300, "backward"), (math.nan, "forward")])
-def test_a_lasting_fault_is_the_device_and_a_passing_one_is_unknown(ranks, fault):
-    lasting, (passing,) = same_on_all(ranks, str(fault))
-    assert {(i.rank, i.cause, i.layer, i.rows) for i in lasting if i.step < 7} == {
-        (2, "device", "blocks.1.down", ())
+@pytest.mark.parametrize(
+    "fault", [(300, "forward"), (300, "backward"), (math.nan, "forward")], ids=str
+)
+def test_a_lasting_fault_is_the_device_and_a_passing_one_is_unknown(fault):
+    lasting, (passing,) = on_all(device_fault, *fault), on_all(device_fault, *fault, lasts=False)
+    assert {(i.step, i.rank, i.cause, i.layer, i.rows) for i in lasting} == {
+        (5, 2, "device", "blocks.1.down", ())
     }
-    assert [incident.step for incident in lasting if incident.kind == "audit"] == [5]
+    assert [incident.kind for incident in lasting][1:] == ["audit"]
+    assert lasting[0].operator == lasting[1].operator != ""
     assert (passing.rank, passing.cause, passing.rows) == (2, "unknown", ())
-    assert "a passing device fault, or something outside" in str(passing)
+    assert str(passing).endswith("Cause: unknown; replays did not show it.")
 
 
-def test_junk_on_a_slightly_wrong_device_is_both(ranks):
-    found = [(i.kind, i.rank, i.cause, i.rows) for i in ranks[0]["both"]]
+def test_a_ranks_own_hook_is_the_code():
+    (incident,) = on_all(a_hook_that_spikes)
+    assert (incident.rank, incident.cause, incident.layer) == (2, "code", "blocks.1.down")
+
+
+def test_junk_on_a_slightly_wrong_device_is_both():
+    found = [(i.kind, i.rank, i.cause, i.rows) for i in on_all(junk_on_a_slightly_wrong_device)]
     assert found == [("limited", 1, "data", (2, 9)), ("audit", 1, "device", ())]
 
 
-def test_a_rank_with_hooks_of_its_own_is_not_blamed(ranks):
-    assert [(i.rank, i.cause, i.rows) for i in ranks[0]["hooks"]] == [(1, "data", (2, 9))]
+def test_a_rank_with_hooks_of_its_own_is_not_blamed():
+    found = on_all(junk_beside_a_rank_with_hooks)
+    assert [(i.rank, i.cause, i.rows) for i in found] == [(1, "data", (2, 9))]
 
 
-def test_a_flood_gets_few_replays_and_few_lines(ranks):
-    causes, lines = ranks[0]["flood"]
+def test_a_flood_gets_few_replays_and_few_lines():
+    (causes, lines), *others = on_ranks(call, 4, a_flood)
     assert len(causes) == 41
     assert causes[:8] == ["data"] * 8
     assert causes.count("data") <= 10
     assert 10 <= len(lines) <= 20
-    assert not any(results["flood"][1] for results in ranks[1:])
+    assert not any(their_lines for _, their_lines in others)
 
 
-def test_a_suspect_is_one_incident_and_shows_in_the_metrics(ranks):
-    (incident,), metrics = same_on_all(ranks, "suspect")
+def test_a_suspect_is_one_incident_and_shows_in_the_metrics():
+    (incident,), metrics = on_all(a_suspect)
     assert (incident.step, incident.rank) == (15, 0)
     assert "keeps standing out: its gradient is non-finite" in str(incident)
     counts = [metrics[f"dist_medoid/{key}"] for key in ("suspects", "incidents_non_finite")]
@@ -284,6 +285,7 @@ def test_one_process_finds_the_rows_too(door):
 
 
 def test_metrics_do_not_wait_for_a_step_that_is_still_running(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)  # so that the figures are read late
     job = Job("chunked").start().run(2)
     monkeypatch.setattr("dist_medoid._exchanges.wire.Download.is_done", lambda _self: False)
     before = job.handle.metrics()

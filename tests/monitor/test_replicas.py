@@ -14,10 +14,10 @@ from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
 from dist_medoid._kernels.checksum import bytes_of
-from dist_medoid._monitor.replicas.drift import _part
+from dist_medoid._monitor.detectors.drift import _parts
 
 from jobs import Job, Net
-from ranks import backward, gpu_path_if, inputs, mlp, on_ranks
+from ranks import backward, inputs, mlp, on_ranks
 
 
 def values_of(job, name):
@@ -42,18 +42,17 @@ def forget_the_moments(job):
     job.optimizer.state.clear()
 
 
-def drifting(door, spoil, ranks, *, steps=1, rule="guard", on_gpu=False, **options):
+def drifting(door, spoil, ranks, *, steps=1, rule="guard", **options):
     """The first layer's turn comes at step 100."""
-    with gpu_path_if(on_gpu):
-        job = Job(door).start(rule, on_suspect="ignore", **options)
-        job.handle.steps = 98
-        job.run(1)
-        if dist.get_rank() in ranks:
-            spoil(job)
-        try:
-            job.run(1 + steps)
-        except dist_medoid.DriftError as error:
-            job.said.append(("DriftError", str(error)))
+    job = Job(door).start(rule, on_suspect="ignore", **options)
+    job.handle.steps = 98
+    job.run(1)
+    if dist.get_rank() in ranks:
+        spoil(job)
+    try:
+        job.run(1 + steps)
+    except dist_medoid.DriftError as error:
+        job.said.append(("DriftError", str(error)))
     state = [v for p in job.net.parameters() for v in (p, *job.optimizer.state[p].values())]
     state = [getattr(v, "_local_tensor", v).flatten().tolist() for v in state]
     return job.of_kind("drift"), job.said, state, job.optimizer.param_groups[0]["lr"]
@@ -117,84 +116,96 @@ def is_freed():
     return net() is None
 
 
-def everything(_rank):
-    repair = {"on_drift": "repair"}
-    return {
-        "bit": drifting("ddp", flip_a_bit, [2], steps=12),
-        "swap": drifting("ddp", swap, [0], rule="medoid"),
-        "gpu path": drifting("ddp", flip_a_bit, [2], on_gpu=True, **repair),
-        "chunked": drifting("chunked", swap, [1]),
-        "hsdp": drifting("hsdp", swap, [3], **repair),
-        "halves": drifting("ddp", swap, [2, 3], **repair),
-        "raise": drifting("ddp", swap, [1], on_drift="raise"),
-        "mean": drifting("ddp", swap, [1], rule="mean"),
-        "mean, asked": drifting("ddp", swap, [1], rule="mean", on_drift="warn"),
-        "ignore": drifting("ddp", swap, [1], on_drift="ignore"),
-        "rate": drifting("ddp", lambda job: (swap(job), lower_the_rate(job)), [0], **repair),
-        "moments": drifting("ddp", lambda job: (swap(job), forget_the_moments(job)), [3], **repair),
-        "worst": at_the_worst_moment(),
-        "unreduced": {way: unreduced(way) for way in ("none", "inner", "no_sync", "chunked")},
-        "unreduced, raise": unreduced("inner", on_drift="raise"),
-        "by design": differing_by_design(),
-        "freed": is_freed(),
-    }
+def swap_and_lower_the_rate(job):
+    swap(job)
+    lower_the_rate(job)
 
 
-@pytest.fixture(scope="module")
-def ranks():
-    return on_ranks(everything, 4)
+def swap_and_forget_the_moments(job):
+    swap(job)
+    forget_the_moments(job)
+
+
+repairing = partial(drifting, on_drift="repair")
+SCENARIOS = {
+    "bit": partial(drifting, "ddp", flip_a_bit, [2], steps=12),
+    "swap": partial(drifting, "ddp", swap, [0], rule="medoid"),
+    "repaired bit": partial(repairing, "ddp", flip_a_bit, [2]),
+    "chunked": partial(drifting, "chunked", swap, [1]),
+    "hsdp": partial(repairing, "hsdp", swap, [3]),
+    "halves": partial(repairing, "ddp", swap, [2, 3]),
+    "raise": partial(drifting, "ddp", swap, [1], on_drift="raise"),
+    "mean": partial(drifting, "ddp", swap, [1], rule="mean"),
+    "mean, asked": partial(drifting, "ddp", swap, [1], rule="mean", on_drift="warn"),
+    "ignore": partial(drifting, "ddp", swap, [1], on_drift="ignore"),
+    "rate": partial(repairing, "ddp", swap_and_lower_the_rate, [0]),
+    "moments": partial(repairing, "ddp", swap_and_forget_the_moments, [3]),
+    "worst": at_the_worst_moment,
+    **{way: partial(unreduced, way) for way in ("none", "inner", "no_sync")},
+    "outside split": partial(unreduced, "chunked"),
+    "inner, raise": partial(unreduced, "inner", on_drift="raise"),
+    "by design": differing_by_design,
+    "freed": is_freed,
+}
+
+
+def scenario(_rank, name):
+    return SCENARIOS[name]()
+
+
+def run(name):
+    return on_ranks(scenario, 4, name)
 
 
 @pytest.mark.parametrize(
     ("name", "rank", "values"),
     [("bit", 2, 1), ("swap", 0, 2), ("chunked", 1, 2), ("mean, asked", 1, 2)],
 )
-def test_one_warning_names_the_rank_the_parameter_and_the_difference(ranks, name, rank, values):
-    (incident,), ((category, text),), *_ = ranks[0][name]
+def test_one_warning_names_the_rank_the_parameter_and_the_difference(name, rank, values):
+    ((incident,), ((category, text),), *_), *others = run(name)
     assert (incident.step, incident.rank, incident.layer) == (101, rank, "stem")
     assert category == "DriftWarning"
     assert f"rank {rank} on {incident.host}: its weights differ" in text
     assert f"in {values} value(s) of stem.weight, by up to " in text
-    assert [results[name][:2] for results in ranks[1:]] == [([incident], [])] * 3
+    assert [results[:2] for results in others] == [([incident], [])] * 3
 
 
-def test_the_difference_is_the_true_one(ranks):
-    right, wrong = (torch.tensor(ranks[rank]["swap"][2][0]) for rank in (1, 0))
-    gap = float(ranks[0]["swap"][1][0][1].split("by up to ")[1].split()[0])
+def test_the_difference_is_the_true_one():
+    ranks = run("swap")
+    right, wrong = (torch.tensor(ranks[rank][2][0]) for rank in (1, 0))
+    gap = float(ranks[0][1][0][1].split("by up to ")[1].split()[0])
     assert gap == pytest.approx(float((right - wrong).abs().max()), rel=0.01)
 
 
-def test_a_bit_that_flips_just_after_its_turn_is_found_within_110_steps(ranks):
-    assert ranks[0]["worst"] == [201]
+def test_a_bit_that_flips_just_after_its_turn_is_found_within_110_steps():
+    assert run("worst")[0] == [201]
 
 
 def test_the_parts_hold_every_byte_once():
     weights = [torch.randn(size).to(torch.bfloat16) for size in (1, 0, 333, 7, 1000)]
-    pieces = [piece for part in range(20) for piece in _part(weights, part)]
+    pieces = [piece for part in range(20) for piece in _parts(weights, part, part + 1)]
     assert torch.equal(torch.cat(pieces), torch.cat(list(map(bytes_of, weights))))
 
 
-@pytest.mark.parametrize("name", ["gpu path", "rate", "moments"])
-def test_repair_leaves_the_weights_and_the_optimizers_identical(ranks, name):
-    (incident,), _, *state = ranks[0][name]
+@pytest.mark.parametrize("name", ["repaired bit", "rate", "moments"])
+def test_repair_leaves_the_weights_and_the_optimizers_identical(name):
+    (incident,), _, *state = (ranks := run(name))[0]
     assert "Repaired from the majority" in str(incident)
-    assert [list(results[name][2:]) for results in ranks] == [state] * 4
+    assert [list(results[2:]) for results in ranks] == [state] * 4
     assert state[1] == 1e-3
 
 
 @pytest.mark.parametrize(("name", "pair"), [("halves", (2, 0)), ("hsdp", (3, 1))])
-def test_with_no_majority_nobody_is_blamed_or_repaired(ranks, name, pair):
-    (incident,), *_ = ranks[0][name]
+def test_with_no_majority_nobody_is_blamed_or_repaired(name, pair):
+    (incident,), *_ = (ranks := run(name))[0]
     assert (incident.rank, incident.layer) == (None, "stem")
     assert all(f"rank {rank} on" in str(incident) for rank in pair)
     assert "nothing to repair from" in str(incident)
-    assert ranks[pair[0]][name][2] != ranks[pair[1]][name][2]
+    assert ranks[pair[0]][2] != ranks[pair[1]][2]
 
 
 def of_three_replicas(_rank):
-    return drifting(
-        "hsdp", lambda job: (swap(job), forget_the_moments(job)), [3], on_drift="repair"
-    )
+    return repairing("hsdp", swap_and_forget_the_moments, [3])
 
 
 def test_hsdp_is_repaired_from_the_other_replicas():
@@ -203,28 +214,35 @@ def test_hsdp_is_repaired_from_the_other_replicas():
     assert results[1][2] == results[3][2] == results[5][2] != results[0][2]
 
 
-def test_raise_reaches_every_rank_and_the_mean_checks_nothing_unasked(ranks):
-    for results in ranks:
-        assert [category for category, _ in results["raise"][1]] == ["DriftError"]
-        assert results["mean"][:2] == results["ignore"][:2] == ([], [])
+def test_raise_reaches_every_rank():
+    assert [[category for category, _ in said] for _, said, *_ in run("raise")] == [
+        ["DriftError"]
+    ] * 4
 
 
-def test_a_single_step_with_no_reduction_is_reported_at_once(ranks):
-    for results in ranks:
-        found = results["unreduced"] | {"raise": results["unreduced, raise"]}
-        assert found.pop("none")[:2] == (None, [])
-        for way, (step, (message,), incidents) in found.items():
-            assert (step, incidents >= 1) == (0 if way == "chunked" else 2, True)
-            assert "not reduced" in message
-            assert "no_sync()" in message
+@pytest.mark.parametrize("name", ["mean", "ignore"])
+def test_nothing_is_checked_unasked(name):
+    assert [results[:2] for results in run(name)] == [([], [])] * 4
 
 
-def test_what_differs_by_design_is_no_alarm(ranks):
-    assert [results["by design"] for results in ranks] == [[]] * 4
+def test_reduced_steps_are_not_reported():
+    assert [results[:2] for results in run("none")] == [(None, [])] * 4
 
 
-def test_the_model_is_not_kept_alive(ranks):
-    assert all(results["freed"] for results in ranks)
+@pytest.mark.parametrize("way", ["inner", "no_sync", "outside split", "inner, raise"])
+def test_a_single_step_with_no_reduction_is_reported_at_once(way):
+    for step, (message,), incidents in run(way):
+        assert (step, incidents >= 1) == (0 if way == "outside split" else 2, True)
+        assert "not reduced" in message
+        assert "no_sync()" in message
+
+
+def test_what_differs_by_design_is_no_alarm():
+    assert run("by design") == [[]] * 4
+
+
+def test_the_model_is_not_kept_alive():
+    assert all(run("freed"))
 
 
 def compiled_optimizer(_rank):

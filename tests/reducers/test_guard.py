@@ -21,6 +21,7 @@ import reference
 from loops import LOOPS, Wrapped
 from ranks import (
     Given,
+    as_on_a_gpu,
     backward,
     flat_gradient,
     front_door,
@@ -375,6 +376,7 @@ def test_each_bucket_is_sent_while_backward_runs():
         assert seen == [buckets - 1] >= [2]
 
 
+@as_on_a_gpu()  # where the figures come a step late
 def one_rank_reads(rank):
     torch.manual_seed(rank)
     ddp, raised = DDP(Given([200])), []

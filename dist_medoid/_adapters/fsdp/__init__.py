@@ -1,4 +1,4 @@
-"""The front door for FSDP2 and HSDP: a custom reduce-scatter on each unit."""
+"""The adapter for FSDP2 and HSDP: a custom reduce-scatter on each unit."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,98 +7,86 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._config import Options, agree, own_place
+from ..._config import Config
 from ..._exchanges.base import Layout
 from ..._kernels.arithmetic import scale_
-from ..._monitor.hooks import uncompiled
-from ..._monitor.output_errors import ForwardHook, OutputErrors
+from ..._monitor.hooks import Hook
+from ..._monitor.monitor import Monitor
 from ..._monitor.subject import Subject
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
 from ..._reducers.stepper import Stepper
 from ..._reducers.survey import Survey
 from ..._rules.centered import CenteredClipping
-from ..._rules.guard import Guard
-from ..._rules.names import resolve_rule
 from ..accumulation import LastResult
+from ..assembly import Reducers, agree
 from ..refusals import sharded_roots
-from ..replays import Model, Replays
 from .internals import Sharding, Unit
-from .lockstep import lockstep
 from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
 from .topology import Topology, check_units
 
 
-def open_fsdp(model: nn.Module, options_for: Callable[[int], Options]) -> Stepper:
-    """`options_for` gives the options for a number of data-parallel ranks."""
+def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
+    """`config_for` gives the options for a number of data-parallel ranks."""
     sharding = Sharding(model)
     check_units(units := sharding.units)
     topology = Topology(units)
-    wire, options = topology.wire, options_for(topology.wire.size)
+    wire, config = topology.wire, config_for(topology.wire.size)
 
     def check_model() -> None:
-        if any(isinstance(unit.reduce_scatter, _Hook) for unit in units):
+        if any(isinstance(unit.reduce_scatter, _ReduceScatter) for unit in units):
             raise ValueError("can't attach to this model: it is attached already")
         if not topology.is_aligned:
             raise ValueError(
                 "can't attach: the mesh orders its data-parallel ranks in several ways"
             )
-        if options.chunks > wire.size:
-            raise ValueError(f"{wire.size} data-parallel ranks can't make {options.chunks} chunks")
+        if config.chunks > wire.size:
+            raise ValueError(f"{wire.size} data-parallel ranks can't make {config.chunks} chunks")
 
-    homes = agree(topology.group, options, [], check_model, device=wire.device, home=topology.home)
+    homes = agree(topology.group, config, [], check_model, device=wire.device, home=topology.home)
     shards = [(shard, topology.copies_of(shard)) for unit in units for shard in unit.shards]
-    layout, rule = Layout(wire.size, options.chunks), resolve_rule(options.rule, options.chunks)
+    layout = Layout(wire.size, config.chunks)
     sizes = [shard.padded_size for shard, _ in shards]
     frozen = {index for index, (shard, _) in enumerate(shards) if not shard.parameter.requires_grad}
     survey = Survey(wire, layout, sizes, frozen=frozen, partners=topology.partners)
-    reducer: Sharded
-    if rule is None:
-        exchange, reducer = "reduce-scatter", Stock(wire, layout)
-    elif isinstance(rule, Guard):
-        exchange, reducer = "reduce-scatter", Guarded(rule, survey, watch_only=options.watch_only)
-    elif isinstance(rule, CenteredClipping):
-        from .centering import ShardedCentering  # DTensor is slow to import
-
-        exchange, reducer = "sharded", ShardedCentering(rule, survey, watch_only=False)
-    else:
-        exchange, kind = (
-            ("sketch", Sketched) if options.exchange == "sketch" else ("sharded", WholeModel)
-        )
-        reducer = kind(rule, survey, watch_only=options.watch_only)
+    choosing = Sketched if config.exchange == "sketch" else WholeModel
+    reducer = Reducers(Stock, Guarded, _centering, choosing).build(config, survey)
+    assert isinstance(reducer, Sharded)
     reducer.bind(topology, shards)
-    speaks = not any(partner.rank for partner in topology.partners)
-    dtypes = {dtype for unit in units for dtype in unit.dtypes}
     modules = {module: name for name, module in model.named_modules()}
     named = {shard.name_among(modules): shard for shard, _ in shards}
     subject = Subject(
-        names=[shard.name_among(modules) for shard, _ in shards],
-        weights=lambda: {name: shard.parameter for name, shard in named.items()},
-        replicas=topology.replica_wire,
-        place=own_place(),
-        shard=topology.shard,
-        partners=topology.partners,
-    )
-    stepper = Stepper(options, reducer, exchange, subject, homes, dtypes, speaks=speaks)
-    replayable = Model(
         model,
         entries=sharded_roots(model),
+        names=[shard.name_among(modules) for shard, _ in shards],
+        weights=lambda: {name: shard.parameter for name, shard in named.items()},
         leaves=lambda: {name: s.whole for name, s in named.items() if s.whole is not None},
-        obstacle=lambda: "tensor parallelism splits its forward" * bool(topology.partners),
-        lockstep=partial(lockstep, sharding, wire),
+        replicas=topology.replica_wire,
+        shard=topology.shard,
+        partners=topology.partners,
+        without_reduction=sharding.without_reduction,
+        scratch=lambda: (tensor for shard in named.values() for tensor in shard.gathered),
     )
-    _Door(replayable, sharding, stepper, reducer)
+    monitor = Monitor(config, subject, wire, homes, reducer, reducer.exchange)
+    stepper = Stepper(monitor, reducer, {dtype for unit in units for dtype in unit.dtypes})
+    _Adapter(subject, sharding, stepper, reducer)
     return stepper
 
 
-class _Door:
+def _centering(rule: CenteredClipping, survey: Survey) -> Sharded:
+    from .centering import ShardedCentering  # DTensor is slow to import
+
+    return ShardedCentering(rule, survey, watch_only=False)
+
+
+class _Adapter:
     """Turns FSDP's reductions into steps. A backward that reduces nothing is no step."""
 
     def __init__(
-        self, model: Model, sharding: Sharding, stepper: Stepper, reducer: Sharded
+        self, model: Subject, sharding: Sharding, stepper: Stepper, reducer: Sharded
     ) -> None:
         self._sharding, self._stepper, self._reducer = sharding, stepper, reducer
-        self._in_step, self._errors = False, OutputErrors(stepper)
+        self._in_step = False
         self._result = LastResult(lambda: (shard.parameter for shard, _ in reducer.shards))
         # FSDP syncs no buffers, so it is as under a DDP that was told not to.
         self._buffers = Buffers(model.module, stepper.wire.device, norms_only=True)
@@ -106,23 +94,18 @@ class _Door:
 
         first = 0
         for index, unit in enumerate(sharding.units):
-            unit.reduce_scatter = hook = _Hook(unit.reduce_scatter)
+            unit.reduce_scatter = hook = _ReduceScatter(unit.reduce_scatter)
             unit.around_reduction(partial(self._reduce, index, first, unit, hook))
             first += len(unit.shards)
         sharding.after_backward(self._after_backward)
-        self._replays = Replays(stepper, model, after_replays=self._errors.reset)
-        self._replays.hook(model.entries)
+        sharding.around_gathers(stepper.monitor.job.stopwatch.paused)
+        stepper.monitor.calls.hook(model.entries)
         for root in model.entries:
-            root.register_forward_pre_hook(self._before_forward)
-            if self._errors.is_wanted:  # first, to see the outputs that an inner loss is made from
-                root.register_forward_hook(ForwardHook(self._errors), prepend=True)
+            root.register_forward_pre_hook(Hook(self._before_forward))
 
-    @uncompiled
-    def _before_forward(self, _module: nn.Module, _inputs: object) -> None:
-        if not torch.is_grad_enabled() or torch._C._current_graph_task_id() != -1:
-            return  # evaluation, or activation checkpointing's second forward
-        if self._replays.is_running:
-            return
+    def _before_forward(self, *_: object) -> None:
+        if torch._C._current_graph_task_id() != -1:
+            return  # activation checkpointing's second forward
         if self._in_step:  # an error cut the last one short
             self._in_step = False
             self._sharding.wait_for_reductions()
@@ -135,7 +118,7 @@ class _Door:
             self._buffers_before = self._buffers.begin_step()
 
     def _reduce(
-        self, index: int, first: int, unit: Unit, hook: "_Hook", stock: Callable[[], None]
+        self, index: int, first: int, unit: Unit, hook: "_ReduceScatter", stock: Callable[[], None]
     ) -> None:
         if not (pending := unit.pending()):
             stock()
@@ -148,7 +131,7 @@ class _Door:
         members = tuple(first + member for member in pending)
         shards, copies = zip(*(self._reducer.shards[member] for member in members), strict=True)
         comes_late = isinstance(self._reducer, WholeModel) and self._stepper.protects
-        if (comes_late or self._stepper.options.clip) and any(
+        if (comes_late or self._stepper.config.clip) and any(
             s.has_step_in_backward for s in shards
         ):
             raise RuntimeError(
@@ -178,7 +161,7 @@ class _Door:
         factor = self._stepper.clip_factor
         if factor is not None and self._result.is_untouched():
             scale_(self._reducer.gradients(), 1 / factor)
-        self._stepper.begin(Backward(self._errors.square))
+        self._stepper.begin(Backward(self._stepper.monitor.errors.square))
         self._in_step = True
 
     def _after_backward(self) -> None:
@@ -189,12 +172,11 @@ class _Door:
         with torch.no_grad():
             self._stepper.finish(self._buffers, self._buffers_before)
         self._buffers_before = None
-        self._errors.reset()
         self._result.note()
         self._stepper.report()
 
 
-class _Hook:
+class _ReduceScatter:
     """FSDP's `ReduceScatter` interface, around the one that the unit had."""
 
     def __init__(self, stock: Any) -> None:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,11 +18,11 @@ _CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued", "iter_for
 _GROUP_PARTS = (
     *("post_backward", "fsdp_params", "mesh_info", "device", "reduce_grads", "mp_policy"),
     *("_reduce_scatter_comm", "gradient_divide_factor", "force_sum_reduction_for_comms"),
-    "unshard",
+    *("unshard", "wait_for_unshard"),
 )
 _PARAMETER_PARTS = (
     *("sharded_param", "sharded_size", "padded_sharded_param_size", "to_sharded_dtensor"),
-    *("offload_to_cpu", "_module_info"),
+    *("offload_to_cpu", "_module_info", "all_gather_outputs"),
 )
 
 
@@ -41,6 +41,11 @@ class Shard:
     def whole(self) -> Tensor | None:
         """What autograd gives the gradient to, from the first forward on."""
         return getattr(self._parameter, "_unsharded_param", None)
+
+    @property
+    def gathered(self) -> list[Tensor]:
+        """What FSDP gathers it into."""
+        return list(self._parameter.all_gather_outputs)
 
     def name_among(self, modules: Mapping[nn.Module, str]) -> str:
         place = self._parameter._module_info
@@ -192,26 +197,31 @@ class Sharding:
             )
 
     @contextmanager
-    def apart_from_training(self, before_gather: Callable[[int], None]) -> Iterator[None]:
+    def without_reduction(self) -> Iterator[None]:
         """For forwards and backwards that reduce nothing, and that an error may cut short."""
-
-        def gather(index: int, stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-            before_gather(index)
-            stock(*args, **kwargs)
-
         with ExitStack() as stack:
-            for index, group in enumerate(unit._group for unit in self.units):
+            for group in (unit._group for unit in self.units):
                 stack.callback(setattr, group, "reduce_grads", group.reduce_grads)
-                stack.callback(vars(group).pop, "unshard")
-                group.reduce_grads, group.unshard = False, partial(gather, index, group.unshard)
+                group.reduce_grads = False
             try:
                 yield
-            except Exception:
+            except BaseException:
                 for state in self._states:
                     if state._is_root:
                         state._state_ctx.iter_forward_root = None
                         state._root_post_backward_final_callback()
                 raise
+
+    def around_gathers(self, context: Callable[[], AbstractContextManager[object]]) -> None:
+        """Where a rank waits for the others."""
+
+        def within(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+            with context():
+                stock(*args, **kwargs)
+
+        for group in (unit._group for unit in self.units):
+            for name in ("unshard", "wait_for_unshard"):
+                setattr(group, name, partial(within, getattr(group, name)))
 
     def wait_for_reductions(self) -> None:
         """FSDP itself waits only at a backward that it has been told is the last."""

@@ -51,6 +51,7 @@ class Call:
 class Sharded(Reducer):
     """The result is sharded, so the ranks clip it together. The default is stock's mean."""
 
+    exchange = "reduce-scatter"
     topology: Topology
     shards: Sequence[tuple[Shard, int]]  # with their copies
 
@@ -118,6 +119,8 @@ class Held:
 
 class WholeModel(Sharded, Deciding):
     """One choice for the whole model: every rank holds a piece of every chunk until the end."""
+
+    exchange = "sharded"
 
     def begin(self, context: StepContext) -> None:
         super().begin(context)
@@ -193,7 +196,7 @@ class WholeModel(Sharded, Deciding):
 class Sketched(Sharded, Deciding):
     """A choice for each unit, from sketches, ahead of the stock reduce-scatter."""
 
-    sketches = True
+    exchange, sketches = "sketch", True
 
     def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(rule, survey, watch_only=watch_only)

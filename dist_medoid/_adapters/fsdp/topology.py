@@ -8,9 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..._config import own_place
 from ..._exchanges.socket_wire import open_wire
 from ..._exchanges.wire import gather_objects
+from ..._monitor.subject import own_place
 from .internals import Shard, Unit
 
 

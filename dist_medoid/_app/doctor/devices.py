@@ -1,25 +1,38 @@
-"""The same batch on every rank. Data can't be the cause of a gradient that then differs."""
+"""The same batch on every rank: an audit of a small model, and its gradient against float64."""
 
 import copy
-import hashlib
+import itertools
 import math
+import sys
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
+from ..._adapters.chunked import chunked
+from ..._monitor.subject import own_place
+from ..trainer.bad_device import BadDevice, broken
 from ..trainer.faults import Fault, Injector
 
 _REPEATS = 10
+_FLOAT32_ERROR = 1e-4  # float32 is some 100 times nearer to float64
+_ROUNDING_ERROR = 5e-3  # TF32 gives about 5e-4
 
 
 @dataclass(frozen=True)
 class Reading:
-    model: str  # of device: only devices of one model need round alike
+    model: str  # of device
     error: float  # the worst in float32, against float64 on the CPU; inf for NaN
-    digests: tuple[str, ...]  # of each repeat's gradients, in float32 and bfloat16
+    findings: tuple[tuple[int | None, str], ...] = ()  # the audits', each with a convicted rank
+
+
+@dataclass(frozen=True)
+class Judgement:
+    failures: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def describe_device(device: torch.device) -> str:
@@ -30,7 +43,8 @@ def describe_device(device: torch.device) -> str:
     return str(torch.get_device_module(device).get_device_name(device))
 
 
-def take_reading(device: torch.device, rank: int, faults: Sequence[Fault]) -> Reading:
+def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> Reading:
+    """A collective."""
     torch.manual_seed(0)
     # Smooth throughout: at a ReLU's kink, rounding would change the gradient by far more.
     layers = [nn.Conv2d(3, 32, 3, stride=2), nn.GELU(), nn.Flatten(), nn.Linear(32 * 7 * 7, 512)]
@@ -39,19 +53,66 @@ def take_reading(device: torch.device, rank: int, faults: Sequence[Fault]) -> Re
     exact = _gradient(copy.deepcopy(model).double(), images.double(), labels)
 
     model, images, labels = model.to(device), images.to(device), labels.to(device)
-    injector = Injector(faults, list(model.parameters()), classes=10, seed=0)
+    handle = chunked(
+        model, ranks, "mean", on_suspect="ignore", audit_every=1 if ranks > 1 else None
+    )
     halves = device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
-    errors, digests = [], []
-    with _without_tf32():
-        for repeat in range(1, _REPEATS + 1):
-            with injector.inject(repeat, rank, labels) as targets:
-                single = _gradient(model, images, targets)
-                with torch.autocast(device.type, torch.bfloat16 if halves else torch.float16):
-                    half = _gradient(model, images, targets)
-            errors.append((single - exact).norm() / exact.norm())
-            digests.append(hashlib.sha256(torch.cat([single, half]).numpy().tobytes()).hexdigest())
+    errors, (rank, _) = [], own_place()
+    with _without_tf32(), _planted(faults, model, device):
+        for repeat in range(1, 2 * _REPEATS + 1):
+            targets = Injector(faults, [], classes=10, seed=0).labels(repeat, rank, labels)
+            is_half, half = repeat % 2 == 0, torch.bfloat16 if halves else torch.float16
+            for _ in handle.split(images):
+                with torch.autocast(device.type, half, enabled=is_half):
+                    gradient = _gradient(model, images, targets)
+            errors += [] if is_half else [(gradient - exact).norm() / exact.norm()]
     worst = torch.stack(errors).nan_to_num(math.inf, math.inf).max()
-    return Reading(describe_device(device), float(worst), tuple(digests))
+    findings = [(i.rank if i.cause == "device" else None, str(i)) for i in handle.incidents]
+    return Reading(describe_device(device), float(worst), tuple(findings))
+
+
+def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> Judgement:
+    """Only the audits blame a device. Float64 says how well the set-up computes as a whole."""
+    convicted = {rank for rank, _ in readings[0].findings}
+    judgement = Judgement([text.partition(": ")[2] for _, text in readings[0].findings])
+    by_model = defaultdict(list)
+    for rank, reading in enumerate(readings):
+        if rank not in convicted and reading.error > _FLOAT32_ERROR:
+            by_model[reading.model].append(rank)
+    for model, off in by_model.items():
+        worst, places = max(readings[rank].error for rank in off), sorted({hosts[r] for r in off})
+        where = places[0] if len(places) == 1 else f"{len(places)} hosts"
+        who = (
+            f"rank {off[0]} on {where}, {model}"
+            if len(off) == 1
+            else f"{len(off)} x {model} on {where}"
+        )
+        fact = f"{who}: float32 is off by {worst:.1e} of the norm, against float64."
+        if worst < _ROUNDING_ERROR:
+            judgement.notes.append(f"{fact} This set-up rounds more coarsely, as TF32 does.")
+        elif len(off) > 1:
+            judgement.failures.append(f"{fact} No device stands out, so suspect the software.")
+        else:
+            judgement.failures.append(f"{fact} That may be the device or the software.")
+    return judgement
+
+
+@contextmanager
+def _planted(faults: Sequence[Fault], model: nn.Sequential, device: torch.device) -> Iterator[None]:
+    """A fault that is meant for a gradient strikes the kernel that makes the first."""
+    (rank, _), calls = own_place(), itertools.count(1)
+    others = [f for f in faults if f.kind not in ("device", "labels") and f.chunk in (None, rank)]
+
+    def spoil(result: Tensor) -> None:
+        for _, corrupt in Injector(others, [result], 0, seed=0).corruptions(next(calls), rank):
+            result.copy_(corrupt(result))
+
+    with ExitStack() as stack:
+        stack.enter_context(closing(bad_device := BadDevice(faults, model, own_place(), 0)))
+        bad_device.step = sys.maxsize
+        if others:
+            stack.enter_context(broken(model[-1], "backward", spoil, device))
+        yield
 
 
 @contextmanager

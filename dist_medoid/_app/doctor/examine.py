@@ -6,6 +6,8 @@ import socket
 import statistics
 import warnings
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 
 import torch
@@ -18,7 +20,6 @@ from ..files import write_atomically
 from ..trainer.faults import Fault, parse_fault
 from ..trainer.ranks import Ranks, backend_for, choose_device
 from . import devices
-from .blame import judge
 from .costs import Timer
 from .probe import Load
 from .rules import check
@@ -45,8 +46,7 @@ def examine(settings: DoctorSettings) -> None:
         device = choose_device(settings.device)
     except UserError as error:
         problem = str(error)
-    incident_log.setLevel(logging.WARNING)  # or the faults that we plant would read as real ones
-    with ranks.joined(device, settings.timeout, 60, problem, even_alone=True):
+    with _quietly(), ranks.joined(device, settings.timeout, 60, problem, even_alone=True):
         text, failures = _run_checks(ranks, device, faults)
 
         def show() -> None:
@@ -59,11 +59,22 @@ def examine(settings: DoctorSettings) -> None:
         raise CheckFailedError
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Or the faults that we plant would read as real ones."""
+    level = incident_log.level
+    incident_log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        incident_log.setLevel(level)
+
+
 def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tuple[str, list[str]]:
     hosts = ranks.gather(socket.gethostname())
     kernels = Counter(ranks.gather(describe_kernel(device)))
-    readings = ranks.gather(devices.take_reading(device, ranks.rank, faults))
-    same_batch = judge(readings, hosts)
+    readings = ranks.gather(devices.take_reading(device, ranks.size, faults))
+    same_batch = devices.judge(readings, hosts)
     failures = list(same_batch.failures)
 
     are_quick = any(ranks.gather(is_quick(device)))  # one sick GPU must not lighten the test

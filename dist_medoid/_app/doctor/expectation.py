@@ -74,7 +74,7 @@ class Expectation:
             return good.sum(0) / (self._chunks - len(non_finite))
         if self._rule == CENTERED:
             return self._centered(chunks)
-        if self._exchange == "sketch" and self._trial.door == "FSDP2":
+        if self._exchange == "sketch" and self._trial.adapter == "FSDP2":
             return _nearest_in_each_unit(seen, good)
         # Two chunks tie, and pooling in 16 bits rounds enough to turn a close choice.
         is_close = self._chunks == 2 or (self._pooled > 1 and self._trial.dtype != torch.float32)

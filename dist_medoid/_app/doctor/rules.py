@@ -1,4 +1,4 @@
-"""Is a rule right on this backend? Steps of the probe, through the library's own front doors."""
+"""Is a rule right on this backend? Steps of the probe, through the library's own adapters."""
 
 import math
 from collections.abc import Iterator
@@ -39,8 +39,8 @@ def _run(trial: Trial, ranks: Ranks, device: torch.device, load: Load) -> str | 
     # Its scale changes at every step.
     scaler = GradScaler(device.type, 256, growth_interval=1, enabled=trial.has_scaler)
     with _wrapped(probe, trial, device) as model:
-        door = chunked if trial.door == "chunked" else attach
-        handle = door(model, **options, clip=trial.clip, scaler=scaler)
+        adapter = chunked if trial.adapter == "chunked" else attach
+        handle = adapter(model, **options, clip=trial.clip, scaler=scaler)
         optimizer = torch.optim.SGD(model.parameters(), lr=0)
         for name, factor in _steps(trial):
             sources = _gradients(trial, factor, generator)
@@ -62,7 +62,7 @@ def _run(trial: Trial, ranks: Ranks, device: torch.device, load: Load) -> str | 
 def _steps(trial: Trial) -> Iterator[tuple[str, float]]:
     """Each with the factor on the bad chunk."""
     yield "the first step", 1
-    if trial.door == "DDP":  # which has one bucket in its first
+    if trial.adapter == "DDP":  # which has one bucket in its first
         yield "the second step", 1
     if trial.chunks >= trial.set_up.fewest_chunks:
         yield "a step with a huge chunk", _HUGE
@@ -83,9 +83,11 @@ def _gradients(trial: Trial, factor: float, generator: torch.Generator) -> Tenso
 
 @contextmanager
 def _wrapped(probe: Probe, trial: Trial, device: torch.device) -> Iterator[nn.Module]:
-    if trial.door != "FSDP2":
+    if trial.adapter != "FSDP2":
         probe.layers.to(trial.dtype)
-        yield DistributedDataParallel(probe, bucket_cap_mb=1e-6) if trial.door == "DDP" else probe
+        yield (
+            DistributedDataParallel(probe, bucket_cap_mb=1e-6) if trial.adapter == "DDP" else probe
+        )
         return
     from torch.distributed.device_mesh import init_device_mesh  # DTensor is slow to import
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
@@ -104,7 +106,7 @@ def _wrapped(probe: Probe, trial: Trial, device: torch.device) -> Iterator[nn.Mo
 def _result(probe: Probe, trial: Trial, ranks: Ranks) -> Tensor:
     """The whole gradient, in float64."""
     gradients = [p.grad for p in probe.parameters() if p.grad is not None]
-    if trial.door != "FSDP2":
+    if trial.adapter != "FSDP2":
         return torch.cat(gradients).cpu().double()
     from ..trainer.sharding import own_part
 

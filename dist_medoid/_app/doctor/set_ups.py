@@ -48,7 +48,7 @@ class SetUp(NamedTuple):
 @dataclass(frozen=True)
 class Trial:
     set_up: SetUp
-    door: Literal["DDP", "chunked", "FSDP2"]
+    adapter: Literal["DDP", "chunked", "FSDP2"]
     sources: int  # the gradients of one step, over all ranks
     chunks: int
     dtype: torch.dtype = torch.float32
@@ -56,7 +56,7 @@ class Trial:
     has_scaler: bool = False
 
     def __str__(self) -> str:
-        traits = [self.door, str(self.dtype).removeprefix("torch.")]
+        traits = [self.adapter, str(self.dtype).removeprefix("torch.")]
         return ", ".join(traits + ["clipped"] * bool(self.clip) + ["GradScaler"] * self.has_scaler)
 
 
@@ -94,6 +94,6 @@ def trials(set_up: SetUp, ranks: int) -> list[Trial]:
     if ranks > 1 and ddp not in plain:  # too few to reject a chunk, but their traffic is real
         harder.append(ddp)
     if ranks > 1 and set_up.exchange != "allgather":  # which FSDP2 takes for sharded
-        sharded = replace(ddp, door="FSDP2")
+        sharded = replace(ddp, adapter="FSDP2")
         harder += [sharded, replace(sharded, dtype=torch.bfloat16, clip=_CLIP)]
     return plain + harder

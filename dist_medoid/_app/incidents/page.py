@@ -12,7 +12,7 @@ from ..._monitor.incidents.heat import NOT_FINITE
 from ..console import one_line
 from .record import Entry, HeatMap, Record
 from .rows import Decode, png_of, read_rows
-from .summary import describe, verdict
+from .summary import coverage, describe, verdict
 
 _WIDTH, _LEAST_HEIGHT, _ROW_HEIGHT, _LABEL_HEIGHT = 900, 512, 28, 16
 _MOST_MAPS, _MOST_LISTED, _MOST_SHOWN, _MOST_ROWS = 5, 1000, 60, 8
@@ -44,6 +44,7 @@ def render(record: Record, decode: Decode | None) -> str:
     return jinja.from_string(template).render(
         name=one_line(record.path),
         verdict=verdict(record),
+        coverage=coverage(record),
         maps=[_map(start, heat, entries) for start, heat in heat_maps],
         width=_WIDTH,
         scale=[(f"{ratio:g}x", f"rgb{colour}") for ratio, colour in _SCALE.items()],
@@ -72,7 +73,9 @@ def _map(start: str, heat: HeatMap, entries: Sequence[Entry]) -> _Map:
 
     def y(entry: Entry) -> float | None:
         chunk = chunk_of.get(entry.rank or 0) if entry.chunk is None else entry.chunk
-        return None if entry.rank is None or chunk is None else row * (chunk + 0.5)
+        return (
+            None if entry.rank is None or chunk is None or chunk >= count else row * (chunk + 0.5)
+        )
 
     def label(chunk: int) -> str:
         home = heat.chunks[chunk]

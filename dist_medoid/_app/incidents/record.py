@@ -5,13 +5,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field
 
-from ..._monitor.incidents.incident import BATCHES, FORMAT, LINES, OLDER_LINES, Cause, Kind
+from ..._monitor.incidents.incident import (
+    BATCHES,
+    FORMAT,
+    LINES,
+    OLDER_LINES,
+    OPERATORS,
+    PENDING,
+    Cause,
+    Kind,
+)
 from ..errors import UserError
 
 IN_A_RUN = "incidents"  # the trainer's folder for them
+_OURS = ("incidents.", "heat-", "coverage-", BATCHES)
 T = TypeVar("T", bound=BaseModel)
+# Bounded, since a file may have been edited by hand.
+Count = Annotated[int, Field(ge=0, lt=10**15)]
+Positive = Annotated[int, Field(gt=0, lt=10**15)]
 
 
 class _Shape(BaseModel):
@@ -22,20 +35,23 @@ class Entry(_Shape):
     """An incident, and the like ones that were folded into it."""
 
     id: str
-    step: NonNegativeInt
+    step: Count
     kind: Kind
-    rank: NonNegativeInt | None
+    rank: Count | None
     host: str | None
     layer: str
     cause: Cause
-    rows: list[NonNegativeInt]
-    chunk: NonNegativeInt | None
+    rows: list[Count]
+    chunk: Count | None
     text: str
     replayed: bool = False
-    count: PositiveInt = 1
-    last_step: int | None = None
+    has_passed: bool = False  # a stall
+    count: Positive = 1
+    last_step: Count | None = None
     batch: Annotated[str, Field(pattern=rf"^{BATCHES}/[\w-]+\.pt$")] | None = None
-    samples: list[str] = []  # the trainer's names for the rows, or else for the whole batch
+    operator: str = ""
+    proof: Annotated[str, Field(pattern=rf"^{OPERATORS}/[\w-]+\.pt$")] | None = None
+    samples: list[str] = []  # the rows' names; with no rows, the trainer's for the whole batch
 
     @property
     def start(self) -> str:
@@ -44,22 +60,27 @@ class Entry(_Shape):
 
 
 class _Home(_Shape):
-    ranks: Annotated[list[int], Field(min_length=1)]
+    ranks: Annotated[list[Count], Field(min_length=1)]
     hosts: list[str]
 
 
 class HeatMap(_Shape):
     chunks: Annotated[list[_Home], Field(min_length=1)]
-    first_step: int
-    last_step: int
-    steps_a_column: PositiveInt
+    first_step: Count
+    last_step: Count
+    steps_a_column: Positive
     ratios: list[Annotated[list[float], Field(min_length=1)]]  # by chunk, and then by column
+
+
+class Coverage(_Shape):
+    step: Count
+    checks: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Record:
     path: Path
-    entries: list[Entry]  # oldest first. `batch` is set only if that file is there
+    entries: list[Entry]  # oldest first. `batch` and `proof` are set only if they are there
     damaged_lines: int
 
     @classmethod
@@ -67,7 +88,7 @@ class Record:
         """`path` may be a run's folder. One that does not exist has no incidents."""
         path = path / IN_A_RUN if (path / IN_A_RUN).is_dir() else path
         by_id, damaged = dict[str, Entry](), 0
-        for file in (path / OLDER_LINES, path / LINES):
+        for file in (path / OLDER_LINES, path / LINES, *sorted(path.glob(f"{PENDING}-*.jsonl"))):
             for line in filter(bytes.strip, _content(file).split(b"\n")):
                 if (entry := _parsed(Entry, line, file)) is None:
                     damaged += 1
@@ -75,6 +96,7 @@ class Record:
                     by_id[entry.id] = entry
         for entry in by_id.values():
             entry.batch = entry.batch if entry.batch and (path / entry.batch).is_file() else None
+            entry.proof = entry.proof if entry.proof and (path / entry.proof).is_file() else None
         return cls(path, list(by_id.values()), damaged)
 
     @classmethod
@@ -84,7 +106,7 @@ class Record:
         if not record.path.is_dir():
             raise UserError(f"{path} is not a folder")
         names = [file.name for file in record.path.iterdir()]
-        if names and not any(name.startswith(("incidents.", "heat-", BATCHES)) for name in names):
+        if names and not any(name.startswith(_OURS) for name in names):
             raise UserError(
                 f"{path} holds no record of incidents: give the folder of incidents=, or a run's"
             )
@@ -93,6 +115,12 @@ class Record:
     @property
     def count(self) -> int:
         return sum(entry.count for entry in self.entries)
+
+    def coverage(self) -> Coverage | None:
+        """That of the job that started last."""
+        starts = {file.stem.partition("-")[2] for file in self.path.glob("[hc]*-*.json")}
+        file = self.path / f"coverage-{max(starts, default='')}.json"
+        return _parsed(Coverage, _content(file), file)
 
     def heat_maps(self) -> dict[str, HeatMap]:
         """By start, oldest first."""

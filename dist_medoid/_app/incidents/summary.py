@@ -4,27 +4,51 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..._monitor.incidents.incident import FORMAT, first_in, list_rows
+from ..._monitor.incidents.incident import FORMAT, first_in, list_rows, name_of_layer
 from ..console import one_line
 from .record import Entry, Record
 
 _MOST_BATCHES_NAMED, _MOST_LISTED = 10, 200
+_NO_COVERAGE = (
+    "Nothing says what was watched. The job has not started, could not write here, or ran an "
+    "earlier release."
+)
 
 
 def verdict(record: Record) -> list[str]:
     """The surest findings first."""
     entries = record.entries
-    lines = [*_devices(entries), *_samples(entries), *_drifts(entries), *_suspects(entries)]
-    lines += {e.rank: e.text for e in entries if e.kind == "audit" and e.rank is None}.values()
+    parts = (_devices, _stalls, _whole_job, _code, _samples, _drifts, _told, _suspects)
+    lines = [line for part in parts for line in part(entries)]
+    lines += {e.rank: e.text for e in entries if (e.kind, e.cause) == ("audit", "unknown")}.values()
     lines += _unexplained(entries)
+    if passed := sum(entry.has_passed for entry in entries):
+        lines.append(f"The job waited {passed:,} time(s) for some of its ranks, and went on.")
     if record.damaged_lines:
         lines.append(f"{record.damaged_lines:,} damaged line(s) of the record were passed over.")
-    return list(map(one_line, lines)) or ["No incidents."]
+    found = record.coverage()
+    if found and not found.checks.get("folder", "on").startswith("on"):
+        return list(map(one_line, [*lines, f"This record is {found.checks['folder']}"]))
+    return list(map(one_line, lines)) or [
+        "No incidents." if found else "No incidents are recorded."
+    ]
+
+
+def coverage(record: Record) -> tuple[str, list[str]]:
+    """A heading, and a line for each check."""
+    if (found := record.coverage()) is None:
+        return _NO_COVERAGE, []
+    lines = [one_line(f"{name}: {text}") for name, text in found.checks.items()]
+    return f"What was watched, as of step {found.step:,}:", lines
 
 
 def describe(entry: Entry) -> str:
     parts = [entry.text]
-    if entry.cause == "data" and entry.samples:
+    if (
+        entry.cause == "data"
+        and entry.samples
+        and list_rows(entry.samples, "sample") not in entry.text
+    ):
         parts.append(f"In the data set: {list_rows(entry.samples, 'sample')}.")
     if entry.count > 1:
         parts.append(f"{entry.count - 1:,} more like it, up to step {entry.last_step or 0:,}.")
@@ -33,13 +57,17 @@ def describe(entry: Entry) -> str:
 
 def as_text(record: Record) -> str:
     listed = [
-        describe(entry) + f" Batch: {entry.batch}" * bool(entry.batch)
+        describe(entry)
+        + f" Batch: {entry.batch}" * bool(entry.batch)
+        + f" Proof: {entry.proof}" * bool(entry.proof)
         for entry in record.entries[-_MOST_LISTED:]
     ]
     if earlier := len(record.entries) - len(listed):
         listed.insert(0, f"({earlier:,} earlier lines are left out; --json has them all.)")
     heading = ["", f"{record.count:,} incident(s) in {one_line(record.path)}:"] * bool(listed)
-    return "\n".join([*verdict(record), *heading, *listed])
+    title, checks = coverage(record)
+    watched = ["", title, *(f"  {line}" for line in checks)]
+    return "\n".join([*verdict(record), *heading, *listed, *watched])
 
 
 def as_json(record: Record) -> dict[str, Any]:
@@ -51,6 +79,7 @@ def as_json(record: Record) -> dict[str, Any]:
             "data": [entry.model_dump(include=keys) for entry in entries if entry.cause == "data"],
             "text": verdict(record),
         },
+        "coverage": found.model_dump() if (found := record.coverage()) else None,
         "incidents": [entry.model_dump() for entry in entries],
     }
 
@@ -76,17 +105,76 @@ def _by_place(
 def _devices(entries: Sequence[Entry]) -> Iterator[str]:
     for _, found in _by_place(entries, lambda entry: entry.cause == "device"):
         first = next((entry for entry in found if entry.kind == "audit"), found[0])
+        what = f"a wrong result of {first.operator}" if first.operator else "wrong results"
         yield (
             f"Drain {first.host}: at step {found[0].step:,}, the device of rank {first.rank} gave "
-            f"other results than the rest{first_in(first.layer)}."
+            f"{what}{first_in(first.layer)}."
         )
 
 
+def _code(entries: Sequence[Entry]) -> Iterator[str]:
+    for place, (first, *_) in _by_place(entries, lambda entry: entry.cause == "code"):
+        who = (
+            "the ranks compute different things"
+            if first.rank is None
+            else f"{place} computes something else"
+        )
+        yield (
+            f"Look at the code of {name_of_layer(first.layer)}, unless this is by design: {who} "
+            "from the same batch. A hook, a cache or a random draw of a rank's own does that."
+        )
+
+
+def _stalls(entries: Sequence[Entry]) -> Iterator[str]:
+    for entry in entries:
+        if entry.kind == "stalled" and not entry.has_passed:
+            yield f"Find what held the job up. At {entry.text}"
+
+
+def _whole_job(entries: Sequence[Entry]) -> Iterator[str]:
+    advice = {
+        "weights": "Look at the learning rate and the optimizer, and go back to before step {:,}",
+        "loss": "Look at the loss and its targets at step {:,}",
+        "data": "Look at the batches of step {:,}",
+    }
+    for entry in entries:
+        if entry.kind in ("spike", "non-finite") and entry.rank is None:
+            first = advice.get(entry.cause, "Look at what changed at step {:,}").format(entry.step)
+            yield f"{first}. It struck {describe(entry).partition(': ')[2]}"
+        elif entry.kind == "non-finite" and entry.chunk is None and entry.cause != "data":
+            yield f"Look at the forward of rank {entry.rank}. At {entry.text}"
+
+
+def _told(entries: Sequence[Entry]) -> Iterator[str]:
+    """Those whose own line says what to do."""
+    advice = {
+        "slow": "Look at the host and the loader of rank {0.rank}.",
+        "repeated": "Look at the sampler.",
+        "untrained": "Look at the weights that do not learn.",
+    }
+    for entry in entries:
+        if entry.kind == "slow" and entry.cause == "data":
+            yield f"Even out the ranks' batches. At {entry.text}"
+        elif entry.kind in advice:
+            yield f"{advice[entry.kind].format(entry)} At {entry.text}"
+
+
 def _samples(entries: Sequence[Entry]) -> Iterator[str]:
-    found = [entry for entry in entries if entry.cause == "data"]
+    steps = defaultdict(list)
+    for entry in entries:
+        for sample in (
+            entry.samples if entry.cause == "data" and (entry.rows or entry.rank is None) else ()
+        ):
+            steps[sample].append(entry.step)
+    offenders = sorted((s for s in steps if len(steps[s]) > 1), key=lambda s: -len(steps[s]))
+    for sample in offenders[:_MOST_BATCHES_NAMED]:
+        when = list_rows(steps[sample], "step")
+        yield f"Look at sample {sample}: it went wrong {len(steps[sample]):,} times, at {when}."
+    found = [e for e in entries if e.cause == "data" and e.rank is not None and e.kind != "slow"]
+    found = [e for e in found if not (e.rows and e.samples and {*e.samples} <= {*offenders})]
     for entry in found[:_MOST_BATCHES_NAMED]:
         batch = f"rank {entry.rank}'s batch at step {entry.step:,}"
-        batch += f" (chunk {entry.chunk})" * (entry.chunk != entry.rank)
+        batch += f" (chunk {entry.chunk})" * (entry.chunk not in (None, entry.rank))
         if entry.rows:
             samples = f"{list_rows(entry.samples, 'sample')}: " if entry.samples else ""
             yield f"Look at {samples}{list_rows(entry.rows)} of {batch}."
@@ -114,12 +202,12 @@ def _suspects(entries: Sequence[Entry]) -> Iterator[str]:
 
 def _unexplained(entries: Sequence[Entry]) -> Iterator[str]:
     advice = {
-        True: "did not go wrong again when replayed. Look for a passing device fault, or a cause "
-        "outside the batch.",
-        False: "were not replayed, so their cause is unknown. Replays need audit_every and one "
-        "more forward after the step, and get a small share of the time.",
+        True: "were replayed, which showed no cause.",
+        False: "were not replayed, so their cause is unknown. Replays need audit_every, and get a "
+        "small share of the time.",
     }
     strays = [e for e in entries if e.kind in ("limited", "non-finite") and e.cause == "unknown"]
+    strays = [entry for entry in strays if entry.chunk is not None]
     for replayed, text in advice.items():
         if found := [entry for entry in strays if entry.replayed == replayed]:
             ranks = list_rows(sorted({entry.rank or 0 for entry in found}), "rank")

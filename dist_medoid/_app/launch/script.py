@@ -15,7 +15,7 @@ from ..console import run_program
 from ..errors import BadDeviceError, UserError
 from .logs import REQUEUE_FILE
 from .meeting import become_a_rank
-from .verdicts import VOUCHED_STEP, previous_verdict
+from .verdicts import VOUCHED_STEP, step_to_resume_from
 
 _SECONDS_TO_REQUEUE = 20
 
@@ -67,9 +67,9 @@ def _supervise(command: list[str], warning_seconds: int) -> int:
 def _environment() -> dict[str, str]:
     ours = os.environ
     ranks, nodes = int(ours["WORLD_SIZE"]), int(ours["SLURM_JOB_NUM_NODES"])
-    verdict = previous_verdict(Path(ours[VERDICT_FILE])) if VERDICT_FILE in ours else None
+    step = step_to_resume_from(Path(ours[VERDICT_FILE])) if VERDICT_FILE in ours else None
     return {
-        **({VOUCHED_STEP: str(verdict["vouched_step"])} if verdict else {}),
+        **({} if step is None else {VOUCHED_STEP: str(step)}),
         "OMP_NUM_THREADS": ours.get("SLURM_CPUS_PER_TASK", "1"),
         "TORCH_NCCL_ASYNC_ERROR_HANDLING": "1",
         **ours,

@@ -15,7 +15,7 @@ from ..experiments.tables import plain_table
 from ..trainer.folder import RunFolder
 from .logs import Ending, read_ending
 from .slurm import Job, Listed, listed_jobs
-from .verdicts import describe_verdicts
+from .verdicts import describe_stall, describe_verdicts
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,10 @@ def show_doctor(path: Path) -> None:
 
 def _verdicts(folder: RunFolder) -> list[str]:
     job = Job.of(folder)
-    return describe_verdicts(job.log_path(folder).parent, job.id) if job else []
+    if job is None:
+        return []
+    logs = job.log_path(folder).parent
+    return [*describe_verdicts(logs, job.id), *describe_stall(logs, job.id)]
 
 
 def _single_job(path: Path) -> tuple[Job, Ending]:

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..._monitor.incidents.incident import VERDICT_FILE
+from ..._monitor.incidents.incident import PASSED_SUFFIX, STALL_SUFFIX, VERDICT_FILE
 from ..console import one_line
 from ..errors import BadDeviceError
 
@@ -18,14 +18,20 @@ VOUCHED_STEP = "DIST_MEDOID_VOUCHED_STEP"  # for a user's script, after such a r
 
 # Only a pending job's exclusions can change, and requeueing it sends this script SIGTERM.
 # A requeued job waits for two minutes as a rule, so it can't start in between.
+# A job that could never start without the host is not left in the queue.
 REQUEUE_WITHOUT_THE_HOST = f"""\
 if [[ $code != 0 && -s ${VERDICT_FILE} ]] && is_running; then
   code={BadDeviceError.exit_code}  # srun gives the highest, which may be a killed rank's
   hosts=$(sed -n 's/.*"hosts": \\[\\([^]]*\\)\\].*/\\1/p' "${VERDICT_FILE}" |
     tr -cd 'A-Za-z0-9._,-')
   earlier=("${{{VERDICT_FILE}%.*.verdict}}".*.verdict)
-  if (( ${{#earlier[@]}} <= {MOST_REQUEUES} )); then
-    before=$(scontrol show job "$job" | sed -n 's/.*ExcNodeList=\\([^ (]\\+\\).*/\\1,/p')
+  before=$(scontrol show job "$job" | sed -n 's/.*ExcNodeList=\\([^ (]\\+\\).*/\\1,/p')
+  if (( ${{#earlier[@]}} > {MOST_REQUEUES} )); then
+    :
+  elif ! refusal=$(sbatch --test-only --exclude="$before$hosts" "$0" 2>&1); then
+    echo "without $hosts, SLURM could not run this job: ${{refusal##*: }}" |
+      tee "${VERDICT_FILE}.refused" >&2
+  else
     trap '' TERM
     echo "requeueing job $job without $hosts" >&2
     scontrol requeue "$job" && scontrol update JobId="$job" ExcNodeList="$before$hosts" &&
@@ -39,14 +45,21 @@ def read_verdict(path: Path) -> dict[str, Any] | None:
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
         hosts, step = ", ".join(stored["hosts"]), int(stored["vouched_step"])
-        return {"hosts": hosts, "vouched_step": step, "message": str(stored["message"])}
+        found = {"hosts": hosts, "vouched_step": step, "message": str(stored["message"])}
+        return found | {"step": int(stored.get("step", step))}
     return None
 
 
-def previous_verdict(coming: Path) -> dict[str, Any] | None:
-    """The one that ended the job's last attempt, if one did."""
-    job, attempt, _ = coming.name.rsplit(".", 2)
-    return read_verdict(coming.with_name(f"{job}.{int(attempt) - 1}.verdict"))
+def step_to_resume_from(coming: Path) -> int | None:
+    """After a verdict, until a later attempt has passed an audit beyond the faulty steps."""
+    (job, attempt, _), passed = coming.name.rsplit(".", 2), 0
+    for earlier in reversed(range(int(attempt))):
+        path = coming.with_name(f"{job}.{earlier}.verdict")
+        if (verdict := read_verdict(path)) is not None:
+            return None if passed > verdict["step"] else max(passed, int(verdict["vouched_step"]))
+        with suppress(OSError, ValueError):
+            passed = max(passed, int(path.with_suffix(PASSED_SUFFIX).read_text()))
+    return None
 
 
 def describe_verdicts(logs: Path, job_id: str) -> list[str]:
@@ -60,7 +73,19 @@ def describe_verdicts(logs: Path, job_id: str) -> list[str]:
                 f"Requeued without {verdict['hosts']}, to go on from step "
                 f"{verdict['vouched_step']:,} or before."
             )
+        elif (refused := path.with_name(f"{path.name}.refused")).exists():
+            outcome = f"Not requeued: {refused.read_text(errors='replace').strip()}."
         elif len(lines) < MOST_REQUEUES:
             outcome = "Not requeued."
         lines.append(one_line(f"{verdict['message']} {outcome}"))
     return lines
+
+
+def describe_stall(logs: Path, job_id: str) -> list[str]:
+    """The latest that did not pass."""
+    for path in sorted(logs.glob(f"{job_id}.*{STALL_SUFFIX}"), key=lambda p: (len(p.name), p.name))[
+        -1:
+    ]:
+        with suppress(OSError):
+            return [one_line(path.read_text(errors="replace").strip())]
+    return []

@@ -1,18 +1,41 @@
-"""The `device` fault: one layer is slightly wrong on some ranks, in all that they compute."""
+"""The `device` fault: on some ranks, the kernels of one layer give wrong results.
+
+It lies where a real one does, below every hook and dispatch mode. Hooks only tell it when the
+layer runs, so evaluation and replays go wrong too.
+"""
 
 import random
-from collections.abc import Sequence
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch.nn.parallel.distributed import _find_tensors
 
-from ..._monitor.subject import Place
+from ..._kernels.arithmetic import flat_view
+from ..._monitor.subject import Place, device_of
 from ..._rules.specs import unknown
 from ..errors import UserError
 from .faults import Fault
 from .seeds import derive_seed
+
+Spoil = Callable[[Tensor], object]  # changes a result in place
+
+_KERNELS = (
+    *("addmm", "mm", "bmm", "convolution", "convolution_backward", "embedding"),
+    *("embedding_dense_backward", "relu", "threshold_backward", "gelu", "gelu_backward"),
+    *(
+        f"native_{kind}_norm{part}"
+        for kind in ("batch", "layer", "group")
+        for part in ("", "_backward")
+    ),
+)
+_WRONG_VALUES = 4
+_armed = threading.local()  # `spoil`, for the next kernel on this thread
 
 
 def layer_for(fault: Fault, model: nn.Module) -> nn.Module:
@@ -27,25 +50,82 @@ def layer_for(fault: Fault, model: nn.Module) -> nn.Module:
 
 
 class BadDevice:
-    """The hooks stay on the model, so evaluation and replays go wrong too."""
-
     def __init__(self, faults: Sequence[Fault], model: nn.Module, place: Place, seed: int) -> None:
-        self.step = 0
+        self.step, self._faults = 0, ExitStack()
         self._draw = random.Random(derive_seed("device", seed, place[0]))
         for fault in faults:
             is_here = fault.rank in (None, place[0]) and fault.host in (None, place[1])
             if fault.kind == "device" and is_here:
-                layer_for(fault, model).register_forward_hook(self._hook_for(fault))
+                layer, spoil = layer_for(fault, model), partial(self._spoil, fault)
+                self._faults.enter_context(broken(layer, fault.during, spoil, device_of(model)))
 
-    def _hook_for(self, fault: Fault) -> Any:
-        def wrong(values: Tensor) -> Tensor:
-            strikes = self.step >= fault.start and self._draw.random() < fault.rate
-            return values * (1 + fault.error) if strikes and values.is_floating_point() else values
+    def close(self) -> None:
+        self._faults.close()
 
-        def wrong_in_backward(values: Tensor) -> Tensor:
-            if values.requires_grad and torch.is_grad_enabled():
-                values.register_hook(wrong)
-            return values
+    def _spoil(self, fault: Fault, result: Tensor) -> None:
+        if self.step < fault.start or self._draw.random() >= fault.rate:
+            return
+        flat = flat_view(result)
+        first = self._draw.randrange(len(flat))
+        if fault.form == "scale":
+            flat.mul_(1 + fault.error)
+        elif fault.form == "values":
+            flat[max(first - _WRONG_VALUES + 1, 0) : first + 1].zero_()
+        else:  # counted as in float32, whose upper half bfloat16 is
+            place = 8 * flat.itemsize - 32 + (31 if fault.bit is None else fault.bit)
+            byte, bit = divmod(max(place, 0), 8)
+            flat[first : first + 1].view(torch.uint8)[byte : byte + 1].bitwise_xor_(1 << bit)
 
-        spoil = wrong if fault.during == "forward" else wrong_in_backward
-        return lambda _layer, _inputs, outputs: tree_map_only(Tensor, spoil, outputs)
+
+@contextmanager
+def broken(layer: nn.Module, during: str, spoil: Spoil, device: torch.device) -> Iterator[None]:
+    """`spoil` gets the first result of each of the layer's forwards, or of its backwards."""
+
+    def arm(*_: object) -> None:
+        _armed.spoil = spoil
+
+    def after_forward(_layer: nn.Module, _inputs: object, outputs: object) -> None:
+        _armed.spoil = None
+        for output in _find_tensors(outputs) if during == "backward" else ():
+            if output.requires_grad:
+                output.register_hook(arm)
+
+    with _KernelsOf.use(device), ExitStack() as hooks:
+        if during == "forward":
+            hooks.enter_context(layer.register_forward_pre_hook(arm))
+        hooks.enter_context(layer.register_forward_hook(after_forward))
+        yield
+
+
+class _KernelsOf:
+    """The device's kernels, wrapped for as long as any layer is broken."""
+
+    _library: Any = None
+    _users = 0
+
+    @classmethod
+    @contextmanager
+    def use(cls, device: torch.device) -> Iterator[None]:
+        if not cls._users:
+            key = torch._C._dispatch_key_for_device(device.type)
+            cls._library = torch.library.Library("aten", "IMPL")
+            with warnings.catch_warnings(action="ignore"):  # that a kernel is being replaced
+                for name in _KERNELS:
+                    sound = torch.library.get_kernel(f"aten::{name}", key)
+                    cls._library.impl(name, partial(_run, sound), key, with_keyset=True)
+        cls._users += 1
+        try:
+            yield
+        finally:
+            cls._users -= 1
+            if not cls._users:
+                cls._library._destroy()
+
+
+def _run(sound: Any, keys: Any, *args: Any, **kwargs: Any) -> Any:
+    spoil, _armed.spoil = getattr(_armed, "spoil", None), None
+    results = sound.call_boxed(keys, *args, **kwargs)
+    first = next((t for t in _find_tensors(results) if t.numel()), None)
+    if spoil is not None and first is not None:
+        spoil(first)
+    return results

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._monitor.hooks import is_replaying
 from ..._rules.specs import parse_spec
 from .seeds import derive_seed, generator
 
@@ -21,7 +22,8 @@ _OPTIONS: dict[str, dict[str, type]] = {
     "nan": {},
     "bitflip": {"count": int, "bit": int},
     "labels": {},
-    "device": {"host": str, "rank": int, "error": float, "layer": str, "during": str},
+    "device": {"host": str, "rank": int, "layer": str, "during": str}
+    | {"form": str, "error": float, "bit": int},
 }
 _COMMON: dict[str, type] = {"chunk": int, "rate": float, "start": int}
 _SPIKE_DEFAULTS = {"factor": 1000.0, "rate": 0.01}
@@ -37,12 +39,13 @@ class Fault:
     tail: float = 1.0
     scale: float = 1.0
     count: int = 1
-    bit: int | None = None  # any of the 32
+    bit: int | None = None  # any of the 32; or on a device, the sign's
     host: str | None = None
     rank: int | None = None
     error: float = 1e-3
     layer: str | None = None
     during: str = "forward"
+    form: str = "scale"
 
 
 def parse_fault(spec: str, chunks: int) -> Fault:
@@ -65,6 +68,8 @@ def parse_fault(spec: str, chunks: int) -> Fault:
         raise ValueError(f"fault {spec!r} is bound to a host or a rank, as in device:rank=1")
     if values.get("during", "forward") not in ("forward", "backward"):
         raise ValueError(f"during in fault {spec!r} must be forward or backward")
+    if values.get("form", "scale") not in ("scale", "bit", "values"):
+        raise ValueError(f"form in fault {spec!r} must be scale, bit or values")
     defaults: dict[str, Any] = _SPIKE_DEFAULTS if kind == "spike" else {}
     return Fault(kind, **(defaults | values))
 
@@ -85,14 +90,20 @@ class Injector:
 
     @contextmanager
     def gradients(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[None]:
+        """Corrupt the gradients of a backward that is run inside."""
+        with ExitStack() as hooks:
+            for parameter, corrupt in self.corruptions(step, chunk, is_last=is_last):
+                hooks.enter_context(parameter.register_hook(partial(_once, corrupt)))
+            yield
+
+    def corruptions(
+        self, step: int, chunk: int, *, is_last: bool = True
+    ) -> Iterator[tuple[Tensor, partial[Tensor]]]:
         """A chunk in several parts has each of them scaled, and is otherwise struck once."""
         kinds = ("scale", "spike", *["noise", "nan", "bitflip"] * is_last)
-        with ExitStack() as hooks:
-            for fault, draw in self._striking(step, chunk):
-                if fault.kind in kinds:
-                    for parameter, corrupt in self._corruptions(fault, draw):
-                        hooks.enter_context(parameter.register_hook(corrupt))
-            yield
+        for fault, draw in self._striking(step, chunk):
+            if fault.kind in kinds:
+                yield from self._corruptions(fault, draw)
 
     def labels(self, step: int, chunk: int, labels: Tensor) -> Tensor:
         for fault, _ in self._striking(step, chunk):
@@ -151,3 +162,8 @@ def _flip_bit(gradient: Tensor, position: int, bit: int) -> Tensor:
     value.view(torch.int32).bitwise_xor_(1 << bit if bit < 31 else -(1 << 31))
     flat[position] = value
     return flat.view(gradient.shape)
+
+
+def _once(corrupt: Callable[[Tensor], Tensor], gradient: Tensor) -> Tensor:
+    """Such a fault has passed by the time that its batch is replayed."""
+    return gradient if is_replaying() else corrupt(gradient)

@@ -16,8 +16,8 @@ from torch.nn.parallel import DistributedDataParallel
 from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._adapters.handle import Handle
 from ..._attach import attach
-from ..._config import own_place
 from ..._monitor.incidents.incident import Incident
+from ..._monitor.subject import own_place
 from .. import user_code
 from ..errors import UserCodeError, UserError
 from . import sharding
@@ -69,21 +69,21 @@ class Learner:
         self._bad_device = BadDevice(faults, model, own_place(), settings.seed)
         options: dict[str, Any] = settings.model_dump(
             include={"rule", "exchange", "clip", "chunks", "watch_only", "on_suspect", "seed"}
-            | {"on_drift", "audit_every"}
+            | {"on_drift", "audit_every", "skip_checks"}
         )
         options["incidents"] = incidents
         try:
             self.handle: Handle = (chunked if in_turns else attach)(self._forward, **options)
         except ValueError as error:
             raise UserError(f"{settings.model}: {error}") from None
-        if (folder := self.handle._stepper.watch.folder) is not None:
+        if (folder := self.handle._monitor.job.folder) is not None:
             folder.name_samples = partial(_name_samples, self._batches, positions_of)
             folder.most_batch_bytes = _MOST_BATCH_BYTES
         self._optimizer = self._make_optimizer()
 
     @property
     def vouched_step(self) -> int:
-        return self.handle._stepper.watch.vouched_step
+        return self.handle._monitor.job.court.vouched_step
 
     def learning_rate(self, step: int) -> float:
         settings = self._settings
@@ -183,9 +183,10 @@ class Learner:
         self.handle.load_state_dict(state["handle"])
 
     def flush_incidents(self) -> None:
-        self.handle._stepper.close()
+        self.handle._monitor.close()
 
     def close(self) -> None:
+        self._bad_device.close()
         self._batches.close()
         sharding.release(self.model)
 
@@ -196,7 +197,6 @@ class Learner:
             # Dropout follows the samples, and not the rank that holds them.
             seed_everything(derive_seed("model", self._settings.seed, step, int(positions[0])))
             batch = with_labels(batch, partial(self._injector.labels, step, chunk))
-            # Round backward alone: a replay comes before forward, and must not see this step's.
             faults = self._injector.gradients(step, chunk, is_last=number == len(parts))
             share = len(positions) / self._positions.shape[1]
             with self._reducing(number == len(parts)):

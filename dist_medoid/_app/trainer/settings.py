@@ -125,6 +125,8 @@ class Settings(Experiment):
     audit_every: PositiveInt | None = None
     """Steps between audits, in which all ranks replay one batch to find a faulty device. It also
     finds the samples behind an incident."""
+    skip_checks: tuple[str, ...] = ()
+    """A check to turn off, such as stalls or repeats."""
     device: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
     """auto takes a GPU if there is one. gpu insists on one, of any kind, and cuda on CUDA."""
     threads: Annotated[int, Field(gt=0, le=4096)] | None = None
@@ -217,14 +219,15 @@ class Settings(Experiment):
 
     def check(self, ranks: int) -> None:
         """What can be checked once `chunks` is resolved, and before any data is read."""
-        from ..._config import Options
+        from ..._config import Config
+        from ..._monitor.monitor import check_names
         from .faults import parse_fault
         from .models import check_model_name
 
         assert self.chunks is not None
         check_model_name(self.model)
         try:
-            Options(
+            Config(
                 self.rule,
                 self.exchange,
                 self.clip,
@@ -234,6 +237,7 @@ class Settings(Experiment):
                 self.on_suspect,
                 self.seed,
             ).check(ranks)
+            check_names(self.skip_checks)
             for fault in self.fault:
                 if (parse_fault(fault, self.chunks).rank or 0) >= ranks:
                     raise ValueError(f"rank in fault {fault!r} must be from 0 to {ranks - 1}")

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 
+from ..._monitor.detectors.drift import DriftError
 from ..._monitor.health import SuspectRankError
-from ..._monitor.replicas.drift import DriftError
 from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
 from ..files import write_json
 from ..incidents.record import IN_A_RUN

@@ -1,1 +1,1 @@
-"""Audits, and the causes of incidents: all ranks replay one batch, and compare what they get."""
+"""Replays: running a kept batch again on all ranks, to audit devices and to find causes."""

@@ -1,189 +1,359 @@
-"""Running a kept forward and its backward again, with no trace on the model or the job."""
+"""Running a kept forward and its backward again, with no trace on the model or the job.
 
-import io
+It runs on a thread of its own. None of the user's contexts reach there, and torch does not take
+it for a part of the backward that is just ending.
+"""
+
+import contextvars
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel.distributed import _find_tensors
 
-from ..._kernels.checksum import bytes_of, checksum
-from ..._kernels.gpu import figures_device
+from ..._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
+from ..._kernels.gpu import figures_device, on_device
 from ..._kernels.sketch import CountSketch
-from ..hooks import uncompiled_module
+from ..coordinator import CheckError, Coordinator, EchoError, reason_for
+from ..hooks import REPLAY_THREAD
 from ..output_errors import hook_output_gradients
-from .coordinator import ReplayError, Task
-from .probes import Gradients, Probes, has_rows
-from .recorder import Forward, Tape, output_square
-from .sandbox import device_of, is_writable
-from .traces import Trace
+from ..replicas.compare import vote_on_weights
+from ..replicas.repair import copy_values
+from ..subject import Subject, device_of, local
+from .dispatch import Dispatch, Lockstep
+from .inputs import pack, unpack
+from .journal import TensorJournal, is_plain
+from .layers import Layers
+from .recorder import Forward, Outline, Recorder, output_square
+from .rows import Rows
+from .sandbox import Refusal, Sandbox
+from .tracer import Tracer
 
-_FLOORS = {False: 1e-5, True: 2e-3}  # by whether the model computes in 16 bits
+Gradients = Sequence[Tensor | None]
+_LARGE_BYTES = 4 << 20
 _NEAR = 4  # a replay's outputs are near the real ones if their squares are within this ratio
 
 
-@dataclass(frozen=True)
-class Model:
-    """What a front door knows of how to call its model."""
-
-    module: nn.Module  # the layers are named within it
-    entries: Sequence[nn.Module]  # those that the job calls
-    leaves: Callable[[], Mapping[str, Tensor]]  # which get the gradients
-    obstacle: Callable[[], str] = lambda: ""  # why no replay can run, the same on every rank
-    is_ready: Callable[[], bool] = lambda: True
-    lockstep: Callable[[], AbstractContextManager[object]] = nullcontext  # around each replay
-    move: Callable[[Any], Any] = lambda inputs: inputs  # as the wrapper does, to the device
-
-    @classmethod
-    def plain(cls, model: nn.Module) -> "Model":
-        inner = uncompiled_module(model)
-        return cls(inner, [model], lambda: dict(inner.named_parameters()))
-
-
 @dataclass
-class _Shipment:
-    forwards: list[Forward]
-    buffers: dict[str, Tensor] = field(default_factory=dict)
+class Outcome:
+    sketches: dict[str, Tensor] = field(default_factory=dict)  # of each parameter's gradient
+    errors: list[Tensor] = field(default_factory=list)  # squares of the gradients at the outputs
+    rows: int = 0  # in the batch; 0 if they can't be told apart
+    repeats: bool = True  # whether the outputs were near those of the real forward
+    draws_in_backward: bool = False  # as a block does that checkpointing can't repeat
+
+    def error(self) -> float:
+        return math.sqrt(
+            sum(float(square.nan_to_num(math.inf, math.inf)) for square in self.errors)
+        )
+
+    def norms(self) -> dict[str, float]:
+        """In backward's order. NaN counts as infinite."""
+        if not self.sketches:
+            return {}
+        norms = torch.stack(list(self.sketches.values())).norm(dim=1).nan_to_num(math.inf, math.inf)
+        return dict(zip(self.sketches, norms.tolist(), strict=True))
 
 
 class Replayer:
-    def __init__(self, model: Model, tape: Tape) -> None:
-        self._model, self._tape = model, tape
-        self._shipment = _Shipment([])
-        self.is_running = False
+    def __init__(self, subject: Subject, recorder: Recorder, coordinator: Coordinator) -> None:
+        self._subject, self._recorder, self._coordinator = subject, recorder, coordinator
+        self._thread = ThreadPoolExecutor(1, REPLAY_THREAD)
+        self.has_met_other_weights = False
 
-    def fingerprints(self) -> list[int]:
-        device = figures_device(device_of(self._model.module))
-        sums = [checksum([bytes_of(buffer)], device) for buffer in self._buffers().values()]
-        return torch.cat(sums).tolist() if sums else []
+    @property
+    def device(self) -> torch.device:
+        return device_of(self._subject.module)
 
-    def export(self, task: Task, fingerprints: Sequence[list[int]]) -> bytes:
-        buffers, same = self._buffers(), [len(set(sums)) == 1 for sums in zip(*fingerprints)]  # noqa: B905
-        if len(set(map(len, fingerprints))) > 1:
-            same = [False] * len(buffers)
-        unlike = {name: b for (name, b), ok in zip(buffers.items(), same, strict=True) if not ok}
-        torch.save(_Shipment(self._own(task), unlike), content := io.BytesIO())
-        return content.getvalue()
+    def own(self, turn: int) -> list[Forward]:
+        forwards = self._recorder.last.get(turn, [])
+        if problems := [forward.problem for forward in forwards if forward.problem]:
+            raise CheckError(problems[0])
+        if not (forwards := [forward for forward in forwards if forward.inputs]):
+            raise CheckError("no gradient came back through what its forward returns")
+        return forwards
 
-    def run(self, task: Task, shipment: bytes | None, *, is_own: bool) -> Trace:
-        device = device_of(self._model.module)
-        self.is_running = True
-        try:
-            with self._model.lockstep():
-                if shipment is not None:
-                    self._shipment, shipment = _load(shipment, device), None
-                    if task.seeded:  # the audit comes last, so this rank's own batch can go
-                        self._tape.forget()
-                batch = _Shipment(self._own(task)) if is_own else self._shipment
-                return self._trace(task, batch, device)
-        finally:
-            self.is_running = False
+    @contextmanager
+    def borrowing(self, source: int, turn: int, *, seeded: bool) -> Iterator[list[Forward]]:
+        """A collective. Gives all ranks that rank's batch, and the same weights.
 
-    def forget(self) -> None:
-        self._shipment = _Shipment([])
+        If `seeded`, it is the last forward alone, with a made-up gradient in place of the loss's.
+        """
+        packed = self._coordinator.share(source, lambda: self._lend(turn, seeded=seeded))
+        with ExitStack() as stack:
+            forwards: list[Forward] = []
+            stack.callback(forwards.clear)
+
+            def borrow() -> bool:
+                differed = self._borrow_weights(stack)
+                forwards.extend(self._borrow(packed, turn))
+                return differed
+
+            self.has_met_other_weights = any(self._coordinator.gather(borrow))
+            yield forwards
+
+    def run(
+        self,
+        forwards: Sequence[Forward] | int,
+        tracer: Tracer | None = None,
+        *,
+        rows: range | None = None,
+        measures: bool = True,
+        before: Callable[[], None] = lambda: None,
+    ) -> Outcome:
+        """A collective, to be run by a `Coordinator`. A number stands for that turn's own batch.
+
+        Outside `rows`, the loss's gradient is masked.
+        """
+        lockstep, device = Lockstep(self._coordinator.wire), self.device
+        with lockstep.kept():
+            batch = self.own(forwards) if isinstance(forwards, int) else forwards
+            tracer = tracer or Tracer(device, traces=False)
+            sketch = self._sketch if measures else None
+            run = _Run(self._subject, self._recorder, lockstep, tracer, rows, sketch, before)
+            stream = torch.get_device_module(device).current_stream(device)
+            context = contextvars.copy_context()
+            done = self._thread.submit(context.run, run.attempt, batch, device, stream)
+            try:
+                failure = done.result()
+            finally:
+                wait([done])  # even if interrupted, since the model is not the job's until then
+            if failure is not None:
+                raise failure[0](failure[1])
+        return run.outcome
 
     @cached_property
     def _sketch(self) -> CountSketch:
-        return CountSketch(figures_device(device_of(self._model.module)))
+        return CountSketch(figures_device(self.device))
 
-    def _buffers(self) -> dict[str, Tensor]:
-        """Those that may shape the outputs. A training BatchNorm goes by its batch alone."""
-        return {
-            name: buffer
-            for prefix, module in self._model.module.named_modules()
-            if not (isinstance(module, _NormBase) and module.training)
-            for name, buffer in module.named_buffers(prefix, recurse=False)
-            if is_writable(buffer)
-        }
+    def _lend(self, turn: int, *, seeded: bool) -> bytes:
+        forwards = self.own(turn)
+        if seeded:
+            last = {forward.name: forward for forward in forwards}.values()
+            forwards = [replace(each, gradients=dict.fromkeys(each.gradients)) for each in last]
+        at_first = self._recorder.at_first
+        lent = [
+            replace(each, surroundings=each.surroundings and each.surroundings.to_lend(at_first))
+            for each in forwards
+        ]
+        return pack(lent, self._shared(), _objects_of(forwards[-1:]))
 
-    def _own(self, task: Task) -> list[Forward]:
-        forwards = self._tape.last.get(task.turn, [])
-        if problems := [forward.problem for forward in forwards if forward.problem]:
-            raise ReplayError(problems[0])
-        if not (forwards := [forward for forward in forwards if forward.skeleton]):
-            raise ReplayError("no gradient came back through what its forward returns", lasts=False)
-        if not task.seeded:
-            return forwards
-        last = {forward.entry: forward for forward in forwards}.values()
-        return [replace(each, gradients=dict.fromkeys(each.gradients)) for each in last]
+    def _borrow(self, packed: bytes, turn: int) -> list[Forward]:
+        ours = [forward for forward in self._recorder.last.get(turn, []) if forward.inputs]
+        states = {f.name: f.surroundings.state for f in ours if f.surroundings}
+        forwards: list[Forward] = unpack(
+            packed, self._shared(), _objects_of(ours[-1:]), self.device
+        )
+        for forward in forwards:
+            assert forward.surroundings is not None
+            own = states.get(forward.name, {})
+            forward.surroundings = forward.surroundings.borrowed(own, self._recorder.at_first)
+        return forwards
 
-    def _trace(self, task: Task, batch: _Shipment, device: torch.device) -> Trace:
-        probes = Probes(self._sketch, device, fine=task.fine)
-        outcomes = [self._repeat(f, batch.buffers, task.rows, probes) for f in batch.forwards]
-        repeats, has_its_rows = map(all, zip(*outcomes, strict=True))
-        rows = max(forward.first_row + forward.rows for forward in batch.forwards)
-        names, sketches = probes.read()
-        floor, hardware = _FLOORS[probes.is_narrow], _hardware(device)
-        spoiled = probes.first_non_finite()
-        return Trace(names, sketches, floor, hardware, rows * has_its_rows, repeats, *spoiled)
+    def _shared(self) -> list[object]:
+        return [*self._subject.module.modules(), *self._subject.module.parameters()]
 
-    def _repeat(
-        self, forward: Forward, buffers: Mapping[str, Tensor], rows: range | None, probes: Probes
-    ) -> tuple[bool, bool]:
-        """Whether the outputs are near the real ones, and whether their rows could be masked."""
-        model, device = self._model, device_of(self._model.module)
-        assert forward.surroundings is not None
-        with forward.surroundings.entered(model.module), ExitStack() as hooks:
-            for name, values in buffers.items():
-                owner, _, key = name.rpartition(".")
-                model.module.get_submodule(owner)._buffers[key] = values.clone()
-            probes.attach(model.module, model.leaves(), forward, hooks)
-            args, kwargs = model.move(forward.inputs())
-            with forward.surroundings.autocasting(device):
-                outputs = model.entries[forward.entry](*args, **kwargs)
+    def _borrow_weights(self, undo: ExitStack) -> bool:
+        """They may differ by design at this moment, as under sharpness-aware minimization."""
+        wire, weights = self._subject.replicas, self._subject.weights()
+        if not (votes := vote_on_weights(self._subject)):
+            return False
+
+        def park() -> None:
+            for values in (local(weights[n]) for n, (_, odd) in votes.items() if wire.rank in odd):
+                undo.callback(values.copy_, values.to("cpu", copy=True))
+
+        Coordinator(wire).gather(park)
+        for name, (source, _) in votes.items():
+            copy_values(wire, source, weights[name])
+        return True
+
+
+@dataclass
+class _Run:
+    """One replay of a batch."""
+
+    subject: Subject
+    recorder: Recorder
+    lockstep: Lockstep
+    tracer: Tracer
+    rows: range | None
+    sketch: CountSketch | None
+    before: Callable[[], None]  # each forward
+    outcome: Outcome = field(default_factory=Outcome)
+
+    def attempt(
+        self, batch: Sequence[Forward], device: torch.device, stream: Any
+    ) -> tuple[type[CheckError], str] | None:
+        """On a thread of its own, whose current device is not yet the job's."""
+        try:
+            with (
+                on_device(device),
+                torch.get_device_module(device).stream(stream),
+                # The device's own autograd thread is the one that waits for us.
+                torch.autograd.set_multithreading_enabled(False),
+            ):
+                rows = [self._repeat(forward, device) for forward in batch]
+        except Refusal as refusal:
+            return CheckError, str(refusal)
+        except BaseException as error:  # even sys.exit, in a forward that meets a NaN
+            kind = EchoError if isinstance(error, EchoError) else CheckError
+            return kind, reason_for(error, self.subject.place[0])
+        if all(each.count for each in rows):
+            self.outcome.rows = max(each.first + each.count for each in rows)
+        return None
+
+    def _repeat(self, forward: Forward, device: torch.device) -> Rows:
+        """Gives its rows, if they run through the model."""
+        subject, tracer, modules = self.subject, self.tracer, self.recorder.modules()
+        surroundings, inputs, leaves = forward.surroundings, forward.inputs, subject.leaves()
+        assert surroundings is not None
+        assert inputs is not None
+        with ExitStack() as stack:
+            journal = stack.enter_context(TensorJournal(subject.scratch()))
+            stack.enter_context(surroundings.entered(device))
+            sandbox = stack.enter_context(Sandbox(journal))
+            entry = self.recorder.callable_for(forward.name)
+            sandbox.save(subject.module, entry, inputs.objects, *leaves.values())
+            sandbox.save(
+                *(
+                    v
+                    for state in surroundings.state.values()
+                    for v in state.values()
+                    if _is_near_at_hand(v)
+                )
+            )
+            surroundings.bind(modules)
+            layers = Layers(modules, leaves)
+            stack.enter_context(subject.without_reduction())
+            known = self._take_gradients(leaves, stack)
+            args, kwargs = subject.move(inputs.build(to_change=forward.changes_inputs))
+            tracer.locate, tracer.rows = layers.locate, forward.rows
+            tracer.own(
+                local(w)
+                for w in subject.weights().values()
+                if not is_plain(w) and is_plain(local(w))
+            )
+            for tensor in _find_tensors((args, kwargs)):
+                tracer.note("input", tensor)
+
+            self.before()
+            dispatch = Dispatch(journal, sandbox, self.lockstep, tracer)
+            with surroundings.autocasting(device), dispatch, sandbox.watching():
+                outputs = entry(*args, **kwargs)
             masked: list[bool] = []
-            hook_output_gradients(outputs, partial(_mask, forward, rows, masked))
+            hook_output_gradients(outputs, partial(self._mask, forward.rows, masked))
             tensors = list(_find_tensors(outputs))
-            repeats = _is_near(forward.output_square, tensors)
-            gradients = [_or_seeded(kept, tensors[i]) for i, kept in forward.gradients.items()]
+            if self.sketch is not None:
+                self.outcome.repeats &= _is_near(forward.output_square, tensors)
             ends = [tensors[index] for index in forward.gradients]
             del outputs, tensors  # logits that only the model's own loss needs
-            probes.before_backward(ends, gradients)
-            torch.autograd.backward(ends, gradients)
-        return repeats, any(masked)
+            surroundings.seed(device)
+            gradients = list(map(_gradient_for, ends, forward.gradients.values()))
+            for end, gradient in zip(ends, gradients, strict=True):
+                tracer.note("output", end)
+                tracer.note("loss", gradient)
+            _keep_to_itself(ends, known, sandbox.old_nodes, stack)
+            generators = surroundings.generators_now(device), sandbox.generators_now()
+            with dispatch, sandbox.watching():
+                torch.autograd.backward(ends, gradients)
+            after = surroundings.generators_now(device), sandbox.generators_now()
+            self.outcome.draws_in_backward |= generators != after
+        is_across = forward.rows.count in layers.sequence_lengths
+        return forward.rows if masked and not is_across else Rows()
+
+    def _take_gradients(self, leaves: Any, stack: ExitStack) -> set[object]:
+        nodes: set[object] = set()
+        for name, leaf in leaves.items():
+            if leaf.requires_grad:
+                # DDP would take a gradient that it finds there for a sign of use.
+                stack.callback(setattr, leaf, "grad", leaf.grad)
+                leaf.grad, node = None, get_gradient_edge(leaf).node
+                nodes.add(node)
+                stack.enter_context(node.register_prehook(partial(self._take_and_drop, name)))
+        return nodes
+
+    def _take_and_drop(self, name: str, gradients: Gradients) -> tuple[None]:
+        """So `.grad` is never written, and no gradient is held for longer than this."""
+        if (gradient := gradients[0]) is not None:
+            self.tracer.note("gradient", gradient, name.rpartition(".")[0])
+            if self.sketch is not None and is_plain(gradient):
+                with torch._C._DisableTorchDispatch():
+                    flat = flat_view(in_memory_order(gradient).contiguous())
+                    cells = self.sketch(flat.to(figures_device(flat.device)), name)
+                    sketches = self.outcome.sketches
+                    sketches[name] = cells.view(-1, 32).sum(0) + sketches.get(name, 0)
+        return (None,)
+
+    def _mask(
+        self, rows: Rows, masked: list[bool], indices: Sequence[int], gradients: Gradients
+    ) -> tuple[Tensor | None, ...]:
+        changed = list(gradients)
+        for index in indices:
+            if (gradient := gradients[index]) is None:
+                continue
+            if rows.run_through(gradient):
+                masked.append(True)
+                changed[index] = gradient = _only(self.rows, rows, gradient)
+            if self.sketch is not None:
+                with torch._C._DisableTorchDispatch():
+                    self.outcome.errors.append(squared_norm_of_any(gradient))
+        return tuple(changed)
 
 
-def _load(content: bytes, device: torch.device) -> _Shipment:
-    def here(storage: Any, location: str) -> Any:
-        return storage if location == "cpu" else storage.to(device=device)
+def _only(kept: range | None, rows: Rows, gradient: Tensor) -> Tensor:
+    if kept is None:
+        return gradient
+    numbers = rows.first + torch.arange(rows.count, device=gradient.device)
+    others = ((numbers < kept.start) | (numbers >= kept.stop))[:, None]
+    by_row = gradient.reshape(rows.count, -1)
+    # Logits are too large to copy. A small one may be shared with another branch.
+    is_large = by_row.is_contiguous() and by_row.nbytes > _LARGE_BYTES
+    return (by_row.masked_fill_ if is_large else by_row.masked_fill)(others, 0).view(gradient.shape)
 
-    shipment: _Shipment = torch.load(io.BytesIO(content), here, weights_only=False)
-    return shipment
+
+def _objects_of(forwards: Sequence[Forward]) -> list[object]:
+    return [thing for forward in forwards if forward.inputs for thing in forward.inputs.objects]
 
 
-def _or_seeded(kept: Tensor | None, output: Tensor) -> Tensor:
-    """About as large as a mean loss's, which suits float16."""
+def _is_near_at_hand(value: object) -> bool:
+    return isinstance(value, Tensor | list | dict) or callable(value)
+
+
+def _keep_to_itself(
+    ends: Sequence[Tensor], known: set[object], old: set[object], stack: ExitStack
+) -> None:
+    """Backward must neither free a graph of the job's, nor give another model a gradient."""
+    waiting: list[Any] = [end.grad_fn for end in ends]
+    while waiting:
+        if (node := waiting.pop()) is None or node in known:
+            continue
+        known.add(node)
+        if hasattr(node, "variable"):
+            stack.enter_context(node.register_prehook(lambda _gradients: (None,)))
+        elif node in old:
+            raise Refusal("its forward uses a tensor that an earlier forward made")
+        waiting += [source for source, _ in node.next_functions]
+
+
+@torch.no_grad()
+def _gradient_for(output: Tensor, kept: Tensor | Outline | None) -> Tensor:
+    """One that is made up is about as large as a mean loss's, which suits float16."""
+    if isinstance(kept, Outline):
+        return kept.fill_in(output)
     if kept is not None:
-        return kept
+        return kept.clone()  # backward may write to it
     if output.numel() == 1:
         return torch.ones_like(output)
-    return torch.randn_like(output).mul_(1 / math.sqrt(max(output.numel(), 1)))
-
-
-def _mask(
-    forward: Forward,
-    rows: range | None,
-    masked: list[bool],
-    indices: Sequence[int],
-    gradients: Gradients,
-) -> tuple[Tensor | None, ...]:
-    changed = list(gradients)
-    for index in indices:
-        if (gradient := gradients[index]) is None or not has_rows(gradient, forward.rows):
-            continue
-        masked.append(True)
-        if rows is not None:
-            numbers = forward.first_row + torch.arange(forward.rows, device=gradient.device)
-            others = ((numbers < rows.start) | (numbers >= rows.stop))[:, None]
-            by_row = gradient.reshape(forward.rows, -1)
-            changed[index] = by_row.masked_fill(others, 0).view(gradient.shape)
-    return tuple(changed)
+    noise = torch.randn_like(output, dtype=output.dtype if output.itemsize > 1 else torch.half)
+    return noise.mul_(1 / math.sqrt(max(output.numel(), 1))).to(output.dtype)
 
 
 def _is_near(real_square: Tensor | None, outputs: Sequence[Tensor]) -> bool:
@@ -193,10 +363,3 @@ def _is_near(real_square: Tensor | None, outputs: Sequence[Tensor]) -> bool:
     now = output_square([output for output in outputs if output.grad_fn is not None])
     low, high = sorted(float(square.nan_to_num(math.inf)) for square in (real_square, now))
     return high <= _NEAR * low
-
-
-def _hardware(device: torch.device) -> str:
-    if device.type == "cpu":
-        return f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
-    name = getattr(torch.get_device_module(device), "get_device_name", str)
-    return str(name(device))

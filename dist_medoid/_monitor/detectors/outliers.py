@@ -1,22 +1,64 @@
-"""The incidents that a step's own figures show."""
+"""Chunks whose gradients are out of line: in one step, or again and again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
+from ..._rules.guard import Guard
 from ..health import ChunkHealth
+from ..health.wins import Wins
 from ..incidents.incident import Incident, Kind
+from ..job import WatchedJob
 from ..outcome import Step
 from ..subject import layer_of
+from .base import Detector, Report
 
 _PLAINLY_LARGER, _NEXT_TO_NOTHING = 2, 0.01
 
 
-def incidents_of(
+class Outliers(Detector):
+    name, looks_for = "outliers", "gradients that are out of line"
+
+    def __init__(self, job: WatchedJob) -> None:
+        super().__init__(job)
+        config = job.config
+        self._acts = config.protects
+        picks = self._acts and not isinstance(config.resolved_rule, Guard)
+        self._wins = Wins() if picks and job.speaks and config.on_suspect != "ignore" else None
+
+    def why_off(self) -> str:
+        return "" if self.job.config.measures else "the rule 'mean' measures nothing"
+
+    def coverage(self) -> str:
+        if self.job.layout.chunks == 1:
+            return "on for NaN alone: one chunk has nothing to be compared with."
+        return super().coverage()
+
+    def observe(self, report: Report) -> Iterable[Incident]:
+        job, step, number = self.job, report.step, report.number
+        health, before = job.health, job.health.suspects
+        self.runs += 1
+        health.record(step)
+        if self._wins is not None:
+            self._wins.record(step)
+            if notice := self._wins.notice(health.chunks):
+                job.warn(UserWarning(notice))
+        yield from _incidents_of(number, step, health.chunks, job.subject.names, acts=self._acts)
+        for index in sorted({*health.suspects} - {*before}):
+            chunk = health.chunks[index]
+            place = chunk.ranks[0], chunk.hosts[0]
+            seen = f"keeps standing out: {health.describe_signs(index)}"
+            action = "Left out until it recovers." * chunk.excluded
+            yield Incident(number, "suspect", *place, chunk=index, _seen=seen, _action=action)
+
+
+def _incidents_of(
     number: int, step: Step, chunks: Sequence[ChunkHealth], names: Sequence[str], *, acts: bool
 ) -> Iterator[Incident]:
     """One for each limited or non-finite chunk. A rule that `acts` is not just watching."""
     if step.discarded and step._findings is not None and step._findings.loss_scale:
         return  # a GradScaler finds its scale by overflowing
     for index, spot in sorted((step._spots or {}).items()):
+        if "device" in chunks[index].signs and chunks[index].excluded:
+            continue  # it has been named, and has no share in the step
         kind: Kind = "non-finite" if index in step.non_finite else "limited"
         if kind == "non-finite":
             seen = "gradient not finite"

@@ -1,30 +1,29 @@
-"""Noticing an optimizer that steps on gradients which were never reduced.
+"""An optimizer that steps on gradients which were never reduced.
 
 With the wrapper bypassed, none of our hooks runs, so this goes by torch's hook on all optimizers.
-It starts no collective, since other ranks may not be stepping.
+Each rank speaks for itself, since the others may be waiting in a reduction.
 """
 
 import weakref
 from collections.abc import Callable, Iterator
-from functools import cache
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
-from torch._dynamo.eval_frame import skip_code
 from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from ..replicas.repair import local
-from ..subject import Subject
+from ..incidents.incident import Incident
+from ..job import WatchedJob
+from ..subject import local
+from .base import Detector
+from .drift import DriftError, DriftWarning, why_not_compared
 
-USUAL_CAUSES = (
-    "Nothing protects such a step, and the ranks' weights drift apart. The usual causes: the "
-    "forward called the inner model or its layers, and not the wrapper; the step's last backward "
-    "ran under no_sync(); the model was moved or cast after it was wrapped; or, under chunked, "
-    "the backward ran outside handle.split."
+_SEEN = "the optimizer stepped on gradients that were not reduced over the ranks"
+_MESSAGE = (
+    f"{_SEEN}. Nothing protects such a step, and the ranks' weights drift apart. The usual causes: "
+    "the forward called the inner model or its layers, and not the wrapper; the step's last "
+    "backward ran under no_sync(); the model was moved or cast after it was wrapped; or, under "
+    "chunked, the backward ran outside handle.split."
 )
-_WATCHING: "weakref.WeakSet[Optimizers]" = weakref.WeakSet()
 
 
 class _LastStep(NamedTuple):
@@ -33,54 +32,49 @@ class _LastStep(NamedTuple):
     version: int = 0
 
 
-class Optimizers:
-    def __init__(self, subject: Subject, on_unreduced: Callable[[], None]) -> None:
-        """`on_unreduced` is a bound method, which is held weakly."""
-        self._weights, self._on_unreduced = subject.weights, weakref.WeakMethod(on_unreduced)
+class Unreduced(Detector):
+    name, looks_for = "unreduced", "steps on gradients that were not reduced"
+
+    def __init__(self, job: WatchedJob) -> None:
+        super().__init__(job)
         self._last: weakref.WeakKeyDictionary[Optimizer, _LastStep] = weakref.WeakKeyDictionary()
-        self.reductions = 0
-        _WATCHING.add(self)
-        _hook_all_optimizers()
+        self._reductions, self._has_told = 0, False
 
-    @property
-    def seen(self) -> list[Optimizer]:
-        """All that have stepped, whichever model they train."""
-        return list(self._last)
+    def why_off(self) -> str:
+        return why_not_compared(self.job)
 
-    def after_step(self, optimizer: Optimizer) -> None:
+    def coverage(self) -> str:
+        if self._reductions > 1 and not self._last:
+            return "off: no optimizer has been seen to step. One that is compiled can't be."
+        return super().coverage()
+
+    def before_reduction(self) -> None:
+        self._reductions += 1
+
+    def after_optimizer_step(self, optimizer: Optimizer) -> None:
         last = self._last.get(optimizer, _LastStep())
         if (first := next((gradient for _, gradient in _gradients(optimizer)), None)) is None:
             return
-        self._last[optimizer] = _LastStep(self.reductions, weakref.ref(first), first._version)
+        self.runs += 1
+        self._last[optimizer] = _LastStep(self._reductions, weakref.ref(first), first._version)
         is_repeat = last.gradient() is first and last.version == first._version
-        if last.reductions != self.reductions or is_repeat:
+        if last.reductions != self._reductions or is_repeat:
             return
-        ours = set(self._weights().values())
+        ours = set(self.job.subject.weights().values())
         # Zeros are what an idle model holds, when it shares its optimizer with another.
-        moved = [local(gradient).any() for p, gradient in _gradients(optimizer) if p in ours]
-        if any(moved) and (report := self._on_unreduced()):
-            report()
+        if any(local(gradient).any() for p, gradient in _gradients(optimizer) if p in ours):
+            self._tell()
+
+    def _tell(self) -> None:
+        job, is_news, self._has_told = self.job, not self._has_told, True
+        if is_news:
+            job.found.append(Incident(job.steps, "drift", None, None, _seen=_SEEN))
+        if job.config.drift_action == "raise":
+            job.fail(DriftError(_MESSAGE))
+        elif is_news:
+            job.warn(DriftWarning(_MESSAGE), on_each_rank=True)
 
 
 def _gradients(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor]]:
     parameters = (p for group in optimizer.param_groups for p in group["params"])
     return ((p, p.grad) for p in parameters if p.grad is not None)
-
-
-@cache
-def _hook_all_optimizers() -> None:
-    register_optimizer_step_post_hook(_after_any_step)
-
-
-def _after_any_step(optimizer: Optimizer, _args: object, _kwargs: object) -> None:
-    if not torch.compiler.is_compiling():  # where it would break a compiled optimizer's graph
-        _tell_the_watchers(optimizer)
-
-
-@torch.compiler.disable  # type: ignore[untyped-decorator]
-def _tell_the_watchers(optimizer: Optimizer) -> None:
-    for watcher in list(_WATCHING):
-        watcher.after_step(optimizer)
-
-
-skip_code(_after_any_step.__code__)

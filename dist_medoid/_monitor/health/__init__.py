@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..outcome import Step, Verdict
+from ..outcome import Standing, Step
 from .attribution import Attribution
 from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask, median
 from .overflows import Overflows
@@ -27,6 +27,8 @@ _SEEN = {
 class SuspectRankWarning(UserWarning):
     """One rank's gradients persistently differ from the others."""
 
+    __module__ = "dist_medoid"
+
 
 class SuspectRankError(RuntimeError):
     """Raised on every rank, at the end of the same backward, under `on_suspect="raise"`.
@@ -35,6 +37,8 @@ class SuspectRankError(RuntimeError):
         verdict: If an audit has convicted a device, a dict with its `ranks` and `hosts`, and
             `vouched_step`, the last step that every device passed an audit after.
     """
+
+    __module__ = "dist_medoid"
 
     verdict: dict[str, Any] | None = None
 
@@ -98,8 +102,8 @@ class Health:
             return
         verdicts = np.frombuffer(bytes(step._verdicts), np.uint8)  # np.array is slow on enums
         norms = findings.own_norms(step.norms).numpy()
-        finite, outliers = verdicts <= Verdict.OUTLIER, verdicts == Verdict.OUTLIER
-        flagged = verdicts == Verdict.NON_FINITE
+        finite, outliers = verdicts <= Standing.OUTLIER, verdicts == Standing.OUTLIER
+        flagged = verdicts == Standing.NON_FINITE
         if findings.loss_scale:
             witnesses = int(np.count_nonzero(finite & (norms > 0)))
             self.overflows.record(_indices(flagged), witnesses, findings.loss_scale)
@@ -133,7 +137,7 @@ class Health:
         self._judge()
 
     def convict(self, chunks: dict[int, str]) -> None:
-        """These are now all the chunks whose device has failed its last audit."""
+        """These are now all the chunks whose device has been convicted."""
         for index in chunks.keys() - self._convicted.keys():
             self._quiet_until[index] = 0
         self._convicted = chunks
@@ -219,7 +223,7 @@ class Health:
         chunk = self.chunks[index]
         if index in self._convicted:
             text = f"{name_of(chunk, index)} has failed an audit: {self._convicted[index]}."
-            left_out = " It is left out until it passes." * chunk.excluded
+            left_out = " It is left out until the job restarts." * chunk.excluded
             return f"{text} The cause is the device.{left_out}"
         seen = self.describe_signs(index)
         odd = {"over the limit": chunk.limited} if chunk.limited else {"an outlier": chunk.outlier}

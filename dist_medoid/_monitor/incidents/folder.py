@@ -11,6 +11,7 @@ import os
 import tempfile
 import time
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -19,17 +20,18 @@ from typing import Any
 
 import torch
 
+from ..._kernels.windows import Floats
 from ..health import ChunkHealth
-from ..health.evidence import Floats
 from .heat import Heat
-from .incident import BATCHES, FORMAT, LINES, OLDER_LINES, Incident
+from .incident import BATCHES, FORMAT, LINES, OLDER_LINES, OPERATORS, PENDING, Incident
 
 Batch = list[dict[str, Any]]  # for each forward, its `first_row` and its `inputs` by name
 
 _MOST_LINE_BYTES = 8 << 20  # in each of two files
 _FEWEST_BATCHES, _MOST_BATCHES, _MOST_HEAT_MAPS = 4, 100, 20
 _UNFOLDED, _LONGEST_GAP = 3, 5  # after these few, incidents within so many steps are repeats
-_PUBLIC = ("step", "kind", "rank", "host", "layer", "cause", "rows", "chunk")
+_PUBLIC = ("step", "kind", "rank", "host", "layer", "cause", "rows", "chunk", "operator")
+_COVERAGE_BYTES, _COVERAGE_SECONDS = 8192, 10
 
 
 def check_folder(path: str | os.PathLike[str]) -> None:
@@ -60,7 +62,10 @@ class Folder:
         self._homes = [{"ranks": chunk.ranks, "hosts": chunk.hosts} for chunk in chunks]
         self._repeats: dict[tuple[object, ...], _Repeats] = {}
         self._heat, self._heat_saved, self._heat_seconds = Heat(len(chunks)), 0.0, 0.0
-        self._has_failed = False
+        self._failure, self._failures = "", 0
+        self._pencilled: list[Path] = []
+        self._coverage: dict[str, Any] = {}
+        self._coverage_saved, self._coverage_length = 0.0, _COVERAGE_BYTES
         self.most_batch_bytes = 256 << 20
         self.name_samples: Callable[[Incident], list[str]] | None = None
 
@@ -69,6 +74,22 @@ class Folder:
             self._heat.add(step, norms)
             if self._repeats:
                 self._save_heat(share_of_time=0.001)
+
+    def coverage(self) -> str:
+        if self._failures:
+            return f"incomplete: {self._failures:,} write(s) failed ({self._failure})."
+        return "on, and every write has succeeded."
+
+    def note_coverage(
+        self, step: int, checks: Callable[[], dict[str, str]], *, at_once: bool
+    ) -> None:
+        now = time.monotonic()
+        if self._speaks and (at_once or now > self._coverage_saved + _COVERAGE_SECONDS):
+            self._coverage, self._coverage_saved = {"step": step, "checks": checks()}, now
+            self._save_coverage()
+
+    def save_proof(self, incident: Incident, proof: dict[str, Any]) -> None:
+        self._save(self._path / self._proof_of(incident), lambda: proof)
 
     def add(self, incident: Incident, batch: Callable[[], Batch] | None = None) -> None:
         """`batch` gives this rank's, for an incident that is about one."""
@@ -86,24 +107,58 @@ class Folder:
         if repeats.count & (repeats.count - 1) == 0:  # so that a killed job has told half at least
             self._flush(repeats)
 
-    def write(self, incident: Incident, batch: Callable[[], Batch] | None) -> dict[str, Any]:
-        """A line of its own, in place of any that it had."""
-        about = incident.rank if incident.chunk is None else f"chunk{incident.chunk}"
-        name = f"{self._start}-step{incident.step}-{incident.kind}-{about}"
+    def _name_of(self, incident: Incident) -> str:
+        about: object = incident.rank if incident.chunk is None else f"chunk{incident.chunk}"
+        if about is None:  # one step may have several of these
+            about = f"job{zlib.crc32(incident._seen.encode()):08x}"
+        return f"{self._start}-step{incident.step}-{incident.kind}-{about}"
+
+    def _proof_of(self, incident: Incident) -> str:
+        return f"{OPERATORS}/{self._name_of(incident)}.pt"
+
+    def write(
+        self, incident: Incident, batch: Callable[[], Batch] | None, *, alone: bool = False
+    ) -> dict[str, Any]:
+        """A line of its own, in place of any that it had. If `alone`, no other rank knows of it."""
+        self._append(line := self._line_of(incident, batch, alone=alone), alone=alone)
+        self._save_heat(share_of_time=0.02)
+        return line
+
+    def pencil_in(self, incident: Incident, batch: Callable[[], Batch] | None) -> None:
+        """In a file of this rank's own, which stands only if the rank dies before `rub_out`."""
+        line = self._line_of(incident, batch, alone=True)
+        path = self._path / f"{PENDING}-{self._start}-rank{self._rank}.jsonl"
+        self._pencilled = [path, *([self._path / line["batch"]] if "batch" in line else [])]
+        with self._writing():
+            _replace(path, json.dumps(line).encode())
+
+    def rub_out(self) -> None:
+        with self._writing():
+            while self._pencilled:
+                self._pencilled.pop().unlink(missing_ok=True)
+
+    def _line_of(
+        self, incident: Incident, batch: Callable[[], Batch] | None, *, alone: bool
+    ) -> dict[str, Any]:
+        """It also saves the batch, if that is this rank's."""
+        name = self._name_of(incident)
         line = {"format": FORMAT, "id": name, "time": round(time.time(), 3)}
         line |= {key: getattr(incident, key) for key in _PUBLIC}
         line |= {"replayed": incident._replayed, "text": str(incident)}
-        if batch is not None and incident.chunk is not None:
-            line["batch"] = f"{BATCHES}/{name}-rank{incident.rank}.pt"
-            if self._rank in self._homes[incident.chunk]["ranks"]:
-                self._save_batch(self._path / BATCHES / f"{name}-rank{self._rank}.pt", batch)
-            if self._speaks and self.name_samples is not None:
-                line["samples"] = self.name_samples(incident)
-        for repeats in self._repeats.values():
-            if repeats.line is not None and repeats.line["id"] == name:
-                repeats.line = line
-        self._append(line)
-        self._save_heat(share_of_time=0.02)
+        line |= {"samples": list(map(str, incident.samples)), "has_passed": incident._has_passed}
+        chunk = incident._source if incident.chunk is None else incident.chunk
+        owners = [self._rank] * alone if chunk is None else self._homes[chunk]["ranks"]
+        if owners and (batch is not None or incident._source is not None):
+            line["batch"] = (
+                f"{BATCHES}/{name}-rank{owners[0] if incident.rank is None else incident.rank}.pt"
+            )
+        if batch is not None and self._rank in owners:
+            path = self._path / BATCHES / f"{name}-rank{self._rank}.pt"
+            self._save(path, lambda: (forwards := batch()) and {"forwards": forwards})
+        if batch is not None and incident.chunk is not None and self._speaks and self.name_samples:
+            line["samples"] = self.name_samples(incident)
+        if incident.operator and incident.kind == "audit":
+            line["proof"] = self._proof_of(incident)
         return line
 
     def close(self) -> None:
@@ -111,6 +166,7 @@ class Folder:
             self._flush(repeats)
         if self._path.exists():  # a temporary one may be gone by the time that the job ends
             self._save_heat(share_of_time=1e9)
+            self._save_coverage()
 
     def _flush(self, repeats: _Repeats | None) -> None:
         if repeats is not None and repeats.line is not None and not repeats.is_written:
@@ -118,8 +174,8 @@ class Folder:
             self._append(repeats.line | folded)
             repeats.is_written = True
 
-    def _append(self, line: dict[str, Any]) -> None:
-        if not self._speaks:
+    def _append(self, line: dict[str, Any], *, alone: bool = False) -> None:
+        if not (self._speaks or alone):
             return
         path = self._path / LINES
         with self._writing(), path.open("a+b", buffering=0) as file:
@@ -132,15 +188,34 @@ class Folder:
             if size > _MOST_LINE_BYTES:
                 path.replace(self._path / OLDER_LINES)
 
-    def _save_batch(self, path: Path, batch: Callable[[], Batch]) -> None:
+    def _save(self, path: Path, take: Callable[[], Any]) -> None:
         with self._writing():
-            if path.exists() or not (forwards := batch()):
+            if path.exists() or not (tensors := take()):
                 return
             content = io.BytesIO()  # torch.save reports a full disk as an obscure stream error
-            torch.save({"format": FORMAT, "forwards": forwards}, content)
+            torch.save({"format": FORMAT, **tensors}, content)
             path.parent.mkdir(parents=True, exist_ok=True)  # its host may have no such folder
             _replace(path, content.getbuffer())
             _keep_newest(path.parent, "*.pt*", _MOST_BATCHES, self.most_batch_bytes)
+
+    def _save_coverage(self) -> None:
+        """In place, in room that was taken at the start, so that it can tell of a full disk."""
+        if not self._coverage:
+            return
+        self._coverage["checks"]["folder"] = self.coverage()
+        content = json.dumps({"format": FORMAT} | self._coverage).encode()
+        with self._writing():
+            file = os.open(
+                self._path / f"coverage-{self._start}.json", os.O_WRONLY | os.O_CREAT, 0o666
+            )
+            try:
+                if os.write(file, padded := content.ljust(self._coverage_length)) < len(padded):
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            finally:
+                os.close(file)
+            if self._coverage_length == _COVERAGE_BYTES:
+                _keep_newest(self._path, "coverage-*.json", _MOST_HEAT_MAPS, 32 << 20)
+            self._coverage_length = len(content)
 
     def _save_heat(self, *, share_of_time: float) -> None:
         start = time.monotonic()
@@ -157,11 +232,13 @@ class Folder:
         try:
             yield
         except Exception as error:  # a batch's objects are the user's, and may raise anything
-            if not self._has_failed:
-                self._has_failed = True
+            self._failure = str(getattr(error, "strerror", None) or error)
+            self._failures += 1
+            if self._failures == 1:
+                self._save_coverage()
                 warnings.warn(
-                    f"can't write to {self._path}: {getattr(error, 'strerror', None) or error}. "
-                    "Training goes on, and handle.incidents still has the latest incidents.",
+                    f"can't write to {self._path}: {self._failure}. Training goes on, and "
+                    "handle.incidents still has the latest incidents.",
                     stacklevel=1,
                 )
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..health.evidence import Floats, median
+from ..._kernels.windows import Floats, median
 
 _COLUMNS = 256
 NOT_FINITE = 1e9  # JSON has no Inf

@@ -10,15 +10,17 @@ from ..outcome import Step
 from .incident import Kind
 
 
-def metrics_of(step: Step | None, health: Health, counts: Mapping[str, int]) -> dict[str, float]:
-    """`counts` has the incidents so far by kind, and the audits."""
+def metrics_of(
+    step: Step | None, health: Health, counts: Mapping[str, int], figures: Mapping[str, float]
+) -> dict[str, float]:
+    """`counts` has the incidents so far by kind, and `figures` are the detectors' own."""
     step = step or Step()
     found: dict[str, float] = {
         "limited": len({*step.limited, *step.outliers}),
         "non_finite": len(step.non_finite),
         "suspects": len(health.suspects),
         "excluded": len(step.excluded),
-        "audits": counts["audits"],
+        **figures,
     }
     found |= {f"incidents_{kind.replace('-', '_')}": counts[kind] for kind in get_args(Kind)}
     for name, values in {"norm": step.norms, "gain": step.gains}.items():

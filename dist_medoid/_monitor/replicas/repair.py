@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..._exchanges.objects import broadcast_object, objects_everywhere
-from ..._exchanges.wire import Wire
+from ..._exchanges.wire import Wire, gather_objects
+from ..coordinator import Coordinator
+from ..subject import local
 
 Key = tuple[str, str]  # a weight's name, and the kind of optimizer that steps it
 _WEIGHTS_KEYS = {"params", "param_names"}
@@ -33,12 +34,6 @@ class _Form(NamedTuple):
         return torch.empty(self.shape, dtype=self.dtype, device=device)
 
 
-def local(tensor: Tensor) -> Tensor:
-    """This rank's values. Autograd does not see writes to them."""
-    values: Tensor = getattr(tensor, "_local_tensor", tensor).data
-    return values
-
-
 def copy_values(wire: Wire, source: int, tensor: Tensor) -> None:
     sent = (values := local(tensor)).to(wire.device).contiguous()
     wire.broadcast([sent.view(-1)], source)
@@ -57,13 +52,13 @@ def copy_optimizer_state(
         for weight in group["params"]
         if weight in names
     }
-    shared = set(held).intersection(*objects_everywhere(wire, list(held)))
+    shared = set(held).intersection(*gather_objects(wire.group, list(held), wire.device))
     forms = {
         key: (_forms(optimizer.state.get(weights[key[0]], {})), _forms(group))
         for key, (optimizer, group) in held.items()
         if key in shared
     }
-    for key, (state, settings) in broadcast_object(wire, forms, source).items():
+    for key, (state, settings) in Coordinator(wire).share(source, lambda: forms).items():
         (optimizer, group), weight = held[key], weights[key[0]]
         _copy_entries(wire, source, group, settings, weight)
         if state or weight in optimizer.state:

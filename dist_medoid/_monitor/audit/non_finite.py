@@ -1,0 +1,51 @@
+"""Where a replay's first NaN began, and in which rows."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .tracer import Trace, Tracer
+
+_NOTED = ("input", "output", "loss", "gradient")
+
+
+class Origin(NamedTuple):
+    began: Literal["input", "forward", "loss", "backward", ""] = ""
+    layer: str | None = None
+    rows: tuple[int, ...] = ()
+
+
+def origin_of(tracer: Tracer) -> Origin | None:
+    """Only what reaches an output or a gradient counts, since a model may mask a NaN."""
+    if not tracer.spoiled:
+        return None
+    trace = tracer.read()
+    flags = {index: tracer.spoiled[index][1].cpu().numpy() for index in _harmful(trace)}
+    if not (found := [index for index in sorted(flags) if flags[index].any()]):
+        return None
+    sites = [trace.sites[index] for index in found]
+    layer = next((site.layer for site in sites if site.operator not in _NOTED), None)
+    began = "backward" if sites[0].in_backward else "forward"
+    began = sites[0].operator if sites[0].operator in ("input", "loss") else began
+
+    # The model's edges first: inside it, a first dimension may be anything.
+    by_forward: dict[int, list[int]] = {}
+    for index in sorted(found, key=lambda index: trace.sites[index].operator not in _NOTED[:3]):
+        rows, site = tracer.spoiled[index][0], trace.sites[index]
+        is_telling = rows.count and not site.in_backward and not flags[index].all()
+        if is_telling or rows.count == 1:
+            by_forward.setdefault(rows.first, (rows.first + flags[index].nonzero()[0]).tolist())
+    rows_found = tuple(sorted(row for some in by_forward.values() for row in some))
+    return Origin(began, layer, rows_found)  # type: ignore[arg-type]
+
+
+def _harmful(trace: Trace) -> set[int]:
+    is_spoiled = np.asarray(~np.isfinite(trace.cells).all(1))
+    ends = ("output", "loss", "gradient")
+    waiting = [i for i in is_spoiled.nonzero()[0].tolist() if trace.sites[i].operator in ends]
+    found: set[int] = set()
+    while waiting:
+        if (index := waiting.pop()) >= 0 and index not in found and is_spoiled[index]:
+            found.add(index)
+            waiting += trace.records[index].producers
+    return found

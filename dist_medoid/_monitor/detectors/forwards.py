@@ -1,0 +1,128 @@
+"""A forward whose outputs were not finite, and that no backward followed.
+
+Many loops stop there, or skip the batch. No gradient shows it, so each rank speaks for itself:
+when its next step ends, when its incidents are read, or as it exits.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch.nn.parallel.distributed import _find_tensors
+
+from ..._exchanges.wire import Download
+from ..audit.inputs import named_tensors
+from ..audit.journal import is_plain
+from ..audit.recorder import Forward, batch_of
+from ..calls import Call
+from ..hooks import uncompiled
+from ..incidents.folder import Batch
+from ..incidents.incident import Incident
+from ..job import WatchedJob
+from .base import Detector
+
+_MOST_WAITING = 4
+
+
+@dataclass(eq=False)
+class _Waiting:
+    step: int
+    largest: Download  # of its outputs. NaN shows in it, and a mask's -inf does not
+    recorded: Forward | None
+    is_reached: bool = False
+
+    def is_bad(self) -> bool:
+        return not float(self.largest()[0]) < math.inf
+
+    @uncompiled
+    def on_gradient(self, _gradients: object) -> None:
+        self.is_reached, self.recorded = True, None
+
+
+class Forwards(Detector):
+    name, looks_for = "forwards", "outputs that are not finite and get no backward"
+
+    def __init__(self, job: WatchedJob) -> None:
+        super().__init__(job)
+        self._waiting: deque[_Waiting] = deque(maxlen=_MOST_WAITING)
+        self._pencilled: _Waiting | None = None
+
+    def coverage(self) -> str:
+        return f"on, and has checked {self.runs:,} forward(s)."
+
+    def after_forward(self, call: Call, outputs: object) -> None:
+        live = [t for t in _find_tensors(outputs) if t.grad_fn is not None and t.numel()]
+        live = [t for t in live if is_plain(t) and t.is_floating_point() and t.itemsize > 1]
+        if not (live := [loss for loss in live if loss.dim() == 0] or live[:1]):
+            return
+        self.runs += 1
+        largest = live[0].detach().amax() if len(live) == 1 else torch.stack(live).detach().amax()
+        waiting = _Waiting(self.job.steps + 1, Download(largest), self.job.recorder.newest)
+        self._drop_reached()
+        self._waiting.append(waiting)
+        for node in {output.grad_fn for output in live if output.grad_fn is not None}:
+            node.register_prehook(waiting.on_gradient)
+        self._pencil_in()
+
+    def before_forward(self, call: Call) -> None:
+        self._pencil_in()
+
+    def after_step(self) -> None:
+        self._drop_reached()
+        while self._waiting and self._waiting[0].largest.is_done():
+            self._tell(self._waiting.popleft())
+
+    def flush(self) -> None:
+        self._drop_reached()
+        while self._waiting:
+            self._tell(self._waiting.popleft())
+
+    def _pencil_in(self) -> None:
+        """In the folder, since a launcher may end this rank before it can exit."""
+        folder = self.job.folder
+        if folder is None or self._pencilled is not None or not self._waiting:
+            return
+        if not (last := self._waiting[-1]).is_reached and last.largest.is_done() and last.is_bad():
+            self._pencilled = last
+            folder.pencil_in(*self._incident(last))
+
+    def _drop_reached(self) -> None:
+        for waiting in [waiting for waiting in self._waiting if waiting.is_reached]:
+            self._waiting.remove(waiting)
+        if self._pencilled is not None and self._pencilled not in self._waiting:
+            self._rub_out()
+
+    def _rub_out(self) -> None:
+        if self.job.folder is not None and self._pencilled is not None:
+            self._pencilled = None
+            self.job.folder.rub_out()
+
+    def _tell(self, waiting: _Waiting) -> None:
+        if waiting.is_bad():
+            self._rub_out()
+            self.job.tell_alone(*self._incident(waiting))
+
+    def _incident(self, waiting: _Waiting) -> tuple[Incident, Callable[[], Batch] | None]:
+        forward = waiting.recorded
+        is_in_inputs, rows = _spoiled_rows(forward) if forward else (False, ())
+        incident = Incident(
+            *(waiting.step, "non-finite", *self.job.subject.place),
+            cause="data" if is_in_inputs else "unknown",
+            rows=rows,
+            samples=forward.samples(rows) if forward else (),
+            _seen="the model's output was not finite, and no backward followed",
+        )
+        return incident, partial(batch_of, [forward]) if forward else None
+
+
+def _spoiled_rows(forward: Forward) -> tuple[bool, tuple[int, ...]]:
+    """Whether its inputs had a NaN, and in which rows."""
+    inputs = [] if forward.inputs is None else [t for _, t in named_tensors(forward.inputs.build())]
+    spoiled = [~(t < math.inf) for t in inputs if t.is_floating_point()]
+    spoiled, count = [flags for flags in spoiled if flags.any()], forward.rows.count
+    by_row = [f.reshape(count, -1).any(1) for f in spoiled if forward.rows.run_through(f)]
+    rows = {row for flags in by_row for row in flags.nonzero().flatten().tolist()}
+    return bool(spoiled), tuple(sorted(rows)) * (2 * len(rows) <= count)

@@ -1,0 +1,118 @@
+"""A rank that is slower than the rest, step after step.
+
+Every rank waits for the slowest, so all steps take equally long. What differs is a rank's own
+time: between steps, and in forward without its waits. The test is sequential, as in
+`health/evidence.py`: if ranks are alike, each is among the k slowest of M with chance k/M.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from torch.nn.parallel.distributed import _find_tensors
+
+from ..._kernels.windows import Floats
+from ..calls import Call
+from ..incidents.incident import Incident
+from ..job import WatchedJob
+from .base import Detector, Report
+
+_BETWEEN, _FORWARD = range(2)
+_PHASES = "between steps", "in forward"
+# A smaller excess is no event: of the others' time in that phase, of a step, and in seconds.
+_OF_THE_PHASE, _OF_A_STEP, _LEAST_SECONDS = 0.1, 0.025, 0.002
+_CHANCE_IF_SLOW, _FEWEST_STEPS, _STEPS_BETWEEN_FALSE_ALARMS = 0.9, 30, 1e9
+_FIRST_STEPS = 2  # which compile, and start loaders
+
+
+class Stragglers(Detector):
+    name, looks_for = "stragglers", "slow ranks"
+    width = 4  # seconds between steps, in forward and in all, and how many values its inputs had
+
+    def __init__(self, job: WatchedJob) -> None:
+        super().__init__(job)
+        ranks = job.wire.size
+        self._values = 0
+        self._places, self._threshold = (
+            max(ranks // 4, 1),
+            math.log(_STEPS_BETWEEN_FALSE_ALARMS * ranks),
+        )
+        chance = min(self._places / ranks, 1 / 2)
+        self._gain = min(math.log(_CHANCE_IF_SLOW / chance), self._threshold / _FEWEST_STEPS)
+        self._loss = math.log((1 - _CHANCE_IF_SLOW) / (1 - chance))
+        self._sums = np.zeros((ranks, 2))
+        self._recent: deque[Floats] = deque(maxlen=_FEWEST_STEPS)
+        self._told: dict[int, float] = {}  # the excess, in seconds
+
+    def why_off(self) -> str:
+        return "there is one rank" * (self.job.wire.size == 1) or super().why_off()
+
+    def metrics(self) -> dict[str, float]:
+        if not self._recent:
+            return {}
+        own = self._recent[-1][:, :2].sum(1)
+        return {"own_seconds_median": float(np.median(own)), "own_seconds_max": float(own.max())}
+
+    def after_step(self) -> None:
+        self.job.stopwatch.start(_BETWEEN)
+
+    def before_forward(self, call: Call) -> None:
+        self._values += sum(t.numel() for t in _find_tensors((call.args, call.kwargs)))
+        self.job.stopwatch.start(_FORWARD)
+
+    def after_forward(self, call: Call, outputs: object) -> None:
+        self.job.stopwatch.stop()
+
+    def before_reduction(self) -> None:
+        self.job.stopwatch.stop()
+
+    def figures(self) -> Sequence[float]:
+        values, self._values = self._values, 0
+        return self.job.stopwatch.lap(values)
+
+    def observe(self, report: Report) -> Iterable[Incident]:
+        figures = report.figures
+        if np.isnan(figures).any() or self.job.is_joinable:
+            return ()
+        self.runs += 1
+        if self.runs <= _FIRST_STEPS:
+            return ()
+        self._recent.append(figures)
+        times = np.column_stack([figures[:, :2], figures[:, :2].sum(1)])
+        ordered = np.sort(times, axis=0)
+        usual, step = ordered[(len(times) - 1) // 2], figures[:, 2].min()
+        least = np.maximum(_OF_THE_PHASE * usual[:2], max(_OF_A_STEP * step, _LEAST_SECONDS))
+        hits = (times[:, :2] - usual[:2] > least) & (times[:, :2] > ordered[-self._places - 1, :2])
+        # A model's own collectives make the quicker ranks wait in forward.
+        hits[:, _FORWARD] &= times[:, 2] - usual[2] > least[_FORWARD]
+        self._sums = np.clip(
+            self._sums + np.where(hits, self._gain, self._loss), 0, self._threshold
+        )
+        slow = np.flatnonzero(self._sums.max(1) >= self._threshold).tolist()
+        return [incident for rank in slow if (incident := self._describe(report.number, rank))]
+
+    def _describe(self, number: int, rank: int) -> Incident | None:
+        recent, phase = np.stack(self._recent), int(self._sums[rank].argmax())
+        self._sums[rank] = 0
+        own, others = np.median(recent[:, rank], 0), np.median(np.delete(recent, rank, 1), (0, 1))
+        if (excess := own[phase] - others[phase]) < max(
+            2 * self._told.get(rank, 0), _LEAST_SECONDS
+        ):
+            return None
+        self._told[rank] = excess
+        ratio, size = own[phase] / max(others[phase], 1e-9), own[3] / others[3] if others[3] else 1
+        # Its square, for attention.
+        is_data = size > 1.05 and 1.3 * (size**2 - 1) >= ratio - 1
+        how = (
+            f"{ratio - 1:.0%} slower than the rest"
+            if ratio < 3
+            else f"{excess * 1e3:,.0f} ms slower than the rest"
+        )
+        inputs = "inputs of their size" if abs(size - 1) < 0.05 else f"{size:.2g}x their input"
+        return Incident(
+            *(number, "slow", *self.job.places[rank]),
+            cause="data" if is_data else "unknown",
+            _seen=f"it is {how}, {_PHASES[phase]}, with {inputs}",
+            _action=f"That costs the job {min(excess / own[2], 1):.0%} of its time.",
+        )

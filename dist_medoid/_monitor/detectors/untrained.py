@@ -1,0 +1,210 @@
+"""Weights that never learn: they get no gradient, or no update.
+
+Each rank keeps the weights that it has not yet seen learn. A healthy job has none after a few
+steps, and this then costs nothing. Only when all ranks have some that are overdue do they meet.
+"""
+
+import math
+import weakref
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel.distributed import _find_tensors
+from torch.optim import Optimizer
+
+from ..._exchanges.wire import Download
+from ..._kernels.cells import bit_cells
+from ..audit.journal import is_plain
+from ..hooks import Hook
+from ..incidents.incident import Incident
+from ..job import WatchedJob
+from ..subject import layer_of, local
+from .base import Detector, Report
+
+# In an optimizer's steps. A layer that runs and gets no gradient is soon told of. One that does
+# not run may be a rare expert, and one whose gradient is zero may be warming up.
+_CUT_OFF, _STUCK, _UNUSED = 25, 40, 500
+_LISTEN_FROM, _FEWEST_CALLS = 12, 10
+_EVERY, _MOST_NAMED = 5, 3
+_REASONS = {
+    "cut off": "no gradient reaches {}, though the forward runs them",
+    "unused": "{} have had no gradient, or one of zeros, in {steps} steps",
+    "left out": "{} get gradients, but no optimizer holds them",
+    "stuck": "{} get gradients, but have not changed in {steps} steps",
+}
+_ADVICE = {
+    "cut off": "A detach or no_grad does that, and so does reentrant checkpointing of inputs that "
+    "need no gradient.",
+    "unused": "If they are not meant to learn, set requires_grad to False.",
+    "left out": "Add them to one, or set requires_grad to False.",
+    "stuck": "The updates may be too small for their dtype.",
+}
+
+
+class Untrained(Detector):
+    name, looks_for = "untrained", "weights that never learn"
+    width = 1  # whether this rank has any that are overdue
+
+    def __init__(self, job: WatchedJob) -> None:
+        super().__init__(job)
+        self._unchanged = dict[str, list[int] | None].fromkeys(job.subject.weights())
+        self._dry = set(self._unchanged)  # which have had no gradient but zeros
+        self._wet_at: dict[str, int] = {}
+        self._looked_at: dict[str, int] = {}
+        self._absent = set(self._unchanged)  # which have had none at all
+        self._downloads: deque[tuple[Download, Callable[..., None]]] = deque()
+        self._rates: weakref.WeakKeyDictionary[Optimizer, list[float]] = weakref.WeakKeyDictionary()
+        self._steps = self._rose = 0  # of optimizers, and at which a learning rate last rose
+        self._has_stepped = self._is_due = False
+        self._calls: dict[str, set[int]] = defaultdict(set)  # the steps at which a layer ran
+        self._listening = ExitStack()
+        self._overdue: dict[str, str] = {}
+        self._found = 0
+
+    def coverage(self) -> str:
+        if self.job.steps > _LISTEN_FROM and not self._steps:
+            return "off: no optimizer has been seen to step. One that is compiled can't be."
+        return f"on, and has followed the weights over {self._steps:,} step(s) of an optimizer."
+
+    def metrics(self) -> dict[str, float]:
+        return {"untrained": self._found}
+
+    def after_optimizer_step(self, optimizer: Optimizer) -> None:
+        rates = [
+            g["lr"] if isinstance(g.get("lr"), float | int) else 1 for g in optimizer.param_groups
+        ]
+        if any(map(float.__gt__, map(float, rates), self._rates.get(optimizer, rates))):
+            self._rose = self._steps
+        self._rates[optimizer], self._has_stepped = rates, True
+
+    def after_step(self) -> None:
+        while self._downloads and self._downloads[0][0].is_done():
+            download, take = self._downloads.popleft()
+            take(download()[0].tolist())
+        has_stepped, self._has_stepped = self._has_stepped, False
+        self._steps += has_stepped
+        if self._steps > _UNUSED + _EVERY or not (has_stepped and (self._dry or self._unchanged)):
+            return
+        everything = self.job.subject.weights()
+        weights = {n: w for n, w in everything.items() if w.requires_grad and is_plain(local(w))}
+        self._look_at_gradients(
+            {n: w.grad for n, w in weights.items() if n in self._dry and w.grad is not None}
+        )
+        if self._steps in (1, _EVERY) or self._steps % _CUT_OFF == _CUT_OFF - _EVERY:
+            # At first the frozen ones too, which may be thawed later.
+            among = weights if self._steps > 1 else everything
+            values = {name: local(among[name]) for name in among if name in self._unchanged}
+            self._look_at_values({name: own for name, own in values.items() if is_plain(own)})
+        if self._steps == _LISTEN_FROM:
+            self._listen(self._absent & weights.keys())
+        if self._steps % _CUT_OFF == 0:
+            self._listening.close()
+            reasons = self._reasons(
+                {n: w for n, w in weights.items() if n in self._unchanged or n in self._dry}
+            )
+            self._overdue = {name: reason for name, reason in reasons.items() if reason}
+
+    def figures(self) -> Sequence[float]:
+        return [bool(self._overdue)]
+
+    def observe(self, report: Report) -> Iterable[Incident]:
+        self._is_due = bool(report.by_partner.all())
+        return ()
+
+    def investigate(self) -> Iterable[Incident]:
+        is_due, self._is_due = self._is_due, False
+        if not is_due:
+            return
+        own, self._overdue = self._overdue, {}
+        everyones = self.job.coordinator.gather(lambda: own)
+        by_reason = defaultdict(list)
+        for name, reason in everyones[0].items():
+            if all(theirs.get(name) == reason for theirs in everyones):
+                by_reason[reason].append(name)
+                self._unchanged.pop(name, None)
+                self._dry.discard(name)
+        for reason, names in by_reason.items():
+            self._found += len(names)
+            more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+            listed = f"the weights {', '.join(names[:_MOST_NAMED])}{more}"
+            seen = _REASONS[reason].format(listed, steps=self._steps - self._steps % _CUT_OFF)
+            yield Incident(
+                self.job.steps,
+                "untrained",
+                None,
+                None,
+                layer_of(names),
+                _seen=seen,
+                _action=_ADVICE[reason],
+            )
+
+    def close(self) -> None:
+        self._listening.close()
+
+    def _reasons(self, weights: Mapping[str, Tensor]) -> dict[str, str]:
+        rates = {
+            weight: rate
+            for optimizer, own in self._rates.items()
+            for group, rate in zip(optimizer.param_groups, own, strict=False)
+            for weight in group["params"]
+        }
+        found = dict.fromkeys(weights, "")
+        for name, weight in weights.items():
+            is_still = name in self._unchanged
+            if rates.get(weight) == 0:  # frozen, in effect
+                continue
+            if name in self._dry:
+                runs = len(self._calls[name.rpartition(".")[0]]) >= _FEWEST_CALLS
+                if name in self._absent and is_still and runs:
+                    found[name] = "cut off"
+                elif self._steps >= _UNUSED and (is_still or name not in self._absent):
+                    found[name] = "unused"
+            elif is_still:
+                since = max(self._wet_at.get(name, 0), self._rose * (weight in rates))
+                if self._looked_at.get(name, 0) >= since + _STUCK:
+                    found[name] = "stuck" if weight in rates else "left out"
+        return found
+
+    def _look_at_gradients(self, gradients: Mapping[str, Tensor]) -> None:
+        def take(norms: list[float]) -> None:
+            for name, norm in zip(values, norms, strict=True):
+                if norm:
+                    self._dry.discard(name)
+                    self._wet_at.setdefault(name, self._steps)
+                if not math.isfinite(norm):  # which is another story
+                    self._unchanged.pop(name, None)
+
+        self._absent -= gradients.keys()
+        values = {name: local(gradient) for name, gradient in gradients.items()}
+        values = {n: v._values() if v.is_sparse else v for n, v in values.items()}
+        self._download(torch._foreach_norm(list(values.values())) if values else [], take)
+
+    def _look_at_values(self, values: Mapping[str, Tensor]) -> None:
+        def take(found: list[list[int]]) -> None:
+            for name, cells in zip(names, found, strict=True):
+                if self._unchanged.get(name, cells) not in (None, cells):
+                    del self._unchanged[name]
+                elif name in self._unchanged:
+                    self._unchanged[name], self._looked_at[name] = cells, step
+
+        names, step = list(values), self._steps
+        self._download(list(map(bit_cells, values.values())), take)
+
+    def _download(self, tensors: Sequence[Tensor], take: Callable[..., None]) -> None:
+        if tensors:
+            self._downloads.append((Download(torch.stack(list(tensors))), take))
+
+    def _listen(self, names: Iterable[str]) -> None:
+        """Also with gradients off, which is how a layer is often cut off."""
+        for layer in {name.rpartition(".")[0] for name in names}:
+            hook = Hook(partial(self._note_call, layer), essential=False, with_no_grad=True)
+            module = self.job.subject.module.get_submodule(layer)
+            self._listening.enter_context(module.register_forward_hook(hook))
+
+    def _note_call(self, layer: str, _module: nn.Module, _inputs: object, outputs: object) -> None:
+        if any(tensor.numel() for tensor in _find_tensors(outputs)):
+            self._calls[layer].add(self._steps)

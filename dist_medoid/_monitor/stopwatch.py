@@ -1,0 +1,68 @@
+"""A rank's own time in a step. On a GPU it goes by events, which are read a step late."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+
+class Stopwatch:
+    """A phase runs from `start` to the next `start` or `stop`."""
+
+    def __init__(self, device: torch.device, phases: int) -> None:
+        self._device, self._phases = device, phases
+        self._marks: list[tuple[int | None, Any]] = []  # a phase that begins, and when
+        self._laps: deque[tuple[list[tuple[int | None, Any]], float]] = deque(maxlen=3)
+
+    @property
+    def phase(self) -> int | None:
+        return self._marks[-1][0] if self._marks else None
+
+    def start(self, phase: int | None) -> None:
+        if len(self._marks) > 4096:  # a long evaluation, with gradients on
+            self._marks = []
+        if self._device.type == "cpu":
+            self._marks.append((phase, time.perf_counter()))
+        else:
+            backend = torch.get_device_module(self._device)
+            (event := backend.Event(enable_timing=True)).record(
+                backend.current_stream(self._device)
+            )
+            self._marks.append((phase, event))
+
+    def stop(self) -> None:
+        self.start(None)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For a wait on other ranks."""
+        if (phase := self.phase) is not None:
+            self.stop()
+        try:
+            yield
+        finally:
+            if phase is not None:
+                self.start(phase)
+
+    def lap(self, note: float) -> list[float]:
+        """For the newest step that is over: each phase's seconds, the whole's, and its `note`."""
+        self.stop()
+        self._laps.append((self._marks, note))
+        self._marks = []
+        if self._device.type != "cpu" and (
+            len(self._laps) < 2 or not self._laps[0][0][-1][1].query()
+        ):
+            return [math.nan] * (self._phases + 2)
+        (marks, note), seconds = self._laps.popleft(), [0.0] * self._phases
+        for (phase, begin), (_, end) in zip(marks, marks[1:], strict=False):  # noqa: RUF007
+            if phase is not None:
+                seconds[phase] += _between(begin, end)
+        return [*seconds, _between(marks[0][1], marks[-1][1]), note]
+
+
+def _between(begin: Any, end: Any) -> float:
+    return float(end - begin if isinstance(end, float) else begin.elapsed_time(end) / 1000)

@@ -1,5 +1,6 @@
 """Starting ranks, and timing rivals against each other in one run."""
 
+import importlib
 import math
 import os
 import runpy
@@ -85,6 +86,14 @@ def start_ranks(ranks: int, arguments: Sequence[str], prefixes: Sequence[list[st
 
 def language_model_script() -> dict[str, Any]:
     return runpy.run_path(str(Path(__file__).parents[1] / "train/language_model.py"))
+
+
+def from_the_tests(module: str) -> Any:
+    tests = Path(__file__).parents[1] / "tests"
+    sys.path += [
+        folder for folder in (str(tests), str(tests / "monitor")) if folder not in sys.path
+    ]
+    return importlib.import_module(module)
 
 
 def linear_stack(layers: int, width: int = 750) -> nn.Module:

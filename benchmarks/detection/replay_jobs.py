@@ -3,6 +3,7 @@
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss, one_hot
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import checkpoint
 
 import dist_medoid
 from benchmarks.harness import language_model_script
@@ -27,8 +29,18 @@ class Job:
     loss: Callable[[Any, Tensor], Tensor]
     plants: dict[str, Plant]
     warm_up: int = 40
+    blocks: str = ""  # the start of the names of those that can be checkpointed
 
-    def start(self, device: torch.device, audit_every: int, *, bf16: bool = False) -> "Job":
+    def start(
+        self,
+        device: torch.device,
+        audit_every: int,
+        *,
+        bf16: bool = False,
+        checkpoints: bool = False,
+    ) -> "Job":
+        for block in self.model.get_submodule(self.blocks).children() if checkpoints else ():
+            block.forward = partial(checkpoint, block.forward, use_reentrant=False)
         self._device, self._bf16 = device, bf16
         self._wrapped = DistributedDataParallel(self.model.to(device).train())
         self.handle = dist_medoid.attach(
@@ -98,7 +110,8 @@ def text(_source: Path | None = None) -> Job:
     def junk_rows(batch: Batch, rows: list[int], draw: random.Random) -> None:
         _first(batch)[rows] = batch[1][rows] = draw.randrange(256)
 
-    return Job(script["Transformer"](), batch, script["next_byte_loss"], {"junk rows": junk_rows})
+    plants: dict[str, Plant] = {"junk rows": junk_rows}
+    return Job(script["Transformer"](), batch, script["next_byte_loss"], plants, blocks="layers")
 
 
 def banking77(source: Path | None) -> Job:
@@ -123,7 +136,7 @@ def banking77(source: Path | None) -> Job:
         return cross_entropy(outputs.logits, targets)
 
     plants = {"junk rows": junk_rows, "wild labels": wild_labels, "NaN inputs": nan_inputs}
-    return Job(model, batch, loss, dict(plants), warm_up=12)
+    return Job(model, batch, loss, dict(plants), warm_up=12, blocks="bert.encoder.layer")
 
 
 JOBS = {job.__name__: job for job in (digits, text, banking77)}

@@ -1,6 +1,6 @@
 """What audits find and miss, and how often a replay gives the right cause.
 
-torchrun --nproc-per-node 4 -m benchmarks.detection.replays healthy|devices|causes|flood [--job JOB]
+torchrun --nproc-per-node 4 -m benchmarks.detection.replays MEASURE [--job JOB]
 """
 
 import argparse
@@ -8,8 +8,9 @@ import random
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,88 +19,130 @@ import torch.distributed as dist
 from torch import Tensor
 
 from benchmarks.detection.replay_jobs import JOBS, Job, wild_inputs
-from benchmarks.harness import print_row, process_group
+from benchmarks.harness import from_the_tests, print_row, process_group
 from dist_medoid import Incident
-from dist_medoid._app.trainer.bad_device import BadDevice
+from dist_medoid._app.trainer.bad_device import BadDevice, broken
 from dist_medoid._app.trainer.faults import parse_fault
-from dist_medoid._config import own_place
-from dist_medoid._monitor.audit.schedule import FREE_CASES, Audits
+from dist_medoid._monitor.detectors.causes import FREE_CASES, Causes
+from dist_medoid._monitor.hooks import is_replaying
+from dist_medoid._monitor.subject import device_of, own_place
 
 Start = Callable[..., Job]
 NEVER, PATIENCE = 10**9, 100
-# Whether in bfloat16, the simulated noise, the device's error, and its chance at each call.
+PRECISIONS = {False: "float32", True: "bfloat16"}
+# Whether in bfloat16, the order of sums, the device's error, and its chance at each call.
 DEVICES = [
-    (False, 0, 1e-4, 1),
-    (False, 0, 3e-6, 1),
-    (False, 1e-6, 1e-4, 1),
-    (True, 0, 1e-2, 1),
-    *((False, 0, 1e-3, rate) for rate in (0.5, 0.1, 0.01)),
+    (False, "alike", 1e-4, 1),
+    (True, "alike", 1e-2, 1),
+    (False, "atomics", 1e-4, 1),
+    (False, "alike", 3e-6, 1),
+    *((False, "alike", 1e-3, rate) for rate in (0.5, 0.1, 0.01)),
 ]
 
 
-def audits_of(job: Job) -> Audits:
-    return job.handle._stepper.watch._auditing.audits
+def sums(order: str) -> AbstractContextManager[object]:
+    """Another order on a third of the ranks, or any order in each backward."""
+    if order == "alike" or (order == "a third" and dist.get_rank() % 3):
+        return nullcontext()
+    return from_the_tests("jobs").other_sums(at_random=order == "atomics")  # type: ignore[no-any-return]
 
 
-def add_noise(job: Job, level: float) -> None:
-    """As when a GPU's backward adds in no fixed order."""
-    source = torch.Generator().manual_seed(dist.get_rank())
+def audits_of(job: Job) -> int:
+    return int(job.handle.metrics()["dist_medoid/audits"])
 
-    def jitter(gradient: Tensor) -> Tensor:
-        wobble = torch.randn(gradient.shape, generator=source).to(gradient.device)
-        return (gradient + level * wobble * gradient.abs().mean()).to(gradient.dtype)
 
-    def on_output(_layer: object, _inputs: object, output: Tensor) -> None:
-        output.register_hook(jitter)
+def causes_of(job: Job) -> Causes:
+    return next(each for each in job.handle._monitor.detectors if isinstance(each, Causes))
 
-    for name in job.layers() if level else ():
-        job.model.get_submodule(name).register_forward_hook(on_output)
+
+def convictions(job: Job, since: int) -> list[Incident]:
+    found = (i for i in job.handle.incidents if i.kind == "audit" and i.cause == "device")
+    return [incident for incident in found if incident.step > since]
 
 
 @contextmanager
 def trial(job: Job, fault: str = "", seed: int = 0) -> Iterator[None]:
     """Afterwards the device is sound, and the handle has forgotten it all."""
     state, faults = job.handle.state_dict(), [parse_fault(fault, 1)] if fault else []
-    device = BadDevice(faults, job.model, own_place(), seed)
-    device.step = 1
-    yield
-    device.step = 0
+    with closing(BadDevice(faults, job.model, own_place(), seed)) as device:
+        device.step = 1
+        yield
+    job.handle._monitor.job.court.convicted.clear()
     job.handle.load_state_dict(state | {"steps": job.handle.steps})
-    audits_of(job).dismiss()
-    audits_of(job)._free_cases = FREE_CASES
+    causes_of(job)._free_cases = FREE_CASES
 
 
-def healthy(start: Start, count: int) -> None:
-    print_row("Precision", "Noise", "Audits", "Alarms")
-    for bf16, noise in [(False, 0), (False, 1e-6), (True, 1e-3)]:
-        add_noise(job := start(1, bf16=bf16), noise)
-        for _ in range(count + 1):
-            job.step()
-        alarms = sum(incident.kind in ("audit", "drift") for incident in job.handle.incidents)
-        print_row("bfloat16" if bf16 else "float32", noise, audits_of(job).count, alarms)
+def healthy(start: Start, count: int, orders: tuple[str, ...] = ("a third", "atomics")) -> None:
+    print_row("Precision", "Order of sums", "Audits", "Vouched for", "Convictions", "Other lines")
+    for bf16, order in product(PRECISIONS, orders):
+        with sums(order):
+            job = start(1, bf16=bf16)
+            for _ in range(count):
+                job.step()
+        lines = sum(incident.kind in ("audit", "drift") for incident in job.handle.incidents)
+        vouched, convicted = job.handle._monitor.job.court.vouched_step, len(convictions(job, 0))
+        print_row(PRECISIONS[bf16], order, audits_of(job), vouched, convicted, lines - convicted)
 
 
 def devices(start: Start, count: int, cases: int | None = None) -> None:
-    print_row("Precision", "Noise", "Error", "Chance", "Audits to find it", "Right layer", "Wrong")
-    for bf16, noise, error, rate in DEVICES[:cases]:
-        add_noise(job := start(1, bf16=bf16), noise)
-        job.step()
-        draw, delays, right, wrong = random.Random(0), [], 0, 0
+    print_row("Precision", "Sums", "Error", "Chance", "Audits to find it", "Right layer", "Wrong")
+    for bf16, order, error, rate in DEVICES[:cases]:
+        job, draw, delays, right, wrong = start(1, bf16=bf16), random.Random(0), [], 0, 0
         for seed in range(count):
             rank, layer = draw.randrange(dist.get_world_size()), draw.choice(job.layers())
             where = f"rank={rank},layer={layer},during={('forward', 'backward')[seed % 2]}"
-            first, before, found = job.handle.steps, audits_of(job).count, list[Incident]()
-            with trial(job, f"device:{where},error={error},rate={rate}", seed):
-                while not found and audits_of(job).count - before < PATIENCE:
+            first = job.handle.steps
+            with sums(order), trial(job, f"device:{where},error={error},rate={rate}", seed):
+                while (
+                    not (found := convictions(job, first)) and job.handle.steps - first < PATIENCE
+                ):
                     job.step()
-                    found = [
-                        i for i in job.handle.incidents if i.kind == "audit" and i.step >= first
-                    ]
-            delays.append(str(audits_of(job).count - before) if found else "missed")
+            delays.append(str(job.handle.steps - first) if found else "missed")
             right += any(incident.layer == layer for incident in found)
             wrong += any(incident.rank != rank for incident in found)
-        precision = "bfloat16" if bf16 else "float32"
-        print_row(precision, noise, error, rate, ", ".join(delays), right, wrong)
+        print_row(PRECISIONS[bf16], order, error, rate, ", ".join(delays), right, wrong)
+
+
+def strikes(start: Start, count: int) -> None:
+    """One sign is flipped, or four values are zeroed, in one call of one kernel."""
+    print_row("Precision", "Struck", "Strikes", "Convicted", "Wrong")
+    for in_audit, bf16 in product((True, False), PRECISIONS):
+        job = start(1 if in_audit else NEVER, bf16=bf16, checkpoints=not in_audit)
+        for _ in range(3):
+            job.step()
+        draw, totals = random.Random(0), Counter[bool]()
+        for _ in range(count):
+            totals += strike(job, draw, in_audit=in_audit)
+        where = "in an audit" if in_audit else "in a checkpointed forward"
+        print_row(PRECISIONS[bf16], where, count, totals[True], totals[False])
+
+
+def strike(job: Job, draw: random.Random, *, in_audit: bool) -> Counter[bool]:
+    """Counts convictions, by whether they are of the right rank."""
+    layers = [name for name in job.layers() if in_audit or name.startswith(job.blocks)]
+    rank, layer = draw.randrange(dist.get_world_size()), draw.choice(layers)
+    during = draw.choice(["forward", "backward"]) if in_audit else "forward"
+    place, flips, calls = (
+        draw.random(),
+        draw.random() < 0.5,
+        [0] * (not in_audit and draw.random() < 0.5),
+    )
+    is_struck = torch.zeros(1)
+
+    def spoil(result: Tensor) -> None:
+        if is_replaying() == in_audit and not is_struck and not (calls and calls.pop() == 0):
+            values = result.view(-1)[int(place * (result.numel() - 4)) :]
+            values[:1].neg_() if flips else values[:4].zero_()
+            is_struck.fill_(1)
+
+    first, module = job.handle.steps, job.model.get_submodule(layer)
+    fault = broken(module, during, spoil, device_of(module)) if rank == dist.get_rank() else None
+    with trial(job), fault or nullcontext():
+        job.step()
+    dist.all_reduce(is_struck)
+    if not is_struck:  # the second forward stops short of a block's last layer
+        return strike(job, draw, in_audit=in_audit)
+    return Counter(incident.rank == rank for incident in convictions(job, first))
 
 
 def causes(start: Start, count: int) -> None:
@@ -126,7 +169,6 @@ def plant(job: Job, kind: str, draw: random.Random) -> Counter[str]:
     step = job.handle.steps + 1
     with trial(job, fault):
         job.step(batch)
-        job.step()  # whose forward replays it
         since = [incident for incident in job.handle.incidents if incident.step >= step]
     found = [i for i in since if (i.step, i.rank) == (step, rank) and i.chunk is not None]
     counts = {
@@ -143,7 +185,7 @@ def plant(job: Job, kind: str, draw: random.Random) -> Counter[str]:
 def flood(start: Start, count: int) -> None:
     """Some rank has a wild row on every other step."""
     job, draw, seconds = start(NEVER), random.Random(0), list[float]()
-    explain = audits_of(job).explain
+    explain = causes_of(job)._explain
 
     def timed(*arguments: Any) -> Any:
         began = time.perf_counter()
@@ -151,7 +193,7 @@ def flood(start: Start, count: int) -> None:
         seconds.append(time.perf_counter() - began)
         return finding
 
-    vars(audits_of(job))["explain"], began = timed, 0.0
+    vars(causes_of(job))["_explain"], began = timed, 0.0
     for step in range(count):
         batch = job.batch()
         if step > job.warm_up and step % (2 * dist.get_world_size()) == 2 * dist.get_rank():
@@ -165,14 +207,16 @@ def flood(start: Start, count: int) -> None:
 
 def main() -> None:
     measures: dict[str, tuple[Callable[[Start, int], None], int]] = {
-        "healthy": (healthy, 1000),
+        "healthy": (healthy, 500),
+        "atomics": (partial(healthy, orders=("atomics",)), 50),
+        "strikes": (strikes, 100),
         "devices": (devices, 6),
-        "lasting": (partial(devices, cases=1), 6),
+        "lasting": (partial(devices, cases=2), 6),
         "causes": (causes, 12),
         "flood": (flood, 3000),
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("measure", choices=measures, help="lasting is the first row of devices")
+    parser.add_argument("measure", choices=measures, help="atomics and lasting are parts of others")
     parser.add_argument("--job", choices=JOBS, default="digits")
     parser.add_argument("--data", type=Path, help="Banking77's folder")
     parser.add_argument("--count", type=int, help="of audits, of each kind of fault, or of steps")
@@ -180,9 +224,9 @@ def main() -> None:
     measure, count = measures[arguments.measure]
     with process_group() as device:
 
-        def start(audit_every: int, *, bf16: bool = False) -> Job:
+        def start(audit_every: int, **options: bool) -> Job:
             torch.manual_seed(0)
-            return JOBS[arguments.job](arguments.data).start(device, audit_every, bf16=bf16)
+            return JOBS[arguments.job](arguments.data).start(device, audit_every, **options)
 
         measure(start, arguments.count or count)
 

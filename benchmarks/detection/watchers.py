@@ -25,7 +25,7 @@ from benchmarks.harness import language_model_script, print_row, process_group
 from dist_medoid._app.doctor.timing import interleave
 from dist_medoid._app.trainer.bad_device import BadDevice
 from dist_medoid._app.trainer.faults import parse_fault
-from dist_medoid._config import own_place
+from dist_medoid._monitor.subject import own_place
 
 LANGUAGE_MODEL = language_model_script()
 LAYERS, INTERVAL, WARM_UP, PATIENCE = 4, 10, 20, 120
@@ -98,7 +98,8 @@ class Job:
 
     def break_device(self, how: str) -> None:
         fault = parse_fault(f"device:rank={self.bad_rank},layer={self._bad_layer},{how}", 1)
-        BadDevice([fault], self.model, own_place(), self._seed).step = 1
+        self._device = BadDevice([fault], self.model, own_place(), self._seed)
+        self._device.step = 1
 
     def break_a_weight(self) -> None:
         if dist.get_rank() == self.bad_rank:

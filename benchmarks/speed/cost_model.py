@@ -10,7 +10,7 @@ import math
 import torch
 
 from benchmarks.harness import print_row
-from benchmarks.speed.host import decision_seconds, guard_seconds
+from benchmarks.speed.host import decision_seconds, detectors_seconds, guard_seconds
 
 PARAMETERS, VALUE_BYTES = 1e9, 4
 BUCKET_BYTES, FSDP_UNITS = 25 * 2**20, 32
@@ -38,7 +38,7 @@ def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
     kind = "guard" if method == "guard" else "exact"
     a_bucket = LAUNCHES_A_BUCKET[kind] + (kind == "guard" and chunks > CHUNKS_A_LAUNCH)
     launches = LAUNCH * (a_bucket * parts + LAUNCHES_A_STEP[kind])
-    decision = 3 * hops + decision_seconds(chunks)
+    decision = 3 * hops + decision_seconds(chunks) + detectors_seconds(chunks)
     # A tile of 4 rows meets every other, and a pair of values takes two instructions.
     distances = max(READ, chunks**2 * PARAMETERS / gpus / ARITHMETIC) + READ * (chunks < gpus)
     across_nodes = GRADIENT * max(gpus - GPUS_A_NODE, 0) / gpus / NETWORK
@@ -46,7 +46,7 @@ def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
     sketching = READ + 16 * PARAMETERS / MEMORY
 
     if method == "guard":  # one read for the norm, and a read and a write to weigh
-        host = guard_seconds(chunks, math.ceil(parts))
+        host = guard_seconds(chunks, math.ceil(parts)) + detectors_seconds(chunks)
         hidden, exposed = hidden + parts * hops, 3 * READ + launches + 2 * hops + host
     elif method == "sharded" and fsdp:  # the result stays sharded, so nothing is passed round
         hidden, exposed = half_all_reduce + all_to_all, distances + launches + decision

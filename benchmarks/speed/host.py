@@ -9,18 +9,24 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from statistics import median
+from statistics import fmean, median
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from benchmarks.harness import print_row
+from dist_medoid._config import Config
 from dist_medoid._exchanges.base import Layout
 from dist_medoid._exchanges.wire import Wire
 from dist_medoid._kernels.distances import squared_distances
+from dist_medoid._monitor.detectors import Divergence, Drift, Errors, Repeats, Stragglers, Untrained
+from dist_medoid._monitor.detectors.base import Report
 from dist_medoid._monitor.health import ChunkHealth, Health
-from dist_medoid._monitor.outcome import Findings
+from dist_medoid._monitor.job import WatchedJob
+from dist_medoid._monitor.outcome import Findings, Standing, Step
+from dist_medoid._monitor.subject import Subject
 from dist_medoid._reducers.context import Backward, StepContext
 from dist_medoid._reducers.decision import decide, decode, encode
 from dist_medoid._reducers.guarding import Guarding
@@ -89,7 +95,7 @@ def guard_seconds(ranks: int, buckets: int, *, strict: bool = False) -> float:
         wire.begin()
         seconds.append(0)
         with _timed(seconds):
-            guard.begin(StepContext(Backward(lambda: one), health.suspicions(), 0, None))
+            guard.begin(StepContext(Backward(lambda: one), health.suspicions(), 0, None, one.clone))
         for bucket, rows in enumerate(torch.randn(buckets, 1, VALUES)):
             survey.sample((bucket,), rows[0])
             guard.weigh_((bucket,), rows, ranks, one, [one])
@@ -114,6 +120,34 @@ def decision_seconds(chunks: int) -> float:
     return median(seconds)
 
 
+@cache
+def detectors_seconds(ranks: int) -> float:
+    """What the other checks make of the ranks' messages."""
+    model, wire, seconds = torch.nn.Linear(8, 8), Crowd(ranks), list[float]()
+    weights, config = (
+        dict(model.named_parameters()),
+        Config("guard", "auto", None, ranks, None, False, "ignore", 0),
+    )
+    subject = Subject(model, [model], list(weights), weights.copy, weights.copy, wire)
+    job = WatchedJob(config, subject, wire, [[(rank, "")] for rank in range(ranks)])
+    detectors = [kind(job) for kind in (Errors, Divergence, Repeats, Untrained, Stragglers, Drift)]
+    for number in range(1, 100):
+        norms = torch.rand(ranks, dtype=torch.float64) + 1
+        step = Step(
+            norms=norms,
+            _errors=tuple(norms.tolist()),
+            _findings=Findings.blank(ranks),
+            _verdicts=(Standing.INLIER,) * ranks,
+        )
+        figures = [torch.rand(1, ranks, each.width).double().numpy() for each in detectors]
+        figures[-1][:] = 0 if number % 5 == 0 else np.nan
+        seconds.append(0)
+        with _timed(seconds):
+            for detector, own in zip(detectors, figures, strict=True):
+                list(detector.observe(Report(number, step, own)))
+    return fmean(seconds[-20:])
+
+
 def main() -> None:
     torch.set_num_threads(1)
     sizes = (8, 64, 512, 1024, 4096)
@@ -122,6 +156,7 @@ def main() -> None:
     for name, times in {
         "`guard`, 226 buckets": (guard_seconds(ranks, 226) for ranks in sizes),
         "`guard-strict`, 226 buckets": (guard_seconds(ranks, 226, strict=True) for ranks in sizes),
+        "The other checks": map(detectors_seconds, sizes),
         "The medoid's decision": map(decision_seconds, sizes),
     }.items():
         print_row(name, *(f"{seconds * 1e3:.1f} ms" for seconds in times))

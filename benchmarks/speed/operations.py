@@ -25,8 +25,8 @@ from dist_medoid._kernels.gpu import Variant
 
 OURS = (
     *(
-        "_adapters.ddp._Door.before_forward",
-        "_adapters.ddp._Door.on_bucket",
+        "_adapters.ddp._Adapter.before_forward",
+        "_adapters.ddp._Adapter.on_bucket",
         "_monitor.output_errors.OutputErrors._measure",
         "_adapters.chunked.ChunkedHandle._take_gradients",
     ),
@@ -38,8 +38,8 @@ ON_THE_HOST = (
     *(
         "_reducers.survey.Survey.read",
         "_reducers.history.History.limits",
-        "_reducers.stepper.Stepper._catch_up",
-        "_reducers.stepper.Stepper._record",
+        "_monitor.monitor.Monitor._catch_up",
+        "_monitor.monitor.Monitor._observe",
     ),
 )
 LAUNCHES = {"distances": 2, "weights": 1}
@@ -85,7 +85,7 @@ class Counter(TorchDispatchMode):
                         mock.patch(name, self.switched(pkgutil.resolve_name(name), to))
                     )
             patches.enter_context(mock.patch("dist_medoid._kernels.gpu.attempt", kernel))
-            patches.enter_context(mock.patch("dist_medoid._adapters.replicated.open_wire", Wire))
+            patches.enter_context(mock.patch("dist_medoid._adapters.assembly.open_wire", Wire))
             patches.enter_context(mock.patch.object(torch.Tensor, "is_cpu", False))
             patches.enter_context(mock.patch("dist_medoid._kernels.native.level", None))
             yield
@@ -124,7 +124,7 @@ def operations(device: torch.device) -> Rows:
     if device.type != "cpu":
         return
     for rule in ("medoid", "guard"):
-        for door, turns in [("attach", 1), ("chunked(4)", 4)]:
+        for adapter, turns in [("attach", 1), ("chunked(4)", 4)]:
             launches = count(rule, build_model("resnet18", 3, 10), (3, 8, 8), turns)
-            yield f"`{rule}` operations a ResNet-18 step, `{door}`", str(launches)
+            yield f"`{rule}` operations a ResNet-18 step, `{adapter}`", str(launches)
         yield f"`{rule}` operations a bucket", str(count_a_bucket(rule))

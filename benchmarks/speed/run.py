@@ -26,6 +26,7 @@ MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
     "operations": operations.operations,
     "traffic": measures.traffic,
     "watch": watch_measures.times,
+    "checks": watch_measures.checks,
     "audit-traffic": watch_measures.traffic,
     # Last, since they change how the process allocates.
     "memory": measures.memory,

@@ -45,6 +45,24 @@ def test_repeated_batches_are_told_of_once(arguments, said):
     assert on_ranks(epochs, 4, *arguments)[0] == [(None, text) for text in said]
 
 
+class Casting(nn.Linear):
+    def forward(self, x):
+        return super().forward(x.float())
+
+
+def narrow_inputs(rank, dtype):
+    torch.manual_seed(rank)
+    handle = dist_medoid.attach(model := wrap(Casting(8, 2), "ddp"), "guard")
+    for _ in range(40):
+        model(torch.randint(2, (16, 8)).to(dtype)).sum().backward()
+    return [i for i in handle.incidents if i.kind == "repeated"], handle.coverage["repeats"]
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.bfloat16, torch.float32])
+def test_batches_of_narrow_types_are_told_apart(dtype):
+    assert on_ranks(narrow_inputs, 4, dtype)[0] == ([], "on, and has checked 40 step(s).")
+
+
 class Net(nn.Module):
     def __init__(self, how):
         super().__init__()

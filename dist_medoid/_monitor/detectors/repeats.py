@@ -55,7 +55,7 @@ class Repeats(Detector):
         if tensors := sorted(tensors, key=Tensor.numel, reverse=True)[:_MOST_TENSORS]:
             device = self._mixers.device
             cells = torch.cat(
-                [bit_cells(_sample(t)).to(device, non_blocking=True) for t in tensors]
+                [bit_cells(_sample(t)).to(device, torch.int64, non_blocking=True) for t in tensors]
             )
             self._hash = (
                 cells.mul_(self._mixers[: len(cells)]).sum(0, keepdim=True) >> 12

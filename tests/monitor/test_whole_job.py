@@ -183,3 +183,14 @@ def test_a_loop_that_stops_before_backward_leaves_the_incident_and_its_batch(tmp
     (entry,) = Record.read(tmp_path).entries
     assert (entry.step, entry.cause, entry.rows, entry.samples) == (2, "data", [2], ["c"])
     assert torch.load(tmp_path / entry.batch)["forwards"][0]["inputs"]["0"][2].isnan().all()
+
+
+def spikes_on_resuming(_rank):
+    (loop := Loop(audit_every=100)).run(lambda _: None, BAD)
+    loop.handle.load_state_dict(loop.handle.state_dict())
+    incidents = loop.run(lambda loop: loop.x.mul_(1000 if loop.rank else 1), 1)
+    return [(i.step, i.kind) for i in incidents], loop.handle.coverage["divergence"][:2]
+
+
+def test_a_spike_in_the_first_step_after_a_resume_has_no_usual_to_go_by():
+    assert on_ranks(spikes_on_resuming, 3) == [([(BAD + 1, "spike")], "on")] * 3

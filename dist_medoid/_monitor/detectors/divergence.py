@@ -161,7 +161,7 @@ class Divergence(Detector):
                 check_can_replay(job)
             if incident.kind == "non-finite":
                 return begin_of_non_finite(job, replays=replays)
-            if not replays:
+            if not (replays and usual.norm):  # there is no usual just after a resume
                 return Beginning()
             before = [usual, *self._past][-2]
             is_sudden = point.norm > _RAISED * before.norm

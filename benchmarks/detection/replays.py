@@ -4,6 +4,7 @@ torchrun --nproc-per-node 4 -m benchmarks.detection.replays MEASURE [--job JOB]
 """
 
 import argparse
+import math
 import random
 import time
 from collections import Counter
@@ -24,6 +25,7 @@ from dist_medoid import Incident
 from dist_medoid._app.trainer.bad_device import BadDevice, broken
 from dist_medoid._app.trainer.faults import parse_fault
 from dist_medoid._monitor.detectors.causes import FREE_CASES, Causes
+from dist_medoid._monitor.detectors.recomputation import Recomputation
 from dist_medoid._monitor.hooks import is_replaying
 from dist_medoid._monitor.subject import device_of, own_place
 
@@ -70,6 +72,10 @@ def trial(job: Job, fault: str = "", seed: int = 0) -> Iterator[None]:
     job.handle._monitor.job.court.convicted.clear()
     job.handle.load_state_dict(state | {"steps": job.handle.steps})
     causes_of(job)._free_cases = FREE_CASES
+    for each in job.handle._monitor.detectors:
+        if isinstance(each, Recomputation):  # which gives up on a block that differs on two ranks
+            each._has_differed.clear()
+            each._last.clear()
 
 
 def healthy(start: Start, count: int, orders: tuple[str, ...] = ("a third", "atomics")) -> None:
@@ -108,6 +114,8 @@ def strikes(start: Start, count: int) -> None:
     print_row("Precision", "Struck", "Strikes", "Convicted", "Wrong")
     for in_audit, bf16 in product((True, False), PRECISIONS):
         job = start(1 if in_audit else NEVER, bf16=bf16, checkpoints=not in_audit)
+        if not (in_audit or job.blocks):
+            continue
         for _ in range(3):
             job.step()
         draw, totals = random.Random(0), Counter[bool]()
@@ -132,15 +140,15 @@ def strike(job: Job, draw: random.Random, *, in_audit: bool) -> Counter[bool]:
     def spoil(result: Tensor) -> None:
         if is_replaying() == in_audit and not is_struck and not (calls and calls.pop() == 0):
             values = result.view(-1)[int(place * (result.numel() - 4)) :]
+            is_struck.fill_(1 if values[: 1 if flips else 4].any() else math.nan)
             values[:1].neg_() if flips else values[:4].zero_()
-            is_struck.fill_(1)
 
     first, module = job.handle.steps, job.model.get_submodule(layer)
     fault = broken(module, during, spoil, device_of(module)) if rank == dist.get_rank() else None
     with trial(job), fault or nullcontext():
         job.step()
     dist.all_reduce(is_struck)
-    if not is_struck:  # the second forward stops short of a block's last layer
+    if is_struck != 1:  # it hit zeros, or a block's last layer, which the second forward skips
         return strike(job, draw, in_audit=in_audit)
     return Counter(incident.rank == rank for incident in convictions(job, first))
 

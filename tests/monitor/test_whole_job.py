@@ -90,6 +90,12 @@ def lasting_jump(loop):
     loop.optimizer.param_groups[0]["lr"] = 0.01 / loop.factor
 
 
+def hard_batches_meet(loop):
+    """Each rank has one now and then, as with a rare class, and at last they coincide."""
+    loop.factor = 30 if loop.step % 12 == loop.rank or loop.step == 55 else 1
+    loop.optimizer.param_groups[0]["lr"] = 1e-4
+
+
 def run(_rank, trouble, steps, adapter="ddp", options=()):
     return Loop(adapter, **{"audit_every": 1000} | dict(options)).run(trouble, steps)
 
@@ -183,6 +189,12 @@ def test_a_loop_that_stops_before_backward_leaves_the_incident_and_its_batch(tmp
     (entry,) = Record.read(tmp_path).entries
     assert (entry.step, entry.cause, entry.rows, entry.samples) == (2, "data", [2], ["c"])
     assert torch.load(tmp_path / entry.batch)["forwards"][0]["inputs"]["0"][2].isnan().all()
+
+
+@pytest.mark.parametrize("rule", ["guard", "medoid"])
+def test_hard_batches_that_coincide_are_no_spike(rule):
+    incidents = on_ranks(run, 3, hard_batches_meet, 56, "ddp", {"rule": rule})[0]
+    assert "spike" not in [incident.kind for incident in incidents]
 
 
 def spikes_on_resuming(_rank):

@@ -42,6 +42,8 @@ class _Point:
     update: float  # the norm of the one before this step, in a sample of the weights
     rate: float  # the learning rate of that update
     scale: float
+    least: float = 0  # of the norms
+    high: float = 0  # what an eighth of the chunks reach, among those that no guard limited
 
 
 @dataclass
@@ -220,7 +222,8 @@ class Divergence(Detector):
             seen += "{layer}" + _moves(past[-_RECENT_STEPS:], first)
         names, spots = self.job.subject.names, (step._spots or {}).values()
         layer = layer_of(names[member] for spot in spots for member in spot.members)
-        who = "all ranks" if len(spots) in (0, len(step.norms)) else "most ranks"
+        is_all = len(spots) == len(step.norms) or point.least > _RAISED * usual.norm > 0
+        who = "all ranks" if is_all or math.isinf(point.least) else "most ranks"
         incident = Incident(first.number, kind, None, None, layer, _seen=f"{who}: {seen}")
         # The first bad step's update, since later ones follow from its gradient.
         self._new = incident, replace(point, update=first.update), usual
@@ -257,7 +260,8 @@ class Divergence(Detector):
     def _remember(self, point: _Point) -> None:
         self._past.append(point)
         if math.isfinite(point.norm):
-            self._norms[self._count % _REMEMBERED_STEPS] = point.norm
+            # A rare class that one chunk often has will come to most of them some day.
+            self._norms[self._count % _REMEMBERED_STEPS] = max(point.norm, point.high)
             self._count += 1
 
 
@@ -270,7 +274,10 @@ def _point_of(report: Report) -> _Point:
     norm = float(moving[(len(moving) - 1) // 2]) if len(moving) else 0
     error = median(np.array(step._errors)) if step._errors else math.nan
     update, scale = math.sqrt(updates.sum()), step._findings.loss_scale
-    return _Point(report.number, norm, error, median(outputs), update, float(rates[0]), scale)
+    sound = np.sort(np.delete(norms, [*step.limited, *np.flatnonzero(np.isinf(norms))]))
+    high = float(sound[-1 - len(sound) // 8]) if len(sound) else 0
+    figures = norm, error, median(outputs), update, float(rates[0]), scale
+    return _Point(report.number, *figures, float(norms.min()), high)
 
 
 def _moves(before: Sequence[_Point], first: _Point) -> str:

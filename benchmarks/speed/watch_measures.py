@@ -1,5 +1,6 @@
 """What the checks, the audits and the folder of incidents cost beside `guard` alone."""
 
+import atexit
 import pickle
 import tempfile
 import time
@@ -50,17 +51,18 @@ def transformer(device: torch.device, **options: Any) -> Action:
 
 
 def times(device: torch.device) -> Rows:
-    with tempfile.TemporaryDirectory() as folder:
-        dist.broadcast_object_list(shared := [folder])
-        set_ups: dict[str, dict[str, Any]] = {
-            "alone": {},
-            "between audits, with a folder": {"audit_every": 10**9, "incidents": shared[0]},
-            "with an audit": {"audit_every": 1},
-        }
-        for job in (resnet, transformer):
-            seconds = interleave({n: job(device, **o) for n, o in set_ups.items()}, 7, device)
-            for name in list(set_ups)[1:]:
-                yield f"`guard` {job.__name__} step {name}", ratio(seconds, name, "alone")
+    folder = tempfile.TemporaryDirectory()
+    atexit.register(folder.cleanup)  # after the handles' last writes
+    dist.broadcast_object_list(shared := [folder.name])
+    set_ups: dict[str, dict[str, Any]] = {
+        "alone": {},
+        "between audits, with a folder": {"audit_every": 10**9, "incidents": shared[0]},
+        "with an audit": {"audit_every": 1},
+    }
+    for job in (resnet, transformer):
+        seconds = interleave({n: job(device, **o) for n, o in set_ups.items()}, 7, device)
+        for name in list(set_ups)[1:]:
+            yield f"`guard` {job.__name__} step {name}", ratio(seconds, name, "alone")
 
 
 def checks(device: torch.device) -> Rows:

@@ -92,7 +92,8 @@ def lasting_jump(loop):
 
 def hard_batches_meet(loop):
     """Each rank has one now and then, as with a rare class, and at last they coincide."""
-    loop.factor = 30 if loop.step % 12 == loop.rank or loop.step == 55 else 1
+    hard = 7 if loop.step % 12 == loop.rank else 1  # which a guard lets be
+    loop.factor = 14 if loop.step == 55 else hard
     loop.optimizer.param_groups[0]["lr"] = 1e-4
 
 

@@ -18,6 +18,10 @@ def why_no_replays(job: WatchedJob) -> str:
     return "tensor parallelism splits the model's forward" * bool(job.subject.partners)
 
 
+def why_no_audits(job: WatchedJob) -> str:
+    return why_no_replays(job) or "there is one rank" * (job.wire.size == 1)
+
+
 def check_can_replay(job: WatchedJob) -> None:
     if job.is_joinable:
         raise CheckError("under Join, a rank may have no forward")
@@ -33,7 +37,7 @@ class Audits(Detector):
         self._failure = ""
 
     def why_off(self) -> str:
-        return why_no_replays(self.job) or "there is one rank" * (self.job.wire.size == 1)
+        return why_no_audits(self.job)
 
     @property
     def is_asked_for(self) -> bool:

@@ -16,7 +16,7 @@ from ..._kernels.arithmetic import flat_view
 from ..._kernels.windows import median
 from ..audit.whole_job import Beginning, begin_of_non_finite, begin_of_spike
 from ..coordinator import CheckError
-from ..incidents.incident import Incident, Kind
+from ..incidents.incident import Incident, Kind, times
 from ..job import WatchedJob
 from ..outcome import Step
 from ..subject import layer_of, local
@@ -133,7 +133,7 @@ class Divergence(Detector):
             sentence = "The weights were not finite before that step."
         elif point.update > _LARGE_UPDATE * usual.update > 0:
             sentence = (
-                f"The update before it was {_times(point.update / usual.update)} its usual size."
+                f"The update before it was {times(point.update / usual.update)} its usual size."
             )
         are_weights_its = point.number == self.job.steps or self._skips
         if are_weights_its and (incident.kind == "non-finite" or not sentence):
@@ -214,9 +214,7 @@ class Divergence(Detector):
         else:
             while past and usual.norm and past[-1].norm > _RAISED * usual.norm:
                 first = past.pop()
-            size = (
-                f"{_times(point.norm / usual.norm)} its usual size" if usual.norm else "too large"
-            )
+            size = f"{times(point.norm / usual.norm)} its usual size" if usual.norm else "too large"
             seen = f"gradient {size if kind == 'spike' else 'not finite'}"
             seen += f" by step {point.number:,}" * (first is not point)
             seen += "{layer}" + _moves(past[-_RECENT_STEPS:], first)
@@ -285,9 +283,5 @@ def _moves(before: Sequence[_Point], first: _Point) -> str:
     for what, name in [("the learning rate", "rate"), ("the loss scale", "scale")]:
         least = min((value for p in before if (value := getattr(p, name)) > 0), default=math.inf)
         if (now := getattr(first, name)) >= _MOVED * least:
-            found.append(f"{what} rose {_times(now / least)}")
+            found.append(f"{what} rose {times(now / least)}")
     return f", after {' and '.join(found)}" * bool(found)
-
-
-def _times(ratio: float) -> str:
-    return f"{float(f'{ratio:.2g}'):,g}x"

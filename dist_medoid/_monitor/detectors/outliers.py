@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from ..._rules.guard import Guard
 from ..health import ChunkHealth
 from ..health.wins import Wins
-from ..incidents.incident import Incident, Kind
+from ..incidents.incident import Incident, Kind, times
 from ..job import WatchedJob
 from ..outcome import Step
 from ..subject import layer_of
@@ -63,8 +63,7 @@ def _incidents_of(
         if kind == "non-finite":
             seen = "gradient not finite"
         elif spot.usual and spot.norm > _PLAINLY_LARGER * spot.usual:
-            ratio = float(f"{spot.norm / spot.usual:.2g}")
-            seen = f"gradient {ratio:,g}x too large"
+            seen = f"gradient {times(spot.norm / spot.usual)} too large"
         else:
             seen = "gradient too large" if step._factors else "gradient far from the others'"
         yield Incident(

@@ -19,7 +19,7 @@ from ..calls import Call
 from ..coordinator import CheckError
 from ..incidents.incident import Incident, name_of_layer
 from ..job import WatchedJob
-from .audits import check_can_replay, why_no_replays
+from .audits import check_can_replay, why_no_audits
 from .base import Detector, Report
 
 Key = tuple[str, int]  # a block's module, or else the model, and which of its checkpoints
@@ -87,7 +87,7 @@ class Recomputation(Detector):
         self._is_odd, self._failure = False, ""
 
     def why_off(self) -> str:
-        if off := why_no_replays(self.job) or "there is one rank" * (self.job.wire.size == 1):
+        if off := why_no_audits(self.job):
             return off
         return "" if checkpoints.install() else "this torch's checkpointing is not one that we know"
 

@@ -113,6 +113,11 @@ def first_in(layer: str) -> str:
     return f", first in {name_of_layer(layer)}" * bool(layer)
 
 
+def times(ratio: float) -> str:
+    """To two figures, as in "140,000x"."""
+    return f"{float(f'{ratio:.2g}'):,g}x"
+
+
 def list_rows(rows: Sequence[object], noun: str = "row") -> str:
     if not rows:
         return ""

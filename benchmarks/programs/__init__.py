@@ -1,0 +1,1 @@
+"""`dist-medoid run` on programs that we did not write."""

@@ -1,0 +1,40 @@
+"""`dist-medoid run` on programs that we did not write. It downloads nothing.
+
+python -m benchmarks.programs CHECKOUTS RESULTS --cifar10 FOLDER --text FOLDER
+
+CHECKOUTS holds nanoGPT, nanochat, pytorch-image-models, diffusers, pytorch-lightning and
+DeepSpeedExamples. Their dependencies, trl and sentence-transformers must be installed. Each run
+replaces its own folder in RESULTS, and the table is of all that is there.
+"""
+
+import argparse
+from pathlib import Path
+
+from benchmarks.programs.catalog import PROGRAMS
+from benchmarks.programs.inputs import Inputs
+from benchmarks.programs.runs import RUNS, run
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("checkouts", type=Path)
+    parser.add_argument("results", type=Path)
+    parser.add_argument("--cifar10", type=Path, required=True, help="{train,test}/CLASS/*.jpg")
+    parser.add_argument("--text", type=Path, required=True, help="holds gsm8k and banking77")
+    parser.add_argument("--programs", nargs="+", choices=PROGRAMS, default=list(PROGRAMS))
+    parser.add_argument("--runs", nargs="*", choices=RUNS, default=list(RUNS))
+    arguments = parser.parse_args()
+    results = arguments.results.resolve()
+    sources = arguments.checkouts, arguments.cifar10, arguments.text
+    inputs = Inputs(results / "inputs", *(path.resolve() for path in sources))
+    for program in arguments.programs:
+        for name in arguments.runs:
+            result = run(program, name, inputs, folder := results / program / name)
+            updates = [rank["updates"] for rank in result["ranks"]]
+            print(f"{folder}: exit code {result['exit']}, updates {updates}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

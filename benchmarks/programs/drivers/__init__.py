@@ -1,0 +1,1 @@
+"""Our own few lines around their models and trainers, where no flag shrinks their script."""

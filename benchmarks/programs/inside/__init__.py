@@ -1,0 +1,1 @@
+"""What is put into their ranks from outside, the same in stock and watched runs."""

@@ -39,7 +39,7 @@ RUNS = {
     "stock": Run(2, 120, None),
     "watched": Run(2, 120, ()),
     "faults": Run(2, 120, ()),
-    "guard": Run(4, 240, ("--rule", "guard")),
+    "guard": Run(4, 180, ("--rule", "guard")),
 }
 
 

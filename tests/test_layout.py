@@ -18,7 +18,7 @@ LIBRARY = [
     "_exchanges",
     "_rules",
     "_kernels",
-    "theory _moved",
+    "theory _inject _moved",
 ]
 APPLICATION = [
     "cli",

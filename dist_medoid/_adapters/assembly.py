@@ -93,6 +93,25 @@ def agree(
     return [home for home, _, _ in reports]
 
 
+def replicated_reducers(
+    config: Config, wire: Wire, parameters: Sequence[Tensor]
+) -> tuple[Reducers, str]:
+    """For ranks that each hold a whole gradient, with the name of their exchange."""
+    layout = Layout(wire.size, config.chunks)
+    gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
+    exchange = resolve_exchange(config.exchange, config.resolved_rule, gathered_bytes)
+
+    def centering(rule: CenteredClipping, survey: Survey) -> Reducer:
+        exact: Any = EXCHANGES[exchange](wire, layout)
+        zeros = [flat_view(p.new_zeros(p.numel(), device=wire.device)) for p in parameters]
+        return Centering(rule, survey, exact, Centre(zeros))
+
+    def choosing(rule: Any, survey: Survey, *, watch_only: bool) -> Reducer:
+        return Choosing(rule, survey, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
+
+    return Reducers(Averaging, ReplicatedGuarding, centering, choosing), exchange
+
+
 def replicated_stepper(
     group: dist.ProcessGroup | None,
     config: Config,
@@ -111,20 +130,9 @@ def replicated_stepper(
     homes = agree(group, config, parameters, check_model)
     wire = open_wire(group, parameters[0].device)
     layout = Layout(wire.size, config.chunks)
-    gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
-    exchange = resolve_exchange(config.exchange, config.resolved_rule, gathered_bytes)
-
-    def centering(rule: CenteredClipping, survey: Survey) -> Reducer:
-        exact: Any = EXCHANGES[exchange](wire, layout)
-        zeros = [flat_view(p.new_zeros(p.numel(), device=wire.device)) for p in parameters]
-        return Centering(rule, survey, exact, Centre(zeros))
-
-    def choosing(rule: Any, survey: Survey, *, watch_only: bool) -> Reducer:
-        return Choosing(rule, survey, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
-
+    kinds, exchange = replicated_reducers(config, wire, parameters)
     # A complex value counts as two real ones.
     sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
-    kinds = Reducers(Averaging, ReplicatedGuarding, centering, choosing)
     reducer = Alone(wire, layout) if alone else kinds.build(config, Survey(wire, layout, sizes))
 
     inner = uncompiled_module(model)

@@ -22,6 +22,7 @@ from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .assembly import replicated_stepper
 from .handle import Handle
+from .precedence import make_way
 from .refusals import check_plain_model
 
 
@@ -56,6 +57,7 @@ def chunked(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+    make_way()
     if group is None and dist.is_initialized():
         group = dist.group.WORLD
     watching = on_suspect, seed, on_drift, audit_every, incidents, skip_checks

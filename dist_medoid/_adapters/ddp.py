@@ -28,7 +28,7 @@ from .._rules.guard import Guard
 from .._rules.names import resolve_rule
 from .accumulation import Accumulation
 from .assembly import replicated_stepper
-from .refusals import check_ddp, check_forward, check_gradients_are_dense
+from .refusals import IdleHook, check_ddp, check_forward, idle_hook
 
 
 def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
@@ -36,7 +36,6 @@ def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
 
     def check_model() -> None:
         check_ddp(ddp)
-        check_gradients_are_dense(ddp.module)
         if chunks > group.size():
             raise ValueError(
                 f"DDP computes one gradient a rank, so {group.size()} ranks can't make {chunks} "
@@ -66,8 +65,13 @@ def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
         )
     stepper.monitor.calls.hook([ddp])
     adapter: _Adapter = _Adapter(proxy, stepper, parameters)
-    ddp.register_comm_hook(Hook(adapter.on_bucket), _medoid_hook)
-    ddp.register_forward_pre_hook(Hook(adapter.before_forward, in_a_copy=_refuse_a_copy))
+    if (hook := idle_hook(ddp)) is None:
+        ddp.register_comm_hook(hook := Hook(), _medoid_hook)
+    hook.action = adapter.on_bucket
+    # DDP can't give a hook back.
+    stepper.monitor.undo.callback(setattr, hook, "action", IdleHook(group))
+    in_a_copy = None if config.watch_only else _refuse_a_copy
+    ddp.register_forward_pre_hook(Hook(adapter.before_forward, in_a_copy))
     ddp.register_forward_hook(Hook(adapter.after_forward))
     return stepper
 

@@ -3,24 +3,43 @@
 import sys
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
+import torch.distributed as dist
 from torch import Tensor, nn
+from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-_NO_DEEPSPEED = (
-    "DeepSpeed is not supported: it averages gradients by itself, with no hook for a rule, and no "
-    "wrapping changes that. For protection, use DistributedDataParallel in its place, with "
-    "ZeroRedundancyOptimizer for ZeRO 1, or fully_shard for ZeRO 2 and 3. To keep DeepSpeed, "
-    "remove dist_medoid from the script."
+from .._monitor.hooks import Hook
+
+_ENGINE_FIRST = (
+    "DeepSpeed averages gradients by itself, and would bypass the rule. Call deepspeed.initialize "
+    "first, and then dist_medoid.attach on the engine that it returns."
 )
+
+
+class IdleHook(NamedTuple):
+    """Stock DDP's mean, for a communication hook that has been detached."""
+
+    group: dist.ProcessGroup
+
+    def __call__(self, bucket: dist.GradBucket) -> Future[Tensor]:
+        dist.all_reduce(flat := bucket.buffer().mul_(1 / self.group.size()), group=self.group)
+        future: Future[Tensor] = Future(devices=None if flat.is_cpu else [flat.device])
+        future.set_result(flat)
+        return future
+
+
+def idle_hook(ddp: DistributedDataParallel) -> Hook | None:
+    states = (state for _, state in ddp._comm_hooks if isinstance(state, Hook))
+    return next((state for state in states if isinstance(state.action, IdleHook)), None)
 
 
 def check_ddp(ddp: DistributedDataParallel) -> None:
     reasons = {
         "it holds FSDP modules, which reduce their own gradients": is_sharded(ddp),
         "it has a communication hook already, from attach or from other code, and DDP takes "
-        "only one": _has_hook(ddp),
+        "only one": _has_hook(ddp) and idle_hook(ddp) is None,
         "Dynamo's python_reducer ignores what a hook returns; set "
         "torch._dynamo.config.optimize_ddp to another mode": ddp._use_python_reducer,
         "the parameters in delay_all_reduce_named_params bypass the hook": (
@@ -34,6 +53,7 @@ def check_ddp(ddp: DistributedDataParallel) -> None:
     for reason, applies in reasons.items():
         if applies:
             raise ValueError(f"can't attach to this model: {reason}")
+    check_gradients_are_dense(ddp.module)
 
 
 def check_forward(ddp: DistributedDataParallel, *, protects: bool, pools: bool) -> None:
@@ -65,10 +85,13 @@ def check_plain_model(model: nn.Module, parameters: Sequence[Tensor]) -> None:
     refuse_deepspeed_later(model)
 
 
+def is_engine(model: nn.Module) -> bool:
+    return isinstance(model, getattr(sys.modules.get("deepspeed"), "DeepSpeedEngine", ()))
+
+
 def check_not_deepspeed(model: nn.Module) -> None:
-    engine = getattr(sys.modules.get("deepspeed"), "DeepSpeedEngine", ())
-    if any(isinstance(module, engine) for module in model.modules()):
-        raise TypeError(_NO_DEEPSPEED)
+    if any(map(is_engine, model.modules())):
+        raise TypeError("this model holds a DeepSpeed engine: call dist_medoid.attach on that")
 
 
 def refuse_deepspeed_later(model: nn.Module) -> None:
@@ -81,7 +104,7 @@ def refuse_deepspeed_later(model: nn.Module) -> None:
 
 class _DeepSpeedRefusal:
     def __call__(self, *_arguments: object, **_options: object) -> NoReturn:
-        raise TypeError(_NO_DEEPSPEED)
+        raise TypeError(_ENGINE_FIRST)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy is not attached. It gets a call that does nothing, and that unpickles without us.

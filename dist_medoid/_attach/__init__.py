@@ -1,24 +1,22 @@
-"""The one line: finding the model inside a framework's wrappers, and the adapter that fits."""
+"""The one line: finding the model inside a framework's wrappers, and joining its checkpoints."""
 
 import os
 import warnings
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
-import torch.distributed as dist
 from torch import nn
 from torch.amp import GradScaler
-from torch.nn.parallel import DistributedDataParallel
 
-from .._adapters.ddp import open_ddp
-from .._adapters.fsdp import open_fsdp
 from .._adapters.handle import Handle
-from .._adapters.refusals import check_not_deepspeed, is_sharded, refuse_deepspeed_later
-from .._adapters.unwrapped import open_unwrapped
+from .._adapters.precedence import make_way
+from .._adapters.refusals import is_engine, refuse_deepspeed_later
 from .._config import Config, OnDrift, OnSuspect
+from .._monitor.hooks import uncompiled_module
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
+from .choice import open_model
+from .deepspeed import join_engine_checkpoints
 from .lightning import join_fabric_checkpoints, join_module_checkpoints
 
 
@@ -42,13 +40,14 @@ def attach(
 
     Call it once, on every rank, before training. After each backward, all ranks hold the same
     gradient, chosen for the whole model, and the chosen rank's BatchNorm statistics. Given
-    Fabric's wrapper, or a LightningModule under its Trainer, it also keeps the handle's state in
-    their checkpoints.
+    Fabric's wrapper, a DeepSpeed engine, or a LightningModule under its Trainer, it also keeps the
+    handle's state in their checkpoints.
 
     Args:
         ddp_model: A `DistributedDataParallel` model or one under `fully_shard`, compiled or not,
-            or Fabric's wrapper of either. In one process it may be a plain model, whose gradient
-            is then only clipped.
+            Fabric's wrapper of either, or a DeepSpeed engine. With `watch_only` it may be any
+            model, whoever reduces its gradients. In one process it may be a plain model, whose
+            gradient is then only clipped.
         rule: A name such as "medoid", "guard" or "krum:faulty=2", or a rule of your own.
         exchange: "allgather" or "sharded", which are exact; "auto", which picks one of those by
             the model's size; or "sketch", which sends half the bytes and finds a near-medoid.
@@ -59,7 +58,7 @@ def attach(
         scaler: Your `GradScaler`, if you use one. `clip` then applies to the unscaled gradient,
             and the scaler sees an overflow when half the chunks or more have one, or when one
             chunk keeps having one that a lower scale may cure.
-        watch_only: Measure and report, but step with DDP's mean and leave the buffers alone.
+        watch_only: Measure and report, but leave the gradients and the buffers as they would be.
         on_suspect: What to do when one rank keeps standing out: "warn", "raise", "ignore", or
             "exclude", which warns and leaves it out until it recovers.
         seed: For the sketch's signs and the `random` rule.
@@ -86,35 +85,25 @@ def attach(
         model = model.get_submodule("_forward_module")
     if not isinstance(model, nn.Module):
         raise TypeError(f"attach needs a model, not {type(model).__name__}")
-    check_not_deepspeed(model)  # first, since its engine passes for the compiled model inside
-    model = getattr(model, "_orig_mod", model)  # torch.compile's
+    make_way()
 
     def config_for(ranks: int) -> Config:
         count = ranks if chunks is None else chunks
         watching = on_suspect, seed, on_drift, audit_every, incidents, skip_checks
-        config = Config(rule, exchange, clip, count, scaler, watch_only, *watching)
-        return config if ranks > 1 else _for_one_process(config)
+        return Config(rule, exchange, clip, count, scaler, watch_only, *watching)
 
-    processes = dist.get_world_size() if dist.is_initialized() else int(os.getenv("WORLD_SIZE", 1))
-    if isinstance(model, DistributedDataParallel):
-        stepper = open_ddp(model, config_for(model.process_group.size()))
-    elif processes == 1:
-        stepper = open_unwrapped(model, config_for(1))
-    elif is_sharded(model):
-        stepper = open_fsdp(model, config_for)
-    else:
-        raise TypeError(
-            f"attach needs a DistributedDataParallel model or one under fully_shard, not "
-            f"{type(model).__name__}. Wrap the model first, or see dist_medoid.chunked. "
-            "Under DeepSpeed neither helps: it is not supported."
-        )
-    refuse_deepspeed_later(model)
-    if fabric_strategy is not None:
+    stepper = open_model(model, config_for, watch_only=watch_only)
+    model = model if is_engine(model) else uncompiled_module(model)
+    if is_engine(model):
+        join_engine_checkpoints(model, stepper.monitor)
+    elif fabric_strategy is not None:
         join_fabric_checkpoints(fabric_strategy, model, stepper.monitor)
     elif hasattr(type(model), "on_save_checkpoint") and getattr(model, "_trainer", None):
         join_module_checkpoints(model, stepper.monitor)
+    if not is_engine(model):
+        refuse_deepspeed_later(model)
     if stepper.wire.size > 1:
-        warn_if_unprotected(rule, stepper.layout.chunks)
+        warn_if_unprotected(stepper.config.rule, stepper.layout.chunks)
     elif rule != "mean":
         warnings.warn(
             "one process has nothing to compare its gradient with, so there is no protection. "
@@ -122,11 +111,3 @@ def attach(
             stacklevel=2,
         )
     return Handle(stepper.monitor)
-
-
-def _for_one_process(config: Config) -> Config:
-    """A script that was written for many ranks must run on one, with its mistakes still named."""
-    many = config.chunks if config.chunks != 1 else 1 << 30
-    replace(config, chunks=many).check(ranks=1)
-    rule = config.rule.partition(":")[0] if isinstance(config.rule, str) else config.rule
-    return replace(config, chunks=1, rule=rule)

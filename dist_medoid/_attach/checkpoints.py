@@ -12,6 +12,7 @@ from .._adapters.handle import Handle
 from .._exchanges.wire import gather_objects
 
 KEY = "dist_medoid"
+FILE = f"{KEY}.pt"
 
 
 def whole_state(handle: Handle, *, writes: bool) -> dict[str, Any]:

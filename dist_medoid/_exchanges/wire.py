@@ -10,9 +10,9 @@ TORCH_NCCL_NAN_CHECK aborts on a NaN that a rule is about to mask. So values tra
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -40,6 +40,13 @@ def gather_objects(group: dist.ProcessGroup | None, own: T, device: torch.device
     with on_device(device):
         dist.all_gather_object(gathered, own, group)
     return gathered
+
+
+def count_collectives(group: Any) -> int:
+    """How many this rank has started in the group; 0 if its backend does not say."""
+    with suppress(Exception):
+        return int(group._get_sequence_number_for_group())
+    return 0
 
 
 class Download:

@@ -51,19 +51,29 @@ class Calls:
         self._open: dict[nn.Module, Call] = {}
         self._goes_by_parts, self._on_parts = False, ExitStack()
         self._hooks: dict[nn.Module, tuple[Hook, Hook]] = {}
+        self._called: weakref.WeakSet[nn.Module] = weakref.WeakSet()
         _WATCHING.add(self)
         _hook_all_optimizers()
 
-    def hook(self, called: Sequence[nn.Module]) -> None:
+    def hook(self, called: Sequence[nn.Module], *, essential: bool = True) -> None:
         """`called` has, for each entry, itself or its wrapper."""
+        self._called = weakref.WeakSet(called)
         for entry, module in zip(self._entries, called, strict=True):
             remove_hooks(module)
             # A wrapper's own hooks are not replayed, so ours go inside those. An entry's are.
-            before, after = Hook(partial(self._before, entry)), Hook(partial(self._after, entry))
+            before, after, show = (
+                Hook(partial(action, entry), essential=essential)
+                for action in (self._before, self._after, self._show_outputs)
+            )
             module.register_forward_pre_hook(before, prepend=module is entry, with_kwargs=True)
             module.register_forward_hook(after, prepend=module is not entry, always_call=True)
             # First, to see the outputs that an inner loss is made from.
-            module.register_forward_hook(Hook(partial(self._show_outputs, entry)), prepend=True)
+            module.register_forward_hook(show, prepend=True)
+
+    def unhook(self) -> None:
+        _WATCHING.discard(self)
+        for module in self._called:
+            remove_hooks(module)
 
     @contextmanager
     def during(self, turn: int) -> Iterator[None]:
@@ -121,6 +131,11 @@ class Calls:
             self._notify("after_forward", call, outputs)
         elif module in self._entries:
             self._on_parts.close()
+
+
+def is_watched(model: nn.Module) -> bool:
+    """Whether it, or a part of it, is attached."""
+    return any(module in calls._called for calls in list(_WATCHING) for module in model.modules())
 
 
 def _parts_of(module: nn.Module) -> Iterator[nn.Module]:

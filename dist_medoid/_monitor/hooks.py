@@ -5,6 +5,7 @@ Inside a compiled function, Dynamo traces all Python that runs, even what backwa
 
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -49,7 +50,12 @@ class Hook:
         self.action, self._in_a_copy, self._essential = action, in_a_copy, essential
         self._with_no_grad = with_no_grad
 
+    def __deepcopy__(self, _memo: object) -> "Hook":
+        return Hook(self._in_a_copy, self._in_a_copy)
+
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._in_a_copy is None:  # a call that does nothing, and that unpickles without us
+            return getattr, (nullcontext(), "__exit__")
         return Hook, (self._in_a_copy, self._in_a_copy)
 
     def __call__(self, *arguments: object) -> None:
@@ -64,6 +70,13 @@ class Hook:
 
 
 skip_code(Hook.__call__.__code__)  # so that it runs as it is after a compiled forward
+
+
+def wrap(undo: ExitStack, owner: object, method: str, wrapper: Callable[..., Any]) -> None:
+    """Until `undo` is closed, `wrapper` is called in its place, with the stock method first."""
+    stock = getattr(owner, method)
+    setattr(owner, method, uncompiled(lambda *args, **kwargs: wrapper(stock, *args, **kwargs)))
+    undo.callback(setattr, owner, method, stock)
 
 
 def remove_hooks(module: nn.Module) -> None:

@@ -36,6 +36,7 @@ class WatchedJob:
         self.layout, self.coordinator = Layout(wire.size, config.chunks), Coordinator(wire)
         self.places: list[Place] = [home[0] for home in homes]
         self.speaks = not any(some.rank for some in (wire, *subject.partners))
+        self.may_replay = config.audit_every is not None and "replays" not in subject.hidden
         self.steps = 0
         self.is_joinable = False  # under `Join`, where a rank that has run out of data stops
         self.has_news = False  # for the folder's record of what is watched
@@ -51,7 +52,7 @@ class WatchedJob:
             excludes=config.protects and (config.on_suspect == "exclude" or by_itself),
             excludes_devices=config.protects and is_guard,
         )
-        self.recorder = Recorder(subject, for_replays=config.audit_every is not None)
+        self.recorder = Recorder(subject, for_replays=self.may_replay)
         self.replayer = Replayer(subject, self.recorder, self.coordinator)
         self.inquiry = Inquiry(self.coordinator, keeps_proofs=config.incidents is not None)
         self.court = Court(self)
@@ -70,6 +71,8 @@ class WatchedJob:
 
     def loss_scale(self) -> Tensor | None:
         """On the device, since `get_scale` would wait for it."""
+        if (own := self.subject.loss_scale) is not None:
+            return torch.full((1,), own(), dtype=torch.float64, device=self.wire.device)
         if (scaler := self.config.scaler) is None or not scaler.is_enabled():
             return None
         return scaler.scale(torch.ones(1, device=self.wire.device)).double()

@@ -8,6 +8,7 @@ import atexit
 import math
 import weakref
 from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -99,7 +100,7 @@ class Monitor:
         self._off = {
             detector: "skip_checks has it"
             if detector.name in config.skip_checks
-            else detector.why_off()
+            else subject.hidden.get(detector.name) or detector.why_off()
             for detector in self.detectors
         }
         self._on = [detector for detector in self.detectors if not self._off[detector]]
@@ -113,7 +114,8 @@ class Monitor:
         self._has_failures, self._may_be_out_of_step = False, True
         self._last: Step | None = None
         self._late: tuple[int, _Figures] | None = None
-        self._records = config.audit_every is not None or bool(self.job.folder and config.measures)
+        self._records = self.job.may_replay or bool(self.job.folder and config.measures)
+        self.undo = ExitStack()  # what the adapter has done to the job
         self.calls = Calls(subject, self._notify, self.errors, essential=self._records)
         for detector, reason in self._off.items():
             if not reason:
@@ -178,7 +180,7 @@ class Monitor:
         self.calls.end_step()
         self.errors.reset()
         # A replay needs this step's weights, so it is worth a wait.
-        if figures.is_at_hand or job.config.audit_every is not None:
+        if figures.is_at_hand or job.may_replay:
             self._observe(job.steps, *figures.read())
         else:
             self._late = job.steps, figures
@@ -209,6 +211,10 @@ class Monitor:
         figures = {name: value for d in self.detectors for name, value in d.metrics().items()}
         return metrics_of(self._last, self.job.health, self.job.journal.counts, figures)
 
+    def checks(self, *, on: bool) -> list[str]:
+        """By name, as of the start."""
+        return [detector.name for detector, off in self._off.items() if bool(off) != on]
+
     def coverage(self) -> dict[str, str]:
         found = {}
         for detector in self.detectors:
@@ -231,6 +237,13 @@ class Monitor:
         if self.job.folder is not None:
             self._save_coverage(at_once=True)
             self.job.folder.close()
+
+    def detach(self) -> None:
+        """Between steps, on every rank."""
+        self.close()
+        self.calls.unhook()
+        self.undo.close()
+        self.job.folder = None
 
     def state_dict(self) -> dict[str, Any]:
         health, reducer = self.health, self.reducer

@@ -35,6 +35,9 @@ class Subject:
     shard: int = 0  # which those ranks have in common
     partners: Sequence[Wire] = ()  # join the ranks that hold other parts of the same gradients
     place: Place = field(default_factory=own_place)
+    loss_scale: Callable[[], float] | None = None  # where no GradScaler keeps it
+    # Why a check can't run on this kind of job, by its name. "replays" stands for several.
+    hidden: Mapping[str, str] = field(default_factory=dict)
 
     # For replays.
     is_ready: Callable[[], bool] = lambda: True

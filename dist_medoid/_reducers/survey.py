@@ -7,7 +7,7 @@ large values decide, and they add up exactly.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -59,10 +59,18 @@ class Survey:
         self._samples: list[Tensor] = []  # turn by turn
 
     def sample(self, members: Members, flat: Tensor) -> None:
+        self._samples.append(self.sample_of(members, flat))
+
+    def sample_of(self, members: Members, flat: Tensor) -> Tensor:
         """A parameter's sample is the same whichever bucket holds it."""
         if members not in self._places:
             self._places[members] = self._locate(members)
-        self._samples.append(flat.index_select(0, self._places[members]))
+        return flat.index_select(0, self._places[members])
+
+    def take(self, samples: Mapping[int, Tensor]) -> None:
+        """All of a step's at once, by parameter. One that has none abstains."""
+        zeros = self._unknown.new_zeros(max(self._counts), dtype=torch.float32)
+        self._samples = [samples.get(i, zeros[:count]) for i, count in enumerate(self._counts)]
 
     def ballot(self, context: StepContext) -> Tensor:
         """This rank's answers as bytes, to be gathered."""

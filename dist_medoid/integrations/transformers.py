@@ -8,12 +8,10 @@ from transformers import Trainer, TrainerCallback
 
 from .._adapters.handle import Handle
 from .._attach import attach
-from .._attach.checkpoints import KEY, load_file, save_file
+from .._attach.checkpoints import FILE, load_file, save_file
 from .._monitor.samples import follow_loaders
 
 __all__ = ["MedoidCallback"]
-
-_FILE = f"{KEY}.pt"
 
 
 class MedoidCallback(TrainerCallback):
@@ -52,7 +50,7 @@ class MedoidCallback(TrainerCallback):
             self._attached_to = model
         folder, self._resumed_from = self._resumed_from, None
         if self.handle is not None and folder is not None:
-            load_file(self.handle, Path(folder, _FILE))
+            load_file(self.handle, Path(folder, FILE))
 
     def _log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if self.handle is not None and "loss" in logs:
@@ -62,7 +60,7 @@ class MedoidCallback(TrainerCallback):
     def _save(self, output_dir: str) -> None:
         self._stock_save(output_dir)
         if self.handle is not None:
-            save_file(self.handle, Path(output_dir, _FILE), writes=self._trainer.args.should_save)
+            save_file(self.handle, Path(output_dir, FILE), writes=self._trainer.args.should_save)
 
     def _load(self, checkpoint: str | None) -> None:
         self._stock_load(checkpoint)

@@ -26,6 +26,10 @@ from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
 from .topology import Topology, check_units
 
 
+def check_fsdp(model: nn.Module) -> None:
+    check_units(Sharding(model).units)
+
+
 def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
     """`config_for` gives the options for a number of data-parallel ranks."""
     sharding = Sharding(model)
@@ -64,6 +68,9 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
         replicas=topology.replica_wire,
         shard=topology.shard,
         partners=topology.partners,
+        hidden={"replays": "tensor parallelism splits the model's forward"}
+        if topology.partners
+        else {},
         without_reduction=sharding.without_reduction,
         scratch=lambda: (tensor for shard in named.values() for tensor in shard.gathered),
     )
@@ -92,13 +99,14 @@ class _Adapter:
         self._buffers = Buffers(model.module, stepper.wire.device, norms_only=True)
         self._buffers_before: Snapshot = None
 
-        first = 0
+        first, undo = 0, stepper.monitor.undo
         for index, unit in enumerate(sharding.units):
+            undo.callback(setattr, unit, "reduce_scatter", unit.reduce_scatter)
             unit.reduce_scatter = hook = _ReduceScatter(unit.reduce_scatter)
-            unit.around_reduction(partial(self._reduce, index, first, unit, hook))
+            unit.around_reduction(undo, partial(self._reduce, index, first, unit, hook))
             first += len(unit.shards)
-        sharding.after_backward(self._after_backward)
-        sharding.around_gathers(stepper.monitor.job.stopwatch.paused)
+        sharding.after_backward(undo, self._after_backward)
+        sharding.around_gathers(undo, stepper.monitor.job.stopwatch.paused)
         stepper.monitor.calls.hook(model.entries)
         for root in model.entries:
             root.register_forward_pre_hook(Hook(self._before_forward))

@@ -4,14 +4,13 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..._monitor.hooks import uncompiled
+from ..._monitor.hooks import wrap
 
 _STATE_PARTS = ("_root_post_backward_final_callback", "_state_ctx", "_comm_ctx", "_is_root")
 _CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued", "iter_forward_root")
@@ -138,9 +137,10 @@ class Unit:
         )
         return early or 1, in_all or len(self.ranks)
 
-    def around_reduction(self, wrapper: Callable[[Callable[[], None]], None]) -> None:
-        stock = self._group.post_backward
-        self._group.post_backward = uncompiled(lambda *_: wrapper(stock))
+    def around_reduction(
+        self, undo: ExitStack, wrapper: Callable[[Callable[[], None]], None]
+    ) -> None:
+        wrap(undo, self._group, "post_backward", lambda stock, *_: wrapper(stock))
 
 
 class Sharding:
@@ -150,7 +150,7 @@ class Sharding:
         from torch.distributed.fsdp import FSDPModule, FullyShardedDataParallel
 
         if any(isinstance(module, FullyShardedDataParallel) for module in model.modules()):
-            raise TypeError("FSDP1 (FullyShardedDataParallel) is not supported: use fully_shard")
+            raise TypeError("FSDP1 (FullyShardedDataParallel) can only be watched: use fully_shard")
         named = [(n, m) for n, m in model.named_modules() if isinstance(m, FSDPModule)]
         _require(FSDPModule, "_get_fsdp_state", "set_custom_reduce_scatter")
         _require(_collectives(), "_get_gradient_divide_factors")
@@ -179,22 +179,17 @@ class Sharding:
         contexts = {state._state_ctx for state in self._states}
         return all(state in self._states for context in contexts for state in context.all_states)
 
-    def after_backward(self, action: Callable[[], None]) -> None:
+    def after_backward(self, undo: ExitStack, action: Callable[[], None]) -> None:
         """Wrapped, not queued: FSDP reduces the root in its callback, and pipelines call that."""
 
-        def wrap(stock: Callable[[], None]) -> Callable[[], None]:
-            def callback() -> None:
-                stock()
-                # A model with several roots has a callback for each.
-                if not any(s._state_ctx.post_backward_final_callback_queued for s in self._states):
-                    action()
-
-            return uncompiled(callback)
+        def callback(stock: Callable[[], None]) -> None:
+            stock()
+            # A model with several roots has a callback for each.
+            if not any(s._state_ctx.post_backward_final_callback_queued for s in self._states):
+                action()
 
         for state in self._states:
-            state._root_post_backward_final_callback = wrap(
-                state._root_post_backward_final_callback
-            )
+            wrap(undo, state, "_root_post_backward_final_callback", callback)
 
     @contextmanager
     def without_reduction(self) -> Iterator[None]:
@@ -212,7 +207,9 @@ class Sharding:
                         state._root_post_backward_final_callback()
                 raise
 
-    def around_gathers(self, context: Callable[[], AbstractContextManager[object]]) -> None:
+    def around_gathers(
+        self, undo: ExitStack, context: Callable[[], AbstractContextManager[object]]
+    ) -> None:
         """Where a rank waits for the others."""
 
         def within(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
@@ -221,7 +218,7 @@ class Sharding:
 
         for group in (unit._group for unit in self.units):
             for name in ("unshard", "wait_for_unshard"):
-                setattr(group, name, partial(within, getattr(group, name)))
+                wrap(undo, group, name, within)
 
     def wait_for_reductions(self) -> None:
         """FSDP itself waits only at a backward that it has been told is the last."""
@@ -235,6 +232,23 @@ class Sharding:
             for shard in unit.shards:
                 if (copied := getattr(shard._parameter, "grad_offload_event", None)) is not None:
                     copied.synchronize()
+
+
+def gradient_leaves(model: nn.Module) -> dict[str, Tensor]:
+    """What autograd gives the gradients to, under either FSDP or none. FSDP2's come in forward."""
+    leaves: dict[str, Tensor] = dict(model.named_parameters())
+    names = {module: name for name, module in model.named_modules()}
+    for module, name in names.items():
+        if hasattr(type(module), "_get_fsdp_state"):
+            for group in _groups_of(module._get_fsdp_state()):  # type: ignore[operator]
+                for shard in map(Shard, group.fsdp_params):
+                    whole = shard.parameter if shard.whole is None else shard.whole
+                    leaves[shard.name_among(names)] = whole
+        elif (flat := getattr(vars(module).get("_handle"), "flat_param", None)) is not None:
+            views = {flat, *(flat._params or ())}
+            leaves = {key: leaf for key, leaf in leaves.items() if leaf not in views}
+            leaves[f"{name}.flat_param".lstrip(".")] = flat
+    return {name.replace("_fsdp_wrapped_module.", ""): leaf for name, leaf in leaves.items()}
 
 
 def _groups_of(state: Any) -> list[Any]:

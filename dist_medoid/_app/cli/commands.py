@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,20 @@ from ..experiments.comparison import Comparison, load_comparison
 from ..experiments.plan import Plan
 from ..experiments.settings import SyntheticSettings
 from ..files import expanded, read_toml, to_json, write_atomically
+from ..launch.attaching import Attaching
 from ..launch.cluster import Cluster
 from ..launch.slurm import cancel_jobs, single_job_kind
 from ..trainer.folder import RunFolder, resolve
 from ..trainer.settings import Settings
 from .flags import given
+
+
+def run(arguments: Namespace) -> None:
+    from ..launch.run import run
+
+    attaching = Attaching.parse(given(arguments, Attaching))
+    attaching.check()
+    sys.exit(run(arguments.script_arguments, attaching))
 
 
 def train(arguments: Namespace) -> None:
@@ -75,6 +85,8 @@ def submit(arguments: Namespace) -> None:
     is_single = source in ("train", "doctor") or source.endswith(".py")
     if is_single and (arguments.seeds or arguments.methods or arguments.conditions):
         raise UserError("--seeds, --methods and --conditions are for comparisons")
+    if hasattr(arguments, "incidents") and not source.endswith(".py"):
+        raise UserError("--incidents is for a script: a run keeps them in its --out")
     if source == "doctor":
         _submit_doctor(arguments)
     elif source.endswith(".py"):
@@ -119,23 +131,28 @@ def _submit_script(arguments: Namespace) -> None:
     from ..launch.script import check_script
     from ..launch.single_jobs import submit_script
 
-    values = given(arguments, Settings)
+    options = given(arguments, Attaching)
+    values = {key: value for key, value in given(arguments, Settings).items() if key not in options}
     if stray := sorted(values.keys() - {"out", "device"}):
         raise UserError(
             f"--{stray[0].replace('_', '-')} is the trainer's; a script's arguments go after --"
         )
     settings, cluster = Settings.parse(values), _cluster(arguments)
     check_script(script := expanded(arguments.source).absolute())
+    if attaching := Attaching.parse(options) if options else None:
+        attaching.check()
     command, ranks = [str(script), *arguments.script_arguments], arguments.ranks or 1
     if not arguments.local:
         folder, on_cpus = settings.out or Path("runs", script.stem), settings.device == "cpu"
-        submit_script(command, folder, cluster, wants_cpus=on_cpus, dry_run=arguments.dry_run)
+        submit_script(
+            command, folder, cluster, attaching, wants_cpus=on_cpus, dry_run=arguments.dry_run
+        )
     elif arguments.dry_run:
         say(f"would run on {ranks} rank(s): python {one_line(shlex.join(command))}")
     else:
         from ..launch.torchrun import launch_script
 
-        launch_script(command, ranks)
+        launch_script(command, ranks, attaching)
 
 
 def status(arguments: Namespace) -> None:

@@ -11,6 +11,7 @@ from ..errors import UserError
 from ..experiments.comparison import PRESETS
 from ..experiments.settings import SyntheticSettings
 from ..files import expanded
+from ..launch.attaching import Attaching, Folder
 from ..launch.cluster import Cluster
 from ..schema import advice_on, our_name_for
 from ..trainer.settings import Settings
@@ -25,11 +26,15 @@ class _Parser(argparse.ArgumentParser):
 
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     words, for_script = list(words), []
-    if "--" in words and any(word.endswith(".py") for word in words[: words.index("--")]):
+    before = words[: words.index("--")] if "--" in words else []
+    if before[:1] == ["run"] or any(word.endswith(".py") for word in before):
         words, for_script = words[: words.index("--")], words[words.index("--") + 1 :]
     parser = build_parser()
     arguments, strays = parser.parse_known_args(words)
     is_script = arguments.command == "submit" and arguments.source.endswith(".py")
+    if arguments.command == "run" and not (for_script or any(s[0] == "-" for s in strays[:1])):
+        arguments.parser.error("give the job's command after --, as in run -- torchrun train.py")
+    is_script |= arguments.command == "run"
     if strays := strays + ([] if is_script else for_script):
         hint = _hint(arguments.parser, strays, is_script=is_script)
         hint += ["a script's own arguments go after --"] * is_script
@@ -57,7 +62,8 @@ def _hint(parser: argparse.ArgumentParser, strays: Sequence[str], *, is_script: 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="dist-medoid",
-        description="Train with the medoid of several gradients instead of their mean.",
+        description="Keep a bad gradient out of data-parallel training, by the medoid or a guard, "
+        "and name the batch, rank or device that is at fault.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=version("dist-medoid"))
@@ -69,6 +75,10 @@ def build_parser() -> argparse.ArgumentParser:
         )
         subparser.set_defaults(parser=subparser)
         return subparser
+
+    run = command("run", "Watch or protect any job, with no edit to it.", "[options] -- COMMAND")
+    _add_config(run)
+    add_flags(run, "attach's options", Attaching)
 
     train = command("train", "Train one model, or resume it.", "[options]")
     train.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")
@@ -97,6 +107,7 @@ def build_parser() -> argparse.ArgumentParser:
     submit.add_argument("--cluster", type=expanded, metavar="FILE", help="SLURM options, as TOML.")
     _add_config(submit)
     add_flags(submit, "SLURM", Cluster)
+    add_flags(submit, "for a script, with any of the other options of `run`", Folder)
     _add_comparison_flags(submit)
 
     for name, summary in [

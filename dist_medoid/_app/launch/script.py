@@ -10,6 +10,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from ..._inject import Injection
 from ..._monitor.incidents.incident import VERDICT_FILE
 from ..console import run_program
 from ..errors import BadDeviceError, UserError
@@ -35,11 +36,14 @@ def run_script(values: dict[str, Any]) -> None:
         sys.exit(code)
 
 
-def _supervise(command: list[str], warning_seconds: int) -> int:
+def _supervise(
+    command: list[str], warning_seconds: int, attach: dict[str, Any] | None = None
+) -> int:
     """A warning or a preemption reaches the script as SIGTERM, as it would under torchrun."""
     stops: list[int] = []
     signal.signal(signal.SIGUSR2, signal.SIG_IGN)  # SLURM may warn every process, and it inherits
-    child = subprocess.Popen([sys.executable, "-u", *command], env=_environment())
+    environment = Injection(attach).added_to(_environment()) if attach else _environment()
+    child = subprocess.Popen([sys.executable, "-u", *command], env=environment)
 
     def stop(number: int, _frame: FrameType | None) -> None:
         if not stops:

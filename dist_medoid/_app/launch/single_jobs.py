@@ -9,8 +9,10 @@ from typing import Any
 from ..console import one_line, say
 from ..doctor.settings import REPORT, DoctorSettings
 from ..errors import UserError
+from ..incidents.record import IN_A_RUN
 from ..locks import exclusive
 from ..trainer.folder import RunFolder
+from .attaching import Attaching
 from .cluster import Cluster
 from .sbatch import Batch, check_request
 from .slurm import Job, queued_jobs, single_job_kind, warn_of_endless_waits
@@ -29,12 +31,20 @@ def submit_doctor(settings: DoctorSettings, cluster: Cluster, *, dry_run: bool) 
 
 
 def submit_script(
-    command: Sequence[str], folder: Path, cluster: Cluster, *, wants_cpus: bool, dry_run: bool
+    command: Sequence[str],
+    folder: Path,
+    cluster: Cluster,
+    attaching: Attaching | None,
+    *,
+    wants_cpus: bool,
+    dry_run: bool,
 ) -> None:
     from .script import run_script
 
     check_request(cluster, folder, wants_cpus=wants_cpus, dry_run=dry_run)
-    values = {"command": list(command), "warning_seconds": cluster.warning_seconds}
+    values: dict[str, Any] = {"command": list(command), "warning_seconds": cluster.warning_seconds}
+    if attaching is not None:
+        values["attach"] = attaching.options(folder / IN_A_RUN)
     _submit("script", run_script, values, folder, cluster, dry_run=dry_run)
     if dry_run:
         say(f"each would run: python {one_line(shlex.join(command))}")

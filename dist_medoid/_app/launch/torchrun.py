@@ -5,8 +5,8 @@ import os
 import signal
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import torch.distributed.run
@@ -22,7 +22,9 @@ from ..trainer.ranks import count_gpus, uses_gpu
 from ..trainer.settings import Settings
 from ..trainer.signals import STOP_SIGNALS
 from ..trainer.stored import VERDICT
+from .attaching import Attaching
 from .orphans import LAUNCHER_PID
+from .run import attached
 from .series import Announced, Series
 
 # -P keeps a user's own files, such as a queue.py in this folder, from shadowing modules.
@@ -65,8 +67,10 @@ def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
             raise CheckFailedError if report.exists() else UserError(f"the doctor failed: {cause}")
 
 
-def launch_script(command: Sequence[str], ranks: int) -> None:
-    if cause := _run_ranks(command, ranks):
+def launch_script(command: Sequence[str], ranks: int, attaching: Attaching | None) -> None:
+    with nullcontext({}) if attaching is None else attached(attaching) as environment:
+        cause = _run_ranks(command, ranks, environment)
+    if cause:
         raise UserError(f"{command[0]} failed: {cause}")
 
 
@@ -79,12 +83,15 @@ def _failure(settings: Settings, cause: str) -> UserError:
     return UserError(f"the run in {settings.folder} failed: {cause}")
 
 
-def _run_ranks(arguments: Sequence[str], ranks: int) -> str | None:
+def _run_ranks(
+    arguments: Sequence[str], ranks: int, environment: Mapping[str, str] | None = None
+) -> str | None:
     """Run Python with `arguments` on each rank, and return the cause if one fails."""
     command = [sys.executable, "-u", *arguments]
     options = ["--standalone", "--local-addr=localhost", f"--nproc-per-node={ranks}", "--no-python"]
     try:
         with _agent_surroundings(threads=max(count_cores() // ranks, 1)):
+            os.environ.update(environment or {})
             torch.distributed.run.run(torch.distributed.run.parse_args([*options, *command]))
     except SignalException as stop:
         raise StoppedError(stop.sigval) from None

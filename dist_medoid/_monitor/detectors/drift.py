@@ -75,7 +75,7 @@ class Drift(Detector):
     def why_off(self) -> str:
         off = why_not_compared(self.job)
         if not off and self.job.subject.replicas.size == 1:
-            return "FSDP keeps one copy of each weight, so there is nothing to compare"
+            return "the weights are sharded, so there are no copies to compare"
         return off
 
     @property

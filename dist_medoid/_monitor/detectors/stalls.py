@@ -18,6 +18,7 @@ from typing import Any
 
 import torch.distributed as dist
 
+from ..._exchanges.wire import count_collectives
 from ..incidents.incident import STALL_SUFFIX, VERDICT_FILE, Incident
 from ..job import WatchedJob
 from ..stalls.roll_call import NoStoreError, RollCall
@@ -96,7 +97,7 @@ class Stalls(Detector):
         if group not in dist.distributed_c10d._world.pg_map:
             return False
         frame = sys._current_frames().get(self._trainer)
-        place, queued = locate(frame), _queued(group)
+        place, queued = locate(frame), count_collectives(group)
         if (mark := (place, id(frame), frame and frame.f_lasti, queued)) != self._place:
             self._place, self._still_since = mark, now
         if (idle := now - _Process.progress) < 0.6 * patience:
@@ -168,12 +169,6 @@ def _timeout_of(group: Any, device: Any) -> float:
     with suppress(Exception):
         return float(group._get_backend(device).options._timeout.total_seconds())
     return 600  # NCCL's, which is the shortest default
-
-
-def _queued(group: Any) -> int:
-    with suppress(Exception):
-        return int(group._get_sequence_number_for_group())
-    return 0
 
 
 def _leave_for_status(incident: Incident | None) -> None:

@@ -1,0 +1,197 @@
+"""The adapter for DeepSpeed. It changes a rank's gradient in place, and DeepSpeed then reduces it.
+
+A guard weighs each bucket. Any other rule gives every rank its result, which the mean leaves be.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._config import Config
+from ..._exchanges.base import Layout
+from ..._exchanges.socket_wire import open_wire
+from ..._kernels.arithmetic import copy_all_, flat_view
+from ..._monitor.calls import is_watched
+from ..._monitor.hooks import Hook, uncompiled_module
+from ..._monitor.monitor import Monitor
+from ..._monitor.subject import Subject
+from ..._reducers.alone import Alone
+from ..._reducers.buffers import Buffers, Snapshot
+from ..._reducers.context import Backward
+from ..._reducers.reducer import Bucket, Reducer
+from ..._reducers.stepper import Stepper
+from ..._reducers.survey import Survey
+from ..._reducers.upstream import UpstreamGuarding, buckets_of
+from ..._rules.guard import Guard
+from ..._rules.names import describe_rule
+from ..assembly import agree, replicated_reducers
+from ..observed import by_norms
+from .internals import Engine, Pairs
+
+
+def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
+    engine = Engine(model)
+    group, inner = engine.group, uncompiled_module(engine.module)
+    asked = config_for(group.size())
+    config = by_norms(asked) if asked.watch_only else asked
+    config = replace(config, scaler=engine.scaler)
+    trained = {name: p for name, p in inner.named_parameters() if p.requires_grad}
+
+    def check_model() -> None:
+        asked.check(group.size())
+        engine.check()
+        _check_options(engine, config)
+
+    homes = agree(group, config, [], check_model, device=engine.device)
+    wire = open_wire(group, engine.device)
+    sizes = list(map(engine.size_of, trained.values()))
+    survey = Survey(wire, Layout(wire.size, config.chunks), sizes)
+    kinds, exchange = replicated_reducers(config, wire, list(trained.values()))
+    kinds = kinds._replace(guarding=UpstreamGuarding)
+    reducer = kinds.build(config, survey) if wire.size > 1 else Alone(wire, survey.layout)
+    subject = Subject(
+        inner,
+        entries=[engine.module],
+        names=list(trained),
+        weights=lambda: {name: engine.values_of(p) for name, p in inner.named_parameters()},
+        leaves=lambda: dict(inner.named_parameters()),
+        replicas=wire if engine.stage < 3 else open_wire(None, engine.device),
+        loss_scale=engine.loss_scale,
+        hidden=_hidden_in(engine),
+    )
+    monitor = Monitor(config, subject, wire, homes, reducer, exchange)
+    stepper = Stepper(monitor, reducer, {torch.float32, *(p.dtype for p in trained.values())})
+    _Adapter(engine, list(trained.values()), stepper, reducer, buckets_of(sizes))
+    return stepper
+
+
+def _check_options(engine: Engine, config: Config) -> None:
+    needs_whole = config.measures and not isinstance(config.resolved_rule, Guard)
+    ranks, never_whole = engine.group.size(), engine.why_never_whole()
+    reasons = {
+        "it is attached already": is_watched(engine.module),
+        f"the rule {describe_rule(config.rule)!r} needs each rank's whole gradient, and "
+        f"{never_whole}. Use rule='guard', or ZeRO 0 or 1 without overlap_comm": (
+            needs_whole and never_whole and ranks > 1
+        ),
+        "in place of clip, set gradient_clipping in DeepSpeed's config, which clips the rule's "
+        "result": config.clip is not None,
+        "on_drift='repair' can't reach DeepSpeed's own copies of the weights": (
+            config.on_drift == "repair"
+        ),
+        f"{ranks} ranks can't make {config.chunks} chunks": config.chunks > ranks,
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise ValueError(f"can't attach to this DeepSpeed engine: {reason}")
+
+
+def _hidden_in(engine: Engine) -> dict[str, str]:
+    hidden = {}
+    if engine.keeps_own_weights:
+        reason = "DeepSpeed steps on its own copies of the weights"
+        hidden |= {"untrained": reason, "unreduced": reason}
+    if engine.stage == 3:
+        hidden["replays"] = "a replay would upset the order in which ZeRO 3 fetches its weights"
+    return hidden
+
+
+class _Adapter:
+    """Turns DeepSpeed's reductions into steps. From ZeRO 2 on, each micro-batch has one."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        parameters: list[Tensor],
+        stepper: Stepper,
+        reducer: Reducer,
+        buckets: list[tuple[int, ...]],
+    ) -> None:
+        self._stepper, self._reducer, self._buckets = stepper, reducer, buckets
+        self._indices = {parameter: index for index, parameter in enumerate(parameters)}
+        # DeepSpeed syncs no buffers, so it is as under a DDP that was told not to.
+        self._buffers = Buffers(engine.module, stepper.wire.device, norms_only=True)
+        self._buffers_before: Snapshot = None
+        self._is_open = self._is_finished = False
+        undo = stepper.monitor.undo
+        if engine.why_never_whole():
+            engine.before_each_bucket(undo, self._begin, self._on_bucket)
+        else:
+            engine.before_whole(undo, self._on_whole)
+        engine.after_reduction(undo, self._after_reduction)
+        stepper.monitor.calls.hook([engine.module])
+        engine.module.register_forward_pre_hook(Hook(self._before_forward))
+
+    def _before_forward(self, *_: Any) -> None:
+        if torch._C._current_graph_task_id() != -1:
+            return  # activation checkpointing's second forward
+        if self._stepper.protects and not self._buffers_before:
+            self._buffers_before = self._buffers.begin_step()
+
+    @torch.no_grad()
+    def _begin(self) -> None:
+        if not self._is_open:
+            self._is_open, self._is_finished = True, False
+            self._stepper.begin(Backward(self._stepper.monitor.errors.square))
+
+    @torch.no_grad()
+    def _on_bucket(self, pairs: Pairs) -> None:
+        known = [(self._indices[p], gradient) for p, gradient in pairs if p in self._indices]
+        if len(known) < len(pairs) and self._stepper.protects:
+            raise RuntimeError(
+                "DeepSpeed is reducing a parameter that was frozen at dist_medoid.attach, or lies "
+                "outside the model, and it would be averaged."
+            )
+        members, gradients = tuple(index for index, _ in known), [g for _, g in known]
+        if known and isinstance(self._reducer, UpstreamGuarding):
+            self._reducer.weigh_apart_(members, gradients)
+        elif isinstance(self._reducer, Alone):
+            for gradient in gradients:  # only their norm is taken, when the step ends
+                norm = torch.linalg.vector_norm(gradient, dtype=torch.float64).view(1, 1)
+                self._stepper.submit(Bucket(0, (), norm))
+
+    @torch.no_grad()
+    def _on_whole(self, pairs: Pairs) -> None:
+        self._begin()
+        if isinstance(self._reducer, UpstreamGuarding):
+            order = {i: place for place, members in enumerate(self._buckets) for i in members}
+            by_bucket = defaultdict(list)
+            for pair in pairs:
+                by_bucket[order.get(self._indices.get(pair[0], -1), 0)].append(pair)
+            for place in sorted(by_bucket):
+                self._on_bucket(by_bucket[place])
+        elif self._stepper.protects and self._stepper.wire.size > 1:
+            self._choose(pairs)
+        else:
+            self._on_bucket(pairs)
+
+    def _choose(self, pairs: Pairs) -> None:
+        """In a flat copy for each dtype."""
+        targets: list[Tensor] = []
+        results: list[Tensor] = []
+        for index, dtype in enumerate(sorted({gradient.dtype for _, gradient in pairs}, key=str)):
+            alike = [(self._indices[p], flat_view(g)) for p, g in pairs if g.dtype == dtype]
+            flats = [flat for _, flat in alike]
+            rows = torch.cat(flats)[None]
+            self._stepper.submit(Bucket(index, tuple(member for member, _ in alike), rows))
+            targets += flats
+            results += rows[0].split(list(map(len, flats)))
+        self._finish()
+        copy_all_(targets, results)
+
+    def _finish(self) -> None:
+        if not self._is_finished:
+            self._is_finished = True
+            with torch.no_grad():
+                self._stepper.finish(self._buffers, self._buffers_before)
+            self._buffers_before = None
+
+    def _after_reduction(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            self._finish()
+            self._stepper.report()

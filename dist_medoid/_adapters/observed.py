@@ -1,0 +1,214 @@
+"""The adapter for any model, whoever reduces its gradients. It can only watch.
+
+A hook on each parameter measures this rank's gradient as autograd hands it over, before anything
+can reduce it. The ranks meet when the optimizer steps: they may differ in how many backwards they
+run, but not in that.
+"""
+
+import weakref
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+from torch.utils.hooks import unserializable_hook
+
+from .._config import Config
+from .._exchanges.base import Layout
+from .._exchanges.socket_wire import open_wire
+from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
+from .._monitor.hooks import Hook, is_replaying, uncompiled, uncompiled_module
+from .._monitor.monitor import Monitor
+from .._monitor.subject import Subject, device_of, local
+from .._reducers.buffers import Buffers
+from .._reducers.context import Backward
+from .._reducers.stepper import Stepper
+from .._reducers.survey import Survey
+from .._reducers.upstream import UpstreamGuarding, buckets_of
+from .._rules.guard import Guard
+from .assembly import agree
+from .fsdp.internals import gradient_leaves
+from .optimizer_steps import listen, weights_of
+from .refusals import is_sharded
+
+_PATIENCE = 1024  # gradients of one parameter
+_NO_STEPS = (
+    "nothing is being watched: the checks run when a torch optimizer that holds this model's "
+    "weights steps, uncompiled and outside backward, and none has."
+)
+
+
+def open_observed(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
+    group, unshared = dist.group.WORLD, set[str]()
+    if isinstance(ddp := uncompiled_module(model), DistributedDataParallel):
+        model, group, unshared = ddp.module, ddp.process_group, set(ddp.parameters_to_ignore)
+    assert group is not None
+    inner, asked = uncompiled_module(model), config_for(group.size())
+    config, leaves = by_norms(asked), partial(gradient_leaves, inner)
+    trained = {name: leaf for name, leaf in leaves().items() if leaf.requires_grad}
+
+    def check_model() -> None:
+        asked.check(group.size())
+        check_only_watches(asked, group.size())
+        if not trained:
+            raise ValueError("the model has no parameter that requires a gradient")
+
+    device = _device_for(inner, group)
+    homes = agree(group, config, list(trained.values()), check_model, device=device)
+    wire = open_wire(group, device)
+    subject = Subject(
+        inner,
+        entries=[model],
+        names=list(trained),
+        weights=_weights_in(inner, but=unshared),
+        leaves=leaves,
+        replicas=open_wire(None, device) if is_sharded(inner) else wire,
+        hidden=_hidden_in(inner),
+    )
+    survey = Survey(
+        wire, Layout(wire.size, config.chunks), [leaf.numel() for leaf in trained.values()]
+    )
+    rule = config.resolved_rule
+    assert isinstance(rule, Guard)
+    reducer = UpstreamGuarding(rule, survey, watch_only=True)
+    stepper = Stepper(Monitor(config, subject, wire, homes, reducer), reducer, {torch.float32})
+    _Adapter(subject, stepper, reducer)
+    return stepper
+
+
+def by_norms(config: Config) -> Config:
+    """To watch gradients that are never whole in one place, go by what a guard goes by."""
+    is_guard = isinstance(config.rule, str) and config.rule.startswith("guard")
+    return config if is_guard else replace(config, rule="guard", exchange="auto")
+
+
+def check_only_watches(config: Config, ranks: int) -> None:
+    for refusal, applies in {
+        "clip needs the reduced gradient, which is not ours to see": config.clip is not None,
+        "on_drift='repair' can't know how the optimizer keeps its state": (
+            config.on_drift == "repair"
+        ),
+        f"{ranks} ranks can't make {config.chunks} chunks": config.chunks > ranks,
+    }.items():
+        if applies:
+            raise ValueError(f"can't attach to this model: {refusal}")
+
+
+def _weights_in(model: nn.Module, but: Collection[str]) -> Callable[[], Mapping[str, Tensor]]:
+    """FSDP1's parameters are views that come and go, and its flat ones stay."""
+    if _is_flat(model):
+        return gradient_leaves(model).copy
+    return {name: weight for name, weight in model.named_parameters() if name not in but}.copy
+
+
+def _is_flat(model: nn.Module) -> bool:
+    return any("_fsdp_wrapped_module" in module._modules for module in model.modules())
+
+
+def _device_for(model: nn.Module, group: dist.ProcessGroup) -> torch.device:
+    """Weights that are offloaded lie on the host, where NCCL can't work."""
+    kinds = {device.type for device in group._device_types}
+    if next(model.parameters(), None) is not None and device_of(model).type in kinds:
+        return device_of(model)
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    return torch.device(min(kinds), torch.accelerator.current_device_index())
+
+
+def _hidden_in(model: nn.Module) -> dict[str, str]:
+    hidden = {"unreduced": "the job reduces its gradients out of our sight"}
+    if is_sharded(model) or any(isinstance(m, DistributedDataParallel) for m in model.modules()):
+        hidden["replays"] = "a wrapper inside the model would reduce a replay's gradients"
+    if _is_flat(model):
+        hidden["untrained"] = "FSDP1 keeps many weights in one buffer"
+    return hidden
+
+
+class _Adapter:
+    """Under accumulation, a parameter's squares add up over the backwards, as errors do."""
+
+    def __init__(self, subject: Subject, stepper: Stepper, reducer: UpstreamGuarding) -> None:
+        self._subject, self._stepper, self._reducer = subject, stepper, reducer
+        self._buckets = buckets_of(reducer.survey.sizes)
+        self._indices = {name: index for index, name in enumerate(subject.names)}
+        self._hooked: set[Tensor] = set()
+        self._squares: dict[int, Tensor] = {}
+        self._samples: dict[int, Tensor] = {}
+        self._gradients = 0  # since the last step
+        self._zero = torch.zeros(1, dtype=torch.float64, device=stepper.wire.device)
+        self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
+        self._are_ours: weakref.WeakKeyDictionary[Optimizer, bool] = weakref.WeakKeyDictionary()
+        self._round: list[weakref.ref[Optimizer]] = []  # which have stepped since we last met
+        monitor = stepper.monitor
+        monitor.undo.callback(listen(self))
+        # A break in a compiled function's graph could change what is fused, and so its bits.
+        monitor.calls.hook(subject.entries, essential=False)
+        subject.entries[0].register_forward_hook(Hook(self._hook_leaves, essential=False))
+        self._hook_leaves()
+
+    def before_step(self, optimizer: Optimizer) -> None:
+        """Of several optimizers, the one that steps first speaks for the rest."""
+        if optimizer not in self._are_ours:
+            ours = {*self._subject.module.parameters(), *self._subject.leaves().values()}
+            self._are_ours[optimizer] = not ours.isdisjoint(weights_of(optimizer))
+        if not self._are_ours[optimizer]:
+            return
+        if self._round and weakref.ref(optimizer) not in self._round:
+            self._round.append(weakref.ref(optimizer))
+        else:
+            self._round = [weakref.ref(optimizer)]
+            self._step()
+
+    def _hook_leaves(self, *_: object) -> None:
+        """Again after the first step's forwards, in which FSDP2 makes its whole parameters."""
+        monitor = self._stepper.monitor
+        if self._round:
+            return
+        for name, leaf in self._subject.leaves().items():
+            if name in self._indices and leaf.requires_grad and leaf not in self._hooked:
+                self._hooked.add(leaf)
+                hook = unserializable_hook(partial(self._measure, self._indices[name]))
+                monitor.undo.enter_context(leaf.register_hook(hook))
+
+    @uncompiled
+    def _measure(self, index: int, gradient: Tensor | None) -> None:
+        # With gradients on, it is a penalty's inner backward, which is not the loss's.
+        if gradient is None or torch.is_grad_enabled() or is_replaying():
+            return
+        with suppress(Exception):  # such as running out of memory, which must not end backward
+            square = squared_norm_of_any(gradient).to(self._zero.device)
+            self._squares[index] = (
+                square + self._squares[index] if index in self._squares else square
+            )
+            self._vote(index, gradient)
+        self._gradients += 1
+        if self._gradients == _PATIENCE * len(self._subject.names):
+            self._stepper.monitor.job.notice("no steps", _NO_STEPS)
+            self._stepper.monitor.job.speak()
+
+    def _vote(self, index: int, gradient: Tensor) -> None:
+        survey = self._reducer.survey
+        if gradient.is_sparse or not (dense := in_memory_order(local(gradient))).is_contiguous():
+            return
+        if dense.numel() >= survey.sizes[index] and dense.device == self._zero.device:
+            sample = survey.sample_of((index,), flat_view(dense)).float()
+            self._samples[index] = (
+                sample + self._samples[index] if index in self._samples else sample
+            )
+
+    def _step(self) -> None:
+        stepper, squares, samples = self._stepper, self._squares, self._samples
+        self._squares, self._samples, self._gradients = {}, {}, 0
+        with torch.no_grad():
+            stepper.begin(Backward(stepper.monitor.errors.square))
+            self._reducer.survey.take(samples)
+            for members in self._buckets:
+                parts = [self._zero, *(squares[member] for member in members if member in squares)]
+                self._reducer.judge(members, torch.cat(parts).sum(0, keepdim=True))
+            stepper.finish(self._no_buffers, None)
+        stepper.report()

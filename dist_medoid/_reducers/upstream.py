@@ -1,0 +1,66 @@
+"""The guards, ahead of a reduction that someone else runs, on gradients that need not adjoin."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from .._kernels.arithmetic import flat_view, squared_norm, weigh_
+from .._kernels.weights import Figures
+from .._rules.guard import Guard
+from .guarding import Guarding
+from .survey import Members, Survey
+
+_FIRST_BUCKET, _BUCKET = 1 << 18, 25 << 18  # values, as in DDP's float32 buckets
+
+
+class UpstreamGuarding(Guarding):
+    def __init__(self, rule: Guard, survey: Survey, *, watch_only: bool) -> None:
+        super().__init__(rule, survey, watch_only=watch_only)
+        self._applies = not watch_only
+        self._no_rows = self._no_scale.float().new_ones(1, 16)
+
+    def judge(self, members: Members, square: Tensor) -> Tensor:
+        """From this rank's squared norm of a bucket to its weight. A collective."""
+        self.weigh_(members, self._no_rows, 1, square, [self.context.backward.error_square()])
+        chunk = self.wire.rank // self.layout.pooled
+        return Figures(*self._figures[-1]).weights[chunk : chunk + 1]
+
+    def weigh_apart_(self, members: Members, gradients: Sequence[Tensor]) -> None:
+        """A collective."""
+        runs = list(_runs(members, gradients))
+        for some, flat in runs:
+            self.survey.sample(some, flat)
+        weight = self.judge(members, squared_norm([flat for _, flat in runs]))
+        for _, flat in runs if self._applies else ():
+            weigh_(flat[None], weight)
+
+
+def buckets_of(sizes: Sequence[int]) -> list[Members]:
+    """Much as DDP would make them, the last layers first."""
+    buckets: list[list[int]] = []
+    room = 0
+    for index in reversed(range(len(sizes))):
+        if room <= 0:
+            room = _BUCKET if buckets else _FIRST_BUCKET
+            buckets.append([])
+        buckets[-1].append(index)
+        room -= sizes[index]
+    return list(map(tuple, buckets))
+
+
+def _runs(members: Members, gradients: Sequence[Tensor]) -> Iterator[tuple[Members, Tensor]]:
+    """Neighbours in one buffer are taken together, since each tensor costs launches."""
+    flats, first = list(map(flat_view, gradients)), 0
+    for end, flat in enumerate(flats, 1):
+        if end == len(flats) or not _adjoin(flat, flats[end]):
+            length = sum(map(len, flats[first:end]))
+            yield members[first:end], flats[first].as_strided((length,), (1,))
+            first = end
+
+
+def _adjoin(flat: Tensor, following: Tensor) -> bool:
+    return (
+        flat.dtype == following.dtype
+        and flat.untyped_storage().data_ptr() == following.untyped_storage().data_ptr()
+        and flat.storage_offset() + len(flat) == following.storage_offset()
+    )

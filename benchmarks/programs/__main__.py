@@ -10,6 +10,7 @@ replaces its own folder in RESULTS, and the table is of all that is there.
 import argparse
 from pathlib import Path
 
+from benchmarks.programs import table
 from benchmarks.programs.catalog import PROGRAMS
 from benchmarks.programs.inputs import Inputs
 from benchmarks.programs.runs import RUNS, run
@@ -34,6 +35,7 @@ def main() -> None:
             result = run(program, name, inputs, folder := results / program / name)
             updates = [rank["updates"] for rank in result["ranks"]]
             print(f"{folder}: exit code {result['exit']}, updates {updates}", flush=True)
+    print(*table.lines(results), sep="\n")
 
 
 if __name__ == "__main__":

@@ -75,6 +75,7 @@ def run(program: str, name: str, inputs: Inputs, folder: Path) -> dict[str, Any]
         )
     result = {
         "exit": ended.returncode,
+        "is_refused": "can't apply" in (folder / "log").read_text(errors="replace"),
         "updates": job.updates,
         "ranks": [json.loads(file.read_text()) for file in sorted(folder.glob("rank-*.json"))],
         "report": _read(incidents) if incidents.exists() else None,

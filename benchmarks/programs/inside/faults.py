@@ -77,6 +77,7 @@ class Delays:
             early = [when for each, when in self._began.items() if each < schedule.SLOW.start]
             time.sleep(statistics.median(b - a for a, b in pairwise(early)) / 2)
         elif step == schedule.STALL:
+            print("The benchmark stalls this rank now.", flush=True)
             time.sleep(schedule.STALL_SECONDS)
 
 

@@ -41,7 +41,7 @@ class WatchedJob:
         self.is_joinable = False  # under `Join`, where a rank that has run out of data stops
         self.has_news = False  # for the folder's record of what is watched
         self.is_audit_wanted = False
-        self.stopwatch = Stopwatch(wire.device, phases=2)
+        self.stopwatch = Stopwatch(wire.device, phases=4)
         self.is_drift_likely = False  # so that all the weights are compared at once
 
         rule, chunks = config.resolved_rule, range(config.chunks)

@@ -4,11 +4,12 @@ Each batch that a DataLoader gives is noted with its indices and a few of its va
 later matched by those values, so no count of batches can slip, and a name is right or absent.
 """
 
+import weakref
 from collections import Counter, deque
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import cache, wraps
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +22,13 @@ _KEPT_BATCHES, _MOST_TENSORS, _VALUES = 1024, 4, 251
 _batches: deque[tuple[list[int | str], list[tuple[torch.Size, Tensor]]]] = deque(
     maxlen=_KEPT_BATCHES
 )
+
+
+class LoadTimer(Protocol):
+    def loading(self) -> AbstractContextManager[None]: ...
+
+
+LOAD_TIMERS: "weakref.WeakSet[LoadTimer]" = weakref.WeakSet()
 
 
 @cache
@@ -41,7 +49,10 @@ def follow_loaders() -> None:
     @wraps(stock_next)
     def next_batch(self: Any) -> Any:
         try:
-            batch = stock_next(self)
+            with ExitStack() as stack:
+                for timer in list(LOAD_TIMERS):
+                    stack.enter_context(timer.loading())
+                batch = stock_next(self)
         finally:
             indices = noted.popleft() if (noted := vars(self).get("_noted")) else None
         if isinstance(indices, list) and getattr(self, "_in_order", True):

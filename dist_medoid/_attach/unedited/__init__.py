@@ -60,8 +60,8 @@ class ModelFinder:
         self._scalers.append(weakref.ref(scaler))
 
     def on_loader(self, _loader: object) -> None:
-        if self._options.get("audit_every") and not precedence.has_own_attach:
-            follow_loaders()  # without audits, no row is named
+        if not precedence.has_own_attach:
+            follow_loaders()
 
     def on_optimizer(self, _optimizer: Optimizer) -> None:
         listen(self)

@@ -82,6 +82,12 @@ def borrowed(size, fresh):
         _idle.pop(next(iter(_idle))).close()
 
 
+def retire(size):
+    """For tests whose ranks have imported something that later tests should do without."""
+    if size in _idle:
+        _idle.pop(size).close()
+
+
 class Pool:
     def __init__(self, size):
         self.ranks = [Rank() for _ in range(size)]

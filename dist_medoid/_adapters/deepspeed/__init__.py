@@ -30,6 +30,7 @@ from ..._rules.guard import Guard
 from ..._rules.names import describe_rule
 from ..assembly import agree, replicated_reducers
 from ..observed import by_norms
+from ..refusals import check_gradients_are_dense
 from .internals import Engine, Pairs
 
 
@@ -44,6 +45,7 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
     def check_model() -> None:
         asked.check(group.size())
         engine.check()
+        check_gradients_are_dense(inner)
         _check_options(engine, config)
 
     homes = agree(group, config, [], check_model, device=engine.device)

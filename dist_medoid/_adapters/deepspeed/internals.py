@@ -20,7 +20,7 @@ _ENGINE_PARTS = (
     *("_get_gradients_for_reduction", "buffered_allreduce_fallback", "basic_optimizer"),
     *("enable_backward_allreduce", "has_moe_layers", "pipeline_parallelism", "zenflow"),
     *("mp_world_size", "sequence_parallel_size", "data_parallel_group"),
-    *("torch_autocast_z0_gradscaler", "is_deepcompile_enabled", "sparse_tensor_module_names"),
+    *("torch_autocast_z0_gradscaler", "is_deepcompile_enabled"),
 )
 _OPTIMIZER_PARTS = {
     "DeepSpeedZeroOptimizer": (
@@ -68,7 +68,6 @@ class Engine:
                 engine.mp_world_size > 1 or engine.sequence_parallel_size > 1
             ),
             "DeepCompile reduces inside its graphs": engine.is_deepcompile_enabled(),
-            "its gradients are sparse": engine.sparse_tensor_module_names,
             "its optimizer reduces by itself": not engine.enable_backward_allreduce,
             f"{self._kind} reduces in a way that we don't know": (
                 engine.zenflow or (self.stage and self._kind not in _OPTIMIZER_PARTS)

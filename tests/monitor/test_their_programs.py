@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 import torch
 from torch import nn
+from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
@@ -57,3 +58,32 @@ def test_a_slow_rank_is_named_wherever_it_is_late_and_not_one_that_waits(
 ):
     ((rank, line),) = on_ranks(delayed, 2, late, waits, is_wrapped)[0]
     assert (rank, text in line) == (1, True), line
+
+
+def normalized(rank, first_rate, later_rate):
+    """Its gradient does not grow with its weights, and one of those starts at zero."""
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Linear(8, 16), nn.Linear(16, 16), nn.Linear(16, 4), nn.LayerNorm(4))
+    nn.init.zeros_(net[1].weight)
+    handle = dist_medoid.attach(model := DistributedDataParallel(net), "guard", watch_only=True)
+    optimizer = torch.optim.Adam(net[:3].parameters(), first_rate)
+    net[3].weight.data.fill_(0.5)
+    torch.manual_seed(rank)
+    for step in range(1, 101):
+        optimizer.param_groups[0]["lr"] = first_rate if step < 30 else later_rate
+        x = torch.randn(64, 8)
+        net.zero_grad()
+        cross_entropy(model(x), x[:, :4].argmax(1)).backward()
+        optimizer.step()
+    return [incident for incident in handle.incidents if incident.kind == "spike"]
+
+
+def test_weights_that_blow_up_under_a_steady_gradient_are_one_incident():
+    (incident,) = on_ranks(normalized, 2, 1e-3, 1.0)[0]
+    assert (incident.step, incident.rank, incident.cause) == (31, None, "weights")
+    assert "x their size" in str(incident)
+    assert "after the learning rate rose 1,000x" in str(incident)
+
+
+def test_a_warm_up_that_goes_by_epochs_is_none():
+    assert on_ranks(normalized, 2, 1e-6, 2e-3)[0] == []

@@ -1,4 +1,8 @@
-"""A spike or a NaN on most ranks at once. It is one incident, however long it lasts."""
+"""A spike or a NaN on most ranks at once. It is one incident, however long it lasts.
+
+Behind normalization and cross-entropy, the gradient keeps its size while the weights blow up. So
+their growth counts as a spike too.
+"""
 
 import math
 import statistics
@@ -26,7 +30,7 @@ from .base import Detector, Report
 _SPIKE, _RAISED = 8, 3  # times the usual norm; and over the largest of late, and of those told
 _USUAL_STEPS, _RECENT_STEPS, _REMEMBERED_STEPS = 50, 10, 1000
 _MOST_SKIPS = 18  # which take a GradScaler's first scale below 1
-_LARGE_UPDATE, _MOVED = 5, 2
+_LARGE_UPDATE, _MOVED, _GROWN = 5, 2, 3
 _SAMPLED_WEIGHTS, _SAMPLE = 8, 512
 _MOST_REPLAYED = 8
 
@@ -44,6 +48,7 @@ class _Point:
     scale: float
     least: float = 0  # of the norms
     high: float = 0  # what an eighth of the chunks reach, among those that no guard limited
+    sizes: tuple[float, ...] = ()  # the norm of each sampled weight
 
 
 @dataclass
@@ -56,7 +61,8 @@ class _Episode:
 
 class Divergence(Detector):
     name, looks_for = "divergence", "spikes and NaN on most ranks"
-    width = 3  # the squares of the last update and of the outputs, and the learning rate
+    # The squares of the last update and of the outputs, the learning rate, and the weights' norms.
+    width = 3 + _SAMPLED_WEIGHTS
 
     def __init__(self, job: WatchedJob) -> None:
         super().__init__(job)
@@ -88,7 +94,9 @@ class Divergence(Detector):
         weights, device = self.job.subject.weights(), self.job.wire.device
         if not self._sampled:
             names = [n for n, w in weights.items() if w.requires_grad and w.is_floating_point()]
-            self._sampled = names[:: -(-len(names) // _SAMPLED_WEIGHTS) or 1] or [*weights][:1]
+            # Biases start at zero, and so does every other matrix of LoRA: hence an odd stride.
+            names = [name for name in names if weights[name].dim() > 1] or names
+            self._sampled = names[:: -(-len(names) // _SAMPLED_WEIGHTS) | 1] or [*weights][:1]
         parts = [flat_view(local(weights[name]))[:_SAMPLE] for name in self._sampled]
         before, self._sample = (
             self._sample,
@@ -97,10 +105,11 @@ class Divergence(Detector):
         update = torch.dist(self._sample, self._sample if before is None else before).square()
         outputs = self.job.recorder.output_square()
         rate, self._rates = max(self._rates.values(), default=math.nan), {}
-        figures = torch.full((self.width,), rate, dtype=torch.float64, device=device)
+        figures = torch.full((3,), rate, dtype=torch.float64, device=device)
         figures[0] = update
         figures[1] = outputs if outputs is not None else update * math.nan
-        return figures
+        lengths = [*map(len, parts), *[0] * (_SAMPLED_WEIGHTS - len(parts))]
+        return torch.cat([figures, torch.stack(torch._foreach_norm(self._sample.split(lengths)))])
 
     def observe(self, report: Report) -> Iterable[Incident]:
         self.runs += 1
@@ -117,6 +126,8 @@ class Divergence(Detector):
             self._begin("non-finite", report.step, point)
         elif math.isfinite(point.norm) and self._is_spike(point, is_shared=is_shared):
             self._begin("spike", report.step, point)
+        elif growth := self._runaway(point):
+            self._begin_runaway(point, *growth)
         self._remember(point)
         if is_shared or (self._episode is not None and not self._episode.calm):
             self.job.found = [
@@ -203,6 +214,25 @@ class Divergence(Detector):
         largest = self._norms.take(np.arange(max(end - length, 0), end), mode="wrap").max()
         return bool(point.norm > _RAISED * largest) and point.norm > _SPIKE * self._usual().norm > 0
 
+    def _runaway(self, point: _Point) -> tuple[_Point, float] | None:
+        """If most weights have grown since a sudden large update: its step, and by how much."""
+        if self._count <= _RECENT_STEPS:
+            return None
+        recent = [*islice(self._past, len(self._past) - _RECENT_STEPS, None), point]
+        pairs = zip(point.sizes, recent[0].sizes, strict=True)
+        growth = statistics.median_low([now / then for now, then in pairs if then > 0] or [1.0])
+        if not growth > _GROWN:
+            return None
+        large = _LARGE_UPDATE * self._usual().update
+        return next(((each, growth) for each in recent if each.update > large > 0), None)
+
+    def _begin_runaway(self, point: _Point, first: _Point, growth: float) -> None:
+        usual, before = self._usual(), [each for each in self._past if each.number < first.number]
+        seen = f"all ranks: weights {times(growth)} their size"
+        seen += f" by step {point.number:,}" * (first is not point)
+        seen += _moves(before[-_RECENT_STEPS:], first)
+        self._open(Incident(first.number, "spike", None, None, _seen=seen), first, point, usual)
+
     def _begin(self, kind: Kind, step: Step, point: _Point) -> None:
         usual, first, past = self._usual(), point, list(self._past)
         if self._skips:
@@ -223,6 +253,9 @@ class Divergence(Detector):
         is_all = len(spots) == len(step.norms) or point.least > _RAISED * usual.norm > 0
         who = "all ranks" if is_all or math.isinf(point.least) else "most ranks"
         incident = Incident(first.number, kind, None, None, layer, _seen=f"{who}: {seen}")
+        self._open(incident, first, point, usual)
+
+    def _open(self, incident: Incident, first: _Point, point: _Point, usual: _Point) -> None:
         # The first bad step's update, since later ones follow from its gradient.
         self._new = incident, replace(point, update=first.update), usual
         self._episode = _Episode(incident, usual.norm)
@@ -232,9 +265,8 @@ class Divergence(Detector):
         self._note_peak(point)
         is_finite, incident = math.isfinite(point.norm), episode.incident
         episode.finite = episode.finite + 1 if is_finite else 0
-        episode.calm = (
-            episode.calm + 1 if is_finite and point.norm <= _RAISED * episode.usual else 0
-        )
+        is_calm = is_finite and point.norm <= _RAISED * episode.usual and not self._runaway(point)
+        episode.calm = episode.calm + 1 if is_calm else 0
         if (
             not is_finite
             and not point.scale
@@ -264,7 +296,7 @@ class Divergence(Detector):
 
 
 def _point_of(report: Report) -> _Point:
-    step, (updates, outputs, rates) = report.step, report.figures.T
+    step, (updates, outputs, rates) = report.step, report.figures.T[:3]
     assert step._findings is not None
     norms = np.nan_to_num(step._findings.own_norms(step.norms).numpy(), nan=np.inf, posinf=np.inf)
     norms[list(step.non_finite)] = np.inf
@@ -275,7 +307,8 @@ def _point_of(report: Report) -> _Point:
     sound = np.sort(np.delete(norms, [*step.limited, *np.flatnonzero(np.isinf(norms))]))
     high = float(sound[-1 - len(sound) // 8]) if len(sound) else 0
     figures = norm, error, median(outputs), update, float(rates[0]), scale
-    return _Point(report.number, *figures, float(norms.min()), high)
+    sizes = np.linalg.norm(report.figures[:, 3:], axis=0).tolist()
+    return _Point(report.number, *figures, float(norms.min()), high, tuple(sizes))
 
 
 def _moves(before: Sequence[_Point], first: _Point) -> str:

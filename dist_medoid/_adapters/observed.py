@@ -36,7 +36,7 @@ from .fsdp.internals import gradient_leaves
 from .optimizer_steps import listen, weights_of
 from .refusals import is_sharded
 
-_PATIENCE = 1024  # gradients of one parameter
+_PATIENCE = 256  # backwards
 _NO_STEPS = (
     "nothing is being watched: the checks run when a torch optimizer that holds this model's "
     "weights steps, uncompiled and outside backward, and none has."

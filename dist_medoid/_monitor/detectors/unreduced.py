@@ -44,7 +44,7 @@ class Unreduced(Detector):
         return why_not_compared(self.job)
 
     def coverage(self) -> str:
-        if self._reductions > 1 and not self._last:
+        if self._reductions > 1 and not self.runs:
             return "off: no optimizer has been seen to step. One that is compiled can't be."
         return super().coverage()
 

@@ -37,8 +37,8 @@ _REASONS = {
     "stuck": "{} get gradients, but have not changed in {steps} steps",
 }
 _ADVICE = {
-    "cut off": "A detach or no_grad does that, and so does reentrant checkpointing of inputs that "
-    "need no gradient.",
+    "cut off": "An output that the loss does not use does that, and so do a detach, no_grad, and "
+    "reentrant checkpointing of inputs that need no gradient.",
     "unused": "If they are not meant to learn, set requires_grad to False.",
     "left out": "Add them to one, or set requires_grad to False.",
     "stuck": "The updates may be too small for their dtype.",

@@ -92,7 +92,8 @@ def diffusers(inputs: Inputs, size: Size, target: str) -> Job:
         f"--train_data_dir '{inputs.get(made.images) / 'train'}' --output_dir '{size.output}' "
         f"--model_config_name_or_path '{inputs.get(made.unet)}' --prediction_type {target} "
         f"--resolution 8 --train_batch_size 8 --num_epochs {size.epochs(8 * size.ranks)} --use_ema "
-        "--learning_rate 1e-3 --lr_warmup_steps 10 --eval_batch_size 2 --ddpm_num_inference_steps 2",
+        "--learning_rate 1e-3 --lr_warmup_steps 10 --eval_batch_size 2 "
+        "--ddpm_num_inference_steps 2",
         shims=("seed",),
         environment={"ACCELERATE_USE_CPU": "true"},
     )

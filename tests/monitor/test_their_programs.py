@@ -1,5 +1,6 @@
 """What other people's programs showed, each cut down to a loop of our own."""
 
+import sys
 from unittest import mock
 
 import pytest
@@ -11,6 +12,7 @@ from torch.utils.data import DataLoader
 
 import dist_medoid
 from dist_medoid._monitor.samples import follow_loaders
+from dist_medoid._monitor.stalls.whereabouts import locate
 
 from ranks import on_ranks
 
@@ -87,3 +89,39 @@ def test_weights_that_blow_up_under_a_steady_gradient_are_one_incident():
 
 def test_a_warm_up_that_goes_by_epochs_is_none():
     assert on_ranks(normalized, 2, 1e-6, 2e-3)[0] == []
+
+
+def adapters(rank, pairs):
+    """Every other trained matrix starts at zero, and grows a thousandfold when the rate jumps."""
+    torch.manual_seed(0)
+    net = nn.Sequential(*(nn.Linear(8, 8, bias=False) for _ in range(2 * pairs)))
+    for up in net[1::2]:
+        nn.init.zeros_(up.weight)
+    net.forward = lambda x: x + sum(net[i + 1](net[i](x)) for i in range(0, len(net), 2))
+    handle = dist_medoid.attach(model := DistributedDataParallel(net), "guard", watch_only=True)
+    optimizer = torch.optim.Adam(net.parameters())
+    torch.manual_seed(rank)
+    for step in range(1, 51):
+        optimizer.param_groups[0]["lr"] = 1e-6 if step < 30 else 1e-3
+        net.zero_grad()
+        model(torch.randn(16, 8)).square().mean().backward()
+        optimizer.step()
+    return [str(incident) for incident in handle.incidents if incident.kind == "spike"]
+
+
+@pytest.mark.parametrize("pairs", [1, 7, 8, 16])
+def test_nor_are_adapters_that_start_at_zero(pairs):
+    assert on_ranks(adapters, 2, pairs)[0] == []
+
+
+def test_a_wait_in_an_optimizers_hook_is_in_its_step_and_at_the_users_own_line():
+    framework = {"__name__": "framework"}
+    source = "def update(optimizer):\n    optimizer.step()"
+    exec(compile(source, "/another/environment/site-packages/framework.py", "exec"), framework)
+    ours = {"__name__": "dist_medoid._exchanges.wire", "sys": sys, "locate": locate, "seen": []}
+    exec("def gather(*_):\n    seen.append(locate(sys._getframe()))", ours)
+    optimizer = torch.optim.SGD([torch.zeros(1)])
+    optimizer.register_step_pre_hook(ours["gather"])
+    framework["update"](optimizer)
+    ((line, call, waits),) = ours["seen"]
+    assert ("(test_their_programs.py:" in line, call, waits) == (True, "step", True)

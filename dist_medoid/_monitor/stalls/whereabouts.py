@@ -1,7 +1,6 @@
 """Where a rank's training thread is, and from all ranks' places, whom the job is waiting for."""
 
 import sys
-import sysconfig
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,7 +13,7 @@ from ..subject import Place
 _WAITS_IN = ("torch.distributed", "torch.nn.parallel", "dist_medoid._exchanges")
 _SAVES_IN = ("torch.distributed.checkpoint", "torch.distributed.elastic")
 _LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "dist_medoid"}
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("purelib", "platlib")})
+_INSTALLED = {"site-packages", "dist-packages"}  # by name, since environments may be layered
 _MOST_NAMED = 3
 
 
@@ -50,15 +49,20 @@ def locate(frame: FrameType | None) -> tuple[str, str, bool]:
     outside = outside or [i for i, home in enumerate(homes) if home.startswith("dist_medoid._app")]
     if not outside:
         return "? (?)", "", False
-    own = next(
-        (i for i in outside if not frames[i].f_code.co_filename.startswith(_INSTALLED)), outside[0]
-    )
+    folders = {i: Path(frames[i].f_code.co_filename).parts for i in outside}
+    own = next((i for i in outside if _INSTALLED.isdisjoint(folders[i])), outside[0])
     code = frames[own].f_code
     line = f"{code.co_name} ({Path(code.co_filename).name}:{frames[own].f_lineno})"
-    calls = [f.f_code.co_name for f in frames[: outside[0]]]
+    calls = [_name_of(frames[i], homes[i]) for i in range(outside[0])]
     call = next((n for n in calls[::-1] if n[0] not in "_<" and n not in ("wrapper", "inner")), "")
     innermost = next(h for h in homes if h.partition(".")[0] not in sys.stdlib_module_names)
     return line, call, innermost.startswith(_WAITS_IN) and not innermost.startswith(_SAVES_IN)
+
+
+def _name_of(frame: FrameType, home: str) -> str:
+    """As the user called it. torch runs an optimizer's hooks, and so ours, from a wrapper."""
+    name = frame.f_code.co_name
+    return "step" if (home, name) == ("torch.optim.optimizer", "wrapper") else name
 
 
 def find(

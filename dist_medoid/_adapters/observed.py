@@ -33,7 +33,7 @@ from .._reducers.upstream import UpstreamGuarding, buckets_of
 from .._rules.guard import Guard
 from .assembly import agree
 from .fsdp.internals import gradient_leaves
-from .optimizer_steps import listen, weights_of
+from .optimizer_steps import BEING_TOLD_OF, listen, weights_of
 from .refusals import is_sharded
 
 _PATIENCE = 256  # backwards
@@ -143,7 +143,8 @@ class _Adapter:
         self._zero = torch.zeros(1, dtype=torch.float64, device=stepper.wire.device)
         self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
         self._are_ours: weakref.WeakKeyDictionary[Optimizer, bool] = weakref.WeakKeyDictionary()
-        self._round: list[weakref.ref[Optimizer]] = []  # which have stepped since we last met
+        self._round = list(map(weakref.ref, BEING_TOLD_OF))  # which have stepped since we last met
+        self._has_stepped = False
         monitor = stepper.monitor
         monitor.undo.callback(listen(self))
         # A break in a compiled function's graph could change what is fused, and so its bits.
@@ -167,7 +168,7 @@ class _Adapter:
     def _hook_leaves(self, *_: object) -> None:
         """Again after the first step's forwards, in which FSDP2 makes its whole parameters."""
         monitor = self._stepper.monitor
-        if self._round:
+        if self._has_stepped:
             return
         for name, leaf in self._subject.leaves().items():
             if name in self._indices and leaf.requires_grad and leaf not in self._hooked:
@@ -204,6 +205,7 @@ class _Adapter:
     def _step(self) -> None:
         stepper, squares, samples = self._stepper, self._squares, self._samples
         self._squares, self._samples, self._gradients = {}, {}, 0
+        self._has_stepped = True
         with torch.no_grad():
             stepper.begin(Backward(stepper.monitor.errors.square))
             self._reducer.survey.take(samples)

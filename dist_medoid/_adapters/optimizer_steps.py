@@ -22,6 +22,7 @@ class Listener(Protocol):
 # In order, since they start collectives.
 _LISTENERS: "weakref.WeakKeyDictionary[Listener, None]" = weakref.WeakKeyDictionary()
 _UNDER_A_SCALER: list[Optimizer] = []
+BEING_TOLD_OF: list[Optimizer] = []  # which a listener that has only just begun will miss
 
 
 def listen(listener: Listener) -> Callable[[], object]:
@@ -63,9 +64,14 @@ def _before_any_step(optimizer: Optimizer, _args: object, _kwargs: object) -> No
 @uncompiled
 def _tell(optimizer: Optimizer) -> None:
     """Not of a step inside backward, where the gradient is not yet whole."""
-    if not (_UNDER_A_SCALER or is_replaying() or torch._C._current_graph_task_id() != -1):
+    if _UNDER_A_SCALER or is_replaying() or torch._C._current_graph_task_id() != -1:
+        return
+    BEING_TOLD_OF.append(optimizer)
+    try:
         for listener in list(_LISTENERS):
             listener.before_step(optimizer)
+    finally:
+        BEING_TOLD_OF.pop()
 
 
 skip_code(_before_any_step.__code__)

@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_map_only
 
 from .._adapters.handle import Handle
 from .._exchanges.wire import gather_objects
+from .._monitor.subject import own_place
 
 KEY = "dist_medoid"
 FILE = f"{KEY}.pt"
@@ -33,7 +34,8 @@ def save_file(handle: Handle, path: Path, *, writes: bool) -> None:
     state = whole_state(handle, writes=writes)
     if writes:
         path.parent.mkdir(parents=True, exist_ok=True)
-        torch.save(state, unfinished := path.with_suffix(".tmp"))
+        # Each host's first rank may be writing to one shared disk.
+        torch.save(state, unfinished := path.with_suffix(f".{own_place()[0]}.tmp"))
         unfinished.replace(path)
 
 

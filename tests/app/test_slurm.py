@@ -348,6 +348,33 @@ def test_a_script_of_ones_own_is_requeued_at_its_limit_and_on_preemption(
     assert ": finished" in status(out, capsys)
 
 
+UNEDITED = """
+import os, torch, torch.distributed as dist
+
+ranks = {"rank": int(os.environ["SLURM_PROCID"]), "world_size": 2}
+dist.init_process_group("gloo", f"file://{os.getcwd()}/store-{os.environ['SLURM_JOB_ID']}", **ranks)
+model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(8, 2))
+model(torch.ones(8) / (1 - dist.get_rank())).sum().backward()
+assert model.module.weight.grad.isfinite().all()
+dist.barrier()
+dist.destroy_process_group()
+"""
+
+
+def test_an_unedited_script_is_guarded_under_submit_and_under_srun(
+    cluster, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(UNEDITED)
+    assert cli("submit", "mine.py", *TWO_NODES, "--rule=guard") == 0
+    drain()
+    assert ": finished" in status("runs/mine", capsys)
+    assert cli("incidents", "runs/mine") == 0
+    assert "step 1: rank 1 on node2: gradient not finite" in capsys.readouterr().out
+    assert cli("run", "--rule=guard", "--", "srun", "--nodes=2", "python", "mine.py") == 0
+    assert "step 1: rank 1 on " in capsys.readouterr().err
+
+
 def test_a_script_that_fails_or_is_cancelled(cluster, tmp_path, capsys):
     (script := tmp_path / "mine.py").write_text(
         "import os, time\nif os.environ['RANK'] == '1': raise KeyError('lr')\ntime.sleep(600)"

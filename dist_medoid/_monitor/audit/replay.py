@@ -276,6 +276,9 @@ class _Run:
                 # DDP would take a gradient that it finds there for a sign of use.
                 stack.callback(setattr, leaf, "grad", leaf.grad)
                 leaf.grad, node = None, get_gradient_edge(leaf).node
+                if hooks := leaf._post_accumulate_grad_hooks:  # which may reduce, or step
+                    stack.callback(hooks.update, dict(hooks))
+                    hooks.clear()
                 nodes.add(node)
                 stack.enter_context(node.register_prehook(partial(self._take_and_drop, name)))
         return nodes

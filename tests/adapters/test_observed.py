@@ -1,0 +1,154 @@
+"""Any model can be watched, whoever reduces its gradients."""
+
+import pickle
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from dist_medoid import DriftWarning, attach
+
+import reducing
+from jobs import break_device
+from ranks import on_ranks, own_gradient
+
+RANKS = 4
+# With whether its batches can be replayed.
+KINDS = {
+    reducing.ByHand: True,
+    reducing.InTheOptimizer: True,
+    reducing.InHooks: True,
+    reducing.UnevenParts: True,
+    reducing.DdpWithItsOwnHook: True,
+    reducing.DdpWithShardedState: True,
+    reducing.FsdpOnTwoMeshes: False,
+    reducing.Fsdp1: False,
+    reducing.Fsdp1WithItsParameters: False,
+}
+
+
+def stock_and_watched(_rank, kind):
+    stock, job = kind(), kind()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        handle = attach(job.model, watch_only=True, audit_every=4)
+        assert repr(job.run(12, 12).result()) == repr(stock.run(12, 12).result())
+    found = [(i.step, i.kind, i.rank, i.rows) for i in handle.incidents]
+    return found, handle.coverage, [str(w.message) for w in said if "dist_medoid/" in w.filename]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_keeps_its_bits_and_a_spike_is_named(kind):
+    found, coverage, said = on_ranks(stock_and_watched, RANKS, kind)[0]
+    assert found == [(12, "limited", 1, (5,) * KINDS[kind])]
+    assert coverage["audits"].startswith(
+        "on, and all 3" if KINDS[kind] else "off: a wrapper inside"
+    )
+    assert len(said) == (0 if KINDS[kind] else 1)
+    assert coverage["unreduced"] == "off: the job reduces its gradients out of our sight."
+    for check in ("errors", "outliers", "divergence", "repeats", "stalls", "stragglers"):
+        assert coverage[check].startswith("on"), coverage
+
+
+def own_and_measured(_rank, kind):
+    job, plain = kind(), reducing.ByHand()
+    handle, x = attach(job.model, watch_only=True), torch.randn(32, 16) + dist.get_rank()
+    job.model.eval()
+    own = own_gradient(
+        plain.net.double().eval(), lambda m: m(x.double()).square().mean().backward()
+    )
+    job.backward(x, 0)
+    job.reduce()
+    job.update()
+    return float(own.norm()), handle.last.norms.tolist()
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind is not reducing.UnevenParts])
+def test_it_measures_each_ranks_own_gradient(kind):
+    own, measured = zip(*on_ranks(own_and_measured, RANKS, kind), strict=True)
+    assert list(measured) == [pytest.approx(own, rel=1e-5)] * RANKS
+
+
+def overflowing(_rank):
+    stock, job = reducing.Scaled(), reducing.Scaled()
+    handle = attach(job.model, watch_only=True, scaler=job.scaler)
+    assert job.run(6).result() == stock.run(6).result()
+    assert job.scaler.get_scale() < 2**24
+    return handle.steps, handle.incidents, float(handle.last.norms.max()) < 5
+
+
+def test_a_step_that_a_scaler_skips_is_a_step_and_no_incident():
+    assert on_ranks(overflowing, RANKS) == [(6, [], True)] * RANKS
+
+
+def with_faults(rank):
+    job = reducing.InTheOptimizer()
+    handle = attach(job.model, watch_only=True, audit_every=2)
+    with break_device(job.net[3], "forward", 0.01 * (rank == 2)):
+        job.run(2)
+    job = reducing.ByHand()
+    other = attach(job.model, watch_only=True)
+    job.optimizers[0].param_groups[0]["lr"] *= 1 + (rank == 3)
+    with warnings.catch_warnings(action="ignore", category=DriftWarning):
+        job.run(7)
+    return [(i.kind, i.rank, i.cause) for i in (*handle.incidents, *other.incidents)]
+
+
+def test_a_faulty_device_and_a_drift_are_named():
+    expected = [("audit", 2, "device"), ("drift", 3, "unknown")]
+    assert on_ranks(with_faults, RANKS) == [expected] * RANKS
+
+
+def beside_it(rank):
+    """One rank alone runs a backward, and steps an optimizer of another model."""
+    handle = attach((job := reducing.ByHand()).model, watch_only=True)
+    job.run(2)
+    if rank == 0:
+        job.backward(torch.randn(32, 16) / 10, 0)
+        (probe := reducing.Wrapped()).run(3)
+        assert probe.steps == 3
+    job.run(2)
+    pickled = pickle.dumps(job.model)
+    assert b"dist_medoid" not in pickled
+    pickle.loads(pickled)(torch.ones(1, 16)).sum().backward()
+    return handle.steps
+
+
+def test_what_one_rank_does_alone_hangs_nobody():
+    assert on_ranks(beside_it, RANKS, timeout=100) == [4] * RANKS
+
+
+def with_no_optimizer(_rank):
+    handle = attach((job := reducing.Wrapped()).model, watch_only=True)
+    job.optimizers = []
+    with warnings.catch_warnings(record=True, action="always") as said:
+        job.run(300)
+    return [str(warning.message) for warning in said], handle.coverage["outliers"]
+
+
+def test_it_says_so_if_no_optimizer_steps():
+    (said,), coverage = on_ranks(with_no_optimizer, RANKS)[0]
+    assert said.startswith("nothing is being watched")
+    assert "0 step(s)" in coverage
+
+
+def refusals(_rank):
+    model = reducing.ByHand().model
+    for reason, options in {
+        "clip needs the reduced gradient": {"clip": 1.0},
+        "on_drift='repair'": {"on_drift": "repair"},
+        "unknown rule": {"rule": "gaurd"},
+        "4 ranks can't make 8 chunks": {"chunks": 8},
+    }.items():
+        with pytest.raises(ValueError, match=reason):
+            attach(model, watch_only=True, **options)
+    with pytest.raises(TypeError, match="watch_only=True takes any model"):
+        attach(model, "guard")
+    for attached in (model, reducing.Ddp().model):
+        attach(attached, watch_only=True)
+        with pytest.raises(ValueError, match="already"):
+            attach(attached, watch_only=True)
+
+
+def test_what_would_change_the_job_is_refused():
+    on_ranks(refusals, RANKS)

@@ -1,0 +1,103 @@
+"""A small job under the real DeepSpeed, on ranks that have run others before."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import dist_medoid
+
+RANKS = 3
+BF16 = {"bf16": {"enabled": True}}
+FP16 = {"fp16": {"enabled": True, "initial_scale_power": 8}}
+SMALL_BUCKETS = {"reduce_bucket_size": 300}  # less than one of the weights
+
+# A ZeRO stage, its other settings, and the rest of the config.
+SET_UPS = {
+    "0": (0, {}, {}),
+    "0, bf16, accumulating": (0, {}, BF16 | {"gradient_accumulation_steps": 2}),
+    "1": (1, {}, {}),
+    "1, fp16, accumulating": (1, SMALL_BUCKETS, FP16 | {"gradient_accumulation_steps": 2}),
+    "1, bf16 summed in fp32": (1, {}, BF16 | {"data_types": {"grad_accum_dtype": "fp32"}}),
+    "1, overlapped": (1, SMALL_BUCKETS | {"overlap_comm": True}, {}),
+    "2": (2, {}, {}),
+    "2, fp16, accumulating": (2, SMALL_BUCKETS, FP16 | {"gradient_accumulation_steps": 2}),
+    "2, not contiguous": (2, SMALL_BUCKETS | {"contiguous_gradients": False}, BF16),
+    "3": (3, {}, {}),
+    "3, fp16, accumulating": (3, SMALL_BUCKETS, FP16 | {"gradient_accumulation_steps": 2}),
+    "3, all-reduced": (3, SMALL_BUCKETS | {"reduce_scatter": False}, BF16),
+}
+
+
+def fresh_deepspeed():
+    """It keeps the last process group. Its shared-memory extension takes a minute to build."""
+    import deepspeed
+
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    deepspeed.accelerator.get_accelerator().is_fp16_supported = lambda: True  # slowly, on any CPU
+    if deepspeed.utils.groups._WORLD_GROUP not in dist.distributed_c10d._world.pg_map:
+        deepspeed.comm.comm.cdb = deepspeed.utils.groups._WORLD_GROUP = None
+    return deepspeed
+
+
+def config_of(stage, zero=(), rest=()):
+    return {
+        "train_micro_batch_size_per_gpu": 32,
+        "zero_optimization": {"stage": stage, "reduce_bucket_size": 10_000, **dict(zero)},
+        "zero_allow_untested_optimizer": True,
+        "gradient_clipping": 0,
+        **dict(rest),
+    }
+
+
+def network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(16, 24), nn.ReLU(), nn.Linear(24, 4))
+
+
+def batch(step, rank):
+    x = torch.randn(32, 16, generator=torch.Generator().manual_seed(100 * step + rank))
+    return x, x[:, :4].clone()
+
+
+def engine_for(net, stage, zero=(), rest=()):
+    optimizer = torch.optim.SGD(net.parameters(), 0.1, momentum=0.1)
+    config = config_of(stage, zero, rest)
+    return fresh_deepspeed().initialize(model=net, optimizer=optimizer, config=config)[0]
+
+
+@dataclass
+class Job:
+    """`spoil(step, rank, x, y)` may change a batch in place. A step here is a micro-batch."""
+
+    set_up: tuple
+    options: dict | None = None
+    spoil: object = None
+    steps: int = 0
+    said: list = field(default_factory=list)
+
+    def __post_init__(self):
+        self.engine = engine_for(network(), *self.set_up)
+        self.dtype = next(self.engine.parameters()).dtype
+        self.handle = self.options and dist_medoid.attach(self.engine, **self.options)
+
+    def run(self, steps):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            for _ in range(steps):
+                self.steps += 1
+                x, y = batch(self.steps, dist.get_rank())
+                if self.spoil:
+                    self.spoil(self.steps, dist.get_rank(), x, y)
+                self.engine.backward((self.engine(x.to(self.dtype)).float() - y).square().mean())
+                self.engine.step()
+        self.said += [str(w.message) for w in said if "dist_medoid/" in w.filename]
+        return self
+
+    def outputs(self):
+        with torch.no_grad():
+            return self.engine(batch(0, 0)[0].to(self.dtype)).double().tolist()
+
+    def error(self):
+        return float((torch.tensor(self.outputs()) - batch(0, 0)[1]).square().mean())

@@ -1,6 +1,7 @@
 """What `dist-medoid run` finds inside a job. Each rank starts as that command would start it."""
 
 import copy
+import gc
 import io
 import os
 import runpy
@@ -162,6 +163,17 @@ class DistillingUnderDdp(reducing.Ddp, Distilling):
 def test_it_takes_the_model_that_is_trained(inside, kind):
     stock, result, (said,), _ = inside(partial(healthy, kind))
     assert (result, said[:18]) == (stock, "watching Student (")
+
+
+class Freezing(reducing.ByHand):
+    def optimize(self, weights):
+        gc.freeze()
+        return super().optimize(weights)
+
+
+def test_it_finds_a_model_that_the_collector_has_frozen(inside):
+    *_, found = inside(partial(spiked, Freezing), with_stock=False)
+    assert found == [(10, "limited", 1)]
 
 
 def attaching_by_itself(kind, after):

@@ -4,6 +4,7 @@ A wrapped model is attached in its first training forward. By then the script ha
 its scaler, and added any hook of its own, and a teacher or an average has shown itself to be none.
 """
 
+import re
 import sys
 import weakref
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from ..._adapters.optimizer_steps import listen, weights_of
 from ..._config import Config
 from ..._inject import Injection, Note
 from ..._monitor.calls import is_watched
+from ..._monitor.coordinator import is_lost_rank
 from ..._monitor.incidents.incident import inert
 from ..._monitor.monitor import Monitor
 from ..._monitor.samples import follow_loaders
@@ -84,10 +86,14 @@ class ModelFinder:
         """For a model that no wrapper's forward has led us to."""
         if precedence.has_own_attach:
             return
-        if optimizer not in self._stepped:
-            self._stepped[optimizer] = self._first_step(optimizer)
-        elif (stepped := self._stepped[optimizer]) is not None:
-            self._later_step(optimizer, stepped)
+        try:
+            if optimizer not in self._stepped:
+                self._stepped[optimizer] = self._first_step(optimizer)
+            elif (stepped := self._stepped[optimizer]) is not None:
+                self._later_step(optimizer, stepped)
+        except Exception as error:  # the job's objects may be anything
+            self._stepped[optimizer] = None
+            self._decline(f"what {type(optimizer).__name__} trains", _reason_for(error))
 
     def _await_forward(self, wrapper: nn.Module) -> None:
         if not precedence.has_own_attach:
@@ -109,7 +115,7 @@ class ModelFinder:
         join: Any = getattr(model, "_join_config", None)
         if join and join.enable and self._watch_only:
             if why_no_rule(model) or not model._divide_by_initial_world_size:
-                self._decline(model, _JOIN)
+                self._decline(_describe(model), _JOIN)
                 self._joined.add(model)
                 return
         elif self._watch_only and why_no_rule(model):
@@ -133,7 +139,7 @@ class ModelFinder:
         model = stepped.model()
         reason = _ONE_PROCESS if count_processes() == 1 else why_no_rule(model) or UNWRAPPED
         if not self._alive():
-            self._stop(model, reason)
+            self._stop(_describe(model), reason)
         self._say("unwatched", f"the rule does not cover {_describe(model)}: {reason}.")
         return None
 
@@ -144,7 +150,9 @@ class ModelFinder:
         if is_watched(model):  # through another of its optimizers
             return
         if not is_shared:
-            self._decline(model, "the ranks do not all step it together", alone=stepped.is_first)
+            self._decline(
+                _describe(model), "the ranks do not all step it together", alone=stepped.is_first
+            )
             return
         how = "in one process" if count_processes() == 1 else "as its own code reduces it"
         if (monitor := self._attach(model, f"{how}, from step {stepped.steps + 1}")) is not None:
@@ -161,8 +169,8 @@ class ModelFinder:
 
         try:
             stepper = open_model(model, config_for, watch_only=self._watch_only)
-        except (TypeError, ValueError) as refusal:  # which all ranks raise together
-            self._decline(model, str(refusal))
+        except Exception as error:  # a refusal is raised on all ranks together
+            self._decline(_describe(model), _reason_for(error))
             return None
         monitor, config = stepper.monitor, stepper.config
         self._monitors.append(weakref.ref(monitor))
@@ -185,15 +193,15 @@ class ModelFinder:
             raise ValueError("the job has several GradScalers, so call dist_medoid.attach in it")
         return scalers[-1] if scalers else None
 
-    def _decline(self, model: nn.Module, reason: str, *, alone: bool | None = None) -> None:
+    def _decline(self, what: str, reason: str, *, alone: bool | None = None) -> None:
         if not self._watch_only:
-            self._stop(model, reason)
-        self._say("unwatched", f"not watching {_describe(model)}: {reason}.", speaks=alone)
+            self._stop(what, reason)
+        self._say("unwatched", f"not watching {what}: {reason}.", speaks=alone)
 
-    def _stop(self, model: nn.Module, reason: str) -> NoReturn:
+    def _stop(self, what: str, reason: str) -> NoReturn:
         """Not an `Exception`, which a loop that skips bad batches would swallow."""
         rule = self._options["rule"]
-        text = f"can't apply {rule} to {_describe(model)}: {reason.rstrip('.')}."
+        text = f"can't apply {rule} to {what}: {reason}."
         self._say("stopped", f"{text} Without --rule, the job is only watched.")
         raise SystemExit(2)
 
@@ -220,6 +228,13 @@ def _describe(model: nn.Module) -> str:
     while inner := {"module", "_orig_mod", "_fsdp_wrapped_module"} & model._modules.keys():
         model = model.get_submodule(inner.pop())
     return f"{type(model).__name__} ({sum(weights):,} trained weights)"
+
+
+def _reason_for(error: Exception) -> str:
+    if is_lost_rank(error):
+        raise error
+    kind = "" if isinstance(error, TypeError | ValueError) else f"{type(error).__name__}: "
+    return kind + re.sub(r"^can't attach to this [\w ]+: ", "", str(error)).rstrip(".")
 
 
 def _close(monitor: Callable[[], Monitor | None]) -> None:

@@ -32,19 +32,19 @@ class Stepped:
             hook = Hook(lambda module, *_: self._called.add(id(module)), essential=False)
             self._listening.enter_context(holder.register_forward_pre_hook(hook))
         self.steps, self.is_first = 1, True
+        self._key, self._collectives = "", _count_collectives()
         if dist.is_initialized() and count_processes() > 1:
-            self._key, self._collectives = _key_for(holders[0]), _count_collectives()
+            self._key = _key_for(holders[0])
             self.is_first = _store().add(self._key, 1) == 1
 
     @classmethod
     def find(cls, weights: Set[Tensor]) -> "Stepped | None":
-        # By their type alone: asking a proxy for its class may run the user's code.
-        modules = [thing for thing in gc.get_objects() if issubclass(type(thing), nn.Module)]
-        counts = {id(m): _count_held(m, weights) for m in modules if "_modules" in vars(m)}
-        if not (most := max(counts.values(), default=0)):
-            return None
-        holders = [module for module in modules if counts.get(id(module)) == most]
-        return cls(sorted(holders, key=lambda holder: -sum(1 for _ in holder.modules())))
+        holders = _holders_of(weights)
+        if not holders and gc.get_freeze_count():  # the collector does not list what is frozen
+            gc.unfreeze()
+            holders = _holders_of(weights)
+            gc.freeze()
+        return cls(holders) if holders else None
 
     def model(self) -> nn.Module:
         """The outermost that the job calls. One further out may also hold a teacher."""
@@ -58,7 +58,7 @@ class Stepped:
     def is_shared(self) -> bool | None:
         """At each later step. All ranks get the same answer, or None if it is too soon to say."""
         self.steps += 1
-        if count_processes() == 1 or not hasattr(self, "_key"):
+        if not self._key:
             return count_processes() == 1
         # Ranks that each train a model of their own have no collective between their steps.
         has_met = _count_collectives() > self._collectives
@@ -66,6 +66,16 @@ class Stepped:
         # The first rank to get here answers for all.
         answer = _store().compare_set(f"{self._key}/{self.steps}", "", str(is_shared)) == b"True"
         return answer or (None if self.steps < _MOST_STEPS else False)
+
+
+def _holders_of(weights: Set[Tensor]) -> list[nn.Module]:
+    """The modules that hold the most of them, the outermost first."""
+    # By their type alone: asking a proxy for its class may run the user's code.
+    modules = [thing for thing in gc.get_objects() if issubclass(type(thing), nn.Module)]
+    counts = [_count_held(module, weights) for module in modules]
+    most = max(counts, default=0)
+    holders = [module for module, count in zip(modules, counts, strict=True) if count == most > 0]
+    return sorted(holders, key=lambda holder: -sum(1 for _ in holder.modules()))
 
 
 def _count_held(module: nn.Module, weights: Set[Tensor]) -> int:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -63,9 +64,11 @@ def batch(step, rank):
 
 
 def engine_for(net, stage, zero=(), rest=()):
+    deepspeed = fresh_deepspeed()
+    net.to(deepspeed.get_accelerator().current_device_name())
     optimizer = torch.optim.SGD(net.parameters(), 0.1, momentum=0.1)
     config = config_of(stage, zero, rest)
-    return fresh_deepspeed().initialize(model=net, optimizer=optimizer, config=config)[0]
+    return deepspeed.initialize(model=net, optimizer=optimizer, config=config)[0]
 
 
 @dataclass
@@ -81,6 +84,7 @@ class Job:
     def __post_init__(self):
         self.engine = engine_for(network(), *self.set_up)
         self.dtype = next(self.engine.parameters()).dtype
+        self.to_model = partial(torch.Tensor.to, device=self.engine.device, non_blocking=True)
         self.handle = self.options and dist_medoid.attach(self.engine, **self.options)
 
     def run(self, steps):
@@ -90,14 +94,17 @@ class Job:
                 x, y = batch(self.steps, dist.get_rank())
                 if self.spoil:
                     self.spoil(self.steps, dist.get_rank(), x, y)
-                self.engine.backward((self.engine(x.to(self.dtype)).float() - y).square().mean())
+                outputs = self.engine(self.to_model(x, dtype=self.dtype)).float()
+                self.engine.backward((outputs - self.to_model(y)).square().mean())
                 self.engine.step()
         self.said += [str(w.message) for w in said if "dist_medoid/" in w.filename]
         return self
 
     def outputs(self):
         with torch.no_grad():
-            return self.engine(batch(0, 0)[0].to(self.dtype)).double().tolist()
+            return (
+                self.engine(self.to_model(batch(0, 0)[0], dtype=self.dtype)).cpu().double().tolist()
+            )
 
     def error(self):
         return float((torch.tensor(self.outputs()) - batch(0, 0)[1]).square().mean())

@@ -150,8 +150,21 @@ class Sandbox:
             self._save_array(value)
             return ()
         if issubclass(kind, Iterator) and not issubclass(kind, io.IOBase):
-            raise Refusal(f"its forward may draw from an iterator, a {kind.__name__}")
+            self._forbid_drawing(kind)
         return [*self._save_contents(value), *self._save_attributes(value), kind]
+
+    def _forbid_drawing(self, kind: Any) -> None:
+        """A draw shows only if `__next__` is Python's. A trainer may merely look at its loader."""
+        code = getattr(kind.__next__, "__code__", None)
+        if code is None or not code.co_argcount:
+            raise Refusal(f"its forward may draw from an iterator, a {kind.__name__}")
+        self._codes[code] = self._refuse_unless_new
+
+    def _refuse_unless_new(self, frame: FrameType) -> None:
+        iterator = frame.f_locals[frame.f_code.co_varnames[0]]
+        if id(iterator) in self._saved:
+            raise Refusal(f"its forward draws from an iterator, a {type(iterator).__name__}")
+        self._follow_names_of(frame)
 
     def _save_contents(self, value: Any) -> Iterable[object]:
         kind = type(value)
@@ -259,8 +272,11 @@ class Sandbox:
             self._codes[code] = partial(self._refuse_unless_a_librarys, effect)
         elif not self._imports:  # what an import sets up must stay
             self._codes[code] = None
-            if package != "dist_medoid":
-                self._follow_names(code, {} if package in _LIBRARIES else frame.f_globals)
+            self._follow_names_of(frame)
+
+    def _follow_names_of(self, frame: FrameType) -> None:
+        if (package := _package(frame.f_globals.get("__name__"))) != "dist_medoid":
+            self._follow_names(frame.f_code, {} if package in _LIBRARIES else frame.f_globals)
 
     def _follow_names(self, code: CodeType, globals_: dict[str, Any]) -> None:
         names, global_names = _names_in(code)

@@ -14,6 +14,7 @@ _WAITS_IN = ("torch.distributed", "torch.nn.parallel", "dist_medoid._exchanges")
 _SAVES_IN = ("torch.distributed.checkpoint", "torch.distributed.elastic")
 _LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "dist_medoid"}
 _INSTALLED = {"site-packages", "dist-packages"}  # by name, since environments may be layered
+_WRAPPERS = {"wrapper", "wrapped_fn", "inner"}
 _MOST_NAMED = 3
 
 
@@ -53,8 +54,10 @@ def locate(frame: FrameType | None) -> tuple[str, str, bool]:
     own = next((i for i in outside if _INSTALLED.isdisjoint(folders[i])), outside[0])
     code = frames[own].f_code
     line = f"{code.co_name} ({Path(code.co_filename).name}:{frames[own].f_lineno})"
-    calls = [_name_of(frames[i], homes[i]) for i in range(outside[0])]
-    call = next((n for n in calls[::-1] if n[0] not in "_<" and n not in ("wrapper", "inner")), "")
+    # A framework's call into us is a hook, whose name the user has never seen.
+    is_hook = own > outside[0] and any(h.startswith("dist_medoid") for h in homes[: outside[0]])
+    calls = [_name_of(frames[i], homes[i]) for i in range(own if is_hook else outside[0])]
+    call = next((n for n in calls[::-1] if n[0] not in "_<" and n not in _WRAPPERS), "")
     innermost = next(h for h in homes if h.partition(".")[0] not in sys.stdlib_module_names)
     return line, call, innermost.startswith(_WAITS_IN) and not innermost.startswith(_SAVES_IN)
 

@@ -17,7 +17,7 @@ from dist_medoid._monitor.stalls.whereabouts import locate
 from ranks import on_ranks
 
 
-def delayed(rank, late, waits, is_wrapped):
+def delayed(rank, late, waits, is_wrapped, steps_a_batch=1):
     """Rank 1 loses time at `late`, and rank 0 makes up for it at `waits`, as a collective would."""
     clock = mock.patch("dist_medoid._monitor.stopwatch.time").start().perf_counter
     clock.return_value = 0.0
@@ -36,13 +36,14 @@ def delayed(rank, late, waits, is_wrapped):
     handle = dist_medoid.attach(model, "guard", watch_only=True, skip_checks=["drift"])
     optimizer = torch.optim.SGD(net.parameters(), 0)
     for batch in DataLoader(torch.randn(200, 8) + rank, 4, collate_fn=collate):
-        reach("before forward")
-        loss = model(batch).mean()
-        reach("before backward")
-        loss.backward()
-        reach("after backward")
-        optimizer.step()
-        optimizer.zero_grad()
+        for _ in range(steps_a_batch):
+            reach("before forward")
+            loss = model(batch).mean()
+            reach("before backward")
+            loss.backward()
+            reach("after backward")
+            optimizer.step()
+            optimizer.zero_grad()
     return [(each.rank, str(each)) for each in handle.incidents if each.kind == "slow"]
 
 
@@ -60,6 +61,46 @@ def test_a_slow_rank_is_named_wherever_it_is_late_and_not_one_that_waits(
 ):
     ((rank, line),) = on_ranks(delayed, 2, late, waits, is_wrapped)[0]
     assert (rank, text in line) == (1, True), line
+
+
+def test_a_slow_loader_is_named_in_a_job_that_steps_twice_for_each_batch():
+    ((rank, line),) = on_ranks(delayed, 2, "loader", None, True, 2)[0]
+    assert (rank, "in its loader" in line, "costs the job 36%" in line) == (1, True, True), line
+
+
+class Loader:
+    def __init__(self):
+        self.drawn = 0
+
+    def __iter__(self):
+        return self
+
+    def __next__(self):
+        self.drawn += 1
+        return 0
+
+
+def holds_its_loader(_rank, draws):
+    """As an engine's hook does, that looks at its loader before each forward."""
+    net, loader = nn.Linear(8, 2), Loader()
+
+    def look(*_):
+        next(Loader())
+        if loader is not None and draws:
+            next(loader)
+
+    net.register_forward_pre_hook(look)
+    handle = dist_medoid.attach(model := DistributedDataParallel(net), "guard", audit_every=1)
+    for _ in range(3):
+        model(torch.randn(4, 8)).sum().backward()
+    return handle.coverage["audits"], loader.drawn
+
+
+def test_an_iterator_stops_an_audit_only_if_the_forward_draws_from_it():
+    text, drawn = on_ranks(holds_its_loader, 2, False)[0]
+    assert ("all 3 audit(s) passed" in text, drawn) == (True, 0), text
+    text, drawn = on_ranks(holds_its_loader, 2, True)[0]
+    assert ("draws from an iterator, a Loader" in text, drawn) == (True, 3), text
 
 
 def normalized(rank, first_rate, later_rate):
@@ -114,7 +155,7 @@ def test_nor_are_adapters_that_start_at_zero(pairs):
     assert on_ranks(adapters, 2, pairs)[0] == []
 
 
-def test_a_wait_in_an_optimizers_hook_is_in_its_step_and_at_the_users_own_line():
+def test_a_wait_in_a_hook_of_ours_is_in_what_the_user_called():
     framework = {"__name__": "framework"}
     source = "def update(optimizer):\n    optimizer.step()"
     exec(compile(source, "/another/environment/site-packages/framework.py", "exec"), framework)
@@ -122,6 +163,7 @@ def test_a_wait_in_an_optimizers_hook_is_in_its_step_and_at_the_users_own_line()
     exec("def gather(*_):\n    seen.append(locate(sys._getframe()))", ours)
     optimizer = torch.optim.SGD([torch.zeros(1)])
     optimizer.register_step_pre_hook(ours["gather"])
+    optimizer.step()
     framework["update"](optimizer)
-    ((line, call, waits),) = ours["seen"]
-    assert ("(test_their_programs.py:" in line, call, waits) == (True, "step", True)
+    found = [("(test_their_programs.py:" in line, *rest) for line, *rest in ours["seen"]]
+    assert found == [(True, "step", True), (True, "update", True)]

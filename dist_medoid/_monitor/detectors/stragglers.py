@@ -10,6 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from torch.nn.parallel.distributed import _find_tensors
@@ -27,6 +28,7 @@ _PHASES = "in its loader", "between steps", "in forward", "in or around backward
 # A smaller excess is no event: of the others' time in that phase, of a step, and in seconds.
 _OF_THE_PHASE, _OF_A_STEP, _LEAST_SECONDS = 0.1, 0.025, 0.002
 _CHANCE_IF_SLOW, _FEWEST_STEPS, _STEPS_BETWEEN_FALSE_ALARMS = 0.9, 30, 1e9
+_MOST_EVEN_STEPS = 3  # on end that count for nothing: a GAN loads once for several steps
 _FIRST_STEPS = 2  # which compile, and start loaders
 
 
@@ -46,7 +48,8 @@ class Stragglers(Detector):
         self._gain = min(math.log(_CHANCE_IF_SLOW / chance), self._threshold / _FEWEST_STEPS)
         self._loss = math.log((1 - _CHANCE_IF_SLOW) / (1 - chance))
         self._sums = np.zeros((ranks, len(_PHASES)))
-        self._recent: deque[Floats] = deque(maxlen=_FEWEST_STEPS)
+        self._recent: deque[tuple[Floats, Any]] = deque(maxlen=_FEWEST_STEPS)  # with the hits
+        self._even = np.zeros(len(_PHASES))  # steps since a rank stood out
         self._told: dict[int, float] = {}  # the seconds that it cost a step
 
     def why_off(self) -> str:
@@ -61,7 +64,7 @@ class Stragglers(Detector):
     def metrics(self) -> dict[str, float]:
         if not self._recent:
             return {}
-        own = self._recent[-1][:, :_AFTER].sum(1)
+        own = self._recent[-1][0][:, :_AFTER].sum(1)
         return {"own_seconds_median": float(np.median(own)), "own_seconds_max": float(own.max())}
 
     def after_step(self) -> None:
@@ -99,7 +102,6 @@ class Stragglers(Detector):
         self.runs += 1
         if self.runs <= _FIRST_STEPS:
             return ()
-        self._recent.append(figures)
         times, step = figures[:, :_WHOLE], figures[:, _WHOLE].min()
         ordered, middle = np.sort(times, axis=0), (len(times) - 1) // 2
         usual = ordered[middle]
@@ -108,20 +110,24 @@ class Stragglers(Detector):
         # A rank that is early waits in the job's own next collective, and is no later for that.
         ends = times.cumsum(1)
         hits &= ends - np.sort(ends, axis=0)[middle] > least
-        self._sums = np.clip(
-            self._sums + np.where(hits, self._gain, self._loss), 0, self._threshold
-        )
+        self._recent.append((figures, hits))
+        self._even = np.where(hits.any(0), 0, self._even + 1)
+        losses = np.where((self._even > 0) & (self._even <= _MOST_EVEN_STEPS), 0, self._loss)
+        self._sums = np.clip(self._sums + np.where(hits, self._gain, losses), 0, self._threshold)
         slow = np.flatnonzero(self._sums.max(1) >= self._threshold).tolist()
         return [incident for rank in slow if (incident := self._describe(report.number, rank))]
 
     def _describe(self, number: int, rank: int) -> Incident | None:
-        recent, phase = np.stack(self._recent), int(self._sums[rank].argmax())
+        phase = int(self._sums[rank].argmax())
         self._sums[rank] = 0
+        recent = np.stack([figures for figures, hits in self._recent if hits[rank, phase]])
+        rest = [each[rank, _WHOLE] for each, hits in self._recent if not hits[rank, phase]]
         own, others = np.median(recent[:, rank], 0), np.median(np.delete(recent, rank, 1), (0, 1))
         excess, lost = own[phase] - others[phase], (own - others)[:_WHOLE].clip(min=0).sum()
         if excess < _LEAST_SECONDS or lost < 2 * self._told.get(rank, 0):
             return None
         self._told[rank] = lost
+        whole = own[_WHOLE] + np.median(rest or 0) * len(rest) / len(recent)
         ratio = own[phase] / max(others[phase], 1e-9)
         size = own[_VALUES] / others[_VALUES] if others[_VALUES] else 1
         # Its square, for attention.
@@ -136,5 +142,5 @@ class Stragglers(Detector):
             *(number, "slow", *self.job.places[rank]),
             cause="data" if is_data else "unknown",
             _seen=f"it is {how}, {_PHASES[phase]}, with {inputs}",
-            _action=f"That costs the job {min(lost / own[_WHOLE], 1):.0%} of its time.",
+            _action=f"That costs the job {min(lost / whole, 1):.0%} of its time.",
         )

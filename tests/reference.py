@@ -21,14 +21,14 @@ def lower_quantile(values, level=0.5):
     return values[int(level * (len(values) - 1))]
 
 
-def fences(past):
+def fences(past, reach=3):
     if not (by_chunk := [[s[c] for s in past if c in s] for c in set().union(*past)]):
         return 0, 0
     low, high = (
         math.log(lower_quantile(lower_quantile(own, level) for own in by_chunk))
         for level in (0.25, 0.75)
     )
-    return math.exp(low - 3 * (high - low)), math.exp(high + 3 * (high - low))
+    return math.exp(low - reach * (high - low)), math.exp(high + reach * (high - low))
 
 
 class Guard:
@@ -54,7 +54,7 @@ class Guard:
         )
         return 3 * slack * max(common, high * min(1, 3 * high / highest) ** 2)
 
-    def factor(self, chunk, norms, errors):
+    def factor(self, chunk, norms, errors, has_passed):
         norm = norms[chunk]
         if self.strict:
             return min(1, self.strict_limit(norms) / norm) ** 2
@@ -66,10 +66,13 @@ class Guard:
         if gains and chunk in errors:
             usual_error = lower_quantile(value for _, step in recent for value in step.values())
             is_easy = errors[chunk] < min(fences(self.errors[-20:])[0], 2 / 3 * usual_error)
+            is_easy &= norm > typical
             ceiling = 4 * (self.highest_error or lower_quantile(errors.values()))
             ceiling = max(ceiling, fences(self.errors[-20:])[1])
             spread = fences(by_step)[1] / lower_quantile(gains)
             room = 4 if len(self.norms) < 3 else min(max(spread, 3), 4)
+            if has_passed and self.norms and not is_easy:
+                room = min(max(fences(by_step, reach=6)[1] / lower_quantile(gains), room), 16)
             error = errors[chunk] * min(1, ceiling / errors[chunk]) ** 3
             explained = room * lower_quantile(gains) * error
         else:
@@ -78,12 +81,13 @@ class Guard:
         limit = 2 / 3 * explained if is_easy else max(explained, 1.5 * typical, others)
         return 1 if norm <= limit else min((limit / norm) ** 4, 2 * typical / norm)
 
-    def __call__(self, gradients, clip=None, errors=()):
+    def __call__(self, gradients, clip=None, errors=(), passed=()):
+        """`passed` has the chunks that were not limited in the step's last bucket."""
         points = as_float64(gradients)
         finite = np.flatnonzero(np.isfinite(points).all(1)).tolist()
         norms = {c: float(np.linalg.norm(points[c])) for c in finite if points[c].any()}
         errors = {c: float(error) for c, error in enumerate(errors) if 0 < error < math.inf}
-        self.factors = {chunk: self.factor(chunk, norms, errors) for chunk in norms}
+        self.factors = {c: self.factor(c, norms, errors, c in passed) for c in norms}
         self.norms.append(norms)
         self.errors.append(errors)
         if recent := [error for step in self.errors[-20:] for error in step.values()]:

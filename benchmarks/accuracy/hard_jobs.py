@@ -136,6 +136,20 @@ def diffusion() -> Job:
     return Job(model, one_level, lambda: loss(torch.rand(20_000, 1)), 3e-3, 600)
 
 
+def weighted_diffusion() -> Job:
+    """The test error of the predicted point. The loss weights it by up to 10,000."""
+    model, signals = mlp(3, 64, 64, 2), (1 - torch.linspace(1e-4, 0.02, 1000)).cumprod(0)
+
+    def errors(count: int) -> tuple[Tensor, Tensor]:
+        points, signal = ring(count), signals[torch.randint(1000, (count, 1))]
+        noisy = signal.sqrt() * points + (1 - signal).sqrt() * torch.randn(count, 2)
+        return (model(torch.cat([noisy, 4 * signal], 1)) - points).square(), signal / (1 - signal)
+
+    return Job(
+        model, lambda _: torch.mul(*errors(8)).mean(), lambda: errors(20_000)[0].mean(), 3e-3, 600
+    )
+
+
 def contrastive() -> Job:
     """How often, in percent, a view finds its twin among 256."""
     model = mlp(32, 64, 8)
@@ -194,6 +208,7 @@ HEALTHY = JOBS | {
     "A chunk with 16 times the samples: error": (large_batch, ".3f"),
     "Experts: error": (lambda: regression(model=Experts()), ".3f"),
     "Diffusion: error": (diffusion, ".3f"),
+    "Diffusion, weighted by signal over noise: error": (weighted_diffusion, ".3f"),
     "Contrastive: matches, %": (contrastive, ".1f"),
     "A GAN: distance": (gan, ".3f"),
     "Own classes, weighted x 4: accuracy, %": (lone_classes, ".1f"),

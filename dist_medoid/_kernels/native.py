@@ -34,10 +34,11 @@ def _load() -> ctypes.CDLL | None:
         library.square_then_scale.restype = c_double
         library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
         library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
-        library.weights.argtypes = (*[pointer] * 5, *[c_double] * 4, pointer)
     if library is not None and hasattr(library, "slide"):
         library.tally.argtypes = (pointer, *[size] * 3, *[pointer] * 3)
         library.slide.argtypes = (*[pointer] * 5, *[size] * 3)
+    if library is not None and hasattr(library, "guard_weights"):
+        library.guard_weights.argtypes = (*[pointer] * 5, *[c_double] * 4, pointer)
     return library
 
 
@@ -108,7 +109,8 @@ def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence
     """The `tensors` are contiguous, and the result is shaped like the last. See weights.py."""
     assert _library is not None
     figures, addresses = torch.empty_like(tensors[-1]), (tensor.data_ptr() for tensor in tensors)
-    _library.weights(*addresses, (c_int64 * len(setup))(*setup), *constants, figures.data_ptr())
+    whole_numbers = (c_int64 * len(setup))(*setup)
+    _library.guard_weights(*addresses, whole_numbers, *constants, figures.data_ptr())
     return figures
 
 

@@ -84,11 +84,12 @@ def _select(figures, flags, chunks, barred, place, CHUNKS: tl.constexpr):
 
 
 @triton.jit
-def _factors(squares, errors, opposed, peers, typical, limits, strict):
+def _factors(squares, errors, last_factors, opposed, peers, typical, limits, strict):
     """`typical` is the peers' median if `strict`, and otherwise their lower quartile."""
-    by_error, ceiling, easy = tl.load(limits), tl.load(limits + 1), tl.load(limits + 2)
-    by_norm, if_opposed = tl.load(limits + 3), tl.load(limits + 4)
-    floor, cap = tl.load(limits + 5), tl.load(limits + 6)
+    by_error, lenient = tl.load(limits), tl.load(limits + 1)
+    ceiling, easy, past_typical = tl.load(limits + 2), tl.load(limits + 3), tl.load(limits + 4)
+    by_norm, if_opposed = tl.load(limits + 5), tl.load(limits + 6)
+    floor, cap = tl.load(limits + 7), tl.load(limits + 8)
 
     by_median = tl.where(peers > 0, _STRICT_ROOM * typical, _INF)
     strict_limit = tl.where(by_norm < by_median, by_norm, by_median)
@@ -96,14 +97,16 @@ def _factors(squares, errors, opposed, peers, typical, limits, strict):
 
     # Not tl.minimum and tl.maximum: a NaN on the left must stay, since it stands for no limit.
     within = tl.where(ceiling / errors > 1, 1, ceiling / errors)
-    explained = by_error * errors * (within * within * within)
+    is_easy = (errors < easy) & (squares > past_typical)
+    gain = tl.where((last_factors == 1) & ~is_easy, lenient, by_error)
+    explained = gain * errors * (within * within * within)
     limit = tl.where(explained > 0, explained, by_norm)
     limit = tl.where(opposed & (if_opposed < limit), if_opposed, limit)
     limit = tl.where(floor > limit, floor, limit)
     by_quartile = tl.where(peers > 1, _PEERS_ROOM * typical, 0)
     limit = tl.where(by_quartile > limit, by_quartile, limit)
     narrower = tl.full((), _EASY_SHARE, tl.float64) * explained
-    limit = tl.where((explained > 0) & (errors < easy), narrower, limit)
+    limit = tl.where((explained > 0) & is_easy, narrower, limit)
     factors = tl.minimum(limit / squares * (limit / squares), tl.sqrt(cap / squares))
     return tl.where(strict != 0, strict_factors, tl.where(squares > limit, factors, 1))
 
@@ -158,7 +161,8 @@ def _weights(
             squares, errors, finite, marks = _recall(figures, flags, chunk, chunks)
         counted = finite & (~(squares < 0) | (counts_absent != 0)) & ((marks & barred) == 0)
         opposed = ((marks & _OPPOSED) != 0) & (strict == 0)
-        factors = _factors(squares, errors, opposed, peers, typical, limits, strict)
+        last_factors = tl.load(before + _FACTORS * chunks + chunk, exists, 0)
+        factors = _factors(squares, errors, last_factors, opposed, peers, typical, limits, strict)
         kept = tl.where(counted, factors, 0)
         tl.store(figures + _FACTORS * chunks + chunk, factors, exists & writes)
         tl.store(figures + _COUNTED * chunks + chunk, counted.to(tl.float64), exists & writes)

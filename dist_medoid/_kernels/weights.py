@@ -27,8 +27,10 @@ _CONSTANTS = LARGEST_NORM**2, STRICT_ROOM**2, PEERS_ROOM**2, EASY_SHARE**2
 
 class Limits(NamedTuple, Generic[T]):
     by_error: T  # times the error, is what that explains; 0 or NaN if errors say nothing
+    lenient: T  # in its place, for a chunk that was let be in the step's last bucket
     ceiling: T  # beyond it, the larger an error is, the less it explains
     easy: T  # a smaller error has only its own test to pass, and a narrower one
+    typical: T  # unless its gradient is no larger than this
     by_norm: T  # where no error is seen; the only one that a strict guard reads
     opposed: T  # the most that either of those allows a chunk that keeps opposing the others
     floor: T
@@ -95,7 +97,7 @@ class Inputs(NamedTuple):
 
 def apply_weights_(rows: Tensor, divisor: int, inputs: Inputs) -> Tensor:
     """Replace the first of `rows` with their weighted sum over `divisor`, and return `Figures`."""
-    if native.level is not None and type(inputs.gathered) is Tensor and inputs.gathered.is_cpu:
+    if native.has("guard_weights") and type(inputs.gathered) is Tensor and inputs.gathered.is_cpu:
         # A CPU has no launches to save, and `weigh_` skips a healthy bucket altogether.
         figures = native.weights(inputs[:-1], inputs.setup, _CONSTANTS)
     elif (fused := _try_triton(rows, divisor, inputs)) is not None:
@@ -135,12 +137,14 @@ def with_torch(inputs: Inputs) -> Tensor:
         factors = (limit / squares).where(squares > limit, 1)
         parts = counted.to(factors.dtype)
     else:
-        explained = past.by_error * errors * (past.ceiling / errors).clamp(max=1) ** 3
+        is_easy = (errors < past.easy) & (squares > past.typical)
+        gain = past.lenient.where((Figures(*before).factors == 1) & ~is_easy, past.by_error)
+        explained = gain * errors * (past.ceiling / errors).clamp(max=1) ** 3
         limit = explained.where(explained > 0, past.by_norm)
         limit = limit.minimum(past.opposed).where(opposed, limit).maximum(past.floor)
         quartile = peers.nanquantile(0.25, interpolation="lower").where(is_peer.sum() > 1, 0)
         limit = limit.maximum(PEERS_ROOM**2 * quartile)
-        limit = (EASY_SHARE**2 * explained).where((explained > 0) & (errors < past.easy), limit)
+        limit = (EASY_SHARE**2 * explained).where((explained > 0) & is_easy, limit)
         factors = (limit / squares).square().minimum((past.cap / squares).sqrt())
         factors = factors.where(squares > limit, 1)
         # Limited on every step, an opposed chunk would otherwise shrink every step.

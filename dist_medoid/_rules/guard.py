@@ -9,8 +9,13 @@ devices raise the gain. Under `guard`, a chunk's limit is the largest of
 3. the other chunks: 2 x the lower quartile of this step's norms.
 
 Its factor is min(1, limit / norm)^4, and a limited chunk ends within twice the typical norm. A
-chunk whose error is far below the job's range has little to teach, so a narrower first test alone
-judges it. Faults that do not raise the gain pass, and so does one that strikes nearly all chunks.
+chunk whose error is far below the job's range has little to teach, so if its norm is over the
+typical one, a narrower first test alone judges it. Faults that do not raise the gain pass, and so
+does one that strikes nearly all chunks.
+
+Healthy gains can spread out as backward goes on: in a ViT, one flat image can make the first
+layers' gradient 10 times the usual. Junk, noise and scaling show from a step's first bucket on. So
+in a bucket whose gains are widely spread, a chunk that passed the last one gets up to 16 for 4.
 
 This file sets the limits that come from the past. `_kernels/weights.py` brings in the step itself.
 """
@@ -24,13 +29,15 @@ import torch
 from torch import Tensor
 
 from .._kernels.weights import STRICT_ROOM, Limits
-from .._kernels.windows import Floats, Window
+from .._kernels.windows import Floats
 from .past import Past
 
 Numbers = TypeVar("Numbers", Floats, Tensor)
 
 _ROOM, _WIDE_ROOM = 3, 4  # the wider in the first steps, and where gains are widely spread
 _EARLY_STEPS = 3
+# Twice as far out as Tukey's fence, since that tail is much heavier than its quartiles suggest.
+_LENIENT_REACH, _LENIENT_ROOM = 6, 16
 # The ceiling, over the highest that the median error has been, which as a rule is the untrained
 # model's. A wild label is beyond it.
 _ERROR_ROOM = 4
@@ -51,15 +58,17 @@ class Guard:
         steps = past.medians.counts.ravel()
         # The same error on every chunk says nothing. A loss for each sample is such an output.
         usual = past.median(past.gains) * (past.spreads.quantiles(1).ravel() > 1 + 1e-6)
-        far = np.where(steps < _EARLY_STEPS, np.inf, _fences(past, past.gains)[1])
+        quartiles = past.median_chunks(past.gains, 0.25, 0.75)
+        far = np.where(steps < _EARLY_STEPS, np.inf, _fences(quartiles)[1])
         by_error = np.clip(far, _ROOM * usual, _WIDE_ROOM * usual)
+        lenient = np.clip(_fences(quartiles, _LENIENT_REACH)[1], by_error, _LENIENT_ROOM * usual)
         by_norm = _ROOM * np.maximum(2 / np.sqrt(steps + 1), 1) * _usual_high_norm(past)
         # A trained classifier's errors are spread so widely that none is wild, and none is easy.
         # So it keeps its rare classes even if we never saw it untrained.
-        low, high = _fences(past, past.errors)
+        low, high = _fences(past.median_chunks(past.errors, 0.25, 0.75))
         ceiling = np.fmax(_ERROR_ROOM * highest_error, high)
         easy = np.minimum(low, _EASY_ERROR * past.median(past.errors))
-        limits = _limits(past.median(past.recent), by_error, ceiling, easy, by_norm)
+        limits = _limits(past.median(past.recent), by_error, lenient, ceiling, easy, by_norm)
         return np.asarray(np.square(np.stack(np.broadcast_arrays(*limits), axis=1)))
 
     def first_limits(self, squares: Tensor, errors: Tensor, room: float = 2 * _ROOM) -> Tensor:
@@ -70,7 +79,8 @@ class Guard:
         figures = figures.where((figures > 0) & figures.isfinite(), math.nan)
         # Not nanmedian, which waits for a GPU or is refused under use_deterministic_algorithms.
         typical, gain, error = figures.nanquantile(0.5, dim=1, interpolation="lower").sqrt()
-        limits = _limits(typical, _WIDE_ROOM * gain, _ERROR_ROOM * error, 0 * error, room * typical)
+        by_error, ceiling = _WIDE_ROOM * gain, _ERROR_ROOM * error
+        limits = _limits(typical, by_error, by_error, ceiling, 0 * error, room * typical)
         return torch.stack(limits).square()
 
     def limits_without_past(self, squares: Tensor) -> Tensor:
@@ -79,12 +89,19 @@ class Guard:
 
 
 def _limits(
-    typical: Numbers, by_error: Numbers, ceiling: Numbers, easy: Numbers, by_norm: Numbers
+    typical: Numbers,
+    by_error: Numbers,
+    lenient: Numbers,
+    ceiling: Numbers,
+    easy: Numbers,
+    by_norm: Numbers,
 ) -> Limits[Numbers]:
     return Limits(
         by_error=by_error,
+        lenient=lenient,
         ceiling=ceiling,
         easy=easy,
+        typical=typical,
         by_norm=by_norm,
         opposed=_ROOM * typical,
         floor=1.5 * typical,
@@ -92,10 +109,10 @@ def _limits(
     )
 
 
-def _fences(past: Past, values: Window) -> tuple[Floats, Floats]:
-    """Tukey's outer fences for the logarithms, from the median chunk's quartiles."""
-    low, high = past.median_chunks(values, 0.25, 0.75)
-    reach = (high / low) ** 3
+def _fences(quartiles: Floats, ranges: int = 3) -> tuple[Floats, Floats]:
+    """Tukey's fences for the logarithms, and by default his outer ones."""
+    low, high = quartiles
+    reach = (high / low) ** ranges
     return low / reach, high * reach
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
+from torch.nn.parallel import DistributedDataParallel as DDP
 
 import dist_medoid
 
@@ -52,6 +53,76 @@ def follows_the_reference(rank, chunks, on_gpu):
 )
 def test_every_step_is_the_references(ranks, chunks, on_gpu):
     assert on_ranks(follows_the_reference, ranks, chunks, on_gpu) == [(True, True)] * ranks
+
+
+class TwoBuckets(Amplifier):
+    """`chunked` makes a bucket for each dtype."""
+
+    def __init__(self):
+        super().__init__(30)
+        self.later = nn.Parameter(torch.zeros(30, 1, dtype=torch.float64))
+
+    def forward(self, given):
+        weight = torch.cat([self.weight, self.later.float()])
+        return (given[None, :-1] / given[-1] @ weight).sum() * given[-1]
+
+
+def follows_the_reference_in_a_later_bucket(rank, on_gpu):
+    torch.manual_seed(0)
+    first, later, never_lenient = (reference.Guard("guard") for _ in range(3))
+    spared = 0
+    with gpu_path_if(on_gpu):
+        handle, step = front_door(TwoBuckets(), 4, 4, rule="guard", on_suspect="ignore")
+        for index in range(60):
+            errors = (torch.randn(4, 1) / 10).exp()
+            gradients = torch.randn(4, 60) * errors
+            gradients[:, 30:] *= (torch.randn(4, 1) * (0.1 if index < 25 else 0.7)).exp()
+            gradients[index % 4, :30] *= {1: 8}.get(index % 7, 1)
+            gradients[index % 4, 30:] *= {1: 8, 3: 6, 4: 1.5, 5: 100}.get(index % 7, 1)
+            errors[index % 4] *= {4: 0.4}.get(index % 7, 1)
+            parts = gradients.split(30, 1)
+            expected = [first(parts[0], errors=errors)]
+            passed = [chunk for chunk, factor in first.factors.items() if factor == 1]
+            expected.append(later(parts[1], errors=errors, passed=passed))
+            close(step(torch.cat([gradients, errors], 1)), torch.cat(expected))
+            never_lenient(parts[1], errors=errors)
+            spared += never_lenient.factors != later.factors
+    return spared, sum(chunk.limited for chunk in handle.health)
+
+
+@pytest.mark.parametrize("on_gpu", [False, True])
+def test_a_later_bucket_is_the_references(on_gpu):
+    ((spared, limited),) = on_ranks(follows_the_reference_in_a_later_bucket, 1, on_gpu)
+    assert spared > 3
+    assert limited > 15
+
+
+def flat_images(rank):
+    """As in a ViT, a LayerNorm magnifies the gradient of the layer that made a small input."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(16, 16), nn.LayerNorm(16), nn.Linear(16, 64), nn.Linear(64, 10))
+    nn.init.zeros_(model[0].bias)
+    ddp = DDP(model, bucket_cap_mb=0.002)
+    handle, changed = dist_medoid.attach(ddp, "guard", on_suspect="ignore"), 0
+    torch.manual_seed(rank)
+
+    def step(images):
+        ddp.zero_grad()
+        nn.functional.cross_entropy(ddp(images), torch.randint(10, (8,))).backward()
+        return handle.last.limited
+
+    for _ in range(200):
+        changed += bool(step(torch.randn(8, 16) * torch.randn(8, 1).exp()))
+    for parameter in model.parameters():
+        parameter.register_hook(lambda gradient: gradient * (10 if rank == 1 else 1))
+    return changed, step(torch.randn(8, 16) * torch.randn(8, 1).exp())
+
+
+def test_flat_images_seldom_change_a_step_and_a_scaled_rank_is_still_stopped():
+    changed, limited = on_ranks(flat_images, 4)[0]
+    assert changed < 0.02 * 200
+    assert limited.keys() == {1}
+    assert limited[1] < 0.1
 
 
 class Job:
@@ -104,6 +175,11 @@ def test_junk_of_ordinary_size_is_stopped_by_its_low_error_and_a_short_batch_is_
     job = Job()
     assert job.step(errors=[1, 0.3, 1, 1], gains=[1, 4, 1, 1])[1] == pytest.approx(1 / 16, rel=0.4)
     assert not job.step(errors=[1, 0.3, 1, 1])
+
+
+def test_a_chunk_with_many_more_samples_is_let_be_while_its_gradient_is_the_smaller():
+    job = Job()
+    assert not any(job.step(errors=[1, 0.25, 1, 1], gains=[1, 3, 1, 1]) for _ in range(30))
 
 
 def test_what_all_chunks_do_at_once_is_meant():

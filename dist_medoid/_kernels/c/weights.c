@@ -8,7 +8,7 @@ enum { EXCLUDED = 1, OPPOSED = 2, OVERFLOWING = 4, BROKEN = 8 };
 enum { SQUARES, ERRORS, FACTORS, WEIGHTS, COUNTED, TOTALS };
 
 typedef struct {
-    double by_error, ceiling, easy, by_norm, opposed, floor, cap;
+    double by_error, lenient, ceiling, easy, typical, by_norm, opposed, floor, cap;
 } Limits;
 
 typedef struct {
@@ -34,20 +34,22 @@ static double chunk_mean(const double *gathered, const Setup *setup, int64_t chu
     return sum / setup->pooled;
 }
 
-static double factor_of(double square, double error, int opposed, const Limits *past, double peers,
-                        double easy_share) {
+static double factor_of(double square, double error, double last_factor, int opposed,
+                        const Limits *past, double peers, double easy_share) {
+    int is_easy = error < past->easy && square > past->typical;
+    double gain = last_factor == 1 && !is_easy ? past->lenient : past->by_error;
     double within = at_most(past->ceiling / error, 1);
-    double explained = past->by_error * error * (within * within * within);
+    double explained = gain * error * (within * within * within);
     double limit = explained > 0 ? explained : past->by_norm;
     if (opposed) limit = at_most(limit, past->opposed);
     limit = at_least(at_least(limit, past->floor), peers);
-    if (explained > 0 && error < past->easy) limit = easy_share * explained;
+    if (explained > 0 && is_easy) limit = easy_share * explained;
     return square > limit ? at_most(limit / square * (limit / square), sqrt(past->cap / square)) : 1;
 }
 
-void weights(const double *gathered, const Limits *past, const int32_t *flags, const double *before,
-             const Setup *setup, double largest, double strict_room, double peers_room,
-             double easy_share, double *figures) {
+void guard_weights(const double *gathered, const Limits *past, const int32_t *flags,
+                   const double *before, const Setup *setup, double largest, double strict_room,
+                   double peers_room, double easy_share, double *figures) {
     int64_t chunks = setup->ranks * setup->turns / setup->pooled;
     double *squares = figures + SQUARES * chunks, *errors = figures + ERRORS * chunks;
     double *factors = figures + FACTORS * chunks, *weights = figures + WEIGHTS * chunks;
@@ -83,7 +85,8 @@ void weights(const double *gathered, const Limits *past, const int32_t *flags, c
     for (int64_t c = 0; c < chunks; c++) {
         int opposed = flags[c] & OPPOSED && !setup->strict;
         if (setup->strict) factors[c] = squares[c] > strict_limit ? strict_limit / squares[c] : 1;
-        else factors[c] = factor_of(squares[c], errors[c], opposed, past, by_quartile, easy_share);
+        else factors[c] = factor_of(squares[c], errors[c], before[FACTORS * chunks + c], opposed,
+                                    past, by_quartile, easy_share);
         kept += factors[c] * counted[c];
         most_kept = at_least(most_kept, factors[c] * counted[c]);
         parts += counted[c] * (opposed ? factors[c] : 1);

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from ..._rules.guard import Guard
 from ..health import ChunkHealth
+from ..health.widespread import Widespread
 from ..health.wins import Wins
 from ..incidents.incident import Incident, Kind, times
 from ..job import WatchedJob
@@ -21,8 +22,11 @@ class Outliers(Detector):
         super().__init__(job)
         config = job.config
         self._acts = config.protects
-        picks = self._acts and not isinstance(config.resolved_rule, Guard)
-        self._wins = Wins() if picks and job.speaks and config.on_suspect != "ignore" else None
+        rule, tells = config.resolved_rule, job.speaks and config.on_suspect != "ignore"
+        self._wins = Wins() if tells and self._acts and not isinstance(rule, Guard) else None
+        # A strict guard is meant to change many steps.
+        is_sparing = isinstance(rule, Guard) and not rule.strict and job.layout.chunks > 1
+        self._widespread = Widespread(acts=self._acts) if tells and is_sparing else None
 
     def why_off(self) -> str:
         return "" if self.job.config.measures else "the rule 'mean' measures nothing"
@@ -41,6 +45,12 @@ class Outliers(Detector):
             self._wins.record(step)
             if notice := self._wins.notice(health.chunks):
                 job.warn(UserWarning(notice))
+        if self._widespread is not None and (limited := step.limited):
+            if notice := self._widespread.record(number, limited, health.chunks):
+                job.notice(self.name, notice)
+            job.journal.routine = {
+                (number, index) for index in self._widespread.routine(limited, health.chunks)
+            }
         yield from _incidents_of(number, step, health.chunks, job.subject.names, acts=self._acts)
         for index in sorted({*health.suspects} - {*before}):
             chunk = health.chunks[index]

@@ -14,6 +14,7 @@ class Journal:
     def __init__(self, level: int, *, speaks: bool) -> None:
         self.latest: deque[Incident] = deque(maxlen=_KEPT)
         self.counts: Counter[str] = Counter()
+        self.routine: set[tuple[int, int]] = set()  # steps and chunks that a notice has covered
         self._level, self._speaks = level, speaks
         self._debts: dict[str, tuple[int, float]] = {}  # a step, and the lines owed as of then
         self._unlogged: Counter[str] = Counter()
@@ -30,7 +31,7 @@ class Journal:
         kind = incident.kind if incident.cause == "unknown" else incident.cause
         step, debt = self._debts.get(kind, (incident.step, 0.0))
         debt = max(debt - abs(incident.step - step) / _STEPS_A_LINE, 0)
-        may_log = debt <= _BURST - 1
+        may_log = debt <= _BURST - 1 and not self._is_routine(incident)
         self._debts[kind] = incident.step, debt + may_log
         if not may_log:
             self._unlogged[kind] += 1
@@ -38,3 +39,7 @@ class Journal:
             skipped = self._unlogged.pop(kind, 0)
             more = f" ({skipped:,} like it were not logged.)" * bool(skipped)
             log.log(self._level, "%s%s", incident, more)
+
+    def _is_routine(self, incident: Incident) -> bool:
+        is_fault = incident.kind != "limited" or incident.cause in ("device", "code")
+        return not is_fault and (incident.step, incident.chunk) in self.routine

@@ -193,7 +193,8 @@ class Divergence(Detector):
             values = [value for p in points if 0 < (value := getattr(p, name)) < math.inf]
             return statistics.median(values) if values else 0
 
-        return _Point(0, *map(usual, ("norm", "error", "outputs", "update", "rate", "scale")))
+        norm, error, outputs, update = map(usual, ("norm", "error", "outputs", "update"))
+        return _Point(0, norm, error, outputs, update, usual("rate"), usual("scale"))
 
     def _is_spike(self, point: _Point, *, is_shared: bool) -> bool:
         """A periodic penalty, or a jump that lasts, is told of once."""
@@ -244,7 +245,9 @@ class Divergence(Detector):
         else:
             while past and usual.norm and past[-1].norm > _RAISED * usual.norm:
                 first = past.pop()
-            size = f"{times(point.norm / usual.norm)} its usual size" if usual.norm else "too large"
+            # A guard also limits a gradient that is small, if it is large for its error.
+            ratio = point.norm / usual.norm if usual.norm else 0
+            size = f"{times(ratio)} its usual size" if ratio >= _MOVED else "out of line"
             seen = f"gradient {size if kind == 'spike' else 'not finite'}"
             seen += f" by step {point.number:,}" * (first is not point)
             seen += "{layer}" + _moves(past[-_RECENT_STEPS:], first)

@@ -75,8 +75,7 @@ def timm(inputs: Inputs, size: Size) -> Job:
         [*_torchrun(size), "--"],
         "train.py",
         f"--data-dir '{inputs.get(made.images)}' --val-split test --output '{size.output}' "
-        "--device cpu --model vit_tiny_patch16_224 --model-kwargs img_size=32 depth=4 "
-        "--img-size 32 "
+        "--device cpu --model vit_tiny_patch16_224 --model-kwargs img_size=32 --img-size 32 "
         "--num-classes 10 --batch-size 8 --mixup 0.8 --cutmix 1.0 --drop-path 0.1 --model-ema "
         f"--opt adamw --lr 5e-4 --warmup-epochs 0 --epochs {size.epochs(8 * size.ranks)} "
         "--workers 1 --no-prefetcher --log-interval 5",

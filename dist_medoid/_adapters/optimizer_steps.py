@@ -41,7 +41,6 @@ def _hook_torch() -> None:
     register_optimizer_step_pre_hook(_before_any_step)
     stock = GradScaler.step
 
-    @wraps(stock)
     def step(self: GradScaler, optimizer: Optimizer, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling():
             return stock(self, optimizer, *args, **kwargs)
@@ -53,7 +52,7 @@ def _hook_torch() -> None:
             _UNDER_A_SCALER.pop()
 
     skip_code(step.__code__)
-    GradScaler.step = step  # type: ignore[method-assign]
+    GradScaler.step = wraps(stock)(step)  # type: ignore[method-assign]
 
 
 def _before_any_step(optimizer: Optimizer, _args: object, _kwargs: object) -> None:

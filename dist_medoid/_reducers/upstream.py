@@ -23,7 +23,7 @@ class UpstreamGuarding(Guarding):
         """From this rank's squared norm of a bucket to its weight. A collective."""
         self.weigh_(members, self._no_rows, 1, square, [self.context.backward.error_square()])
         chunk = self.wire.rank // self.layout.pooled
-        return Figures(*self._figures[-1]).weights[chunk : chunk + 1]
+        return Figures[Tensor](*self._figures[-1]).weights[chunk : chunk + 1]
 
     def weigh_apart_(self, members: Members, gradients: Sequence[Tensor]) -> None:
         """A collective."""
@@ -59,7 +59,7 @@ def _runs(members: Members, gradients: Sequence[Tensor]) -> Iterator[tuple[Membe
 
 
 def _adjoin(flat: Tensor, following: Tensor) -> bool:
-    return (
+    return bool(
         flat.dtype == following.dtype
         and flat.untyped_storage().data_ptr() == following.untyped_storage().data_ptr()
         and flat.storage_offset() + len(flat) == following.storage_offset()

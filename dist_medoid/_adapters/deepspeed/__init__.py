@@ -93,7 +93,7 @@ def _check_options(engine: Engine, config: Config) -> None:
 
 
 def _hidden_in(engine: Engine) -> dict[str, str]:
-    hidden = {}
+    hidden: dict[str, str] = {}
     if engine.keeps_own_weights:
         reason = "DeepSpeed steps on its own copies of the weights"
         hidden |= {"untrained": reason, "unreduced": reason}

@@ -240,7 +240,7 @@ def gradient_leaves(model: nn.Module) -> dict[str, Tensor]:
     names = {module: name for name, module in model.named_modules()}
     for module, name in names.items():
         if hasattr(type(module), "_get_fsdp_state"):
-            for group in _groups_of(module._get_fsdp_state()):  # type: ignore[operator]
+            for group in _groups_of(module._get_fsdp_state()):
                 for shard in map(Shard, group.fsdp_params):
                     whole = shard.parameter if shard.whole is None else shard.whole
                     leaves[shard.name_among(names)] = whole

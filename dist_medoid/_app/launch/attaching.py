@@ -55,7 +55,8 @@ class Attaching(Folder):
         from ..._monitor.monitor import check_names
 
         try:
-            options = self.options(self.incidents) | {"chunks": self.chunks or 1 << 30}
+            options = self.options(self.incidents)
+            options["chunks"] = self.chunks or 1 << 30
             Config(**options, scaler=None).check(ranks=1)
             check_names(self.skip_checks)
             if self.incidents is not None:

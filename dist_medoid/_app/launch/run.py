@@ -25,8 +25,8 @@ _PASSED_ON = {
 _FROM_THE_TERMINAL = 0x80  # Linux's SI_KERNEL
 _MOST_LISTED = 10
 _NOTHING = (
-    "found no model in training, so nothing was watched. It looks in the command's Python "
-    "processes for DDP, FSDP, DeepSpeed, or a torch optimizer that takes a few steps. Those "
+    "found no model in training, so nothing was watched or protected. It looks in the command's "
+    "Python processes for DDP, FSDP, DeepSpeed, or a torch optimizer that takes a few steps. Those "
     "processes must inherit PYTHONPATH, and not run with -E, -I or -S."
 )
 

@@ -6,7 +6,7 @@ import signal
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import torch.distributed.run
@@ -68,7 +68,8 @@ def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
 
 
 def launch_script(command: Sequence[str], ranks: int, attaching: Attaching | None) -> None:
-    with nullcontext({}) if attaching is None else attached(attaching) as environment:
+    with ExitStack() as stack:
+        environment = None if attaching is None else stack.enter_context(attached(attaching))
         cause = _run_ranks(command, ranks, environment)
     if cause:
         raise UserError(f"{command[0]} failed: {cause}")

@@ -64,10 +64,27 @@ def test_the_fine_tune_under_both_trainers(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ('text,category\n"a fee, café",fees\ncard,cards\n', "utf-8"),
+        ("Text;Category\r\na fee, café;fees\r\ncard;cards\r\n;\r\n", "utf-8-sig"),
+        ("CATEGORY\tTEXT\nfees\ta fee, café\ncards\tcard\n", "utf-16"),
+        ('Queries\n\n,text, category ,by\n0,"a fee, café",fees,\n1,card,cards ,me\n', "cp1252"),
+    ],
+)
+def test_the_fine_tune_reads_what_spreadsheets_save(text, encoding, tmp_path):
+    (path := tmp_path / "train.csv").write_bytes(text.encode(encoding))
+    assert runpy.run_path(f"{ROOT}/train/fine_tune.py")["read"](path) == [
+        {"text": "a fee, café", "category": "fees"},
+        {"text": "card", "category": "cards"},
+    ]
+
+
+@pytest.mark.parametrize(
     ("test_csv", "cause"),
     [
-        ("text;category\nfee;a\n", "test.csv:2: expected text,category but read .*'text;category'"),
-        ("text,category\nfee,a\n,\n", "test.csv:3: expected"),
+        ("query,intent\nfee,a\n", "test.csv has no rows under a header with the columns text and"),
+        ("text,category\nfee,a\ncard,\n", "test.csv:3: expected a text and a category"),
         ("text,category\nfee, please,a\n", "test.csv:2: expected"),
         ("text,category\nfee,b\n", r"train.csv lacks: \['b'\]"),
     ],

@@ -10,7 +10,6 @@ Under our own trainer:
     TEXTS=path/to/banking_data dist-medoid train --config train/fine_tune.toml --ranks 4
 """
 
-import csv
 import os
 from functools import cache
 from pathlib import Path
@@ -18,9 +17,11 @@ from typing import Any
 
 import transformers
 
+from dist_medoid._app.data.spreadsheets import read_lines
 from dist_medoid.integrations.transformers import MedoidCallback
 
 MODEL = os.environ.get("MODEL", "sentence-transformers/all-MiniLM-L6-v2")
+COLUMNS = ("text", "category")
 load_tokenizer = cache(transformers.AutoTokenizer.from_pretrained)
 
 
@@ -29,13 +30,20 @@ class Texts(list[dict[str, Any]]):
 
 
 def read(path: Path) -> Texts:
-    texts = Texts()
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        rows = csv.DictReader(file)
-        for row in rows:
-            if not (row.get("text") and row.get("category")) or None in row:
-                raise ValueError(f"{path}:{rows.line_num}: expected text,category but read {row}")
-            texts.append(row)
+    """In any delimiter and encoding, with titles above the header, and with other columns."""
+    texts, header = Texts(), list[str]()
+    for number, cells in read_lines(path):
+        if {*COLUMNS} <= {*(names := [cell.lower() for cell in cells])}:
+            header = names  # again, if several files were joined
+            width = max(place for place, name in enumerate(header, 1) if name)
+        elif header:
+            row = dict(zip(header, cells, strict=True))
+            is_too_long = any(cells[width:])  # as after a comma that is not quoted
+            if is_too_long or not all(row[name] for name in COLUMNS):
+                raise ValueError(f"{path}:{number}: expected a text and a category, not {cells}")
+            texts.append({name: row[name] for name in COLUMNS})
+    if not texts:
+        raise ValueError(f"{path} has no rows under a header with the columns text and category")
     texts.classes = sorted({row["category"] for row in texts})
     return texts
 

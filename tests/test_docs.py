@@ -6,7 +6,7 @@ import pytest
 
 from helpers import ROOT, cli, output_of
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 
 
 def blocks(page, language):
@@ -27,16 +27,17 @@ def test_the_tour_prints_what_it_says(tmp_path, capsys, monkeypatch):
 
 def test_the_demo_shows_the_whole_story(tmp_path):
     printed = output_of(ROOT / "train/demo.py", 4, tmp_path)
-    healthy, broken, junk, device = printed.strip().split("\n\n")
+    healthy, broken, junk, divergence, device = printed.strip().split("\n\n")
     assert healthy.endswith("bit for bit: True.\n  Incidents: 0."), printed
     stock, medoid, guard = map(int, re.findall(r"(\d+)%", broken))
     assert (stock < 30, medoid > 80, guard > 80) == (True, True, True), printed
     found = re.findall(r"step (\d+): rank (\d).*the data, row (\d+)\.", junk)
     assert found == [("40", "1", "8"), ("85", "2", "21")], printed
-    assert re.findall(r"step (\d+): rank (\d).*the device", device) == [("75", "3")], printed
+    assert re.search(r"step 46: all ranks: .*rate rose 100x.*the weights", divergence), printed
+    assert re.findall(r"step (\d+): rank (\d).*the device", device) == [("50", "3")], printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_link_leads_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page

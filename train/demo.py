@@ -1,4 +1,4 @@
-"""A healthy job, a broken rank, junk rows and a bad device, each in a plain DDP loop on CPUs.
+"""A healthy job, a broken rank, junk rows, a divergence and a bad device, in a DDP loop on CPUs.
 
 torchrun --nproc-per-node 4 train/demo.py
 """
@@ -25,7 +25,9 @@ def worn_addmm(bias: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
     return torch.addmm(bias, inputs, weight, out=inputs.new_empty(0)).mul_(1.0001)
 
 
-def train(trouble: str = "", **options: Any) -> tuple[Tensor, str, list[dist_medoid.Incident]]:
+def train(
+    trouble: str = "", steps: int = 100, **options: Any
+) -> tuple[Tensor, str, list[dist_medoid.Incident]]:
     """With no `options`, this is stock DDP. Gives the weights, the accuracy and the incidents."""
     rank = dist.get_rank()
     torch.manual_seed(rank)
@@ -34,8 +36,10 @@ def train(trouble: str = "", **options: Any) -> tuple[Tensor, str, list[dist_med
     model = DistributedDataParallel(network)
     handle = dist_medoid.attach(model, **options, on_suspect="ignore") if options else None
     optimizer = torch.optim.SGD(model.parameters(), lr=0.2, momentum=0.8)
-    for step in range(1, 101):
-        if trouble == "bad device" and (step, rank) == (61, 3):
+    for step in range(1, steps + 1):
+        if trouble == "divergence" and step == 45:
+            optimizer.param_groups[0]["lr"] *= 100
+        if trouble == "bad device" and (step, rank) == (31, 3):
             with warnings.catch_warnings(action="ignore"):
                 kernels.impl("addmm", worn_addmm, "CPU")
         chosen = torch.randint(1500, (32,))
@@ -60,7 +64,7 @@ def main() -> None:
     logging.getLogger("dist_medoid").setLevel(logging.ERROR)  # the incidents are printed below
     shutil.rmtree(INCIDENTS, ignore_errors=True)
     dist.init_process_group("gloo")
-    watchful = {"rule": "guard", "audit_every": 25, "incidents": INCIDENTS}
+    watchful: dict[str, Any] = {"rule": "guard", "audit_every": 25, "incidents": INCIDENTS}
 
     (stock, accuracy, _), (ours, _, incidents) = train(), train(rule="guard", audit_every=25)
     say(
@@ -79,8 +83,10 @@ def main() -> None:
         f"Stock DDP: {train('junk rows')[1]}. guard: {accuracy}.",
         *incidents,
     )
-    _, _, incidents = train("bad device", **watchful)
-    say("From step 61, rank 3's device gets its matrix products 0.01% wrong.", *incidents)
+    _, _, incidents = train("divergence", 46, **watchful)
+    say("At step 45, a mistake in the schedule multiplies the learning rate by 100.", *incidents)
+    _, _, incidents = train("bad device", 50, **watchful)
+    say("From step 31, rank 3's device gets its matrix products 0.01% wrong.", *incidents)
     dist.destroy_process_group()
 
 

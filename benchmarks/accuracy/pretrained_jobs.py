@@ -1,4 +1,4 @@
-"""MiniLM and distilgpt2 for peers.py: the top layer is trained, on what the frozen ones give.
+"""MiniLM and distilgpt2 with the top layer alone trained, on what the frozen ones give.
 
 The frozen layers run once for each row, without dropout, and all runs share their outputs.
 """
@@ -79,9 +79,9 @@ def banking77(folder: Path, *, rare: bool = False) -> Build:
         train = [example for i, example in enumerate(train) if example[1] % 11 or i % 5 == 0]
     test = [example for example in test if example[1] % 11 == 0] if rare else test[::3]
 
-    def build(junk_rate: float = 0) -> Job:
+    def build(junk_rate: float = 0, rows_a_chunk: int = 8) -> Job:
         model = IntentTop(deepcopy(layer), deepcopy(pooler), len(intents))
-        chunks = chunks_of(train, 8, junk_rate)
+        chunks = chunks_of(train, rows_a_chunk, junk_rate)
 
         def guess(examples: list[Example]) -> tuple[Tensor, Tensor]:
             rows, labels = zip(*examples, strict=True)

@@ -34,7 +34,9 @@ Watcher = Callable[[nn.Module, torch.optim.Optimizer], Named]
 
 
 def ours(model: nn.Module, _optimizer: object, **options: Any) -> Named:
-    handle = dist_medoid.attach(model, "guard", on_suspect="ignore", **options)
+    """Without the checks of time, which are off in theirs too. waits.py compares those."""
+    skipped = ["stalls", "stragglers"]
+    handle = dist_medoid.attach(model, "guard", on_suspect="ignore", skip_checks=skipped, **options)
     return lambda: [incident.rank for incident in handle.incidents]
 
 
@@ -65,7 +67,6 @@ def theirs(model: nn.Module, optimizer: torch.optim.Optimizer) -> Named:
 
 
 WATCHERS: dict[str, Watcher] = {
-    "`guard`": ours,
     "`guard` with audits": partial(ours, audit_every=INTERVAL),
     "lm-resiliency": theirs,
 }

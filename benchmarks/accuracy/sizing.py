@@ -36,7 +36,6 @@ SET_UPS = (
     SetUp("medoid", rows=8 * CHUNKS),
     SetUp("mean", rates=RATES),
     SetUp("medoid", steps=200 * CHUNKS),
-    SetUp("random", rows=8 * CHUNKS),
 )
 
 

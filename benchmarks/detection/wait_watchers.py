@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
+from unittest.mock import Mock
 
 import torch
 import torch.distributed as dist
@@ -154,10 +155,11 @@ class NvidiaStragglers(Watcher):
     """Its scores of sections. Those of GPU kernels, which are its main ones, need a GPU."""
 
     def __init__(self, model: nn.Module, optimizer: torch.optim.Optimizer) -> None:
-        from nvidia_resiliency_ext.straggler import Detector
+        from nvidia_resiliency_ext.straggler import Detector, straggler
 
         super().__init__(model, optimizer)
         idle_cuda()
+        straggler.CuptiManager = lambda **_: Mock(get_results=dict)  # CUPTI needs a driver
         self._detector, self._steps = Detector, 0
         Detector.initialize(scores_to_compute=["relative_perf_scores"])
 

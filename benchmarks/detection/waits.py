@@ -1,10 +1,8 @@
 """Who is named when a job hangs or a rank is slow: by us, lm-resiliency and NVIDIA's extension.
 
-pip install --no-deps lm-resiliency==0.2.0 nvidia-resiliency-ext==0.4.1
-pip install --no-deps defusedxml nvidia-ml-py nvidia-cuda-cupti-cu12
+pip install --no-deps lm-resiliency==0.2.0 nvidia-resiliency-ext==0.4.1 defusedxml nvidia-ml-py
 python -m benchmarks.detection.waits hangs|slow
 
-NVIDIA's check for slow ranks needs the last package's libcupti.so.12 on LD_LIBRARY_PATH.
 The layers sleep in place of computing, so that ranks which share a core still take equally long.
 """
 
@@ -63,15 +61,15 @@ def verdict(named: list[int], culprits: list[int]) -> str:
     return "that rank" if named == culprits else f"wrong: {named}"
 
 
-def hangs(trials: int) -> None:
+def hangs(names: list[str], trials: int) -> None:
     """A new job for each trial, since lm-resiliency carries one hang's figures into the next."""
     print_row("Watcher", *HANGS)
-    for name, watcher in FOR_HANGS.items():
+    for name in names:
         cells = []
         for section, hang, on_all in HANGS.values():
             found = []
             for culprit in range(trials):
-                (job := Job(watcher)).train(WARM_UP)
+                (job := Job(FOR_HANGS[name])).train(WARM_UP)
                 since = len(job.watcher.named())
                 if on_all or dist.get_rank() == culprit:
                     job.pace.hangs[section] = hang
@@ -82,14 +80,14 @@ def hangs(trials: int) -> None:
         print_row(name, *cells)
 
 
-def slow(trials: int) -> None:
+def slow(names: list[str], trials: int) -> None:
     print_row("Watcher", *SLOW)
-    for name, watcher in FOR_SLOW_RANKS.items():
+    for name in names:
         cells = []
         for factors in SLOW.values():
             found = []
             for culprit in range(trials):
-                (job := Job(watcher)).train(WARM_UP)
+                (job := Job(FOR_SLOW_RANKS[name])).train(WARM_UP)
                 since, named, steps = len(job.watcher.named()), list[int](), 0
                 job.pace.factors = factors if dist.get_rank() == culprit else {}
                 while not named and steps < STEPS:
@@ -124,13 +122,14 @@ def main() -> None:
     measures = {measure.__name__: measure for measure in (hangs, slow)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
+    parser.add_argument("--watchers", nargs="+", choices=FOR_HANGS, default=list(FOR_HANGS))
     parser.add_argument("--trials", type=int, choices=range(1, RANKS + 1), default=2)
     arguments = parser.parse_args()
     if not is_rank():
         launch()
     logging.disable(logging.ERROR)
     with process_group():
-        measures[arguments.measure](arguments.trials)
+        measures[arguments.measure](arguments.watchers, arguments.trials)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """For waits.py: a job that sleeps in place of computing, and each library behind one interface."""
 
-# mypy: disable-error-code="import-not-found"
-
 import signal
 import tempfile
 import time

@@ -1,0 +1,105 @@
+"""Attaching to a model that has been found, with the command's options, and saying so."""
+
+import re
+import sys
+import weakref
+from collections.abc import Callable
+from functools import partial
+from multiprocessing.util import Finalize
+from typing import NoReturn
+
+import torch.distributed as dist
+from torch import nn
+from torch.amp import GradScaler
+
+from ..._config import Config
+from ..._inject import Injection, Note
+from ..._monitor.coordinator import is_lost_rank
+from ..._monitor.incidents.incident import inert
+from ..._monitor.monitor import Monitor
+from ..._rules.names import warn_if_unprotected
+from ..choice import open_model
+
+ONE_PROCESS = "one process has no other to compare its gradient with"
+
+
+class Attacher:
+    """It keeps nothing of the job's alive."""
+
+    def __init__(self, injection: Injection) -> None:
+        self._injection, self.options = injection, injection.options
+        self.watch_only: bool = self.options["watch_only"]
+        self.scalers: list[weakref.ref[GradScaler]] = []
+        self._monitors: list[weakref.ref[Monitor]] = []
+        self._said: set[str] = set()
+
+    @property
+    def monitors(self) -> list[Monitor]:
+        return [monitor for ref in self._monitors if (monitor := ref()) is not None]
+
+    def attach(self, model: nn.Module, how: str) -> Monitor | None:
+        """A collective."""
+        try:
+            stepper = open_model(model, self._config_for, watch_only=self.watch_only)
+        except Exception as error:  # a refusal is raised on all ranks together
+            self.decline(describe(model), reason_for(error))
+            return None
+        monitor, config, ranks = stepper.monitor, stepper.config, stepper.wire.size
+        self._monitors.append(weakref.ref(monitor))
+        Finalize(None, partial(_close, self._monitors[-1]), exitpriority=0)  # a fork has no atexit
+        what = f"applying {config.rule} to" if config.protects else "watching"
+        on, off = (", ".join(monitor.checks(on=is_on)) or "none" for is_on in (True, False))
+        scaler = ", with its GradScaler" * config.scales_loss
+        text = f"{what} {describe(model)} {how}, on {ranks} rank(s){scaler}. On: {on}. Off: {off}."
+        self.say("attached", text)
+        if monitor.job.speaks and ranks > 1:
+            warn_if_unprotected(config.rule, stepper.layout.chunks)
+        return monitor
+
+    def decline(self, what: str, reason: str, *, speaks: bool | None = None) -> None:
+        """A job that was to be watched goes on. One that was to be protected does not."""
+        if not self.watch_only:
+            self._stop(what, reason)
+        self.say("unwatched", f"not watching {what}: {reason}.", speaks=speaks)
+
+    def say(self, note: Note, text: str, *, speaks: bool | None = None) -> None:
+        """By default, the first rank `speaks`."""
+        self._injection.leave(note, text)
+        is_first = not dist.is_initialized() or dist.get_rank() == 0
+        if (is_first if speaks is None else speaks) and text not in self._said:
+            self._said.add(text)
+            print(inert(f"dist-medoid: {text}"), file=sys.stderr, flush=True)
+
+    def _stop(self, what: str, reason: str) -> NoReturn:
+        """Not an `Exception`, which a loop that skips bad batches would swallow."""
+        text = f"can't apply {self.options['rule']} to {what}: {reason}."
+        self.say("stopped", f"{text} Without --rule, the job is only watched.")
+        raise SystemExit(2)
+
+    def _config_for(self, ranks: int) -> Config:
+        scalers = [s for ref in self.scalers if (s := ref()) is not None and s.is_enabled()]
+        if ranks == 1 and not self.watch_only:
+            raise ValueError(ONE_PROCESS)
+        if len(scalers) > 1 and not self.watch_only:
+            raise ValueError("the job has several GradScalers, so call dist_medoid.attach in it")
+        options = dict(self.options, chunks=self.options["chunks"] or ranks)
+        return Config(**options, scaler=scalers[-1] if scalers else None)
+
+
+def describe(model: nn.Module) -> str:
+    weights = [getattr(w, "ds_numel", w.numel()) for w in model.parameters() if w.requires_grad]
+    while inner := {"module", "_orig_mod", "_fsdp_wrapped_module"} & model._modules.keys():
+        model = model.get_submodule(inner.pop())
+    return f"{type(model).__name__} ({sum(weights):,} trained weights)"
+
+
+def reason_for(error: Exception) -> str:
+    if is_lost_rank(error):
+        raise error
+    kind = "" if isinstance(error, TypeError | ValueError) else f"{type(error).__name__}: "
+    return kind + re.sub(r"^can't attach to this [\w ]+: ", "", str(error)).rstrip(".")
+
+
+def _close(monitor: Callable[[], Monitor | None]) -> None:
+    if (alive := monitor()) is not None:
+        alive.close()

@@ -384,6 +384,7 @@ class Monitor:
     def _publish(self) -> None:
         job = self.job
         found, job.found = job.found, []
+        job.has_news |= bool(found)
         for incident in found:
             job.journal.add(incident)
             if job.folder is not None:

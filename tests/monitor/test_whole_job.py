@@ -3,6 +3,7 @@
 import math
 import os
 import signal
+import warnings
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from torch.nn.functional import mse_loss
 
 import dist_medoid
 from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.summary import verdict
 
 from helpers import cli
 from jobs import wrap
@@ -52,6 +54,33 @@ class Loop:
                 self.scaler.step(self.optimizer)
             self.scaler.update()
         return self.handle.incidents
+
+
+def one_wild_row(loop):
+    loop.x[3] *= 1e4 if (loop.step, loop.rank) == (BAD, 1) else 1
+
+
+def only_watched(_rank, folder):
+    loop = Loop(watch_only=True, audit_every=5, incidents=folder)
+    with warnings.catch_warnings(action="ignore"):
+        loop.run(one_wild_row, BAD + 2)
+        for weight in loop.net.parameters():
+            weight.data.fill_(math.nan)
+        loop.run(lambda _: None, 3)
+    return [(i.step, i.rank, i.cause) for i in loop.handle.incidents], loop.handle.coverage[
+        "audits"
+    ]
+
+
+def test_what_follows_a_watched_gradient_is_not_laid_to_the_optimizer(tmp_path):
+    found, audits = on_ranks(only_watched, 4, tmp_path)[0]
+    assert found == [(BAD, 1, "data"), (BAD + 1, None, "unknown")]
+    assert audits.endswith("last at step 20. 1 could not run, since the weights hold NaN.")
+    record = Record.read(tmp_path)
+    assert verdict(record)[0].startswith(
+        "Mend what went wrong at step 20, or use the rule 'guard', and resume from step 19 or"
+    )
+    assert record.coverage().step > BAD
 
 
 def rate_jumps(loop):

@@ -1,7 +1,7 @@
 """What to mend, from a record's incidents, as text or as JSON."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from ..._monitor.incidents.incident import FORMAT, first_in, list_rows, name_of_layer
@@ -18,9 +18,8 @@ _NO_COVERAGE = (
 def verdict(record: Record) -> list[str]:
     """The surest findings first."""
     entries = record.entries
-    parts = (_devices, _stalls, _whole_job, _code, _samples, _drifts, _told, _suspects)
+    parts = (_devices, _doubts, _stalls, _whole_job, _code, _samples, _drifts, _told, _suspects)
     lines = [line for part in parts for line in part(entries)]
-    lines += {e.rank: e.text for e in entries if (e.kind, e.cause) == ("audit", "unknown")}.values()
     lines += _unexplained(entries)
     if passed := sum(entry.has_passed for entry in entries):
         lines.append(f"The job waited {passed:,} time(s) for some of its ranks, and went on.")
@@ -112,6 +111,10 @@ def _devices(entries: Sequence[Entry]) -> Iterator[str]:
         )
 
 
+def _doubts(entries: Sequence[Entry]) -> Iterable[str]:
+    return {e.rank: e.text for e in entries if (e.kind, e.cause) == ("audit", "unknown")}.values()
+
+
 def _code(entries: Sequence[Entry]) -> Iterator[str]:
     for place, (first, *_) in _by_place(entries, lambda entry: entry.cause == "code"):
         who = (
@@ -132,14 +135,21 @@ def _stalls(entries: Sequence[Entry]) -> Iterator[str]:
 
 
 def _whole_job(entries: Sequence[Entry]) -> Iterator[str]:
+    # A step's update shows in the next step, so that step's checkpoint has it already.
     advice = {
-        "weights": "Look at the learning rate and the optimizer, and go back to before step {:,}",
-        "loss": "Look at the loss and its targets at step {:,}",
-        "data": "Look at the batches of step {:,}",
+        "weights": "Look at the learning rate and the optimizer, and resume from step {2:,} or "
+        "earlier",
+        "loss": "Look at the loss and its targets at step {0:,}",
+        "data": "Look at the batches of step {0:,}",
+        "watched": "Mend what went wrong at step {1:,}, or use the rule 'guard', and resume from "
+        "step {2:,} or earlier",
     }
+    watched = {e.step + 1 for e in entries if e.chunk is not None and "Only watched." in e.text}
     for entry in entries:
         if entry.kind in ("spike", "non-finite") and entry.rank is None:
-            first = advice.get(entry.cause, "Look at what changed at step {:,}").format(entry.step)
+            cause = "watched" if entry.cause == "unknown" and entry.step in watched else entry.cause
+            steps = (max(entry.step - back, 0) for back in range(3))
+            first = advice.get(cause, "Look at what changed at step {:,}").format(*steps)
             yield f"{first}. It struck {describe(entry).partition(': ')[2]}"
         elif entry.kind == "non-finite" and entry.chunk is None and entry.cause != "data":
             yield f"Look at the forward of rank {entry.rank}. At {entry.text}"
@@ -197,7 +207,8 @@ def _suspects(entries: Sequence[Entry]) -> Iterator[str]:
     for place, found in _by_place(
         entries, lambda e: e.kind == "suspect" and e.rank not in explained
     ):
-        yield f"Check the data and the device of {place}: it stood out from step {found[0].step:,}."
+        step = found[0].step
+        yield f"Check the data, labels and device of {place}: it stood out from step {step:,}."
 
 
 def _unexplained(entries: Sequence[Entry]) -> Iterator[str]:

@@ -22,7 +22,7 @@ from ..choice import UNWRAPPED, count_processes, why_no_rule
 from ..deepspeed import join_engine_checkpoints
 from .attacher import ONE_PROCESS, Attacher, describe, reason_for
 from .first_forward import FirstForward, outermost_caller
-from .stepped import Stepped
+from .stepped import Stepped, find_holders
 
 _JOIN = "under Join, a rank that has run out of data would not meet the others"
 _APART = "the ranks do not all step it together"
@@ -107,22 +107,19 @@ class ModelFinder:
 
     def _first_step(self, optimizer: Optimizer) -> Stepped | None:
         weights = weights_of(optimizer)
-        known = [
-            *self._joined,
-            *(monitor.job.subject.module for monitor in self._attacher.monitors),
-        ]
-        if any(not weights.isdisjoint(model.parameters()) for model in known):
+        attached = [monitor.job.subject.module for monitor in self._attacher.monitors]
+        if any(not weights.isdisjoint(each.parameters()) for each in (*attached, *self._joined)):
             return None
         for wrapper in list(self._wrappers):
             is_ddp = isinstance(wrapper, DistributedDataParallel)
             if is_ddp and not weights.isdisjoint(wrapper.parameters()):
                 self._attach_wrapped(wrapper, "under DDP")  # which the forward has bypassed
                 return self._first_step(optimizer)
-        if (stepped := Stepped.find(weights)) is None:
+        if not (holders := find_holders(weights)):
             return None
         if self._watch_only:
-            return stepped
-        model = stepped.model()
+            return Stepped(holders)
+        model = holders[0]
         reason = ONE_PROCESS if count_processes() == 1 else why_no_rule(model) or UNWRAPPED
         if not self._attacher.monitors:
             self._attacher.decline(describe(model), reason)
@@ -139,9 +136,7 @@ class ModelFinder:
             self._attacher.decline(describe(model), _APART, speaks=stepped.is_first)
             return
         how = "in one process" if count_processes() == 1 else "as its own code reduces it"
-        if (
-            monitor := self._attacher.attach(model, f"{how}, from step {stepped.steps + 1}")
-        ) is not None:
+        if monitor := self._attacher.attach(model, f"{how}, from step {stepped.steps + 1}"):
             monitor.job.steps = stepped.steps
 
     def _stand_down(self) -> None:

@@ -73,7 +73,8 @@ class Attacher:
     def _stop(self, what: str, reason: str) -> NoReturn:
         """Not an `Exception`, which a loop that skips bad batches would swallow."""
         text = f"can't apply {self.options['rule']} to {what}: {reason}."
-        self.say("stopped", f"{text} Without --rule, the job is only watched.")
+        # On each rank, since a launcher ends the others as soon as one has exited.
+        self.say("stopped", f"{text} Without --rule, the job is only watched.", speaks=True)
         raise SystemExit(2)
 
     def _config_for(self, ranks: int) -> Config:

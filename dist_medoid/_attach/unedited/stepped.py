@@ -37,15 +37,6 @@ class Stepped:
             self._key = _key_for(holders[0])
             self.is_first = _store().add(self._key, 1) == 1
 
-    @classmethod
-    def find(cls, weights: Set[Tensor]) -> "Stepped | None":
-        holders = _holders_of(weights)
-        if not holders and gc.get_freeze_count():  # the collector does not list what is frozen
-            gc.unfreeze()
-            holders = _holders_of(weights)
-            gc.freeze()
-        return cls(holders) if holders else None
-
     def model(self) -> nn.Module:
         """The outermost that the job calls. One further out may also hold a teacher."""
         self._listening.close()
@@ -68,8 +59,17 @@ class Stepped:
         return answer or (None if self.steps < _MOST_STEPS else False)
 
 
-def _holders_of(weights: Set[Tensor]) -> list[nn.Module]:
+def find_holders(weights: Set[Tensor]) -> list[nn.Module]:
     """The modules that hold the most of them, the outermost first."""
+    holders = _holders_of(weights)
+    if not holders and gc.get_freeze_count():  # the collector does not list what is frozen
+        gc.unfreeze()
+        holders = _holders_of(weights)
+        gc.freeze()
+    return holders
+
+
+def _holders_of(weights: Set[Tensor]) -> list[nn.Module]:
     # By their type alone: asking a proxy for its class may run the user's code.
     modules = [thing for thing in gc.get_objects() if issubclass(type(thing), nn.Module)]
     counts = [_count_held(module, weights) for module in modules]

@@ -101,7 +101,7 @@ class Court:
         incident = Incident(
             *(step, "audit", None, None, fault.site.layer),
             _seen=f"{seen}: from the same inputs, one is {off_by(fault.gap)}",
-            _action="Neither a majority nor float64 says which is right.",
+            _action="Neither a majority nor float64 says which is right. A third rank would.",
             operator=fault.site.operator,
         )
         if not self._has_disputed or self._job.config.on_suspect == "raise":

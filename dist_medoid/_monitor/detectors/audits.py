@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import torch
+
 from ..audit.tracer import Tracer
 from ..coordinator import CheckError
 from ..incidents.incident import Incident
 from ..job import WatchedJob
+from ..subject import local
 from .base import Detector
 
 _ENOUGH = 0.5  # of the operators compared, for an audit to count as passed
@@ -86,6 +89,8 @@ class Audits(Detector):
         job = self.job
         court, replayer = job.court, job.replayer
         check_can_replay(job)
+        if all(job.coordinator.gather(self._has_nan)):  # all results would agree, and prove nothing
+            raise CheckError("the weights hold NaN")
         with replayer.borrowing(source, 0, seeded=True) as batch:
 
             def run(**options: Any) -> Tracer:
@@ -104,6 +109,11 @@ class Audits(Detector):
             if not (court.convicted or findings.doubted):
                 self._passed += 1
                 court.vouch(job.steps)
+
+    def _has_nan(self) -> bool:
+        weights = [w for w in self.job.subject.weights().values() if w.requires_grad]
+        largest = [w.amax() for w in map(local, weights) if w.is_floating_point() and w.numel()]
+        return bool(largest and torch.stack([each.isnan() for each in largest]).any())
 
     def _note_failure(self, reason: str) -> None:
         self._failed, self._failure = self._failed + 1, reason

@@ -20,7 +20,7 @@ from ..._kernels.arithmetic import flat_view
 from ..._kernels.windows import median
 from ..audit.whole_job import Beginning, begin_of_non_finite, begin_of_spike
 from ..coordinator import CheckError
-from ..incidents.incident import Incident, Kind, times
+from ..incidents.incident import Incident, Kind, list_rows, times
 from ..job import WatchedJob
 from ..outcome import Step
 from ..subject import layer_of, local
@@ -49,6 +49,7 @@ class _Point:
     least: float = 0  # of the norms
     high: float = 0  # what an eighth of the chunks reach, among those that no guard limited
     sizes: tuple[float, ...] = ()  # the norm of each sampled weight
+    strays: tuple[int, ...] = ()  # the chunks that were out of line
 
 
 @dataclass
@@ -153,6 +154,9 @@ class Divergence(Detector):
             beginning = Beginning(
                 "weights", f"{beginning.sentence} {sentence}".strip(), beginning.layer
             )
+        if beginning.cause == "weights" and (strays := self._let_through(incident.step - 1)):
+            sentence = f"It follows the gradient of {strays} a step before, which was only watched."
+            beginning = Beginning(sentence=sentence)
         incident = replace(
             incident,
             layer=incident.layer if beginning.layer is None else beginning.layer,
@@ -165,6 +169,12 @@ class Divergence(Detector):
         if self._episode is not None:
             self._episode.incident = incident
         return [incident]
+
+    def _let_through(self, number: int) -> str:
+        """The ranks whose gradients were out of line in that step, if no rule acts."""
+        chunks = [chunk for point in self._past if point.number == number for chunk in point.strays]
+        ranks = [self.job.health.chunks[chunk].ranks[0] for chunk in chunks]
+        return "" if self.job.config.protects else list_rows(ranks, "rank")
 
     def _look(self, incident: Incident, point: _Point, usual: _Point) -> Beginning:
         job, replays = self.job, self._replays > 0 and self.job.subject.is_ready()
@@ -311,7 +321,9 @@ def _point_of(report: Report) -> _Point:
     high = float(sound[-1 - len(sound) // 8]) if len(sound) else 0
     figures = norm, error, median(outputs), update, float(rates[0]), scale
     sizes = np.linalg.norm(report.figures[:, 3:], axis=0).tolist()
-    return _Point(report.number, *figures, float(norms.min()), high, tuple(sizes))
+    return _Point(
+        report.number, *figures, float(norms.min()), high, tuple(sizes), tuple(step._spots or ())
+    )
 
 
 def _moves(before: Sequence[_Point], first: _Point) -> str:

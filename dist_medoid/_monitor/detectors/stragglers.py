@@ -137,7 +137,7 @@ class Stragglers(Detector):
             if ratio < 3
             else f"{excess * 1e3:,.0f} ms slower than the rest"
         )
-        inputs = "inputs of their size" if abs(size - 1) < 0.05 else f"{size:.2g}x their input"
+        inputs = "inputs as large as theirs" if abs(size - 1) < 0.05 else f"{size:.2g}x their input"
         return Incident(
             *(number, "slow", *self.job.places[rank]),
             cause="data" if is_data else "unknown",

@@ -163,10 +163,10 @@ class Health:
         if not due:
             return ""
         advice = (
-            "Check the device and the data. Ranks may also differ by design: in tokens or samples "
-            "a batch, in loss weights, or in the classes or tasks that they hold. Then on_suspect "
-            "'ignore' ends this message. Rule 'guard' keeps such a rank's data, but loses it on "
-            "the steps when its gradient is over the limit."
+            "Check its device, data and labels. Ranks may also differ by design: in tokens or "
+            "samples a batch, in loss weights, or in the classes or tasks that they hold. Then "
+            "on_suspect 'ignore' ends this message. Where rule 'guard' acts, it loses such a "
+            "rank's data on the steps when its gradient is over the limit."
         )
         if len(self.chunks) == 2:
             advice = f"Of two chunks, either may be the odd one. {advice}"

@@ -13,6 +13,7 @@ import dist_medoid
 RANKS = 3
 BF16 = {"bf16": {"enabled": True}}
 FP16 = {"fp16": {"enabled": True, "initial_scale_power": 8}}
+OFFLOADED = {"offload_optimizer": {"device": "cpu"}}
 SMALL_BUCKETS = {"reduce_bucket_size": 300}  # less than one of the weights
 
 # A ZeRO stage, its other settings, and the rest of the config.
@@ -26,7 +27,9 @@ SET_UPS = {
     "2": (2, {}, {}),
     "2, fp16, accumulating": (2, SMALL_BUCKETS, FP16 | {"gradient_accumulation_steps": 2}),
     "2, not contiguous": (2, SMALL_BUCKETS | {"contiguous_gradients": False}, BF16),
+    "2, offloaded": (2, OFFLOADED, {}),
     "3": (3, {}, {}),
+    "3, offloaded": (3, OFFLOADED | {"offload_param": {"device": "cpu"}}, {}),
     "3, fp16, accumulating": (3, SMALL_BUCKETS, FP16 | {"gradient_accumulation_steps": 2}),
     "3, all-reduced": (3, SMALL_BUCKETS | {"reduce_scatter": False}, BF16),
 }
@@ -48,6 +51,7 @@ def config_of(stage, zero=(), rest=()):
         "train_micro_batch_size_per_gpu": 32,
         "zero_optimization": {"stage": stage, "reduce_bucket_size": 10_000, **dict(zero)},
         "zero_allow_untested_optimizer": True,
+        "zero_force_ds_cpu_optimizer": False,
         "gradient_clipping": 0,
         **dict(rest),
     }

@@ -8,6 +8,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.fsdp.wrap import ModuleWrapPolicy
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 
 
@@ -172,6 +173,17 @@ class FsdpOnTwoMeshes(Wrapped):
     def wrap(self, net):
         fully_shard(net[0], mesh=init_device_mesh("cpu", (2, 2), mesh_dim_names=("r", "s")))
         return fully_shard(net, mesh=init_device_mesh("cpu", (4,)))
+
+
+class TensorParallel(Wrapped):
+    def wrap(self, net):
+        mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+        return parallelize_module(net, mesh, {"0": ColwiseParallel(), "3": RowwiseParallel()})
+
+    def loss(self, x, y):
+        for same in (x, y):
+            dist.broadcast(same, 0)
+        return super().loss(x, y)
 
 
 class Fsdp1(Wrapped):

@@ -67,7 +67,7 @@ def open_observed(model: nn.Module, config_for: Callable[[int], Config]) -> Step
         names=list(trained),
         weights=_weights_in(inner, but=unshared),
         leaves=leaves,
-        replicas=open_wire(None, device) if is_sharded(inner) else wire,
+        replicas=open_wire(None, device) if is_sharded(inner) or _is_split(inner) else wire,
         hidden=_hidden_in(inner),
     )
     survey = Survey(
@@ -110,6 +110,12 @@ def _is_flat(model: nn.Module) -> bool:
     return any("_fsdp_wrapped_module" in module._modules for module in model.modules())
 
 
+def _is_split(model: nn.Module) -> bool:
+    """By tensor parallelism, torch's or Megatron's."""
+    marks = ("tensor_model_parallel",) + ("placements",) * (not is_sharded(model))
+    return any(getattr(weight, mark, None) for weight in model.parameters() for mark in marks)
+
+
 def _device_for(model: nn.Module, group: dist.ProcessGroup) -> torch.device:
     """Weights that are offloaded lie on the host, where NCCL can't work."""
     kinds = {device.type for device in group._device_types}
@@ -124,6 +130,8 @@ def _hidden_in(model: nn.Module) -> dict[str, str]:
     hidden = {"unreduced": "the job reduces its gradients out of our sight"}
     if is_sharded(model) or any(isinstance(m, DistributedDataParallel) for m in model.modules()):
         hidden["replays"] = "a wrapper inside the model would reduce a replay's gradients"
+    if _is_split(model):
+        hidden |= dict.fromkeys(["replays", "repeats"], "several ranks compute one forward")
     if _is_flat(model):
         hidden["untrained"] = "FSDP1 keeps many weights in one buffer"
     return hidden

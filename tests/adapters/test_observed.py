@@ -99,6 +99,19 @@ def test_a_faulty_device_and_a_drift_are_named():
     assert on_ranks(with_faults, RANKS) == [expected] * RANKS
 
 
+def split(_rank):
+    stock, job = reducing.TensorParallel(), reducing.TensorParallel()
+    handle = attach(job.model, watch_only=True)
+    assert job.run(15).result() == stock.run(15).result()
+    return handle.incidents, [
+        handle.coverage[check][:3] for check in ("drift", "repeats", "stalls")
+    ]
+
+
+def test_the_parts_of_one_model_are_not_taken_for_copies():
+    assert on_ranks(split, RANKS) == [([], ["off", "off", "on,"])] * RANKS
+
+
 def beside_it(rank):
     """One rank alone runs a backward, and steps an optimizer of another model."""
     handle = attach((job := reducing.ByHand()).model, watch_only=True)

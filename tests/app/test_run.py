@@ -40,8 +40,10 @@ LIGHTNING = """
             super().__init__()
             self.layer = torch.nn.Linear(8, 2)
 
-        def training_step(self, _batch, index):
-            x = torch.randn(64, 8) * (1000 if (index, self.global_rank) == (7, 1) else 1)
+        def on_after_batch_transfer(self, index, _loader):
+            return torch.randn(64, 8) * (1000 if (index, self.global_rank) == (7, 1) else 1)
+
+        def training_step(self, x):
             return self.layer(x).square().mean()
 
         def configure_optimizers(self):

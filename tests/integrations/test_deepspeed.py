@@ -146,6 +146,38 @@ def test_a_guard_leaves_a_nan_out(set_up):
     assert on_ranks(with_a_nan, RANKS, set_up) == [((2,), True)] * RANKS
 
 
+def by_other_calls(_rank, stage):
+    """A plain `backward`, and then accumulation that the script itself ends with `step`."""
+
+    def train(options, is_managed):
+        job = Job((stage, {}, {"managed_gradient_accumulation": is_managed}), options)
+        for step in range(1, 9):
+            x, y = batch(step, dist.get_rank())
+            wild_row_at(8)(step, dist.get_rank(), x, y)
+            loss = (job.engine(x) - y).square().mean()
+            loss.backward() if is_managed else job.engine.backward(loss)
+            if is_managed or step % 2 == 0:
+                job.engine.step()
+        return job.error() < 2
+
+    return [train(o, managed) for managed in (True, False) for o in (None, {"rule": "guard"})]
+
+
+@pytest.mark.parametrize("stage", [1, 2])
+def test_a_guard_acts_however_the_engine_is_driven(stage):
+    assert on_ranks(by_other_calls, RANKS, stage) == [[False, True, False, True]] * RANKS
+
+
+def alone(_rank):
+    stock, job = (Job(SET_UPS["2"], o).run(3) for o in (None, {"rule": "medoid"}))
+    return job.outputs() == stock.outputs(), job.handle.steps, job.handle.last.norms.item() < 3
+
+
+@pytest.mark.slow
+def test_one_process_steps_as_stock():
+    assert on_ranks(alone, 1, fresh=True) == [(True, 3, True)]
+
+
 def with_a_faulty_kernel(rank):
     job = Job(SET_UPS["2"], {"rule": "guard", "audit_every": 2}).run(2)
     with break_device(job.engine.module[0], "backward", 0.01 * (rank == 2)):

@@ -82,11 +82,12 @@ class Job:
     set_up: tuple
     options: dict | None = None
     spoil: object = None
+    build: object = network
     steps: int = 0
     said: list = field(default_factory=list)
 
     def __post_init__(self):
-        self.engine = engine_for(network(), *self.set_up)
+        self.engine = engine_for(self.build(), *self.set_up)
         self.dtype = next(self.engine.parameters()).dtype
         self.to_model = partial(torch.Tensor.to, device=self.engine.device, non_blocking=True)
         self.handle = self.options and dist_medoid.attach(self.engine, **self.options)

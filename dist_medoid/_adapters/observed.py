@@ -7,9 +7,10 @@ run, but not in that.
 
 import weakref
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -24,7 +25,7 @@ from .._exchanges.socket_wire import open_wire
 from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
 from .._monitor.hooks import Hook, is_replaying, uncompiled, uncompiled_module
 from .._monitor.monitor import Monitor
-from .._monitor.subject import Subject, device_of, local
+from .._monitor.subject import Subject, device_of, local, size_of
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.stepper import Stepper
@@ -43,7 +44,13 @@ _NO_STEPS = (
 )
 
 
-def open_observed(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
+def open_observed(
+    model: nn.Module,
+    config_for: Callable[[int], Config],
+    before_steps: Callable[[ExitStack, Callable[[], None]], None] | None = None,
+    **known: Any,
+) -> Stepper:
+    """`before_steps` replaces the optimizers' hooks, and `known` parts of the `Subject`."""
     group, unshared = dist.group.WORLD, set[str]()
     if isinstance(ddp := uncompiled_module(model), DistributedDataParallel):
         model, group, unshared = ddp.module, ddp.process_group, set(ddp.parameters_to_ignore)
@@ -70,14 +77,17 @@ def open_observed(model: nn.Module, config_for: Callable[[int], Config]) -> Step
         replicas=open_wire(None, device) if is_sharded(inner) or _is_split(inner) else wire,
         hidden=_hidden_in(inner),
     )
-    survey = Survey(
-        wire, Layout(wire.size, config.chunks), [leaf.numel() for leaf in trained.values()]
-    )
+    subject, sizes = replace(subject, **known), list(map(size_of, trained.values()))
+    survey = Survey(wire, Layout(wire.size, config.chunks), sizes)
     rule = config.resolved_rule
     assert isinstance(rule, Guard)
     reducer = UpstreamGuarding(rule, survey, watch_only=True)
     stepper = Stepper(Monitor(config, subject, wire, homes, reducer), reducer, {torch.float32})
-    _Adapter(subject, stepper, reducer)
+    adapter, undo = _Adapter(subject, stepper, reducer), stepper.monitor.undo
+    if before_steps is None:
+        undo.callback(listen(adapter))
+    else:
+        before_steps(undo, adapter.step)
     return stepper
 
 
@@ -154,7 +164,6 @@ class _Adapter:
         self._round = list(map(weakref.ref, BEING_TOLD_OF))  # which have stepped since we last met
         self._has_stepped = False
         monitor = stepper.monitor
-        monitor.undo.callback(listen(self))
         # A break in a compiled function's graph could change what is fused, and so its bits.
         monitor.calls.hook(subject.entries, essential=False)
         subject.entries[0].register_forward_hook(Hook(self._hook_leaves, essential=False))
@@ -171,7 +180,7 @@ class _Adapter:
             self._round.append(weakref.ref(optimizer))
         else:
             self._round = [weakref.ref(optimizer)]
-            self._step()
+            self.step()
 
     def _hook_leaves(self, *_: object) -> None:
         """Again after the first step's forwards, in which FSDP2 makes its whole parameters."""
@@ -210,7 +219,7 @@ class _Adapter:
                 sample + self._samples[index] if index in self._samples else sample
             )
 
-    def _step(self) -> None:
+    def step(self) -> None:
         stepper, squares, samples = self._stepper, self._squares, self._samples
         self._squares, self._samples, self._gradients = {}, {}, 0
         self._has_stepped = True

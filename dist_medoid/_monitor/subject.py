@@ -61,6 +61,11 @@ def device_of(model: nn.Module) -> torch.device:
     return device
 
 
+def size_of(parameter: Tensor) -> int:
+    """Under ZeRO 3, a parameter is empty between its uses."""
+    return int(getattr(parameter, "ds_numel", parameter.numel()))
+
+
 def local(tensor: Tensor) -> Tensor:
     """This rank's values. Autograd does not see writes to them."""
     values: Tensor = getattr(tensor, "_local_tensor", tensor).data

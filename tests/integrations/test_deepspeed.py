@@ -1,6 +1,7 @@
 """The real DeepSpeed, by itself and under Accelerate and the Trainer."""
 
 import copy
+import importlib
 import math
 import os
 import pickle
@@ -168,6 +169,33 @@ def test_a_guard_acts_however_the_engine_is_driven(stage):
     assert on_ranks(by_other_calls, RANKS, stage) == [[False, True, False, True]] * RANKS
 
 
+class Experts(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = network()
+        torch.manual_seed(dist.get_rank())
+        moe = importlib.import_module("deepspeed.moe.layer").MoE
+        self.experts = moe(16, torch.nn.Linear(16, 16), RANKS, RANKS, use_rts=False)
+
+    def forward(self, x):
+        return self.net(x + self.experts(x)[0] / 100)
+
+
+def with_experts(_rank):
+    fresh_deepspeed()
+    stock, job = (Job(SET_UPS["0"], None, wild_row_at(9), build=Experts) for _ in range(2))
+    with pytest.raises(ValueError, match=r"it has experts.*so it can only be watched"):
+        attach(job.engine, "guard")
+    handle = attach(job.engine, watch_only=True)
+    assert job.run(9).outputs() == stock.run(9).outputs()
+    return [(i.step, i.rank) for i in handle.incidents], handle.coverage["drift"][:35]
+
+
+def test_an_engine_that_takes_no_rule_can_be_watched():
+    expected = [(9, 1)], "off: the engine can only be watched"
+    assert on_ranks(with_experts, RANKS) == [expected] * RANKS
+
+
 def alone(_rank):
     stock, job = (Job(SET_UPS["2"], o).run(3) for o in (None, {"rule": "medoid"}))
     return job.outputs() == stock.outputs(), job.handle.steps, job.handle.last.norms.item() < 3
@@ -227,8 +255,8 @@ def refusals(_rank):
     refused("can't reach DeepSpeed's own copies", engine, "guard", on_drift="repair")
     refused("unknown rule 'gaurd'", engine, "gaurd", watch_only=True)
     refused("holds a DeepSpeed engine", torch.nn.Sequential(engine), kind=TypeError)
-    with mock.patch.object(engine, "has_moe_layers", True):
-        refused("it has experts", engine, "guard")
+    with mock.patch.object(engine, "pipeline_parallelism", True):
+        refused("it is a pipeline", engine, watch_only=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.delattr(type(engine.optimizer), "reduce_ipg_grads")
         refused(

@@ -18,7 +18,7 @@ from ..._kernels.arithmetic import copy_all_, flat_view
 from ..._monitor.calls import is_watched
 from ..._monitor.hooks import Hook, uncompiled_module
 from ..._monitor.monitor import Monitor
-from ..._monitor.subject import Subject
+from ..._monitor.subject import Subject, size_of
 from ..._reducers.alone import Alone
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
@@ -29,28 +29,31 @@ from ..._reducers.upstream import UpstreamGuarding, buckets_of
 from ..._rules.guard import Guard
 from ..._rules.names import describe_rule
 from ..assembly import agree, replicated_reducers
-from ..observed import by_norms
+from ..observed import by_norms, open_observed
 from ..refusals import check_gradients_are_dense
 from .internals import Engine, Pairs
 
 
 def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
-    engine = Engine(model)
+    (engine := Engine(model)).check()
+    if is_watched(engine.module):
+        raise ValueError("can't attach to this DeepSpeed engine: it is attached already")
     group, inner = engine.group, uncompiled_module(engine.module)
     asked = config_for(group.size())
+    if asked.watch_only and engine.why_no_rule():
+        return _observed(engine, config_for)
     config = by_norms(asked) if asked.watch_only else asked
     config = replace(config, scaler=engine.scaler)
     trained = {name: p for name, p in inner.named_parameters() if p.requires_grad}
 
     def check_model() -> None:
         asked.check(group.size())
-        engine.check()
         check_gradients_are_dense(inner)
         _check_options(engine, config)
 
     homes = agree(group, config, [], check_model, device=engine.device)
     wire = open_wire(group, engine.device)
-    sizes = list(map(engine.size_of, trained.values()))
+    sizes = list(map(size_of, trained.values()))
     survey = Survey(wire, Layout(wire.size, config.chunks), sizes)
     kinds, exchange = replicated_reducers(config, wire, list(trained.values()))
     kinds = kinds._replace(guarding=UpstreamGuarding)
@@ -59,7 +62,7 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
         inner,
         entries=[engine.module],
         names=list(trained),
-        weights=lambda: {name: engine.values_of(p) for name, p in inner.named_parameters()},
+        weights=_weights_of(engine),
         leaves=lambda: dict(inner.named_parameters()),
         replicas=wire if engine.stage < 3 else open_wire(None, engine.device),
         loss_scale=engine.loss_scale,
@@ -71,11 +74,31 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
     return stepper
 
 
+def _observed(engine: Engine, config_for: Callable[[int], Config]) -> Stepper:
+    """As any model is. Its ranks may hold different weights, and share their batches."""
+    blind = ["replays", "drift", "unreduced", "untrained", *["repeats"] * engine.splits_forward]
+    return open_observed(
+        engine.module,
+        lambda ranks: replace(config_for(ranks), scaler=engine.scaler),
+        engine.before_steps,
+        weights=_weights_of(engine),
+        loss_scale=engine.loss_scale,
+        hidden=dict.fromkeys(
+            blind, f"the engine can only be watched, since {engine.why_no_rule()}"
+        ),
+    )
+
+
+def _weights_of(engine: Engine) -> Callable[[], dict[str, Tensor]]:
+    parameters = dict(uncompiled_module(engine.module).named_parameters())
+    return lambda: {name: engine.values_of(parameter) for name, parameter in parameters.items()}
+
+
 def _check_options(engine: Engine, config: Config) -> None:
     needs_whole = config.measures and not isinstance(config.resolved_rule, Guard)
     ranks, never_whole = engine.group.size(), engine.why_never_whole()
     reasons = {
-        "it is attached already": is_watched(engine.module),
+        f"{engine.why_no_rule()}, so it can only be watched": engine.why_no_rule(),
         f"the rule {describe_rule(config.rule)!r} needs each rank's whole gradient, and "
         f"{never_whole}. Use rule='guard', or ZeRO 0 or 1 without overlap_comm": (
             needs_whole and never_whole and ranks > 1

@@ -46,39 +46,40 @@ class Engine:
     @property
     def is_trained(self) -> bool:
         """A reference model under ZeRO 3 has a stand-in for an optimizer."""
-        return self._optimizer is not None and self._kind not in (
-            "DummyOptim",
-            "DeepSpeedZeRoOffload",
-        )
+        return self._kind not in ("NoneType", "DummyOptim", "DeepSpeedZeRoOffload")
 
     @property
     def group(self) -> dist.ProcessGroup:
-        return getattr(self._engine, "data_parallel_group", None) or dist.group.WORLD  # type: ignore[return-value]
+        group: dist.ProcessGroup = self._engine.data_parallel_group
+        return group
 
     def check(self) -> None:
-        """The set-ups in which some gradient would be averaged after all."""
-        engine = self._engine
         if not self.is_trained:
             raise ValueError("can't attach to this DeepSpeed engine: it has no optimizer")
-        _require(engine, *_ENGINE_PARTS)
+        _require(self._engine, *_ENGINE_PARTS)
+        if self._engine.pipeline_parallelism:
+            raise ValueError("can't attach to this DeepSpeed engine: it is a pipeline")
+        _require(self._optimizer, *_OPTIMIZER_PARTS.get(self._kind, ()))
+        for bucket in getattr(self._optimizer, "ipg_buckets", {}).values():
+            _require(bucket, "params", *(("grads", "copy_streams") if self.stage < 3 else ()))
+
+    def why_no_rule(self) -> str:
+        """The set-ups in which some gradient would be averaged after all."""
+        engine = self._engine
         reasons = {
             "it has experts, which other ranks reduce": engine.has_moe_layers,
-            "it is a pipeline": engine.pipeline_parallelism,
-            "it has tensor or sequence parallelism": (
-                engine.mp_world_size > 1 or engine.sequence_parallel_size > 1
-            ),
+            "it has tensor or sequence parallelism": self.splits_forward,
             "DeepCompile reduces inside its graphs": engine.is_deepcompile_enabled(),
             "its optimizer reduces by itself": not engine.enable_backward_allreduce,
             f"{self._kind} reduces in a way that we don't know": (
                 engine.zenflow or (self.stage and self._kind not in _OPTIMIZER_PARTS)
             ),
         }
-        for reason, applies in reasons.items():
-            if applies:
-                raise ValueError(f"can't attach to this DeepSpeed engine: {reason}")
-        _require(self._optimizer, *_OPTIMIZER_PARTS.get(self._kind, ()))
-        for bucket in getattr(self._optimizer, "ipg_buckets", {}).values():
-            _require(bucket, "params", *(("grads", "copy_streams") if self.stage < 3 else ()))
+        return next((reason for reason, applies in reasons.items() if applies), "")
+
+    @property
+    def splits_forward(self) -> bool:
+        return bool(self._engine.mp_world_size > 1 or self._engine.sequence_parallel_size > 1)
 
     def why_never_whole(self) -> str:
         """Why no rank ever holds its whole gradient."""
@@ -100,9 +101,6 @@ class Engine:
     @property
     def loss_scale(self) -> Callable[[], float] | None:
         return self._engine._get_optimizer_loss_scale if self._engine.fp16_enabled() else None
-
-    def size_of(self, parameter: Tensor) -> int:
-        return int(getattr(parameter, "ds_numel", parameter.numel()))
 
     def values_of(self, parameter: Tensor) -> Tensor:
         """This rank's, which under ZeRO 3 are a shard."""
@@ -149,11 +147,16 @@ class Engine:
             stock(*args, **kwargs)
             conclude()
 
+        wrap(undo, self._engine, "_backward_epilogue", after)
+        self.before_steps(undo, conclude)
+
+    def before_steps(self, undo: ExitStack, action: Callable[[], None]) -> None:
+        """Of the optimizer, even those that an overflow is about to skip."""
+
         def before(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-            conclude()
+            action()
             stock(*args, **kwargs)
 
-        wrap(undo, self._engine, "_backward_epilogue", after)
         wrap(undo, self._engine, "_take_model_step", before)
 
     def _whole_gradient(self) -> Pairs:

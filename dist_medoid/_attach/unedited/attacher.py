@@ -17,6 +17,7 @@ from ..._inject import Injection, Note
 from ..._monitor.coordinator import is_lost_rank
 from ..._monitor.incidents.incident import inert
 from ..._monitor.monitor import Monitor
+from ..._monitor.subject import size_of
 from ..._rules.names import warn_if_unprotected
 from ..choice import open_model
 
@@ -88,7 +89,7 @@ class Attacher:
 
 
 def describe(model: nn.Module) -> str:
-    weights = [getattr(w, "ds_numel", w.numel()) for w in model.parameters() if w.requires_grad]
+    weights = [size_of(w) for w in model.parameters() if w.requires_grad]
     while inner := {"module", "_orig_mod", "_fsdp_wrapped_module"} & model._modules.keys():
         model = model.get_submodule(inner.pop())
     return f"{type(model).__name__} ({sum(weights):,} trained weights)"

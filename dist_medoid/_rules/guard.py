@@ -13,9 +13,9 @@ chunk whose error is far below the job's range has little to teach, so if its no
 typical one, a narrower first test alone judges it. Faults that do not raise the gain pass, and so
 does one that strikes nearly all chunks.
 
-Healthy gains can spread out as backward goes on: in a ViT, one flat image can make the first
-layers' gradient 10 times the usual. Junk, noise and scaling show from a step's first bucket on. So
-in a bucket whose gains are widely spread, a chunk that passed the last one gets up to 16 for 4.
+Healthy gains can spread out as backward goes on: in a ViT, one image can make the first layers'
+gradient 10 times the usual. Junk, noise and scaling show from a step's first bucket on. So where a
+bucket's gains are widely spread, a chunk that passed the bucket before may have up to 16 x.
 
 This file sets the limits that come from the past. `_kernels/weights.py` brings in the step itself.
 """

@@ -31,10 +31,11 @@ class Errors(Detector):
         elif not report.step.discarded and report.step.norms.any():
             self._unseen += 1
         if self._unseen == _PATIENCE:
+            verb = "limit" if self.job.config.protects else "report"
             self.job.notice(
                 self.name,
-                f"{_BLIND}. So the guard has only the gradients' norms to go by, and may limit a "
-                "batch that is merely hard. Return the logits, and work out the loss outside.",
+                f"{_BLIND}. So the guard has only the gradients' norms to go by, and may {verb} "
+                "a batch that is merely hard. Return the logits, and work out the loss outside.",
                 on_each_rank=True,
             )
         return ()

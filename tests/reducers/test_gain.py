@@ -112,10 +112,10 @@ def flat_images(rank):
         return handle.last.limited
 
     for _ in range(200):
-        changed += bool(step(torch.randn(8, 16) * torch.randn(8, 1).exp()))
+        changed += bool(step(torch.randn(8, 16) * torch.randn(8, 1).exp() ** 1.4))
     for parameter in model.parameters():
         parameter.register_hook(lambda gradient: gradient * (10 if rank == 1 else 1))
-    return changed, step(torch.randn(8, 16) * torch.randn(8, 1).exp())
+    return changed, step(torch.randn(8, 16) * torch.randn(8, 1).exp() ** 1.4)
 
 
 def test_flat_images_seldom_change_a_step_and_a_scaled_rank_is_still_stopped():

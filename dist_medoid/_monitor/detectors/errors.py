@@ -34,8 +34,8 @@ class Errors(Detector):
             verb = "limit" if self.job.config.protects else "report"
             self.job.notice(
                 self.name,
-                f"{_BLIND}. So the guard has only the gradients' norms to go by, and may {verb} a "
-                "batch that is merely hard. Return the logits, and work out the loss outside.",
+                f"{_BLIND}. So the guard has only the gradients' norms to go by, and may {verb} "
+                "a batch that is merely hard. Return the logits, and work out the loss outside.",
                 on_each_rank=True,
             )
         return ()

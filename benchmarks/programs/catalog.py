@@ -70,15 +70,14 @@ def nanochat(inputs: Inputs, size: Size) -> Job:
     )
 
 
-def timm(inputs: Inputs, size: Size) -> Job:
+def timm(inputs: Inputs, size: Size, model: str) -> Job:
     return Job(
         [*_torchrun(size), "--"],
         "train.py",
         f"--data-dir '{inputs.get(made.images)}' --val-split test --output '{size.output}' "
-        "--device cpu --model vit_tiny_patch16_224 --model-kwargs img_size=32 --img-size 32 "
-        "--num-classes 10 --batch-size 8 --mixup 0.8 --cutmix 1.0 --drop-path 0.1 --model-ema "
-        f"--opt adamw --lr 5e-4 --warmup-epochs 0 --epochs {size.epochs(8 * size.ranks)} "
-        "--workers 1 --no-prefetcher --log-interval 5",
+        f"--device cpu --model {model} --img-size 32 --batch-size 8 --mixup 0.8 --cutmix 1.0 "
+        "--drop-path 0.1 --model-ema --opt adamw --warmup-epochs 0 --workers 1 --no-prefetcher "
+        f"--epochs {size.epochs(8 * size.ranks)} --log-interval 5",
         inputs.checkouts / "pytorch-image-models",
         ("no_device_ids",),
     )
@@ -157,7 +156,10 @@ PROGRAMS: dict[str, Callable[[Inputs, Size], Job]] = {
     "nanogpt": partial(nanogpt, compiles=False),
     "nanogpt-compiled": partial(nanogpt, compiles=True),
     "nanochat": nanochat,
-    "timm": timm,
+    "timm": partial(
+        timm, model="vit_tiny_patch16_224 --model-kwargs img_size=32 --num-classes 10 --lr 5e-4"
+    ),
+    "timm-small": partial(timm, model="test_vit --num-classes 1000 --lr 2e-3"),
     "diffusers": partial(diffusers, target="epsilon"),
     "diffusers-snr": partial(diffusers, target="sample"),
     "trl-sft": partial(trl, method="sft"),

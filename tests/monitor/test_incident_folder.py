@@ -1,5 +1,6 @@
 """The folder of incidents: what is written, its bounds, and that nothing in it stops training."""
 
+import gc
 import json
 import math
 import resource
@@ -96,7 +97,10 @@ def fills_up(_rank, folder):
     job.run(14)
     resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     job.run(7)
-    return job.said, len(job.handle.incidents), job.bits() == run(None, {2, 9, 16, 23}, 24).bits()
+    said, count, bits = job.said, len(job.handle.incidents), job.bits()
+    del job
+    gc.collect()  # for the folder's last writes, in which the rank might otherwise be killed
+    return said, count, bits == run(None, {2, 9, 16, 23}, 24).bits()
 
 
 def test_a_full_disk_costs_one_warning_and_only_what_did_not_fit(tmp_path):

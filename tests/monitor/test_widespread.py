@@ -86,6 +86,7 @@ def test_later_steps_get_a_line_only_if_far_worse_or_on_a_suspect(caplog):
     [
         *((chunks, 0, 0.1, True) for chunks in (2, 4, 8, 512)),
         *((chunks, 1, 0.01, False) for chunks in (2, 4, 8, 512)),
+        (4, 0, 0.03, True),
         (4, 2, 0, False),
         (512, 8, 0, False),
         (4, 0, 0.01, False),

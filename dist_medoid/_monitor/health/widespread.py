@@ -6,7 +6,7 @@ from statistics import median
 
 from . import ChunkHealth
 
-_CHANGED, _WITHIN = 20, 500  # steps
+_CHANGED, _WITHIN = 20, 1000  # steps
 _EXCESS = 1 / 5  # of the changed steps: how far over the mean any one chunk's count may be
 _REACHED = 3 / 4  # of the chunks that chance would reach, which a few faulty ones fall short of
 _FAR_WORSE = 1 / 100  # of the usual factor, which a norm of about 3 times the size gets

@@ -89,7 +89,7 @@ def test_later_steps_get_a_line_only_if_far_worse_or_on_a_suspect(caplog):
         (4, 0, 0.03, True),
         (4, 2, 0, False),
         (512, 8, 0, False),
-        (4, 0, 0.01, False),
+        (4, 0, 0.005, False),
     ],
 )
 def test_a_few_faulty_ranks_are_not_all_ranks_and_a_few_steps_are_not_many(

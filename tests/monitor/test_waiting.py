@@ -176,7 +176,7 @@ def random_lengths(_rank, draw):
 @pytest.mark.parametrize(
     ("seconds", "size", "adapter", "rank", "cause", "text"),
     [
-        (slow_device, 4, "ddp", 1, "unknown", "% slower than the rest, in forward, with inputs of"),
+        (slow_device, 4, "ddp", 1, "unknown", "slower than the rest, in forward, with inputs as"),
         (slow_device, 2, "ddp", 1, "unknown", "That costs the job 16% of its time."),
         (slow_device, 3, "fsdp", 1, "unknown", "in forward"),
         (slow_disk, 3, "ddp", 0, "unknown", "ms slower than the rest, between steps"),

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable
 from functools import partial
 from multiprocessing.util import Finalize
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch.distributed as dist
 from torch import nn
@@ -84,7 +84,7 @@ class Attacher:
             raise ValueError(ONE_PROCESS)
         if len(scalers) > 1 and not self.watch_only:
             raise ValueError("the job has several GradScalers, so call dist_medoid.attach in it")
-        options = dict(self.options, chunks=self.options["chunks"] or ranks)
+        options: dict[str, Any] = self.options | {"chunks": self.options["chunks"] or ranks}
         return Config(**options, scaler=scalers[-1] if scalers else None)
 
 

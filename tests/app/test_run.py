@@ -160,6 +160,7 @@ def test_a_terminals_ctrl_c_reaches_the_job_once(tmp_path):
     os.close(its_end)
 
 
+@pytest.mark.slow
 def test_a_python_that_lacks_the_library_is_given_it(tmp_path, capfd):
     """Its path has torch, and none of the files that lead to an editable install."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", "other"], check=True)
@@ -197,6 +198,7 @@ def test_a_mistake_is_named_before_the_job_starts(capsys, words, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_submit_takes_the_same_options_for_a_script(tmp_path, capfd):
     (tmp_path / "job.py").write_text(textwrap.dedent(SCRIPT))
     assert cli("submit", "job.py", "--local", "--clip=1") == 2

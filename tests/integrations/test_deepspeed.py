@@ -369,7 +369,7 @@ def under_a_framework(_rank, train, stage, folder):
 
 
 @pytest.mark.parametrize("train", [under_accelerate, under_the_trainer])
-@pytest.mark.parametrize("stage", [1, 2, 3])
+@pytest.mark.parametrize("stage", [1, pytest.param(2, marks=pytest.mark.slow), 3])
 def test_a_guard_works_under_a_framework_and_resumes(train, stage, tmp_path):
     steps = 6 if stage == 1 else 12
     assert (

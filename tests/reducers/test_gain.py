@@ -206,7 +206,7 @@ def test_a_chunk_with_a_negated_loss_loses_its_allowance_once_it_is_named():
 
 def test_the_warning_counts_the_steps_on_which_a_suspects_data_was_lost():
     job = Job(on_suspect="warn")
-    with pytest.warns(dist_medoid.SuspectRankWarning, match=r"(?s)the limit 1\d times.*loses it"):
+    with pytest.warns(dist_medoid.SuspectRankWarning, match=r"(?s)the limit 1\d times.*loses such"):
         [job.step(errors=[1, 1000, 1, 1]) for _ in range(20)]
 
 

@@ -21,7 +21,7 @@ ARITHMETIC = 10e12  # float32 instructions a second
 LATENCY, LAUNCH = 10e-6, 8e-6  # seconds a hop, and an operation
 LAUNCHES_A_BUCKET = {"guard": 7, "exact": 6}
 CHUNKS_A_LAUNCH = 256  # with more, a guard's weights take two
-LAUNCHES_A_STEP = {"guard": 56, "exact": 31}
+LAUNCHES_A_STEP = {"guard": 59, "exact": 34}
 
 GRADIENT = PARAMETERS * VALUE_BYTES
 BUCKETS = GRADIENT / BUCKET_BYTES

@@ -93,15 +93,15 @@ def attach(
         return Config(rule, exchange, clip, count, scaler, watch_only, *watching)
 
     stepper = open_model(model, config_for, watch_only=watch_only)
-    model = model if is_engine(model) else uncompiled_module(model)
     if is_engine(model):
         join_engine_checkpoints(model, stepper.monitor)
-    elif fabric_strategy is not None:
-        join_fabric_checkpoints(fabric_strategy, model, stepper.monitor)
-    elif hasattr(type(model), "on_save_checkpoint") and getattr(model, "_trainer", None):
-        join_module_checkpoints(model, stepper.monitor)
-    if not is_engine(model):
+    else:
+        model = uncompiled_module(model)
         refuse_deepspeed_later(model)
+        if fabric_strategy is not None:
+            join_fabric_checkpoints(fabric_strategy, model, stepper.monitor)
+        elif hasattr(type(model), "on_save_checkpoint") and getattr(model, "_trainer", None):
+            join_module_checkpoints(model, stepper.monitor)
     if stepper.wire.size > 1:
         warn_if_unprotected(stepper.config.rule, stepper.layout.chunks)
     elif rule != "mean":

@@ -126,7 +126,7 @@ class Monitor:
                 )
         self._save_coverage(at_once=True)
         self.job.speak()
-        atexit.register(_close_if_alive, weakref.ref(self))
+        atexit.register(close_if_alive, weakref.ref(self))
 
     @property
     def last(self) -> Step | None:
@@ -413,6 +413,6 @@ class Monitor:
             self.job.folder.note_coverage(self.job.steps, self.coverage, at_once=at_once)
 
 
-def _close_if_alive(monitor: "weakref.ref[Monitor]") -> None:
+def close_if_alive(monitor: "weakref.ref[Monitor]") -> None:
     if (alive := monitor()) is not None:
         alive.close()

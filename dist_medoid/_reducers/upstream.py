@@ -16,7 +16,6 @@ _FIRST_BUCKET, _BUCKET = 1 << 18, 25 << 18  # values, as in DDP's float32 bucket
 class UpstreamGuarding(Guarding):
     def __init__(self, rule: Guard, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(rule, survey, watch_only=watch_only)
-        self._applies = not watch_only
         self._no_rows = self._no_scale.float().new_ones(1, 16)
 
     def judge(self, members: Members, square: Tensor) -> Tensor:
@@ -31,7 +30,7 @@ class UpstreamGuarding(Guarding):
         for some, flat in runs:
             self.survey.sample(some, flat)
         weight = self.judge(members, squared_norm([flat for _, flat in runs]))
-        for _, flat in runs if self._applies else ():
+        for _, flat in runs if self._setup.applies else ():
             weigh_(flat[None], weight)
 
 

@@ -110,10 +110,7 @@ class Engine:
     def before_whole(self, undo: ExitStack, action: Callable[[Pairs], None]) -> None:
         """When the gradient has been accumulated, and none of it reduced."""
 
-        def before(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-            action(self._whole_gradient())
-            stock(*args, **kwargs)
-
+        before = _preceded_by(lambda: action(self._whole_gradient()))
         if self._kind == "DeepSpeedZeroOptimizer":
             wrap(undo, self._optimizer, "reduce_gradients", before)
         else:
@@ -152,12 +149,7 @@ class Engine:
 
     def before_steps(self, undo: ExitStack, action: Callable[[], None]) -> None:
         """Of the optimizer, even those that an overflow is about to skip."""
-
-        def before(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-            action()
-            stock(*args, **kwargs)
-
-        wrap(undo, self._engine, "_take_model_step", before)
+        wrap(undo, self._engine, "_take_model_step", _preceded_by(action))
 
     def _whole_gradient(self) -> Pairs:
         optimizer = self._optimizer
@@ -201,6 +193,14 @@ class Engine:
             stream.wait_stream(producer)
         with backend.stream(stream):
             yield
+
+
+def _preceded_by(action: Callable[[], None]) -> Callable[..., None]:
+    def before(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        action()
+        stock(*args, **kwargs)
+
+    return before
 
 
 def _require(owner: Any, *names: str) -> None:

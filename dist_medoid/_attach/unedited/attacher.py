@@ -3,8 +3,6 @@
 import re
 import sys
 import weakref
-from collections.abc import Callable
-from functools import partial
 from multiprocessing.util import Finalize
 from typing import Any, NoReturn
 
@@ -16,7 +14,7 @@ from ..._config import Config
 from ..._inject import Injection, Note
 from ..._monitor.coordinator import is_lost_rank
 from ..._monitor.incidents.incident import inert
-from ..._monitor.monitor import Monitor
+from ..._monitor.monitor import Monitor, close_if_alive
 from ..._monitor.subject import size_of
 from ..._rules.names import warn_if_unprotected
 from ..choice import open_model
@@ -47,7 +45,7 @@ class Attacher:
             return None
         monitor, config, ranks = stepper.monitor, stepper.config, stepper.wire.size
         self._monitors.append(weakref.ref(monitor))
-        Finalize(None, partial(_close, self._monitors[-1]), exitpriority=0)  # a fork has no atexit
+        Finalize(None, close_if_alive, self._monitors[-1:], exitpriority=0)  # a fork has no atexit
         what = f"applying {config.rule} to" if config.protects else "watching"
         on, off = (", ".join(monitor.checks(on=is_on)) or "none" for is_on in (True, False))
         scaler = ", with its GradScaler" * config.scales_loss
@@ -100,8 +98,3 @@ def reason_for(error: Exception) -> str:
         raise error
     kind = "" if isinstance(error, TypeError | ValueError) else f"{type(error).__name__}: "
     return kind + re.sub(r"^can't attach to this [\w ]+: ", "", str(error)).rstrip(".")
-
-
-def _close(monitor: Callable[[], Monitor | None]) -> None:
-    if (alive := monitor()) is not None:
-        alive.close()

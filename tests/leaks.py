@@ -14,8 +14,6 @@ import torch
 import torch._dynamo
 from torch.distributed.tensor import DTensor
 
-SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM)
-
 
 @contextmanager
 def contained(environment, folder, path):
@@ -35,10 +33,13 @@ def contained(environment, folder, path):
 
 @contextmanager
 def _signals_restored():
-    handlers = {number: signal.getsignal(number) for number in SIGNALS}
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, ())
     yield
+    signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
     for number, handler in handlers.items():
-        signal.signal(number, handler)
+        if handler is not None and signal.getsignal(number) != handler:  # None: set from C
+            signal.signal(number, handler)
 
 
 @contextmanager

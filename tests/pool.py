@@ -186,11 +186,9 @@ def _end(process, pipe, stacks):
 def _serve(pipe, stacks):
     start_children_as_usual()
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    signal.signal(signal.SIGQUIT, signal.SIG_DFL)  # a shell's background jobs ignore it
     with stacks.open("w") as file, suppress(EOFError, ConnectionError):
-        faulthandler.enable(file)
-        faulthandler.register(signal.SIGQUIT, file, chain=True)  # and then it ends the process
         while True:
+            _dump_stacks_to(file)
             order, modules = pipe.recv(), len(sys.modules)
             try:
                 pipe.send((_obey(*order), None))
@@ -200,6 +198,15 @@ def _serve(pipe, stacks):
             gc.collect()
             if len(sys.modules) > modules:
                 gc.freeze()  # or every later collection would go through what was imported
+
+
+def _dump_stacks_to(file):
+    """Anew for each call, since setting a signal's handler, even to what it was, undoes this."""
+    faulthandler.disable()
+    faulthandler.unregister(signal.SIGQUIT)
+    signal.signal(signal.SIGQUIT, signal.SIG_DFL)  # a shell's background jobs ignore it
+    faulthandler.enable(file)
+    faulthandler.register(signal.SIGQUIT, file, chain=True)  # and then it ends the process
 
 
 def _obey(environment, folder, path, backend, work):

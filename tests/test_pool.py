@@ -37,7 +37,9 @@ def looks_and_litters(rank):
     log = logging.getLogger("dist_medoid.litter")
     seen = [
         (os.getpid(), os.environ.get("LITTER"), Path.cwd(), torch.rand(1).item(), os.cpu_count()),
-        (len(warnings.filters), log.level, len(log.handlers), signal.getsignal(signal.SIGTERM)),
+        (len(warnings.filters), log.level, len(log.handlers)),
+        [repr(signal.getsignal(number)) for number in (signal.SIGTERM, signal.SIGHUP)],
+        signal.pthread_sigmask(signal.SIG_BLOCK, ()),
         (torch.get_default_dtype(), torch.is_grad_enabled(), torch._dynamo.config.suppress_errors),
         dist.get_pg_count(),
     ]
@@ -48,6 +50,8 @@ def looks_and_litters(rank):
     log.setLevel(logging.ERROR)
     log.addHandler(logging.NullHandler())
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
     torch.set_default_dtype(torch.float64)
     torch.set_grad_enabled(False)
     torch._dynamo.config.suppress_errors = True
@@ -70,13 +74,23 @@ def test_ranks_have_the_tests_environment_and_folder(monkeypatch, tmp_path):
     assert on_ranks(surroundings, 2) == [("1", tmp_path)] * 2
 
 
+def resets_its_signals(rank):
+    """As Lightning's teardown does. Python doesn't know of faulthandler's, so they are lost."""
+    for number in (signal.SIGQUIT, signal.SIGSEGV):
+        signal.signal(number, signal.SIG_DFL)
+    return pid(rank)
+
+
 def goes_wrong(rank, how):
+    dist.barrier()  # so that both are here before either fails
     if rank == 0:
         dist.barrier()
     elif how == "raises":
         raise KeyError("lr")
     elif how == "dies":
         os._exit(9)
+    elif how == "crashes":
+        signal.raise_signal(signal.SIGSEGV)
     elif how == "outlasts the test":
         os.kill(int(os.environ["TEST_PID"]), signal.SIGALRM)
     time.sleep(600)
@@ -87,7 +101,8 @@ def goes_wrong(rank, how):
     [
         ("raises", 600, r"rank 1: Traceback.*KeyError: 'lr'.*rank 0: still running.*goes_wrong"),
         ("dies", 600, r"rank 1: exited with code 9"),
-        ("hangs", 2, r"timed out.*rank 0: still running.*rank 1: still running.*goes_wrong"),
+        ("crashes", 600, r"rank 1: exited with code -11\nFatal.*in goes_wrong"),
+        ("hangs", 2, r"timed out.*rank 0: still running.*rank 1: still running.*in _serve"),
         ("outlasts the test", 600, r"Timeout.*rank 1: still running.*goes_wrong"),
     ],
 )
@@ -95,7 +110,7 @@ def goes_wrong(rank, how):
 def test_a_failure_shows_every_rank_and_ends_them(how, timeout, said, monkeypatch):
     monkeypatch.setattr("pool.GRACE", 0.5)
     monkeypatch.setenv("TEST_PID", str(os.getpid()))
-    before = on_ranks(pid, 2)
+    before = on_ranks(resets_its_signals, 2)
     with pytest.raises((AssertionError, pytest.fail.Exception), match=f"(?s){said}"):
         on_ranks(goes_wrong, 2, how, timeout=timeout)
     assert not any(map(psutil.pid_exists, before))

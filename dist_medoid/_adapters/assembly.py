@@ -27,6 +27,7 @@ from .._reducers.survey import Survey
 from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.names import describe_rule
+from .refusals import bare_reason
 
 
 class Reducers(NamedTuple):
@@ -81,7 +82,7 @@ def agree(
         raise failure
     for rank, (_, their_failure, _) in enumerate(reports):
         if their_failure is not None:
-            raise type(their_failure)(f"rank {rank}: {their_failure}")
+            raise type(their_failure)(f"rank {rank}: {bare_reason(their_failure)}")
     first = reports[0][2]
     for rank, (_, _, theirs) in enumerate(reports):
         for key in first:

@@ -28,7 +28,7 @@ from .._rules.guard import Guard
 from .._rules.names import resolve_rule
 from .accumulation import Accumulation
 from .assembly import replicated_stepper
-from .refusals import IdleHook, check_ddp, check_forward, idle_hook
+from .refusals import IdleHook, check_chunks, check_ddp, check_forward, idle_hook
 
 
 def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
@@ -36,11 +36,7 @@ def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
 
     def check_model() -> None:
         check_ddp(ddp)
-        if chunks > group.size():
-            raise ValueError(
-                f"DDP computes one gradient a rank, so {group.size()} ranks can't make {chunks} "
-                "chunks; use dist_medoid.chunked on the plain model"
-            )
+        check_chunks(chunks, group.size())
 
     # A guard could go by its own past, but one process should step as stock DDP does.
     alone = group.size() == 1 and isinstance(resolve_rule(config.rule, 1), Guard)

@@ -35,7 +35,7 @@ from .._rules.guard import Guard
 from .assembly import agree
 from .fsdp.internals import gradient_leaves
 from .optimizer_steps import BEING_TOLD_OF, listen, weights_of
-from .refusals import is_sharded
+from .refusals import check_chunks, is_sharded, refuse_if
 
 _PATIENCE = 256  # backwards
 _NO_STEPS = (
@@ -61,7 +61,8 @@ def open_observed(
 
     def check_model() -> None:
         asked.check(group.size())
-        check_only_watches(asked, group.size())
+        check_chunks(asked.chunks, group.size())
+        _check_options(asked)
         if not trained:
             raise ValueError("the model has no parameter that requires a gradient")
 
@@ -97,16 +98,14 @@ def by_norms(config: Config) -> Config:
     return config if is_guard else replace(config, rule="guard", exchange="auto")
 
 
-def check_only_watches(config: Config, ranks: int) -> None:
-    for refusal, applies in {
+def _check_options(config: Config) -> None:
+    reasons = {
         "clip needs the reduced gradient, which is not ours to see": config.clip is not None,
         "on_drift='repair' can't know how the optimizer keeps its state": (
             config.on_drift == "repair"
         ),
-        f"{ranks} ranks can't make {config.chunks} chunks": config.chunks > ranks,
-    }.items():
-        if applies:
-            raise ValueError(f"can't attach to this model: {refusal}")
+    }
+    refuse_if(reasons)
 
 
 def _weights_in(model: nn.Module, but: Collection[str]) -> Callable[[], Mapping[str, Tensor]]:

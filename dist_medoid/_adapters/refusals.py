@@ -1,7 +1,7 @@
 """Set-ups in which some gradient would be averaged after all, or never reduced."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -16,6 +16,40 @@ _ENGINE_FIRST = (
     "DeepSpeed averages gradients by itself, and would bypass the rule. Call deepspeed.initialize "
     "first, and then dist_medoid.attach on the engine that it returns."
 )
+
+
+class RefusalError(ValueError):
+    """Takes the bare reason, which `dist-medoid run` puts in a sentence of its own."""
+
+    def __str__(self) -> str:
+        return f"can't attach to this model: {self.args[0]}"
+
+
+def bare_reason(error: Exception) -> str:
+    return str(error.args[0] if isinstance(error, RefusalError) else error)
+
+
+def refuse_if(reasons: Mapping[str, object]) -> None:
+    """With the first reason that applies."""
+    for reason, applies in reasons.items():
+        if applies:
+            raise RefusalError(reason)
+
+
+def require_parts(library: str, owner: object, *names: str) -> None:
+    if missing := ", ".join(name for name in names if not hasattr(owner, name)):
+        raise RefusalError(
+            f"it uses {library}, whose private parts have moved: {missing} is missing"
+        )
+
+
+def check_chunks(chunks: int, ranks: int) -> None:
+    """For an adapter that gets one gradient from each rank."""
+    if chunks > ranks:
+        raise RefusalError(
+            f"each rank computes one gradient, so {ranks} data-parallel ranks can't make {chunks} "
+            "chunks. Ask for fewer, or use dist_medoid.chunked on the plain model"
+        )
 
 
 class IdleHook(NamedTuple):
@@ -50,9 +84,7 @@ def check_ddp(ddp: DistributedDataParallel) -> None:
         ),
         "its parameters are on several devices": ddp.is_multi_device_module,
     }
-    for reason, applies in reasons.items():
-        if applies:
-            raise ValueError(f"can't attach to this model: {reason}")
+    refuse_if(reasons)
     check_gradients_are_dense(ddp.module)
 
 

@@ -12,7 +12,14 @@ from .._adapters.ddp import open_ddp
 from .._adapters.deepspeed import open_deepspeed
 from .._adapters.fsdp import check_fsdp, open_fsdp
 from .._adapters.observed import open_observed
-from .._adapters.refusals import check_ddp, check_not_deepspeed, is_engine, is_sharded
+from .._adapters.refusals import (
+    RefusalError,
+    bare_reason,
+    check_ddp,
+    check_not_deepspeed,
+    is_engine,
+    is_sharded,
+)
 from .._adapters.unwrapped import open_unwrapped
 from .._config import Config
 from .._monitor.calls import is_watched
@@ -50,7 +57,7 @@ def open_model(
     if is_sharded(inner):
         return open_fsdp(inner, fitted)
     if is_watched(model):
-        raise ValueError("can't attach to this model: it is attached already")
+        raise RefusalError("it is attached already")
     raise TypeError(
         f"{UNWRAPPED}, not {type(inner).__name__}. Wrap the model first, or see "
         "dist_medoid.chunked. Once the process group is started, watch_only=True takes any model."
@@ -67,7 +74,7 @@ def why_no_rule(model: nn.Module) -> str:
         else:
             return UNWRAPPED
     except (TypeError, ValueError) as refusal:
-        return str(refusal)
+        return bare_reason(refusal)
     return ""
 
 

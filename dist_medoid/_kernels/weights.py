@@ -161,7 +161,7 @@ def with_torch(inputs: Inputs) -> Tensor:
 
 
 def must_be_passed_on(non_finite: Tensor, present: Tensor | int, flags: Tensor) -> Tensor:
-    """Whether a GradScaler should see this step's overflow. See `_watch/overflows.py`."""
+    """Whether a GradScaler should see this step's overflow. See `health/overflows.py`."""
     overflowing, broken = _having(flags, Flag.OVERFLOWING), _having(flags, Flag.BROKEN)
     present, non_finite = present - (non_finite & broken).sum(), non_finite & ~broken
     return (2 * non_finite.sum() >= present) | (non_finite & overflowing).any()

@@ -151,7 +151,7 @@ def refusals(_rank):
         "clip needs the reduced gradient": {"clip": 1.0},
         "on_drift='repair'": {"on_drift": "repair"},
         "unknown rule": {"rule": "gaurd"},
-        "4 ranks can't make 8 chunks": {"chunks": 8},
+        "4 data-parallel ranks can't make 8 chunks": {"chunks": 8},
     }.items():
         with pytest.raises(ValueError, match=reason):
             attach(model, watch_only=True, **options)

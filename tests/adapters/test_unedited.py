@@ -121,7 +121,7 @@ def stepping(kind):
 def test_a_rule_that_cant_be_applied_stops_the_job(inside, kind, reason):
     _, code, (said, *_), _ = inside(partial(stepping, kind), with_stock=False, rule="guard")
     assert (code, said[:30]) == (2, "can't apply guard to Sequentia")
-    assert reason in said
+    assert (reason in said, "can't attach" in said) == (True, False), said
 
 
 def healthy(kind):

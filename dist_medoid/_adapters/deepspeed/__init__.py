@@ -30,14 +30,14 @@ from ..._rules.guard import Guard
 from ..._rules.names import describe_rule
 from ..assembly import agree, replicated_reducers
 from ..observed import by_norms, open_observed
-from ..refusals import check_gradients_are_dense
+from ..refusals import RefusalError, check_chunks, check_gradients_are_dense, refuse_if
 from .internals import Engine, Pairs
 
 
 def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
     (engine := Engine(model)).check()
     if is_watched(engine.module):
-        raise ValueError("can't attach to this DeepSpeed engine: it is attached already")
+        raise RefusalError("it is attached already")
     group, inner = engine.group, uncompiled_module(engine.module)
     asked = config_for(group.size())
     if asked.watch_only and engine.why_no_rule():
@@ -50,6 +50,7 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
         asked.check(group.size())
         check_gradients_are_dense(inner)
         _check_options(engine, config)
+        check_chunks(config.chunks, group.size())
 
     homes = agree(group, config, [], check_model, device=engine.device)
     wire = open_wire(group, engine.device)
@@ -108,11 +109,8 @@ def _check_options(engine: Engine, config: Config) -> None:
         "on_drift='repair' can't reach DeepSpeed's own copies of the weights": (
             config.on_drift == "repair"
         ),
-        f"{ranks} ranks can't make {config.chunks} chunks": config.chunks > ranks,
     }
-    for reason, applies in reasons.items():
-        if applies:
-            raise ValueError(f"can't attach to this DeepSpeed engine: {reason}")
+    refuse_if(reasons)
 
 
 def _hidden_in(engine: Engine) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch.amp import GradScaler
 
 from ..._monitor.hooks import wrap
+from ..refusals import RefusalError, require_parts
 
 Pairs = Sequence[tuple[Tensor, Tensor]]  # parameters, with this rank's gradients of them
 
@@ -55,13 +57,14 @@ class Engine:
 
     def check(self) -> None:
         if not self.is_trained:
-            raise ValueError("can't attach to this DeepSpeed engine: it has no optimizer")
-        _require(self._engine, *_ENGINE_PARTS)
+            raise RefusalError("its DeepSpeed engine has no optimizer")
+        require = partial(require_parts, f"DeepSpeed {sys.modules['deepspeed'].__version__}")
+        require(self._engine, *_ENGINE_PARTS)
         if self._engine.pipeline_parallelism:
-            raise ValueError("can't attach to this DeepSpeed engine: it is a pipeline")
-        _require(self._optimizer, *_OPTIMIZER_PARTS.get(self._kind, ()))
+            raise RefusalError("it is a pipeline")
+        require(self._optimizer, *_OPTIMIZER_PARTS.get(self._kind, ()))
         for bucket in getattr(self._optimizer, "ipg_buckets", {}).values():
-            _require(bucket, "params", *(("grads", "copy_streams") if self.stage < 3 else ()))
+            require(bucket, "params", *(("grads", "copy_streams") if self.stage < 3 else ()))
 
     def why_no_rule(self) -> str:
         """The set-ups in which some gradient would be averaged after all."""
@@ -201,11 +204,3 @@ def _preceded_by(action: Callable[[], None]) -> Callable[..., None]:
         stock(*args, **kwargs)
 
     return before
-
-
-def _require(owner: Any, *names: str) -> None:
-    if missing := [name for name in names if not hasattr(owner, name)]:
-        raise ValueError(
-            f"can't attach to DeepSpeed {sys.modules['deepspeed'].__version__}, whose private "
-            f"parts have moved: {', '.join(missing)} is missing"
-        )

@@ -20,7 +20,7 @@ from ..._reducers.survey import Survey
 from ..._rules.centered import CenteredClipping
 from ..accumulation import LastResult
 from ..assembly import Reducers, agree
-from ..refusals import sharded_roots
+from ..refusals import RefusalError, check_chunks, sharded_roots
 from .internals import Sharding, Unit
 from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
 from .topology import Topology, check_units
@@ -39,13 +39,10 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
 
     def check_model() -> None:
         if any(isinstance(unit.reduce_scatter, _ReduceScatter) for unit in units):
-            raise ValueError("can't attach to this model: it is attached already")
+            raise RefusalError("it is attached already")
         if not topology.is_aligned:
-            raise ValueError(
-                "can't attach: the mesh orders its data-parallel ranks in several ways"
-            )
-        if config.chunks > wire.size:
-            raise ValueError(f"{wire.size} data-parallel ranks can't make {config.chunks} chunks")
+            raise RefusalError("its mesh orders the data-parallel ranks in several ways")
+        check_chunks(config.chunks, wire.size)
 
     homes = agree(topology.group, config, [], check_model, device=wire.device, home=topology.home)
     shards = [(shard, topology.copies_of(shard)) for unit in units for shard in unit.shards]

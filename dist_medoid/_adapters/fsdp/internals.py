@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from ..._monitor.hooks import wrap
+from ..refusals import RefusalError, require_parts
+
+_require = partial(require_parts, f"FSDP of torch {torch.__version__}")
 
 _STATE_PARTS = ("_root_post_backward_final_callback", "_state_ctx", "_comm_ctx", "_is_root")
 _CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued", "iter_forward_root")
@@ -164,9 +168,9 @@ class Sharding:
             _require(state._state_ctx, *_CONTEXT_PARTS)
             groups = _groups_of(state)
             if len(groups) > 1:
-                raise ValueError(
-                    f"can't attach to this model: the parameters of {name or 'the root'} lie on "
-                    "several meshes, as experts do, and FSDP takes no hook for those"
+                raise RefusalError(
+                    f"the parameters of {name or 'the root'} lie on several meshes, as experts "
+                    "do, and FSDP takes no hook for those"
                 )
             for group in groups:
                 _require(group, *_GROUP_PARTS)
@@ -260,11 +264,3 @@ def _groups_of(state: Any) -> list[Any]:
 
 def _collectives() -> Any:
     return sys.modules.get("torch.distributed.fsdp._fully_shard._fsdp_collectives")
-
-
-def _require(owner: object, *names: str) -> None:
-    if missing := [name for name in names if not hasattr(owner, name)]:
-        raise ValueError(
-            f"can't attach to FSDP under torch {torch.__version__}, whose private parts have "
-            f"moved: {', '.join(missing)} is missing"
-        )

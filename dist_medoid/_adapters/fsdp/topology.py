@@ -11,26 +11,27 @@ from torch import Tensor
 from ..._exchanges.socket_wire import open_wire
 from ..._exchanges.wire import gather_objects
 from ..._monitor.subject import own_place
+from ..refusals import RefusalError
 from .internals import Shard, Unit
 
 
 def check_units(units: Sequence[Unit]) -> None:
     """The set-ups in which some unit would be averaged after all."""
     if not units:
-        raise ValueError("can't attach to this model: none of its FSDP modules has parameters")
+        raise RefusalError("none of its FSDP modules has parameters")
     for unit in units:
         if unit.shard_group is None or unit.shard_group.size() == 1:
-            raise ValueError(
-                f"can't attach to this model: {unit.name} is not sharded over 2 ranks or more, so "
-                "FSDP would skip the hook and average. Use DistributedDataParallel to replicate."
+            raise RefusalError(
+                f"{unit.name} is not sharded over 2 ranks or more, so FSDP would skip the hook "
+                "and average. Use DistributedDataParallel to replicate."
             )
         if (
             _members(unit.shard_group) != _members(units[0].shard_group)
             or unit.ranks != units[0].ranks
         ):
-            raise ValueError(
-                f"can't attach to this model: {unit.name} and {units[0].name} are sharded over "
-                "different ranks, as experts are, so there is no one set of chunks"
+            raise RefusalError(
+                f"{unit.name} and {units[0].name} are sharded over different ranks, as experts "
+                "are, so there is no one set of chunks"
             )
 
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from ..._monitor.incidents.incident import FORMAT, first_in, list_rows, name_of_layer
+from ..._monitor.incidents.incident import FORMAT, ONLY_WATCHED, first_in, list_rows, name_of_layer
 from ..console import one_line
 from .record import Entry, Record
 
@@ -144,7 +144,7 @@ def _whole_job(entries: Sequence[Entry]) -> Iterator[str]:
         "watched": "Mend what went wrong at step {1:,}, or use the rule 'guard', and resume from "
         "step {2:,} or earlier",
     }
-    watched = {e.step + 1 for e in entries if e.chunk is not None and "Only watched." in e.text}
+    watched = {e.step + 1 for e in entries if e.chunk is not None and ONLY_WATCHED in e.text}
     for entry in entries:
         if entry.kind in ("spike", "non-finite") and entry.rank is None:
             cause = "watched" if entry.cause == "unknown" and entry.step in watched else entry.cause

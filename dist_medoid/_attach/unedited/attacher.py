@@ -1,6 +1,5 @@
 """Attaching to a model that has been found, with the command's options, and saying so."""
 
-import re
 import sys
 import weakref
 from multiprocessing.util import Finalize
@@ -10,6 +9,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.amp import GradScaler
 
+from ..._adapters.refusals import bare_reason
 from ..._config import Config
 from ..._inject import Injection, Note
 from ..._monitor.coordinator import is_lost_rank
@@ -97,4 +97,4 @@ def reason_for(error: Exception) -> str:
     if is_lost_rank(error):
         raise error
     kind = "" if isinstance(error, TypeError | ValueError) else f"{type(error).__name__}: "
-    return kind + re.sub(r"^can't attach to this [\w ]+: ", "", str(error)).rstrip(".")
+    return kind + bare_reason(error).rstrip(".")

@@ -6,7 +6,7 @@ from ..._rules.guard import Guard
 from ..health import ChunkHealth
 from ..health.widespread import Widespread
 from ..health.wins import Wins
-from ..incidents.incident import Incident, Kind, times
+from ..incidents.incident import ONLY_WATCHED, Incident, Kind, times
 from ..job import WatchedJob
 from ..outcome import Step
 from ..subject import layer_of
@@ -81,7 +81,7 @@ def _incidents_of(
             layer=layer_of(names[member] for member in spot.members),
             chunk=index,
             _seen=seen + "{layer}",
-            _action=_action(step, index) if acts else "Only watched.",
+            _action=_action(step, index) if acts else ONLY_WATCHED,
         )
 
 

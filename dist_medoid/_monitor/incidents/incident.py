@@ -25,6 +25,7 @@ OPERATORS, PENDING = "operators", "incidents.pending"
 VERDICT_FILE = "DIST_MEDOID_VERDICT_FILE"  # set by a launcher that can leave out a host
 STALL_SUFFIX = ".stall"  # of the file beside it, which is there while the job is stalled
 PASSED_SUFFIX = ".passed"  # and of the one that has the last step at which an audit passed
+ONLY_WATCHED = "Only watched."  # the reader looks for it in stored lines, so it can't be reworded
 _MOST_LISTED = 8
 # What moves a cursor, ends a line or reverses the text, and the bytes of a name that is not UTF-8.
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")

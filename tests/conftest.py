@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from pool import close_idle_pools
+
 pytest.register_assert_rewrite("helpers", "ranks")
 _PATHS = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
@@ -42,6 +44,13 @@ def _private_surroundings(tmp_path_factory):
         if Path("/sys/class/net/lo").exists():
             patch.setenv("GLOO_SOCKET_IFNAME", "lo")
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _ranks_end_with_their_file():
+    """Libraries patch torch for good, and chance decides which files a worker gets."""
+    yield
+    close_idle_pools()
 
 
 @pytest.fixture(autouse=True)

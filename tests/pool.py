@@ -1,7 +1,8 @@
-"""Ranks that stay alive between tests. Each call gets a new store and a new process group."""
+"""Ranks that stay alive between a file's tests. Each call gets a new store and process group."""
 
 import faulthandler
 import gc
+import math
 import multiprocessing
 import os
 import pickle
@@ -39,7 +40,7 @@ MOST_THREADS = 100  # a group that is still referred to keeps its threads and so
 GRACE = 2  # seconds for the other ranks to fail too
 PATIENCE = timedelta(seconds=120)
 
-_idle = {}  # by size, the longest unused first
+_idle = {}  # by size and preparation, the longest unused first
 
 
 @contextmanager
@@ -66,10 +67,16 @@ def start_children_as_usual():
 
 
 @contextmanager
-def borrowed(size, fresh):
-    """A pool that is kept for the next test only if all went well."""
-    pool = _idle.pop(size) if size in _idle and not fresh else Pool(size)
+def borrowed(size, fresh=False, prepare=None):
+    """A pool that is kept for the next test only if all went well.
+
+    `prepare` is called on new ranks. They are then lent only to those who give the same function.
+    """
+    is_new = fresh or (size, prepare) not in _idle
+    pool = Pool(size) if is_new else _idle.pop((size, prepare))
     try:
+        if is_new and prepare:
+            pool.call(prepare, (), None, math.inf)
         yield pool
     except BaseException:
         pool.close()
@@ -77,15 +84,14 @@ def borrowed(size, fresh):
     if fresh or pool.is_worn():
         pool.close()
         return
-    _idle[size] = pool
-    while sum(_idle) > MOST_IDLE:
+    _idle[size, prepare] = pool
+    while sum(size for size, _ in _idle) > MOST_IDLE:
         _idle.pop(next(iter(_idle))).close()
 
 
-def retire(size):
-    """For tests whose ranks have imported something that later tests should do without."""
-    if size in _idle:
-        _idle.pop(size).close()
+def close_idle_pools():
+    while _idle:
+        _idle.popitem()[1].close()
 
 
 class Pool:

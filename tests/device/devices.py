@@ -18,11 +18,10 @@ from device import simulator
 from device.simulator.build import COMPILER, built
 from device.simulator.watching import watching
 from helpers import ROOT
-from pool import Pool
+from pool import borrowed
 from ranks import on_ranks
 
 ADAPTERS = ["DDP", "FSDP", "HSDP", "chunked", "unwrapped"]
-_pools = {}  # by size. They are ours alone, since a process can't put the simulator down again.
 
 
 def _require_the_simulator():
@@ -39,18 +38,8 @@ def on_devices(function, size, *arguments, kind="sim", backend="simccl"):
     if kind == "cuda":
         return on_ranks(_on_device, size, kind, function, arguments, backend=backend and "nccl")
     _require_the_simulator()
-    if (pool := _pools.pop(size, None)) is None:
-        (pool := Pool(size)).call(_load, (), None, math.inf)
-    try:
-        results = pool.call(_on_device, (kind, function, arguments), backend, math.inf)
-    except BaseException:
-        pool.close()
-        raise
-    if pool.is_worn():
-        pool.close()
-    else:
-        _pools[size] = pool
-    return results
+    with borrowed(size, prepare=_load) as pool:  # a process can't put the simulator down again
+        return pool.call(_on_device, (kind, function, arguments), backend, math.inf)
 
 
 def _load(_rank):

@@ -28,7 +28,6 @@ from engines import (
 )
 from framework_scripts import forget_accelerate
 from jobs import break_device
-from pool import retire
 from ranks import on_ranks, own_gradient
 
 every_set_up = pytest.mark.parametrize("name", SET_UPS)
@@ -39,10 +38,9 @@ STAGES = [(stage, {}, {}) for stage in range(4)]
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _ranks_of_its_own():
+def _ranks_with_many_threads():
     with mock.patch("pool.MOST_THREADS", 1000):  # old engines keep theirs, and its import is slow
         yield
-    retire(RANKS)
 
 
 def wild_row_at(when):

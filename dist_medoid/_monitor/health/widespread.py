@@ -46,8 +46,9 @@ class Widespread:
             f"{max(counts.values())} time(s). So look at what the ranks share, such as the data "
             "and the loss; incidents=FOLDER keeps the batches. If they are bad, the guard is right "
             "to limit them. If they are meant, as with strong augmentation or a loss that weights "
-            f"a few samples heavily, {advice}. Such steps are still counted, but now get a line "
-            "only if they are far worse, or their rank keeps standing out."
+            f"a few samples heavily, give each rank a larger batch, or {advice}. Such steps are "
+            "still counted, but now get a line only if they are far worse, or their rank keeps "
+            "standing out."
         )
 
     def routine(self, limited: Mapping[int, float], chunks: Sequence[ChunkHealth]) -> list[int]:

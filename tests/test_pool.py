@@ -13,8 +13,17 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from pool import MOST_IDLE
+import pool
 from ranks import on_ranks
+
+
+@pytest.fixture(scope="module", autouse=True)
+def inherited():
+    return list(pool._idle)
+
+
+def test_no_ranks_are_left_from_an_earlier_file(inherited):
+    assert inherited == []
 
 
 def pid(rank):
@@ -30,7 +39,7 @@ def test_ranks_are_reused_unless_fresh_ones_are_asked_for():
 
 def test_only_so_many_ranks_stay_idle():
     pids = [each for size in (6, 1, 2, 3, 5) for each in on_ranks(pid, size)]
-    assert sum(map(psutil.pid_exists, pids)) <= MOST_IDLE < len(pids)
+    assert sum(map(psutil.pid_exists, pids)) <= pool.MOST_IDLE < len(pids)
 
 
 def looks_and_litters(rank):

@@ -27,8 +27,9 @@ def open_unwrapped(model: nn.Module, config: Config) -> Stepper:
     roots = dict.fromkeys([model, *sharded_roots(model)])
     for root in roots:
         remove_hooks(root)
-    stepper.monitor.calls.hook([model])
-    hook = Hook(_Adapter(stepper, parameters).after_forward)
+    essential = not config.watch_only or config.clip is not None
+    stepper.monitor.calls.hook([model], essential=essential)
+    hook = Hook(_Adapter(stepper, parameters).after_forward, essential=essential)
     for root in roots:
         root.register_forward_hook(hook)
     return stepper

@@ -1,11 +1,13 @@
-"""Hooks that are safe to copy, to compile and to replay.
+"""Hooks that are safe to copy, to compile, to export and to replay.
 
 Inside a compiled function, Dynamo traces all Python that runs, even what backward calls.
 """
 
 import threading
+from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import torch
@@ -24,8 +26,7 @@ def uncompiled(function: F) -> F:
 
 def uncompiled_module(model: nn.Module) -> nn.Module:
     """The one that torch.compile has wrapped, whose layers have the names that the user gave."""
-    inner = model._modules.get("_orig_mod")
-    return model if inner is None else inner
+    return model.get_submodule("_orig_mod") if "_orig_mod" in model._modules else model
 
 
 def is_replaying() -> bool:
@@ -49,6 +50,7 @@ class Hook:
     ) -> None:
         self.action, self._in_a_copy, self._essential = action, in_a_copy, essential
         self._with_no_grad = with_no_grad
+        _hide_from_torchscript()
 
     def __deepcopy__(self, _memo: object) -> "Hook":
         return Hook(self._in_a_copy, self._in_a_copy)
@@ -59,17 +61,48 @@ class Hook:
         return Hook, (self._in_a_copy, self._in_a_copy)
 
     def __call__(self, *arguments: object) -> None:
-        may_run = self._essential or not torch.compiler.is_compiling()
+        is_traced = torch.compiler.is_compiling()
+        may_run = not is_traced or (self._essential and not torch.compiler.is_exporting())
         if self.action is not None and may_run and (self._with_no_grad or torch.is_grad_enabled()):
             self._run(*arguments)
 
     @uncompiled
     def _run(self, *arguments: object) -> None:
-        if self.action is not None and not is_replaying():
+        if self.action is not None and not is_replaying() and not _is_transformed():
             self.action(*arguments)
 
 
 skip_code(Hook.__call__.__code__)  # so that it runs as it is after a compiled forward
+
+
+def _is_transformed() -> bool:
+    """A tracer would record our operators, and a transform's tensors don't outlive it."""
+    modes = torch._C._TorchDispatchModeKey
+    return bool(
+        torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or any(torch._C._get_dispatch_mode(key) for key in (modes.FAKE, modes.PROXY))
+    )
+
+
+@cache
+def _hide_from_torchscript() -> None:
+    """It compiles a module's hooks along with its forward."""
+    stock = torch.jit._recursive.create_script_module
+
+    @wraps(stock)
+    def create(model: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        with ExitStack() as undo:
+            for module in model.modules():
+                for name in ("_forward_pre_hooks", "_forward_hooks"):
+                    hooks = getattr(module, name)
+                    theirs = {key: h for key, h in hooks.items() if not isinstance(h, Hook)}
+                    if len(theirs) < len(hooks):
+                        undo.callback(setattr, module, name, hooks)
+                        setattr(module, name, OrderedDict(theirs))
+            return stock(model, *args, **kwargs)
+
+    torch.jit._recursive.create_script_module = create  # type: ignore[assignment]
 
 
 def wrap(undo: ExitStack, owner: object, method: str, wrapper: Callable[..., Any]) -> None:

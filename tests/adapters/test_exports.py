@@ -1,0 +1,55 @@
+"""A model that holds our hooks can be exported and transformed, and trains on afterwards."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+from torch.func import functional_call, grad, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from dist_medoid import attach
+
+import reducing
+from ranks import on_ranks
+
+X = torch.ones(2, 16)
+
+
+def per_sample_gradients(model):
+    weights = {name: weight.detach() for name, weight in model.named_parameters()}
+    gradient = grad(lambda weights, row: functional_call(model, weights, (row,)).sum())
+    return vmap(gradient, (None, 0))(weights, X)["3.bias"].tolist()
+
+
+def inside_a_whole_graph(model):
+    return torch.compile(lambda x: 2 * model(x), fullgraph=True, backend="eager")(X).tolist()
+
+
+USES = {
+    "script": lambda model: torch.jit.script(model)(X).tolist(),
+    "script a copy": lambda model: torch.jit.script(copy.deepcopy(model))(X).tolist(),
+    "trace": lambda model: torch.jit.trace(model, X)(X).tolist(),
+    "export": lambda model: len(torch.export.export(model, (X,), strict=True).graph.nodes),
+    "make_fx": lambda model: make_fx(model)(X).code,
+    "torch.func": per_sample_gradients,
+    "compile": inside_a_whole_graph,
+}
+
+
+def used_midway(_rank, use):
+    stock, job = reducing.ByHand(), reducing.ByHand()
+    with warnings.catch_warnings(action="ignore"):  # that one process has no protection
+        handle = attach(job.model, watch_only=True)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        stocks, ours = (
+            (USES[use](each.run(2).model.eval()), each.run(2).result()) for each in (stock, job)
+        )
+    assert ours == stocks
+    return handle.steps, handle.incidents, [w.message for w in said if "dist_medoid/" in w.filename]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("use", USES)
+def test_it_gives_what_it_would_unwatched(use, ranks):
+    assert on_ranks(used_midway, ranks, use) == [(4, [], [])] * ranks

@@ -22,7 +22,7 @@ from .._adapters.refusals import (
 )
 from .._adapters.unwrapped import open_unwrapped
 from .._config import Config
-from .._monitor.calls import is_watched
+from .._monitor.calls import is_watched, unhooked_on_error
 from .._monitor.hooks import uncompiled_module
 from .._reducers.stepper import Stepper
 
@@ -35,6 +35,7 @@ def count_processes() -> int:
     return dist.get_world_size() if dist.is_initialized() else int(os.getenv("WORLD_SIZE", 1))
 
 
+@unhooked_on_error()
 def open_model(
     model: nn.Module, config_for: Callable[[int], Config], *, watch_only: bool
 ) -> Stepper:

@@ -138,6 +138,18 @@ def is_watched(model: nn.Module) -> bool:
     return any(module in calls._called for calls in list(_WATCHING) for module in model.modules())
 
 
+@contextmanager
+def unhooked_on_error() -> Iterator[None]:
+    """A monitor whose adapter is half built would take every step for one that bypassed it."""
+    before = set(_WATCHING)
+    try:
+        yield
+    except BaseException:
+        for calls in set(_WATCHING) - before:
+            calls.unhook()
+        raise
+
+
 def _parts_of(module: nn.Module) -> Iterator[nn.Module]:
     for child in uncompiled_module(module).children():
         is_container = type(child).forward is nn.Module.forward

@@ -36,7 +36,7 @@ class WatchedJob:
         self.layout, self.coordinator = Layout(wire.size, config.chunks), Coordinator(wire)
         self.places: list[Place] = [home[0] for home in homes]
         self.speaks = not any(some.rank for some in (wire, *subject.partners))
-        self.may_replay = config.audit_every is not None and "replays" not in subject.hidden
+        self.may_replay = config.audit_every is not None and not subject.why_no_replays
         self.steps = 0
         self.is_joinable = False  # under `Join`, where a rank that has run out of data stops
         self.has_news = False  # for the folder's record of what is watched

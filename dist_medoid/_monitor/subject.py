@@ -45,6 +45,12 @@ class Subject:
     scratch: Callable[[], Iterable[Tensor]] = tuple  # which the wrapper itself writes to
     move: Callable[[Any], Any] = lambda inputs: inputs  # as the wrapper does, to the device
 
+    @property
+    def why_no_replays(self) -> str:
+        if any(isinstance(module, torch.jit.ScriptModule) for module in self.module.modules()):
+            return "what a replay changes inside TorchScript could not be put back"
+        return self.hidden.get("replays", "")
+
 
 def layer_of(parameters: Iterable[str]) -> str:
     """The innermost module that holds them all. The model itself has the empty name."""

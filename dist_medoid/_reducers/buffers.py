@@ -54,7 +54,7 @@ class Buffers:
             (module, name)
             for prefix, module in model.named_modules()
             if not norms_only or isinstance(module, _NormBase)
-            for name in module._buffers
+            for name in dict(module._buffers)  # TorchScript's is no dict
             if name not in module._non_persistent_buffers_set
             and f"{prefix}.{name}".lstrip(".") not in ignored
         ]
@@ -137,7 +137,7 @@ class Buffers:
         return packing_for(tuple(map(form_of, values)), self._device)
 
     def _bound(self) -> list[Tensor | None]:
-        return [module._buffers.get(name) for module, name in self._places]
+        return [m._buffers[name] if name in m._buffers else None for m, name in self._places]  # noqa: SIM401
 
     def _announce(self, wire: Wire, source: int, own: Packing) -> Packing:
         """The source's packing, which takes a host sync to learn."""

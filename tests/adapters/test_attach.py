@@ -4,7 +4,9 @@ import copy
 import math
 import os
 import pickle
+import warnings
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -16,6 +18,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 import dist_medoid
 from dist_medoid import DistanceRule, attach
 
+import reducing
 from ranks import (
     Given,
     assert_is_medoid,
@@ -273,3 +276,21 @@ def copies(rank, duplicate):
 @pytest.mark.parametrize("duplicate", ["pickle", "deepcopy"])
 def test_a_copy_does_not_average_silently(duplicate):
     assert len(set(on_ranks(copies, 3, duplicate))) == 1
+
+
+def failing_halfway(_rank):
+    job = reducing.Ddp()
+    with (
+        mock.patch("dist_medoid._adapters.ddp.Buffers", side_effect=MemoryError),
+        pytest.raises(MemoryError),
+    ):
+        dist_medoid.attach(job.model, "guard")
+    with warnings.catch_warnings(action="error", category=dist_medoid.DriftWarning):
+        job.run(2)
+    handle = dist_medoid.attach(job.model, "guard")
+    job.run(2)
+    return handle.steps
+
+
+def test_an_attach_that_fails_halfway_leaves_no_check_running():
+    assert on_ranks(failing_halfway, 2) == [2, 2]

@@ -18,7 +18,7 @@ _ENOUGH = 0.5  # of the operators compared, for an audit to count as passed
 def why_no_replays(job: WatchedJob) -> str:
     if job.config.audit_every is None:
         return "audit_every is not set"
-    return job.subject.hidden.get("replays", "")
+    return job.subject.why_no_replays
 
 
 def why_no_audits(job: WatchedJob) -> str:

@@ -4,6 +4,7 @@ With the wrapper bypassed, none of our hooks runs, so this goes by torch's hook 
 Each rank speaks for itself, since the others may be waiting in a reduction.
 """
 
+import itertools
 import weakref
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -24,10 +25,12 @@ _MESSAGE = (
     "backward ran under no_sync(); the model was moved or cast after it was wrapped; or, under "
     "chunked, the backward ran outside handle.split."
 )
+_CLOCK = itertools.count(1)
+_ALL: "weakref.WeakSet[Unreduced]" = weakref.WeakSet()  # a job may wrap its weights again
 
 
 class _LastStep(NamedTuple):
-    reductions: int = 0
+    time: int = 0
     gradient: Callable[[], Tensor | None] = lambda: None  # one of those that it stepped on
     version: int = 0
 
@@ -38,7 +41,8 @@ class Unreduced(Detector):
     def __init__(self, job: WatchedJob) -> None:
         super().__init__(job)
         self._last: weakref.WeakKeyDictionary[Optimizer, _LastStep] = weakref.WeakKeyDictionary()
-        self._reductions, self._has_told = 0, False
+        self._reductions, self._reduced_at, self._has_told = 0, 0, False
+        _ALL.add(self)
 
     def why_off(self) -> str:
         return why_not_compared(self.job)
@@ -49,18 +53,20 @@ class Unreduced(Detector):
         return super().coverage()
 
     def before_reduction(self) -> None:
-        self._reductions += 1
+        self._reductions, self._reduced_at = self._reductions + 1, next(_CLOCK)
 
     def after_optimizer_step(self, optimizer: Optimizer) -> None:
         last = self._last.get(optimizer, _LastStep())
         if (first := next((gradient for _, gradient in _gradients(optimizer)), None)) is None:
             return
         self.runs += 1
-        self._last[optimizer] = _LastStep(self._reductions, weakref.ref(first), first._version)
+        self._last[optimizer] = _LastStep(next(_CLOCK), weakref.ref(first), first._version)
         is_repeat = last.gradient() is first and last.version == first._version
-        if last.reductions != self._reductions or is_repeat:
+        if self._reduced_at > last.time or is_repeat:
             return
-        ours = set(self.job.subject.weights().values())
+        ours = set(self.job.subject.weights().values()).difference(
+            *(each.job.subject.weights().values() for each in _ALL if each._reduced_at > last.time)
+        )
         # Zeros are what an idle model holds, when it shares its optimizer with another.
         if any(local(gradient).any() for p, gradient in _gradients(optimizer) if p in ours):
             self._tell()

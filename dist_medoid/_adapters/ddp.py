@@ -5,7 +5,7 @@ No `from __future__ import annotations` here: DDP compares the hook's annotation
 
 import warnings
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -70,6 +70,14 @@ def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
     ddp.register_forward_pre_hook(Hook(adapter.before_forward, in_a_copy))
     ddp.register_forward_hook(Hook(adapter.after_forward))
     return stepper
+
+
+def hand_over_hook(ddp: DistributedDataParallel, state: object, hook: Callable[..., Any]) -> None:
+    """In place of `register_comm_hook`, once ours is idle."""
+    ddp._check_comm_hook(hook)
+    ours = idle_hook(ddp)
+    assert ours is not None
+    ours.action = partial(hook, state)
 
 
 def _move(ddp: Any, inputs: tuple[Any, Any]) -> tuple[Any, Any]:

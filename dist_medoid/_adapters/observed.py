@@ -2,9 +2,11 @@
 
 A hook on each parameter measures this rank's gradient as autograd hands it over, before anything
 can reduce it. The ranks meet when the optimizer steps: they may differ in how many backwards they
-run, but not in that.
+run, but seldom in that. Nothing assures it, so they first make sure that all have come.
 """
 
+import secrets
+import time
 import weakref
 from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, suppress
@@ -21,6 +23,7 @@ from torch.utils.hooks import unserializable_hook
 
 from .._config import Config
 from .._exchanges.base import Layout
+from .._exchanges.rendezvous import Rendezvous
 from .._exchanges.socket_wire import open_wire
 from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
 from .._monitor.hooks import Hook, is_replaying, uncompiled, uncompiled_module
@@ -38,6 +41,12 @@ from .optimizer_steps import BEING_TOLD_OF, listen, weights_of
 from .refusals import check_chunks, is_sharded, refuse_if
 
 _PATIENCE = 256  # backwards
+LEAST_WAIT = 5.0  # seconds, for the other ranks
+_APART = "the ranks no longer stepped together, in the process group that they began with"
+_MISSED = (
+    "step {:,} and the next were not watched, since some rank was late for the optimizer's step, "
+    "or did not take it. Later such steps get no line."
+)
 _NO_STEPS = (
     "nothing is being watched: the checks run when a torch optimizer that holds this model's "
     "weights steps, uncompiled and outside backward, and none has."
@@ -84,7 +93,9 @@ def open_observed(
     assert isinstance(rule, Guard)
     reducer = UpstreamGuarding(rule, survey, watch_only=True)
     stepper = Stepper(Monitor(config, subject, wire, homes, reducer), reducer, {torch.float32})
-    adapter, undo = _Adapter(subject, stepper, reducer), stepper.monitor.undo
+    name = stepper.monitor.job.coordinator.share(0, lambda: secrets.token_hex(8))
+    adapter = _Adapter(subject, stepper, reducer, Rendezvous(group, device, name))
+    undo = stepper.monitor.undo
     if before_steps is None:
         undo.callback(listen(adapter))
     else:
@@ -149,8 +160,11 @@ def _hidden_in(model: nn.Module) -> dict[str, str]:
 class _Adapter:
     """Under accumulation, a parameter's squares add up over the backwards, as errors do."""
 
-    def __init__(self, subject: Subject, stepper: Stepper, reducer: UpstreamGuarding) -> None:
+    def __init__(
+        self, subject: Subject, stepper: Stepper, reducer: UpstreamGuarding, rendezvous: Rendezvous
+    ) -> None:
         self._subject, self._stepper, self._reducer = subject, stepper, reducer
+        self._rendezvous, self._stepped_at = rendezvous, time.monotonic()
         self._buckets = buckets_of(reducer.survey.sizes)
         self._indices = {name: index for index, name in enumerate(subject.names)}
         self._hooked: set[Tensor] = set()
@@ -219,9 +233,34 @@ class _Adapter:
             )
 
     def step(self) -> None:
-        stepper, squares, samples = self._stepper, self._squares, self._samples
+        squares, samples, rendezvous = self._squares, self._samples, self._rendezvous
         self._squares, self._samples, self._gradients = {}, {}, 0
-        self._has_stepped = True
+        self._has_stepped, patience = True, max(LEAST_WAIT, time.monotonic() - self._stepped_at)
+        with self._stepper.monitor.job.stopwatch.paused():
+            have_met = rendezvous.all_are_here(patience)
+        self._stepped_at = time.monotonic()
+        # After a miss, a rank that took no step has two steps' figures in one.
+        if have_met and not rendezvous.missed:
+            self._judge(squares, samples)
+        else:
+            self._pass_over(rendezvous.missed + 1 if have_met else 0)
+        if have_met:
+            rendezvous.part()
+
+    def _pass_over(self, steps: int) -> None:
+        """`steps` are counted only once all ranks agree on them."""
+        monitor, job = self._stepper.monitor, self._stepper.monitor.job
+        monitor.abandon_step()
+        if steps:
+            job.notice("missed", _MISSED.format(job.steps + 1))
+            job.steps += steps
+        if self._rendezvous.has_ended:
+            job.notice("ended", f"nothing is watched from here on, since {_APART}.")
+            monitor.detach(_APART)
+        job.speak()
+
+    def _judge(self, squares: Mapping[int, Tensor], samples: dict[int, Tensor]) -> None:
+        stepper = self._stepper
         with torch.no_grad():
             stepper.begin(Backward(stepper.monitor.errors.square))
             self._reducer.survey.take(samples)

@@ -49,6 +49,17 @@ def count_collectives(group: Any) -> int:
     return 0
 
 
+def count_all_collectives() -> int:
+    return sum(map(count_collectives, dist.distributed_c10d._world.pg_map))
+
+
+def timeout_of(group: Any, device: torch.device) -> float:
+    """In seconds."""
+    with suppress(Exception):
+        return float(group._get_backend(device).options._timeout.total_seconds())
+    return 600  # NCCL's, which is the shortest default
+
+
 class Download:
     """A copy to the host that has been started. A call waits for that, and for no later work."""
 

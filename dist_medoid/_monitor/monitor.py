@@ -201,6 +201,11 @@ class Monitor:
         self._tell("after_step")
         job.speak()
 
+    def abandon_step(self) -> None:
+        """On one rank, in place of `begin_step` and `end_step`."""
+        self.job.recorder.abandon_step()
+        self.errors.reset()
+
     def poll(self) -> None:
         """Read the last step's figures, if that takes no wait."""
         if self._late is not None and self._late[1].is_done():
@@ -238,8 +243,9 @@ class Monitor:
             self._save_coverage(at_once=True)
             self.job.folder.close()
 
-    def detach(self) -> None:
-        """Between steps, on every rank."""
+    def detach(self, reason: str) -> None:
+        """Between steps. No collective."""
+        self._off = dict.fromkeys(self.detectors, f"after step {self.job.steps:,}, {reason}")
         self.close()
         self.calls.unhook()
         self.undo.close()

@@ -2,12 +2,14 @@
 
 import pickle
 import warnings
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 
 from dist_medoid import DriftWarning, attach
+from dist_medoid._adapters import observed
 
 import reducing
 from jobs import break_device
@@ -129,6 +131,59 @@ def beside_it(rank):
 
 def test_what_one_rank_does_alone_hangs_nobody():
     assert on_ranks(beside_it, RANKS, timeout=100) == [4] * RANKS
+
+
+class Skipping(reducing.ByHand):
+    """Rank 2 skips some steps, as a loop that looks at its own loss does."""
+
+    skipped = (5,)
+
+    def update(self):
+        is_in_vain = self.steps in self.skipped
+        if not (is_in_vain and dist.get_rank() == 2):
+            with mock.patch.object(observed, "LEAST_WAIT", 0.3 if is_in_vain else 100):
+                super().update()
+
+
+class OftenSkipping(Skipping):
+    skipped = range(3, 20, 3)
+
+
+def out_of_step(_rank, kind):
+    stock, job = kind(), kind()
+    handle = attach(job.model, watch_only=True)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        assert job.run(20, 20).result() == stock.run(20, 20).result()
+    found = [(i.kind, i.rank, i.step if i.kind == "limited" else None) for i in handle.incidents]
+    return found, [str(w.message) for w in said if w.category is UserWarning], handle.coverage
+
+
+def test_a_rank_that_skips_a_step_hangs_nobody_and_is_found_to_drift():
+    found, (said,), _ = on_ranks(out_of_step, RANKS, Skipping)[0]
+    assert found == [("drift", 2, None), ("limited", 1, 20)]
+    assert said.startswith("step 5 and the next were not watched")
+
+
+def test_ranks_that_keep_falling_out_of_step_are_left_alone_and_told():
+    _, (_, said), coverage = on_ranks(out_of_step, RANKS, OftenSkipping)[0]
+    assert said.startswith("nothing is watched from here on, since the ranks no longer stepped")
+    assert coverage["outliers"].startswith("off: after step 8, the ranks no longer stepped")
+
+
+def after_the_group(rank):
+    handle = attach((job := reducing.ByHand()).model, watch_only=True)
+    job.run(2)
+    dist.barrier()
+    dist.destroy_process_group()
+    if rank == 0:
+        job.reduce = lambda: None
+        with pytest.warns(UserWarning, match="nothing is watched from here on"):
+            job.run(3)
+    return handle.steps
+
+
+def test_one_rank_may_train_on_once_the_group_has_ended():
+    assert on_ranks(after_the_group, 2) == [2, 2]
 
 
 def with_no_optimizer(_rank):

@@ -8,11 +8,13 @@ import runpy
 from contextlib import redirect_stderr
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_hook
 from torch.distributed.algorithms.join import Join
 
 import dist_medoid
@@ -228,6 +230,77 @@ class Bypassed(reducing.Ddp):
 def test_a_wrapper_that_is_bypassed_is_named(inside):
     *_, found = inside(partial(healthy, Bypassed), with_stock=False)
     assert {kind for _, kind, _ in found} == {"drift"}
+
+
+def briefly():
+    return mock.patch("dist_medoid._attach.unedited.FIRST_WAIT", 0.3)
+
+
+def first_rank_tries_the_model():
+    job = reducing.Ddp()
+    if dist.get_rank() == 0:
+        with briefly():
+            job.model(torch.ones(1, 16))
+    dist.barrier()
+    return job.run(10, 10).result()
+
+
+def one_rank_starts_late():
+    job, store = reducing.Ddp(), dist.group.WORLD.get_group_store()
+    key = f"gone/{store.add(f'runs/{dist.get_rank()}', 1)}"
+    job.net.register_forward_hook(lambda *_: store.set(key, ""))
+    if dist.get_rank() == 2:
+        store.wait([key])
+    with briefly():
+        job.run(1)
+    return job.run(9, 10).result()
+
+
+def in_eval_mode():
+    """As to freeze BatchNorm."""
+    (job := reducing.Ddp()).model.eval()
+    return job.run(10, 10).result()
+
+
+def adds_its_hook_late():
+    job = reducing.Ddp().run(2)
+    job.model.register_comm_hook(state=None, hook=fp16_compress_hook)
+    return job.run(8, 10).result()
+
+
+def wraps_it_again():
+    job = reducing.Ddp().run(3)
+    job.model = job.wrap(nn.Sequential(job.net))
+    return job.run(7, 10).result()
+
+
+class Scripted(reducing.Ddp):
+    def build(self):
+        return torch.jit.script(nn.Sequential(*super().build(), nn.BatchNorm1d(4).eval()))
+
+
+@pytest.mark.parametrize(
+    ("job", "how", "step"),
+    [
+        (first_rank_tries_the_model, "under DDP, on", 10),
+        (one_rank_starts_late, "under DDP, from step 2", 10),
+        (in_eval_mode, "under DDP, from step 2", 10),
+        (adds_its_hook_late, "as its own code reduces it, from step 5", 10),
+        (wraps_it_again, "under DDP, on", 7),
+        (partial(spiked, Scripted), "Off: causes, recomputation, audits.", 10),
+    ],
+)
+def test_an_unusual_use_of_ddp_keeps_its_bits_and_gets_no_false_line(inside, job, how, step):
+    stock, result, said, found = inside(job, audit_every=4)
+    assert (result, found) == (stock, [(step, "limited", 1)])
+    assert how in said[-1]
+
+
+def test_a_rule_acts_after_one_rank_has_tried_the_model_and_not_beside_another_hook(inside):
+    _, (_, error), (said,), _ = inside(first_rank_tries_the_model, with_stock=False, rule="guard")
+    assert (error < 1, "under DDP, on" in said) == (True, True)
+    _, code, said, _ = inside(adds_its_hook_late, with_stock=False, rule="guard")
+    assert (code, "a communication hook of its own" in said[-1]) == (2, True)
 
 
 def copying():

@@ -4,6 +4,9 @@ A wrapped model is attached in its first training forward. By then the script ha
 its scaler, and added any hook of its own, and a teacher or an average has shown itself to be none.
 """
 
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet, ref
 
@@ -13,10 +16,14 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from ..._adapters import precedence
+from ..._adapters.ddp import hand_over_hook
 from ..._adapters.deepspeed.internals import Engine
 from ..._adapters.optimizer_steps import listen, weights_of
+from ..._exchanges.rendezvous import Rendezvous, next_name
 from ..._inject import Injection
 from ..._monitor.calls import is_watched
+from ..._monitor.hooks import wrap
+from ..._monitor.monitor import Monitor
 from ..._monitor.samples import follow_loaders
 from ..choice import UNWRAPPED, count_processes, why_no_rule
 from ..deepspeed import join_engine_checkpoints
@@ -26,6 +33,17 @@ from .stepped import Stepped, find_holders
 
 _JOIN = "under Join, a rank that has run out of data would not meet the others"
 _APART = "the ranks do not all step it together"
+_OWN_HOOK = "the job registered a communication hook of its own, and DDP takes only one"
+FIRST_WAIT = 30.0  # seconds, since loaders are slow to start
+
+
+@dataclass
+class _Waiting:
+    """A wrapper that is not attached yet."""
+
+    forward: FirstForward
+    rendezvous: Rendezvous | None
+    steps: int = 0  # that its optimizer has taken
 
 
 class ModelFinder:
@@ -34,9 +52,13 @@ class ModelFinder:
     def __init__(self) -> None:
         self._attacher = Attacher(Injection.of_this_process())
         self._watch_only = self._attacher.watch_only
-        self._wrappers: WeakKeyDictionary[nn.Module, FirstForward] = WeakKeyDictionary()
+        self._wrappers: WeakKeyDictionary[nn.Module, _Waiting] = WeakKeyDictionary()
+        self._monitors: WeakKeyDictionary[nn.Module, ref[Monitor]] = WeakKeyDictionary()
+        self._steps: WeakKeyDictionary[Optimizer, int] = WeakKeyDictionary()
         self._stepped: WeakKeyDictionary[Optimizer, Stepped | None] = WeakKeyDictionary()
-        self._joined: WeakSet[nn.Module] = WeakSet()
+        self._declined: WeakSet[nn.Module] = WeakSet()
+        self._undo = ExitStack()
+        wrap(self._undo, DistributedDataParallel, "register_comm_hook", self._on_own_hook)
         precedence.on_own_attach.append(self._stand_down)
         if precedence.has_own_attach:
             precedence.make_way()
@@ -51,12 +73,13 @@ class ModelFinder:
     def on_optimizer(self, _optimizer: Optimizer) -> None:
         listen(self)
 
-    def on_ddp(self, ddp: nn.Module) -> None:
-        self._await_forward(ddp)
+    def on_ddp(self, ddp: DistributedDataParallel) -> None:
+        group = ddp.process_group
+        self._await_forward(ddp, Rendezvous(group, ddp.device, next_name(group.group_name)))
 
     def on_fsdp(self, state: Any) -> None:
         for module in state._modules:
-            self._await_forward(module)
+            self._await_forward(module, None)  # whose forward gathers from all ranks
 
     def on_engine(self, engine: nn.Module) -> None:
         """At once, so that a checkpoint that is loaded next finds the handle."""
@@ -69,62 +92,83 @@ class ModelFinder:
         """For a model that no wrapper's forward has led us to."""
         if precedence.has_own_attach:
             return
+        self._steps[optimizer] = self._steps.get(optimizer, 0) + 1
         try:
             if optimizer not in self._stepped:
-                self._stepped[optimizer] = self._first_step(optimizer)
+                self._first_step(optimizer)
             elif (stepped := self._stepped[optimizer]) is not None:
                 self._later_step(optimizer, stepped)
         except Exception as error:  # the job's objects may be anything
             self._stepped[optimizer] = None
             self._attacher.decline(f"what {type(optimizer).__name__} trains", reason_for(error))
 
-    def _await_forward(self, wrapper: nn.Module) -> None:
+    def _await_forward(self, wrapper: nn.Module, rendezvous: Rendezvous | None) -> None:
         if not precedence.has_own_attach:
-            self._wrappers[wrapper] = FirstForward(wrapper, self._on_forward)
+            self._wrappers[wrapper] = _Waiting(FirstForward(wrapper, self._on_forward), rendezvous)
 
     def _on_forward(self, wrapper: nn.Module) -> None:
-        is_ddp = isinstance(wrapper, DistributedDataParallel)
-        if not is_ddp:
+        if not isinstance(wrapper, DistributedDataParallel):
             self._attach_wrapped(outermost_caller(wrapper), "under FSDP2")
-        elif wrapper.training or not self._watch_only:  # one rank may be validating alone
-            self._attach_wrapped(wrapper, "under DDP")
+        elif wrapper.training or self._wrappers[wrapper].steps or not self._watch_only:
+            self._attach_ddp(wrapper)
 
-    def _attach_wrapped(self, model: nn.Module, how: str) -> None:
-        for module in model.modules():
-            if (waiting := self._wrappers.pop(module, None)) is not None:
-                waiting.cancel()
-        if not any(weight.requires_grad for weight in model.parameters()):
+    def _attach_ddp(self, ddp: nn.Module) -> None:
+        """One rank may run a forward by itself, as to count its operations."""
+        waiting = self._wrappers[ddp]
+        assert waiting.rendezvous is not None
+        if not _is_trained(ddp) or waiting.rendezvous.all_are_here(FIRST_WAIT):
+            self._attach_wrapped(ddp, "under DDP", waiting.steps)
+        elif waiting.rendezvous.has_ended:
+            self._decline(ddp, _APART)
+
+    def _attach_wrapped(self, model: nn.Module, how: str, steps: int = 0) -> None:
+        self._stop_waiting(model)
+        if not _is_trained(model):
             return
         join: Any = getattr(model, "_join_config", None)
         if join and join.enable and self._watch_only:
             if why_no_rule(model) or not model._divide_by_initial_world_size:
-                self._attacher.decline(describe(model), _JOIN)
-                self._joined.add(model)
+                self._decline(model, _JOIN)
                 return
         elif self._watch_only and why_no_rule(model):
             return  # its optimizer's steps will lead to it
-        self._attacher.attach(model, how)
+        if monitor := self._attacher.attach(model, how, steps):
+            self._monitors[model] = ref(monitor)
 
-    def _first_step(self, optimizer: Optimizer) -> Stepped | None:
+    def _stop_waiting(self, model: nn.Module) -> None:
+        for module in model.modules():
+            if (waiting := self._wrappers.pop(module, None)) is not None:
+                waiting.forward.cancel()
+
+    def _decline(self, model: nn.Module, reason: str) -> None:
+        self._stop_waiting(model)
+        self._declined.add(model)
+        self._attacher.decline(describe(model), reason)
+
+    def _first_step(self, optimizer: Optimizer) -> None:
         weights = weights_of(optimizer)
         attached = [monitor.job.subject.module for monitor in self._attacher.monitors]
-        if any(not weights.isdisjoint(each.parameters()) for each in (*attached, *self._joined)):
-            return None
-        for wrapper in list(self._wrappers):
-            is_ddp = isinstance(wrapper, DistributedDataParallel)
-            if is_ddp and not weights.isdisjoint(wrapper.parameters()):
-                self._attach_wrapped(wrapper, "under DDP")  # which the forward has bypassed
-                return self._first_step(optimizer)
-        if not (holders := find_holders(weights)):
-            return None
-        if self._watch_only:
-            return Stepped(holders)
-        model = holders[0]
+        if any(not weights.isdisjoint(each.parameters()) for each in (*attached, *self._declined)):
+            self._stepped[optimizer] = None
+            return
+        for wrapper, waiting in list(self._wrappers.items()):
+            if waiting.rendezvous is not None and not weights.isdisjoint(wrapper.parameters()):
+                if not waiting.forward.has_run:  # the job bypasses it
+                    self._attach_ddp(wrapper)
+                waiting.steps = self._steps[optimizer]
+                if wrapper not in self._wrappers:
+                    self._first_step(optimizer)
+                return
+        holders = find_holders(weights)
+        self._stepped[optimizer] = Stepped(holders) if holders and self._watch_only else None
+        if holders and not self._watch_only:
+            self._refuse_the_rule(holders[0])
+
+    def _refuse_the_rule(self, model: nn.Module) -> None:
         reason = ONE_PROCESS if count_processes() == 1 else why_no_rule(model) or UNWRAPPED
         if not self._attacher.monitors:
             self._attacher.decline(describe(model), reason)
         self._attacher.say("unwatched", f"the rule does not cover {describe(model)}: {reason}.")
-        return None
 
     def _later_step(self, optimizer: Optimizer, stepped: Stepped) -> None:
         if (is_shared := stepped.is_shared()) is None:
@@ -136,12 +180,30 @@ class ModelFinder:
             self._attacher.decline(describe(model), _APART, speaks=stepped.is_first)
             return
         how = "in one process" if count_processes() == 1 else "as its own code reduces it"
-        if monitor := self._attacher.attach(model, f"{how}, from step {stepped.steps + 1}"):
-            monitor.job.steps = stepped.steps
+        self._attacher.attach(model, how, self._steps[optimizer])
+
+    def _on_own_hook(
+        self, stock: Callable[..., None], ddp: DistributedDataParallel, state: object, hook: Any
+    ) -> None:
+        """DDP takes one communication hook, and ours may be there by now."""
+        if (monitor := self._monitors.pop(ddp, lambda: None)()) is None:
+            stock(ddp, state, hook)
+            return
+        if not self._watch_only:
+            self._attacher.decline(describe(ddp), _OWN_HOOK)
+        self._attacher.detach(monitor, _OWN_HOOK)
+        hand_over_hook(ddp, state, hook)
+        for optimizer in [each for each, stepped in self._stepped.items() if stepped is None]:
+            del self._stepped[optimizer]  # so that its next steps lead to the model
 
     def _stand_down(self) -> None:
         for waiting in self._wrappers.values():
-            waiting.cancel()
+            waiting.forward.cancel()
+        self._undo.close()
         for monitor in self._attacher.monitors:
-            monitor.detach()
+            self._attacher.detach(monitor, "the job attached by itself")
         self._attacher.say("own", "the job calls dist_medoid by itself, and is left alone.")
+
+
+def _is_trained(model: nn.Module) -> bool:
+    return any(weight.requires_grad for weight in model.parameters())

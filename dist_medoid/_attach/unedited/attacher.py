@@ -36,14 +36,15 @@ class Attacher:
     def monitors(self) -> list[Monitor]:
         return [monitor for ref in self._monitors if (monitor := ref()) is not None]
 
-    def attach(self, model: nn.Module, how: str) -> Monitor | None:
-        """A collective."""
+    def attach(self, model: nn.Module, how: str, steps: int = 0) -> Monitor | None:
+        """A collective. The job has taken so many `steps` without us."""
         try:
             stepper = open_model(model, self._config_for, watch_only=self.watch_only)
         except Exception as error:  # a refusal is raised on all ranks together
             self.decline(describe(model), reason_for(error))
             return None
         monitor, config, ranks = stepper.monitor, stepper.config, stepper.wire.size
+        monitor.job.steps, how = steps, how + f", from step {steps + 1:,}" * bool(steps)
         self._monitors.append(weakref.ref(monitor))
         Finalize(None, close_if_alive, self._monitors[-1:], exitpriority=0)  # a fork has no atexit
         what = f"applying {config.rule} to" if config.protects else "watching"
@@ -54,6 +55,10 @@ class Attacher:
         if monitor.job.speaks and ranks > 1:
             warn_if_unprotected(config.rule, stepper.layout.chunks)
         return monitor
+
+    def detach(self, monitor: Monitor, reason: str) -> None:
+        self._monitors.remove(weakref.ref(monitor))
+        monitor.detach(reason)
 
     def decline(self, what: str, reason: str, *, speaks: bool | None = None) -> None:
         """A job that was to be watched goes on. One that was to be protected does not."""
@@ -88,7 +93,7 @@ class Attacher:
 
 def describe(model: nn.Module) -> str:
     weights = [size_of(w) for w in model.parameters() if w.requires_grad]
-    while inner := {"module", "_orig_mod", "_fsdp_wrapped_module"} & model._modules.keys():
+    while inner := {"module", "_orig_mod", "_fsdp_wrapped_module"} & {*model._modules.keys()}:
         model = model.get_submodule(inner.pop())
     return f"{type(model).__name__} ({sum(weights):,} trained weights)"
 

@@ -15,6 +15,7 @@ class FirstForward:
 
     def __init__(self, module: nn.Module, action: Callable[[nn.Module], None]) -> None:
         self._action = action
+        self.has_run = False
         hook = Hook(self._run)
         self._handle = module.register_forward_pre_hook(hook, prepend=True, with_kwargs=True)
 
@@ -22,7 +23,7 @@ class FirstForward:
         self._handle.remove()
 
     def _run(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        known = set(module._forward_pre_hooks)
+        known, self.has_run = set(module._forward_pre_hooks), True
         self._action(module)
         # torch has listed this forward's hooks already, and would miss those that were added.
         for key, hook in list(module._forward_pre_hooks.items()):

@@ -2,26 +2,27 @@
 
 import gc
 import hashlib
-import os
 import weakref
-from collections import Counter
 from collections.abc import Sequence, Set
 from contextlib import ExitStack, suppress
+from functools import partial
 
 import torch.distributed as dist
 from torch import Tensor, nn
 
 from ..._adapters.fsdp.internals import gradient_leaves
-from ..._exchanges.wire import count_collectives
+from ..._adapters.observed import LEAST_WAIT
+from ..._exchanges.rendezvous import Rendezvous, next_name
+from ..._exchanges.wire import count_all_collectives
 from ..._monitor.hooks import Hook
+from ..._monitor.subject import device_of
 from ..choice import count_processes
 
 _MOST_STEPS = 20
-_seen: Counter[str] = Counter()
 
 
 class Stepped:
-    """Made at an optimizer's first step. No rank ever waits for another here."""
+    """Made at an optimizer's first step."""
 
     def __init__(self, holders: Sequence[nn.Module]) -> None:
         """`holders` all hold the weights, the outermost first."""
@@ -31,11 +32,13 @@ class Stepped:
         for holder in holders:
             hook = Hook(lambda module, *_: self._called.add(id(module)), essential=False)
             self._listening.enter_context(holder.register_forward_pre_hook(hook))
-        self.steps, self.is_first = 1, True
-        self._key, self._collectives = "", _count_collectives()
-        if dist.is_initialized() and count_processes() > 1:
-            self._key = _key_for(holders[0])
-            self.is_first = _store().add(self._key, 1) == 1
+        self._steps, self._collectives, self.is_first = 1, count_all_collectives(), True
+        self._rendezvous: Rendezvous | None = None
+        if (group := dist.group.WORLD) is not None and group.size() > 1:
+            name = next_name(_digest_of(holders[0]))
+            self._rendezvous = Rendezvous(group, device_of(holders[0]), name)
+            self._count = partial(group.get_group_store().add, f"dist_medoid/{name}")
+            self.is_first = self._count(1) == 1
 
     def model(self) -> nn.Module:
         """The outermost that the job calls. One further out may also hold a teacher."""
@@ -47,16 +50,15 @@ class Stepped:
         )
 
     def is_shared(self) -> bool | None:
-        """At each later step. All ranks get the same answer, or None if it is too soon to say."""
-        self.steps += 1
-        if not self._key:
+        """At each later step. True on all ranks at once, or None if it is too soon to say."""
+        self._steps += 1
+        if self._rendezvous is None:
             return count_processes() == 1
         # Ranks that each train a model of their own have no collective between their steps.
-        has_met = _count_collectives() > self._collectives
-        is_shared = has_met and _store().add(self._key, 0) == count_processes()
-        # The first rank to get here answers for all.
-        answer = _store().compare_set(f"{self._key}/{self.steps}", "", str(is_shared)) == b"True"
-        return answer or (None if self.steps < _MOST_STEPS else False)
+        may_be = count_all_collectives() > self._collectives and self._count(0) == count_processes()
+        if may_be and self._rendezvous.all_are_here(LEAST_WAIT):
+            return True
+        return None if self._steps < _MOST_STEPS and not self._rendezvous.has_ended else False
 
 
 def find_holders(weights: Set[Tensor]) -> list[nn.Module]:
@@ -84,17 +86,7 @@ def _count_held(module: nn.Module, weights: Set[Tensor]) -> int:
     return 0
 
 
-def _key_for(model: nn.Module) -> str:
+def _digest_of(model: nn.Module) -> str:
     """The same on the ranks that have the same model."""
     shapes = [(n, w.numel()) for n, w in gradient_leaves(model).items() if w.requires_grad]
-    digest = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16]
-    _seen[digest] += 1
-    return f"dist_medoid/{os.getenv('TORCHELASTIC_RESTART_COUNT')}/{digest}/{_seen[digest]}"
-
-
-def _store() -> dist.Store:
-    return dist.distributed_c10d._get_default_store()
-
-
-def _count_collectives() -> int:
-    return sum(map(count_collectives, dist.distributed_c10d._world.pg_map))
+    return hashlib.sha256(repr(shapes).encode()).hexdigest()[:16]

@@ -14,11 +14,10 @@ import weakref
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch.distributed as dist
 
-from ..._exchanges.wire import count_collectives
+from ..._exchanges.wire import count_collectives, timeout_of
 from ..incidents.incident import STALL_SUFFIX, VERDICT_FILE, Incident
 from ..job import WatchedJob
 from ..stalls.roll_call import NoStoreError, RollCall
@@ -56,7 +55,7 @@ class Stalls(Detector):
     def start(self) -> None:
         group = self.job.wire.group
         assert group is not None
-        self._timeout = _timeout_of(group, self.job.wire.device)
+        self._timeout = timeout_of(group, self.job.wire.device)
         prefix = self.job.coordinator.share(0, lambda: f"dist_medoid/{secrets.token_hex(8)}")
         self._roll_call = RollCall(group, prefix, self.patience / _LOOKS)
         _Process.progress = time.monotonic()
@@ -163,12 +162,6 @@ def _watch(detector: "weakref.ref[Stalls]", stop: threading.Event, seconds: floa
             if not stalls.look():
                 return
         seconds, stalls = stalls.patience / _LOOKS, None
-
-
-def _timeout_of(group: Any, device: Any) -> float:
-    with suppress(Exception):
-        return float(group._get_backend(device).options._timeout.total_seconds())
-    return 600  # NCCL's, which is the shortest default
 
 
 def _leave_for_status(incident: Incident | None) -> None:

@@ -1,5 +1,6 @@
 """The adapter for a model that is not wrapped, because its script runs in one process."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import Variable
 from torch.nn.parallel.distributed import _find_tensors
+from torch.optim import Optimizer
 
 from .._config import Config
 from .._kernels.arithmetic import flat_view
@@ -17,7 +19,14 @@ from .._reducers.reducer import Bucket
 from .._reducers.stepper import Stepper
 from .accumulation import Accumulation
 from .assembly import replicated_stepper
+from .optimizer_steps import listen, weights_of
 from .refusals import check_one_device, sharded_roots
+
+_PATIENCE = 10  # steps of an optimizer
+_UNSEEN = (
+    "these steps are not watched: in one process, the checks follow the model's own forward, "
+    "and the job calls only its parts, or calls it inside a compiled function."
+)
 
 
 def open_unwrapped(model: nn.Module, config: Config) -> Stepper:
@@ -29,9 +38,11 @@ def open_unwrapped(model: nn.Module, config: Config) -> Stepper:
         remove_hooks(root)
     essential = not config.watch_only or config.clip is not None
     stepper.monitor.calls.hook([model], essential=essential)
-    hook = Hook(_Adapter(stepper, parameters).after_forward, essential=essential)
+    adapter = _Adapter(stepper, parameters)
     for root in roots:
-        root.register_forward_hook(hook)
+        root.register_forward_hook(Hook(adapter.after_forward, essential=essential))
+    if not essential:
+        stepper.monitor.undo.callback(listen(adapter))
     return stepper
 
 
@@ -43,8 +54,17 @@ class _Adapter:
         self._backward = -1  # the one that is known to end in a step
         self._accumulation = Accumulation(parameters, stepper, measures=False)
         self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
+        self._unseen: Counter[int] = Counter()  # each optimizer's steps since the last forward
+
+    def before_step(self, optimizer: Optimizer) -> None:
+        self._unseen[id(optimizer)] += 1
+        is_due = self._unseen[id(optimizer)] == _PATIENCE
+        if is_due and not weights_of(optimizer).isdisjoint(self._parameters):
+            self._stepper.monitor.job.notice("unseen", _UNSEEN)
+            self._stepper.monitor.job.speak()
 
     def after_forward(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
+        self._unseen.clear()
         self._accumulation.before_forward()
         self._accumulation.after_forward(outputs)
         for output in _find_tensors(outputs):

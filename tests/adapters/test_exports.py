@@ -53,3 +53,14 @@ def used_midway(_rank, use):
 @pytest.mark.parametrize("use", USES)
 def test_it_gives_what_it_would_unwatched(use, ranks):
     assert on_ranks(used_midway, ranks, use) == [(4, [], [])] * ranks
+
+
+def test_one_process_says_that_it_cant_see_into_a_compiled_function():
+    with pytest.warns(UserWarning, match="one process has nothing to compare"):
+        handle = attach((job := reducing.Wrapped()).model, watch_only=True)
+    with warnings.catch_warnings(action="error"):
+        job.run(12)
+    job.loss = torch.compile(job.loss, fullgraph=True, backend="eager")
+    with pytest.warns(UserWarning, match="these steps are not watched"):
+        job.run(12)
+    assert handle.steps == 12

@@ -22,6 +22,7 @@ from dist_medoid._app.incidents.record import Record
 from dist_medoid._app.launch.attaching import Attaching
 from dist_medoid._inject import Injection
 
+import engines
 import reducing
 from ranks import on_ranks
 
@@ -301,6 +302,23 @@ def test_a_rule_acts_after_one_rank_has_tried_the_model_and_not_beside_another_h
     assert (error < 1, "under DDP, on" in said) == (True, True)
     _, code, said, _ = inside(adds_its_hook_late, with_stock=False, rule="guard")
     assert (code, "a communication hook of its own" in said[-1]) == (2, True)
+
+
+def two_engines():
+    first = engines.Job(engines.SET_UPS["1"]).run(2)
+    first.engine.destroy()
+
+    def spoil(step, rank, x, _y):
+        x[5] *= 1000 if (step, rank) == (8, 1) else 1
+
+    return (
+        engines.Job(engines.SET_UPS["1"], None, spoil, lambda: first.engine.module).run(8).error()
+    )
+
+
+def test_a_second_engine_takes_the_rule_over(inside):
+    _, error, _, found = inside(two_engines, with_stock=False, rule="guard")
+    assert (error < 1, found) == (True, [(8, "limited", 1)])
 
 
 def copying():

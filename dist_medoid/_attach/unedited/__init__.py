@@ -84,6 +84,9 @@ class ModelFinder:
     def on_engine(self, engine: nn.Module) -> None:
         """At once, so that a checkpoint that is loaded next finds the handle."""
         if not precedence.has_own_attach and (kind := Engine(engine)).is_trained:
+            for earlier in self._attacher.monitors:
+                if kind.module in earlier.job.subject.entries:
+                    self._attacher.detach(earlier, "the job built another engine for this model")
             monitor = self._attacher.attach(engine, f"under DeepSpeed's ZeRO {kind.stage}")
             if monitor is not None and not self._watch_only:
                 join_engine_checkpoints(engine, monitor)

@@ -9,7 +9,6 @@ that finds its own progress there was only late. Any other has missed a turn, an
 """
 
 import math
-import os
 import threading
 import time
 from collections import Counter, deque
@@ -28,9 +27,13 @@ _asked: Counter[str] = Counter()
 
 
 def next_name(topic: str) -> str:
-    """The same on all ranks that have asked as often. torchrun's store outlasts a restart."""
+    """The same on all ranks that have asked as often.
+
+    torchrun's store outlasts a restart, whose count differs between hosts. So a restarted job
+    gets these names again, and its meetings end as they did before.
+    """
     _asked[topic] += 1
-    return f"{os.getenv('TORCHELASTIC_RESTART_COUNT')}/{topic}/{_asked[topic]}"
+    return f"{dist.get_world_size()}/{topic}/{_asked[topic]}"
 
 
 class Rendezvous:

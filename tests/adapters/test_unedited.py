@@ -20,6 +20,7 @@ from torch.distributed.algorithms.join import Join
 import dist_medoid
 from dist_medoid._app.incidents.record import Record
 from dist_medoid._app.launch.attaching import Attaching
+from dist_medoid._exchanges import rendezvous
 from dist_medoid._inject import Injection
 
 import engines
@@ -302,6 +303,20 @@ def test_a_rule_acts_after_one_rank_has_tried_the_model_and_not_beside_another_h
     assert (error < 1, "under DDP, on" in said) == (True, True)
     _, code, said, _ = inside(adds_its_hook_late, with_stock=False, rule="guard")
     assert (code, "a communication hook of its own" in said[-1]) == (2, True)
+
+
+def restarted(kind):
+    """torchrun keeps its store, and only the host that failed counts the restart."""
+    kind().run(3)
+    rendezvous._asked.clear()
+    os.environ["TORCHELASTIC_RESTART_COUNT"] = str(int(dist.get_rank() == 1))
+    return spiked(kind)
+
+
+@pytest.mark.parametrize("kind", [reducing.Ddp, reducing.ByHand])
+def test_a_restarted_job_is_watched(inside, kind):
+    *_, found = inside(partial(restarted, kind), with_stock=False)
+    assert found == [(10, "limited", 1)]
 
 
 def two_engines():

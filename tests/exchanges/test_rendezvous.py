@@ -1,6 +1,5 @@
 """A wait that is meant to end in vain is short, and any other outlasts a busy machine's delays."""
 
-from collections import Counter
 from unittest import mock
 
 import pytest
@@ -88,13 +87,3 @@ def with_a_collective_queued(rank, device):
 @pytest.mark.parametrize(("device", "expected"), [("cpu", True), ("cuda", False)])
 def test_hosts_that_have_run_ahead_unequally_are_not_at_one_place(device, expected):
     assert on_ranks(with_a_collective_queued, RANKS, device) == [expected] * RANKS
-
-
-def test_names_differ_by_turn_and_by_restart(monkeypatch):
-    def two_names(restart):
-        monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", restart)
-        monkeypatch.setattr(rendezvous, "_asked", Counter())
-        return [rendezvous.next_name("model") for _ in range(2)]
-
-    assert two_names("0") == two_names("0")
-    assert len({*two_names("0"), *two_names("1")}) == 4

@@ -55,7 +55,7 @@ class Stepped:
         if self._rendezvous is None:
             return count_processes() == 1
         # Ranks that each train a model of their own have no collective between their steps.
-        may_be = count_all_collectives() > self._collectives and self._count(0) == count_processes()
+        may_be = count_all_collectives() > self._collectives and self._count(0) >= count_processes()
         if may_be and self._rendezvous.all_are_here(LEAST_WAIT):
             return True
         return None if self._steps < _MOST_STEPS and not self._rendezvous.has_ended else False

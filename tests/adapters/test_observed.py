@@ -10,6 +10,7 @@ import torch.distributed as dist
 
 from dist_medoid import DriftWarning, attach
 from dist_medoid._adapters import observed
+from dist_medoid._app.incidents.record import Record
 
 import reducing
 from jobs import break_device
@@ -168,6 +169,32 @@ def test_ranks_that_keep_falling_out_of_step_are_left_alone_and_told():
     _, (_, said), coverage = on_ranks(out_of_step, RANKS, OftenSkipping)[0]
     assert said.startswith("nothing is watched from here on, since the ranks no longer stepped")
     assert coverage["outliers"].startswith("off: after step 8, the ranks no longer stepped")
+
+
+def stopping_at_the_clip(rank, folder):
+    """In the first of many micro-batches, so that later ones must not push it out."""
+    handle = attach((job := reducing.ByHand()).model, watch_only=True, incidents=folder)
+    job.run(2)
+    for part in range(8):
+        x = torch.randn(32, 16)
+        x[5] *= torch.nan if (part, rank) == (0, 1) else 1
+        job.backward(x, 0)
+    job.reduce()
+    with pytest.raises(RuntimeError, match="non-finite"):
+        torch.nn.utils.clip_grad_norm_(job.net.parameters(), 1, error_if_nonfinite=True)
+    assert handle.incidents == []  # since a step may yet follow
+    dist.barrier()
+    if_killed = [(entry.step, entry.rank, entry.rows) for entry in Record.read(folder).entries]
+    dist.barrier()
+    handle._monitor.close()
+    return if_killed
+
+
+def test_a_nan_that_stops_the_job_before_its_step_is_named(tmp_path):
+    ((step, rank, rows),), _ = on_ranks(stopping_at_the_clip, 2, tmp_path)
+    assert (step, rank, list(rows)) == (3, 1, [5])
+    (entry,) = Record.read(tmp_path).entries
+    assert "not finite, and no step followed. Cause: the data, row 5." in entry.text
 
 
 def after_the_group(rank):

@@ -1,7 +1,8 @@
 """A forward whose outputs were not finite, and that no backward followed.
 
 Many loops stop there, or skip the batch. No gradient shows it, so each rank speaks for itself:
-when its next step ends, when its incidents are read, or as it exits.
+when its next step ends, when its incidents are read, or as it exits. As it exits, it also tells of
+one whose backward has run, if the job stopped before the ranks could compare that gradient.
 """
 
 import math
@@ -37,9 +38,12 @@ class _Waiting:
     def is_bad(self) -> bool:
         return not float(self.largest()[0]) < math.inf
 
+    def is_known_good(self) -> bool:
+        return self.largest.is_done() and not self.is_bad()
+
     @uncompiled
     def on_gradient(self, _gradients: object) -> None:
-        self.is_reached, self.recorded = True, None
+        self.is_reached = True
 
 
 class Forwards(Detector):
@@ -61,7 +65,7 @@ class Forwards(Detector):
         self.runs += 1
         largest = live[0].detach().amax() if len(live) == 1 else torch.stack(live).detach().amax()
         waiting = _Waiting(self.job.steps + 1, Download(largest), self.job.recorder.newest)
-        self._drop_reached()
+        self._drop(lambda earlier: earlier.is_reached and earlier.is_known_good())
         self._waiting.append(waiting)
         for node in {output.grad_fn for output in live if output.grad_fn is not None}:
             node.register_prehook(waiting.on_gradient)
@@ -71,12 +75,16 @@ class Forwards(Detector):
         self._pencil_in()
 
     def after_step(self) -> None:
-        self._drop_reached()
+        self._drop(lambda waiting: waiting.is_reached)
         while self._waiting and self._waiting[0].largest.is_done():
             self._tell(self._waiting.popleft())
 
     def flush(self) -> None:
-        self._drop_reached()
+        for waiting in [waiting for waiting in self._waiting if not waiting.is_reached]:
+            self._waiting.remove(waiting)
+            self._tell(waiting)
+
+    def close(self) -> None:
         while self._waiting:
             self._tell(self._waiting.popleft())
 
@@ -85,12 +93,12 @@ class Forwards(Detector):
         folder = self.job.folder
         if folder is None or self._pencilled is not None or not self._waiting:
             return
-        if not (last := self._waiting[-1]).is_reached and last.largest.is_done() and last.is_bad():
+        if (last := self._waiting[-1]).largest.is_done() and last.is_bad():
             self._pencilled = last
             folder.pencil_in(*self._incident(last))
 
-    def _drop_reached(self) -> None:
-        for waiting in [waiting for waiting in self._waiting if waiting.is_reached]:
+    def _drop(self, is_settled: Callable[[_Waiting], bool]) -> None:
+        for waiting in list(filter(is_settled, self._waiting)):
             self._waiting.remove(waiting)
         if self._pencilled is not None and self._pencilled not in self._waiting:
             self._rub_out()
@@ -108,12 +116,13 @@ class Forwards(Detector):
     def _incident(self, waiting: _Waiting) -> tuple[Incident, Callable[[], Batch] | None]:
         forward = waiting.recorded
         is_in_inputs, rows = _spoiled_rows(forward) if forward else (False, ())
+        missing = "step" if waiting.is_reached else "backward"
         incident = Incident(
             *(waiting.step, "non-finite", *self.job.subject.place),
             cause="data" if is_in_inputs else "unknown",
             rows=rows,
             samples=forward.samples(rows) if forward else (),
-            _seen="the model's output was not finite, and no backward followed",
+            _seen=f"the model's output was not finite, and no {missing} followed",
         )
         return incident, partial(batch_of, [forward]) if forward else None
 

@@ -5,6 +5,17 @@ python -m benchmarks.programs CHECKOUTS RESULTS --cifar10 FOLDER --text FOLDER
 CHECKOUTS holds nanoGPT, nanochat, pytorch-image-models, diffusers, pytorch-lightning and
 DeepSpeedExamples. Their dependencies, trl and sentence-transformers must be installed. Each run
 replaces its own folder in RESULTS, and the table is of all that is there.
+
+The manual's table is from these versions, with this done to them from outside:
+
+nanoGPT 3adf61e1: moves to CUDA, pin_memory and set_device do nothing, and DDP gets no device_ids.
+nanochat 92d63d4: we start a gloo group, make two collectives block, and turn compiling off.
+timm aa4b5850: DDP gets no device_ids.
+diffusers 58eb52c0: each rank gets a seed, and Accelerate is told to use the CPU.
+TRL 1.20.0: GRPO gets a reward function of ours, through its own flag.
+sentence-transformers 6.3.0: a driver seeds and calls its trainer, since its examples download data.
+Lightning 7f0c3436: a driver seeds and fits the example's GAN, whose main takes one GPU and MNIST.
+DeepSpeedExamples 45b4b715: each rank gets a seed, and CIFAR10 reads a folder. DeepSpeed is 0.20.3.
 """
 
 import argparse

@@ -7,7 +7,7 @@ one whose backward has run, if the job stopped before the ranks could compare th
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -74,8 +74,12 @@ class Forwards(Detector):
     def before_forward(self, call: Call) -> None:
         self._pencil_in()
 
-    def after_step(self) -> None:
+    def investigate(self) -> Iterable[Incident]:
+        """Before the step's own batch is saved, or the two would push an older one out."""
         self._drop(lambda waiting: waiting.is_reached)
+        return ()
+
+    def after_step(self) -> None:
         while self._waiting and self._waiting[0].largest.is_done():
             self._tell(self._waiting.popleft())
 

@@ -272,7 +272,7 @@ def adds_its_hook_late():
 
 def wraps_it_again():
     job = reducing.Ddp().run(3)
-    job.model = job.wrap(nn.Sequential(job.net))
+    job.first, job.model = job.model, job.wrap(nn.Sequential(job.net))  # so both are watched
     return job.run(7, 10).result()
 
 

@@ -18,6 +18,8 @@ F = TypeVar("F", bound=Callable[..., object])
 Action = Callable[..., Any]
 
 REPLAY_THREAD = "dist-medoid-replay"
+_HOOK_TABLES = "_forward_pre_hooks", "_forward_hooks"
+_HOOK_OPTIONS = "_forward_pre_hooks_with_kwargs", "_forward_hooks_always_called"
 
 
 def uncompiled(function: F) -> F:
@@ -36,8 +38,8 @@ def is_replaying() -> bool:
 class Hook:
     """A module's hook that runs `action` in the job's own forwards that have gradients on.
 
-    A pickled or deep-copied model gets `in_a_copy` in its place. A hook that is not `essential`
-    is passed over inside a compiled function, whose graph it would break.
+    A pickled or deep-copied model gets `in_a_copy` in its place, if there is one. A hook that is
+    not `essential` is passed over inside a compiled function, whose graph it would break.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Hook:
         self.action, self._in_a_copy, self._essential = action, in_a_copy, essential
         self._with_no_grad = with_no_grad
         _hide_from_torchscript()
+        _hide_from_copies()
 
     def __deepcopy__(self, _memo: object) -> "Hook":
         return Hook(self._in_a_copy, self._in_a_copy)
@@ -94,7 +97,7 @@ def _hide_from_torchscript() -> None:
     def create(model: nn.Module, *args: Any, **kwargs: Any) -> Any:
         with ExitStack() as undo:
             for module in model.modules():
-                for name in ("_forward_pre_hooks", "_forward_hooks"):
+                for name in _HOOK_TABLES:
                     hooks = getattr(module, name)
                     theirs = {key: h for key, h in hooks.items() if not isinstance(h, Hook)}
                     if len(theirs) < len(hooks):
@@ -103,6 +106,26 @@ def _hide_from_torchscript() -> None:
             return stock(model, *args, **kwargs)
 
     torch.jit._recursive.create_script_module = create  # type: ignore[assignment]
+
+
+@cache
+def _hide_from_copies() -> None:
+    """Even an idle hook keeps a saved model from being scripted, and its id may be drawn again.
+
+    A module that has hooks of the user's keeps our idle ones too: its handles point to its tables.
+    """
+    stock = nn.Module.__getstate__
+
+    @wraps(stock)
+    def state_of(module: nn.Module) -> Any:
+        state = stock(module)
+        hooks = [hook for name in _HOOK_TABLES for hook in state.get(name, {}).values()]
+        if all(isinstance(hook, Hook) and hook._in_a_copy is None for hook in hooks):
+            used = filter(state.get, (*_HOOK_TABLES, *_HOOK_OPTIONS))
+            return state | {name: OrderedDict() for name in used}
+        return state
+
+    nn.Module.__getstate__ = state_of  # type: ignore[method-assign]
 
 
 def wrap(undo: ExitStack, owner: object, method: str, wrapper: Callable[..., Any]) -> None:

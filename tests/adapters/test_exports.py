@@ -1,6 +1,7 @@
 """A model that holds our hooks can be exported and transformed, and trains on afterwards."""
 
 import copy
+import pickle
 import warnings
 
 import pytest
@@ -26,9 +27,28 @@ def inside_a_whole_graph(model):
     return torch.compile(lambda x: 2 * model(x), fullgraph=True, backend="eager")(X).tolist()
 
 
+def saved_whole(model):
+    return pickle.loads(pickle.dumps(model))
+
+
+def hook_ids(model):
+    """Another process draws the same ones for its own hooks."""
+    return [[*table] for m in model.modules() for name, table in vars(m).items() if "hooks" in name]
+
+
+def unhooked_copy(model):
+    """The model keeps the handle of a hook of its own, and the copy's must act on the copy."""
+    model.doubling = model.register_forward_hook(lambda _module, _args, outputs: 2 * outputs)
+    (twin := copy.deepcopy(model)).doubling.remove()
+    return twin(X).tolist(), model(X).tolist()
+
+
 USES = {
     "script": lambda model: torch.jit.script(model)(X).tolist(),
     "script a copy": lambda model: torch.jit.script(copy.deepcopy(model))(X).tolist(),
+    "script a saved one": lambda model: torch.jit.script(saved_whole(model))(X).tolist(),
+    "a saved one's hooks": lambda model: hook_ids(saved_whole(model)),
+    "unhook a copy": unhooked_copy,
     "trace": lambda model: torch.jit.trace(model, X)(X).tolist(),
     "export": lambda model: len(torch.export.export(model, (X,), strict=True).graph.nodes),
     "make_fx": lambda model: make_fx(model)(X).code,

@@ -121,8 +121,8 @@ def is_alive(process):
 
 
 def wandb_ids(out):
-    """The run id of each W&B session in `out`."""
-    return [path.name.rpartition("-")[2] for path in out.glob("wandb/offline-run-*")]
+    """The run id of each W&B session in `out`. A second one in the same second gets a suffix."""
+    return [path.name.split("-")[3] for path in out.glob("wandb/offline-run-*")]
 
 
 def path_with_our_programs():

@@ -5,7 +5,6 @@ can reduce it. The ranks meet when the optimizer steps: they may differ in how m
 run, but seldom in that. Nothing assures it, so they first make sure that all have come.
 """
 
-import secrets
 import time
 import weakref
 from collections.abc import Callable, Collection, Mapping
@@ -93,7 +92,7 @@ def open_observed(
     assert isinstance(rule, Guard)
     reducer = UpstreamGuarding(rule, survey, watch_only=True)
     stepper = Stepper(Monitor(config, subject, wire, homes, reducer), reducer, {torch.float32})
-    name = stepper.monitor.job.coordinator.share(0, lambda: secrets.token_hex(8))
+    name = stepper.monitor.job.coordinator.draw_name()
     adapter = _Adapter(subject, stepper, reducer, Rendezvous(group, device, name))
     undo = stepper.monitor.undo
     if before_steps is None:

@@ -1,5 +1,6 @@
 """Work that all ranks do together, and that a failure on one rank ends on all."""
 
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -48,6 +49,10 @@ class Coordinator:
         if isinstance(result := box.pop(), _Failure):
             raise CheckError(result.reason)
         return result  # type: ignore[return-value]
+
+    def draw_name(self) -> str:
+        """The same on all ranks, for keys in a store that outlasts a restart."""
+        return self.share(0, lambda: secrets.token_hex(8))
 
     def _attempt(self, work: Callable[[], T]) -> T | _Failure:
         try:

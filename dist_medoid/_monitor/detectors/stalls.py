@@ -6,7 +6,6 @@ ended for long, and it ends nothing.
 
 import logging
 import os
-import secrets
 import sys
 import threading
 import time
@@ -56,7 +55,7 @@ class Stalls(Detector):
         group = self.job.wire.group
         assert group is not None
         self._timeout = timeout_of(group, self.job.wire.device)
-        prefix = self.job.coordinator.share(0, lambda: f"dist_medoid/{secrets.token_hex(8)}")
+        prefix = f"dist_medoid/{self.job.coordinator.draw_name()}"
         self._roll_call = RollCall(group, prefix, self.patience / _LOOKS)
         _Process.progress = time.monotonic()
         arguments = weakref.ref(self), self._stop, self.patience / _LOOKS

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml $(wildcard dist_medoid/_kernels/c/*)
 
-.PHONY: demo test test-quick test-slow lint
+.PHONY: demo test test-quick test-slow test-oldest test-gpu lint
 
 demo: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 train/demo.py
@@ -10,7 +10,7 @@ demo: .venv/installed
 
 # By file, since a file's tests share their imports and their SLURM cluster, and in conftest's order.
 # Passive, since an idle OpenMP thread would spin on a core that another worker needs.
-SPREAD := OMP_WAIT_POLICY=passive $(BIN)/pytest --dist loadfile --no-loadscope-reorder
+SPREAD = OMP_WAIT_POLICY=passive $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 # One more than the two cores that CI has, since one worker mostly waits for SLURM.
 WORKERS ?= 3
 
@@ -29,6 +29,13 @@ test-quick: .venv/installed-dev
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow
 
+# The oldest stack that we support, in an environment of its own.
+OLDEST_PYTHON ?= python3.10
+OLDEST := .venv-oldest
+test-oldest: BIN := $(OLDEST)/bin
+test-oldest: $(OLDEST)/installed
+	$(SPREAD) --numprocesses $(WORKERS)
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -44,3 +51,11 @@ $(BIN)/pip:
 .venv/installed-dev: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install --editable '.[dev]'
 	touch $@ .venv/installed
+
+# DeepSpeed 0.16 imports torch while it is built.
+$(OLDEST)/installed: $(BUILT_FROM)
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --upgrade pip setuptools wheel torch==2.7.1 torchvision==0.22.1
+	$(OLDEST)/bin/pip install --no-build-isolation deepspeed==0.16.0
+	$(OLDEST)/bin/pip install --editable '.[dev]'
+	touch $@

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -28,6 +29,18 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     gc.freeze()  # all is imported now; see startup/sitecustomize.py
     gc.set_threshold(700)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test of what an old torch is refused is skipped there. test_versions.py tests refusals."""
+    try:
+        return (yield)
+    except (AssertionError, ValueError) as error:
+        refusal = re.search(r"a rule under FSDP2 needs torch [\d.]+", str(error))
+        if refusal and torch.__version__ < "2.9":
+            pytest.skip(refusal[0])
+        raise
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,14 +1,17 @@
 """A small job under the real DeepSpeed, on ranks that have run others before."""
 
-import warnings
+import sys
 from dataclasses import dataclass, field
 from functools import partial
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
 
 import dist_medoid
+
+from warning_filters import filtered
 
 RANKS = 3
 BF16 = {"bf16": {"enabled": True}}
@@ -37,6 +40,10 @@ SET_UPS = {
 
 def fresh_deepspeed():
     """It keeps the last process group. Its shared-memory extension takes a minute to build."""
+    if "deepspeed" not in sys.modules and not torch.cuda.is_available():
+        with pytest.MonkeyPatch.context() as patch:  # beside Triton, 0.16 would insist on a GPU
+            patch.setitem(sys.modules, "triton", None)
+            import deepspeed
     import deepspeed
 
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
@@ -93,7 +100,7 @@ class Job:
         self.handle = self.options and dist_medoid.attach(self.engine, **self.options)
 
     def run(self, steps):
-        with warnings.catch_warnings(record=True, action="always") as said:
+        with filtered("always") as said:
             for _ in range(steps):
                 self.steps += 1
                 x, y = batch(self.steps, dist.get_rank())

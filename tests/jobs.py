@@ -2,7 +2,6 @@
 
 import logging
 import random
-import warnings
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
@@ -18,6 +17,8 @@ from torch.utils.checkpoint import checkpoint
 import dist_medoid
 from dist_medoid._app.trainer.bad_device import broken
 from dist_medoid._monitor.subject import device_of
+
+from warning_filters import filtered
 
 ROWS = 16
 
@@ -96,7 +97,7 @@ class Job:
         return self
 
     def run(self, steps):
-        with warnings.catch_warnings(record=True, action="always") as said:
+        with filtered("always") as said:
             try:
                 for _ in range(steps):
                     self.step()
@@ -201,7 +202,7 @@ def other_sums(*, at_random):
         return (sums[0] + sums[1]).to(a.dtype).to(wide) + (sums[2] + sums[3]).to(a.dtype)
 
     with torch.library._scoped_library("aten", "IMPL") as kernels:
-        with warnings.catch_warnings(action="ignore"):
+        with filtered("ignore"):
             kernels.impl("mm", lambda a, b: product(a, b).to(a.dtype), "CPU")
             if not at_random:
                 kernels.impl("addmm", lambda c, a, b: (product(a, b) + c).to(a.dtype), "CPU")

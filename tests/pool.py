@@ -111,7 +111,7 @@ class Pool:
             try:
                 self._wait(timeout)
             except BaseException as interruption:  # such as the test's time-out
-                interruption.add_note(self._report())
+                interruption.__notes__ = [self._report()]
                 raise
             if any(rank.result is None for rank in self.ranks):
                 failed = any(rank.error for rank in self.ranks)

@@ -40,7 +40,8 @@ def train(
         if trouble == "divergence" and step == 45:
             optimizer.param_groups[0]["lr"] *= 100
         if trouble == "bad device" and (step, rank) == (31, 3):
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
                 kernels.impl("addmm", worn_addmm, "CPU")
         chosen = torch.randint(1500, (32,))
         images = IMAGES[chosen]

@@ -36,11 +36,13 @@ def refuse_if(reasons: Mapping[str, object]) -> None:
             raise RefusalError(reason)
 
 
+def moved_parts(library: str, missing: Sequence[str]) -> str:
+    return f"it uses {library}, whose private parts have moved: {', '.join(missing)} is missing"
+
+
 def require_parts(library: str, owner: object, *names: str) -> None:
-    if missing := ", ".join(name for name in names if not hasattr(owner, name)):
-        raise RefusalError(
-            f"it uses {library}, whose private parts have moved: {missing} is missing"
-        )
+    if missing := [name for name in names if not hasattr(owner, name)]:
+        raise RefusalError(moved_parts(library, missing))
 
 
 def check_chunks(chunks: int, ranks: int) -> None:

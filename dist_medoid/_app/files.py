@@ -6,13 +6,18 @@ import math
 import os
 import re
 import shutil
-import tomllib
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from .errors import DamagedFileError, UserError
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 FORMAT = 1  # of settings files, run folders and checkpoints
 _LARGEST_SETTINGS_FILE = 1 << 20

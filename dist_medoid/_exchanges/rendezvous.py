@@ -18,6 +18,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from .._compat import new_store_client
 from .wire import count_all_collectives, count_collectives, timeout_of
 
 _HELD, _ENDED = "held", "ended"
@@ -69,8 +70,7 @@ class Rendezvous:
         return verdict == _HELD
 
     def _attend(self, progress: str, patience: float) -> str:
-        # A client of our own, since one serves a single thread at a time.
-        self._store = self._store or self._group.get_group_store().clone()
+        self._store = self._store or new_store_client(self._group)
         deadline, verdict = time.monotonic() + patience, ""
         while verdict not in (_HELD, _ENDED, progress) and (now := time.monotonic()) < deadline:
             self._number += 1
@@ -105,4 +105,4 @@ class Rendezvous:
 
     def _give_up(self, key: str, progress: str) -> None:
         with suppress(RuntimeError):  # the waiting thread finds out by itself
-            self._group.get_group_store().clone().compare_set(key, "", progress)
+            new_store_client(self._group).compare_set(key, "", progress)

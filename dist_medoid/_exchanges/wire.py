@@ -18,13 +18,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._compat import all_gather_single
 from .._kernels.gpu import on_device
 
 T = TypeVar("T")
 Transfers = list[dist.Work]
-
-# torch 2.14 deprecates the older name.
-_all_gather = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
 
 
 def wait_for(transfers: Iterable[dist.Work]) -> None:
@@ -169,7 +167,9 @@ class Wire:
         """Fill `rows[r]` with rank r's `flat`."""
         everything = _with_gaps(rows)
         flat = _padded(flat, len(everything) // self.size)
-        return _started(_all_gather(_bytes(everything), _bytes(flat), self.group, async_op=True))
+        return _started(
+            all_gather_single(_bytes(everything), _bytes(flat), self.group, async_op=True)
+        )
 
     def start_share(self, flat: Tensor, complete: int | None = None) -> Transfers:
         """Fill `flat` from each rank's own slice of it. Rank `complete` has it all already."""

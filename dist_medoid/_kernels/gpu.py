@@ -8,6 +8,8 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
+from .._compat import device_index
+
 DEVICE_TYPES = ("cuda",)  # which is also what ROCm calls itself
 
 Variant = tuple[str, torch.device, torch.dtype, int]  # a kernel's name, and last its chunks or rows
@@ -22,7 +24,7 @@ def figures_device(device: torch.device) -> torch.device:
 
 def on_device(device: torch.device) -> AbstractContextManager[object]:
     """NCCL and Triton use the current device, which a script need never have set."""
-    return nullcontext() if device.type == "cpu" else torch.accelerator.device_index(device.index)
+    return nullcontext() if device.type == "cpu" else device_index(device.index)
 
 
 def attempt(

@@ -7,11 +7,12 @@
 import math
 from enum import IntFlag
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 from torch.testing import assert_close
+from typing_extensions import NamedTuple  # generic on Python 3.10 too, and torch requires it
 
 from . import gpu, native
 from .arithmetic import weigh_

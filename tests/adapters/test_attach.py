@@ -4,7 +4,6 @@ import copy
 import math
 import os
 import pickle
-import warnings
 from functools import partial
 from unittest import mock
 
@@ -32,6 +31,7 @@ from ranks import (
     own_gradient,
     started,
 )
+from warning_filters import filtered
 
 
 def trains_on_medoids(rank, exchange):
@@ -285,7 +285,7 @@ def failing_halfway(_rank):
         pytest.raises(MemoryError),
     ):
         dist_medoid.attach(job.model, "guard")
-    with warnings.catch_warnings(action="error", category=dist_medoid.DriftWarning):
+    with filtered("error", category=dist_medoid.DriftWarning):
         job.run(2)
     handle = dist_medoid.attach(job.model, "guard")
     job.run(2)

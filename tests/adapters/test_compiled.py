@@ -1,7 +1,5 @@
 """torch.compile round a whole step, in which Dynamo sees the hooks that backward calls."""
 
-import warnings
-
 import pytest
 import torch
 from torch.distributed.device_mesh import init_device_mesh
@@ -11,6 +9,7 @@ from torch.nn.parallel import DistributedDataParallel
 import dist_medoid
 
 from ranks import backward, inputs, mlp, on_ranks
+from warning_filters import filtered
 
 RULES = ("mean", "guard", "guard-strict", "medoid", "median", "centered-clipping")
 
@@ -24,7 +23,7 @@ def gradients(rank, door, rule, compiled):
             model = DistributedDataParallel(model)
         elif door == "FSDP":
             fully_shard(model, mesh=init_device_mesh("cpu", (3,)))
-        with warnings.catch_warnings(action="ignore"):
+        with filtered("ignore"):
             handle = dist_medoid.attach(model, rule, clip=9)
 
     def step(batch):

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import warnings
 
 import pytest
 import torch
@@ -13,6 +12,7 @@ from dist_medoid import attach
 
 import reducing
 from ranks import on_ranks
+from warning_filters import filtered
 
 X = torch.ones(2, 16)
 
@@ -59,9 +59,9 @@ USES = {
 
 def used_midway(_rank, use):
     stock, job = reducing.ByHand(), reducing.ByHand()
-    with warnings.catch_warnings(action="ignore"):  # that one process has no protection
+    with filtered("ignore"):  # that one process has no protection
         handle = attach(job.model, watch_only=True)
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with filtered("always") as said:
         stocks, ours = (
             (USES[use](each.run(2).model.eval()), each.run(2).result()) for each in (stock, job)
         )
@@ -78,7 +78,7 @@ def test_it_gives_what_it_would_unwatched(use, ranks):
 def test_one_process_says_that_it_cant_see_into_a_compiled_function():
     with pytest.warns(UserWarning, match="one process has nothing to compare"):
         handle = attach((job := reducing.Wrapped()).model, watch_only=True)
-    with warnings.catch_warnings(action="error"):
+    with filtered("error"):
         job.run(12)
     job.loss = torch.compile(job.loss, fullgraph=True, backend="eager")
     with pytest.warns(UserWarning, match="these steps are not watched"):

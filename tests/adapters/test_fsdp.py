@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import partial
 from unittest import mock
@@ -21,6 +20,7 @@ from dist_medoid import SuspectRankError, SuspectRankWarning, attach
 
 import reference
 from ranks import flat_gradient, gather, gpu_path_if, inputs, on_ranks
+from warning_filters import filtered
 
 
 class Net(nn.Module):
@@ -325,7 +325,7 @@ def names_the_rank(rank, rule, options):
     case.backward(stock, alike(rank), weight)
     model = case.sharded(mesh)
     handle = attach(model, rule, **options)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with filtered("always") as caught:
         for _ in range(17):
             model.zero_grad()
             try:
@@ -378,7 +378,7 @@ def tensor_parallel(rank, rule, options):
 
     model, clipping = build(), reference.CenteredClipping(5)
     handle = attach(model, rule, **options)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with filtered("always") as caught:
         for step in range(17):
             batch, weight = inputs(chunk, step) / 3 + inputs(0), 1e9 if chunk == 1 else 1
             model.zero_grad()

@@ -1,7 +1,6 @@
 """Any model can be watched, whoever reduces its gradients."""
 
 import pickle
-import warnings
 from unittest import mock
 
 import pytest
@@ -15,6 +14,7 @@ from dist_medoid._app.incidents.record import Record
 import reducing
 from jobs import break_device
 from ranks import on_ranks, own_gradient
+from warning_filters import filtered
 
 RANKS = 4
 # With whether its batches can be replayed.
@@ -33,7 +33,7 @@ KINDS = {
 
 def stock_and_watched(_rank, kind):
     stock, job = kind(), kind()
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with filtered("always") as said:
         handle = attach(job.model, watch_only=True, audit_every=4)
         assert repr(job.run(12, 12).result()) == repr(stock.run(12, 12).result())
     found = [(i.step, i.kind, i.rank, i.rows) for i in handle.incidents]
@@ -92,7 +92,7 @@ def with_faults(rank):
     job = reducing.ByHand()
     other = attach(job.model, watch_only=True)
     job.optimizers[0].param_groups[0]["lr"] *= 1 + (rank == 3)
-    with warnings.catch_warnings(action="ignore", category=DriftWarning):
+    with filtered("ignore", category=DriftWarning):
         job.run(7)
     return [(i.kind, i.rank, i.cause) for i in (*handle.incidents, *other.incidents)]
 
@@ -153,7 +153,7 @@ class OftenSkipping(Skipping):
 def out_of_step(_rank, kind):
     stock, job = kind(), kind()
     handle = attach(job.model, watch_only=True)
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with filtered("always") as said:
         assert job.run(20, 20).result() == stock.run(20, 20).result()
     found = [(i.kind, i.rank, i.step if i.kind == "limited" else None) for i in handle.incidents]
     return found, [str(w.message) for w in said if w.category is UserWarning], handle.coverage
@@ -216,7 +216,7 @@ def test_one_rank_may_train_on_once_the_group_has_ended():
 def with_no_optimizer(_rank):
     handle = attach((job := reducing.Wrapped()).model, watch_only=True)
     job.optimizers = []
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with filtered("always") as said:
         job.run(300)
     return [str(warning.message) for warning in said], handle.coverage["outliers"]
 

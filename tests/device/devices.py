@@ -3,7 +3,6 @@
 import math
 import os
 import shutil
-import warnings
 
 import pytest
 import torch
@@ -20,6 +19,7 @@ from device.simulator.watching import watching
 from helpers import ROOT
 from pool import borrowed
 from ranks import on_ranks
+from warning_filters import filtered
 
 ADAPTERS = ["DDP", "FSDP", "HSDP", "chunked", "unwrapped"]
 
@@ -27,6 +27,8 @@ ADAPTERS = ["DDP", "FSDP", "HSDP", "chunked", "unwrapped"]
 def _require_the_simulator():
     if not shutil.which(COMPILER):
         pytest.skip(f"the simulated device needs {COMPILER}")
+    if torch.__version__ < "2.9":
+        pytest.skip("the simulated device needs torch 2.9")
     built()
 
 
@@ -66,7 +68,7 @@ def count_syncs(action):
             action()
         assert not seen.races
         return len(seen.syncs)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with filtered("always") as caught:
         torch.cuda.set_sync_debug_mode("warn")
         action()
         torch.cuda.set_sync_debug_mode("default")

@@ -5,7 +5,6 @@ import csv
 import json
 import pickle
 import shutil
-import warnings
 from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
@@ -31,6 +30,7 @@ from framework_scripts import (
     with_transformers,
 )
 from ranks import on_ranks
+from warning_filters import filtered
 
 STEPS, HALF = 20, 10
 LAST_RELEASE = Path(__file__).parent.parent / "fixtures" / "format-2" / "guard.json"
@@ -70,7 +70,7 @@ def rejects_and_resumes(rank, name, folder):
 
     # Neither half is long enough to name the rank.
     script(first := Job(folder / "guard", "guard-strict", HALF))
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with filtered("always") as caught:
         model, handle = script(Job(first.folder, first.rule, STEPS, first.checkpoint))
     named = [str(w.message)[:9] for w in caught if w.category is dist_medoid.SuspectRankWarning]
     assert named == ["rank 0 on"] * (rank == 0)
@@ -105,7 +105,7 @@ def on_fewer_ranks(rank, name, folder):
     saved = Job(folder / "centred", rule, 2).checkpoint
     with (
         mock.patch.object(dist_medoid.Handle, "load_state_dict", load_and_look),
-        warnings.catch_warnings(record=True, action="always") as caught,
+        filtered("always") as caught,
     ):
         _, handle = SCRIPTS[name](Job(folder / "fewer", rule, 3, saved))
     assert handle.steps == 3
@@ -254,7 +254,7 @@ def test_details_in_one_process(check, tmp_path):
 
 
 def in_one_process(rank, name, folder):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with filtered("always") as caught:
         SCRIPTS[name](first := Job(folder, "krum:faulty=1", HALF))
         model, handle = SCRIPTS[name](Job(first.folder, first.rule, STEPS, first.checkpoint))
     ours = [str(w.message) for w in caught if "chunk" in str(w.message)]

@@ -5,7 +5,6 @@ import os
 import random
 import re
 import sys
-import warnings
 from unittest import mock
 
 import pytest
@@ -16,6 +15,7 @@ from dist_medoid._kernels.weights import Figures, Inputs, Limits, Setup
 
 from helpers import ROOT, shell
 from ranks import as_on_a_gpu
+from warning_filters import filtered
 
 needs_triton = pytest.mark.skipif(gpu.find_spec("triton") is None, reason="needs Triton")
 SHAPES = [(1, 1, 1), (2, 1, 1), (4, 1, 1), (9, 1, 1), (1, 5, 1), (2, 3, 1), (6, 1, 2)]
@@ -127,5 +127,5 @@ if __name__ == "__main__":
     from dist_medoid._kernels import triton_weights
 
     gpu.DEVICE_TYPES, triton_weights.TILE = ("cpu",), int(sys.argv[1])
-    with as_on_a_gpu(), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with as_on_a_gpu(), filtered("ignore", category=RuntimeWarning):
         print(*agrees_with_torch(120), *set(gpu._works.values()))

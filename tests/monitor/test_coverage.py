@@ -1,7 +1,6 @@
 """The monitor says what it is not watching, and none of its own failures reaches the job."""
 
 import resource
-import warnings
 from unittest import mock
 
 import pytest
@@ -19,12 +18,13 @@ from healthy import MODELS
 from helpers import cli
 from jobs import Job, Net, hook_layer, logged_incidents, wrap
 from ranks import Given, on_ranks
+from warning_filters import filtered
 
 NAMES = [kind.name for kind in DETECTORS]
 
 
 def covered(_rank, door, rule, options):
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with filtered("always") as said:
         job = Job(door).start(rule, **options)
     coverage = job.run(6).handle.coverage
     return coverage, [str(warning.message) for warning in said] + [text for _, text in job.said]
@@ -115,7 +115,7 @@ def test_a_state_that_one_rank_alone_has_loaded_is_shared_and_told_of(after):
 def sees_no_error(_rank):
     model = Given([3])
     handle = dist_medoid.attach(model := wrap(model, "ddp"), "guard", on_suspect="ignore")
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with filtered("always") as said:
         for _ in range(25):
             model(torch.rand(3) + 1).backward()
     return handle.coverage["errors"][:4], [

@@ -16,6 +16,7 @@ from dist_medoid._monitor.health import ChunkHealth, Health
 
 import reference
 from ranks import Given, flat_gradient, front_door, on_ranks
+from warning_filters import filtered
 
 
 def watched(rank, factor, options):
@@ -101,7 +102,7 @@ def first_warnings(rule, gradients, **options):
     model, named = Given([gradients.shape[-1]]), []
     handle = dist_medoid.chunked(model, gradients.shape[1], rule, **options)
     for step, gradient in enumerate(gradients, 1):
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with filtered("always") as caught:
             steps(handle, model, [gradient])
         named += [(step, str(w.message)) for w in caught if w.category is SuspectRankWarning]
     return named
@@ -179,7 +180,7 @@ def excludes(rank):
         handle, step = front_door(Given([400]), 4, 4, rule=rule, exchange=exchange, **options)
         gradients, out = signal_and_noise(90), []
         gradients[:25, 0] *= -1
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with filtered("always") as caught:
             for gradient in gradients:
                 result = step(gradient)
                 out.append(handle.last.excluded == handle.last.rejected == (0,))

@@ -1,7 +1,6 @@
 """Weights that leave the other ranks', and optimizer steps that had no reduction."""
 
 import gc
-import warnings
 import weakref
 from functools import partial
 
@@ -18,6 +17,7 @@ from dist_medoid._monitor.detectors.drift import _parts
 
 from jobs import Job, Net
 from ranks import backward, inputs, mlp, on_ranks
+from warning_filters import filtered
 
 
 def values_of(job, name):
@@ -74,7 +74,7 @@ def unreduced(way, **options):
     else:
         handle = dist_medoid.attach(ddp := DistributedDataParallel(net), **options)
     optimizer, first_heard = torch.optim.SGD(net.parameters(), 0.01), None
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with filtered("always") as said:
         for step in range(4):
             optimizer.zero_grad()
             skips = step == 2 or way == "chunked"
@@ -98,7 +98,7 @@ def differing_by_design():
     optimizer = ZeroRedundancyOptimizer(parameters, torch.optim.Adam, lr=1e-3)
     for handle in handles:
         handle.steps = 97
-    with warnings.catch_warnings(action="error"):
+    with filtered("error"):
         for step in range(24):
             optimizer.zero_grad(set_to_none=False)
             backward(models[step // 3 % 2], inputs(step, dist.get_rank()))

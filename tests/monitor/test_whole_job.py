@@ -3,7 +3,6 @@
 import math
 import os
 import signal
-import warnings
 
 import pytest
 import torch
@@ -18,6 +17,7 @@ from dist_medoid._app.incidents.summary import verdict
 from helpers import cli
 from jobs import wrap
 from ranks import exit_codes, on_ranks, started
+from warning_filters import filtered
 
 BAD = 20
 
@@ -62,7 +62,7 @@ def one_wild_row(loop):
 
 def only_watched(_rank, folder):
     loop = Loop(watch_only=True, audit_every=5, incidents=folder)
-    with warnings.catch_warnings(action="ignore"):
+    with filtered("ignore"):
         loop.run(one_wild_row, BAD + 2)
         for weight in loop.net.parameters():
             weight.data.fill_(math.nan)

@@ -2,7 +2,6 @@
 
 import logging
 import random
-import warnings
 
 import pytest
 import torch
@@ -12,6 +11,7 @@ from dist_medoid._monitor.health import ChunkHealth
 from dist_medoid._monitor.health.widespread import Widespread
 
 from ranks import Given
+from warning_filters import filtered
 
 NOTICE = "on all ranks alike"
 
@@ -23,7 +23,7 @@ class Job:
 
     def run(self, steps, struck, size=8):
         """`struck` gives a step's large chunk, if it has one."""
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with filtered("always") as caught:
             for step in range(steps):
                 gradients = 1 + torch.randn(4, 200)
                 if (chunk := struck(step)) is not None:

@@ -1,7 +1,6 @@
 """`guard` with the errors in view: against the float64 reference, and what it keeps and stops."""
 
 import math
-import warnings
 from functools import partial
 
 import pytest
@@ -13,6 +12,7 @@ import dist_medoid
 
 import reference
 from ranks import flat_gradient, front_door, gpu_path_if, on_ranks
+from warning_filters import filtered
 
 close = partial(torch.testing.assert_close, rtol=1e-4, atol=1e-6)
 
@@ -233,7 +233,7 @@ def test_a_chunk_that_only_agrees_less_keeps_its_allowance():
 )
 def test_a_suspects_warning_says_whether_its_error_explains_its_size(fault, said):
     job = Job(on_suspect="warn")
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with filtered("always") as caught:
         for _ in range(17):
             job.step(**fault)
     (warning,) = caught

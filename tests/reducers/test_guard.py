@@ -3,7 +3,6 @@
 import copy
 import json
 import math
-import warnings
 from functools import partial
 from unittest import mock
 
@@ -32,6 +31,7 @@ from ranks import (
     on_ranks,
     own_gradient,
 )
+from warning_filters import filtered
 
 GUARDS = ["guard", "guard-strict"]
 close = partial(torch.testing.assert_close, rtol=1e-5, atol=1e-6)
@@ -412,7 +412,7 @@ def test_aggregate_judges_the_one_step(rule):
 
 @pytest.mark.parametrize("rule", GUARDS)
 def test_two_chunks_are_enough_and_one_gets_a_warning(rule):
-    with warnings.catch_warnings(action="error"):
+    with filtered("error"):
         dist_medoid.chunked(mlp(), 2, rule)
     with pytest.warns(UserWarning, match="only its own past"):
         dist_medoid.chunked(mlp(), 1, rule)

@@ -1,7 +1,6 @@
 """A chunk that is zero or small must not win by it, and two chunks must both be used."""
 
 import math
-import warnings
 from functools import partial
 
 import pytest
@@ -13,6 +12,7 @@ from dist_medoid import DistanceRule, SuspectRankWarning, aggregate, attach, med
 
 import reference
 from ranks import Given, flat_gradient, front_door, on_ranks
+from warning_filters import filtered
 
 close = partial(torch.testing.assert_close, rtol=1e-5, atol=1e-5)
 NEAREST = DistanceRule(lambda distances: distances.sum(1) == distances.sum(1).min())
@@ -129,7 +129,7 @@ def test_a_rule_that_averages_keeps_a_small_suspect():
 @pytest.mark.parametrize(("factor", "notices"), [(0.85, 1), (1, 0)])
 def test_a_chunk_that_nearly_always_wins_gets_one_notice_and_no_error(factor, notices):
     _, step = stepper("medoid", size=2000, on_suspect="raise")
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with filtered("always") as caught:
         for _ in range(120):
             step(torch.randn(4, 2000) * torch.tensor([[1], [factor], [1], [1]]))
     assert ["(chunk 1) was picked in 47 of" in str(w.message) for w in caught] == [True] * notices

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import pytest
@@ -16,6 +15,7 @@ import dist_medoid
 
 from helpers import BIN, ROOT, wait_until
 from ranks import reserved_port
+from warning_filters import filtered
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
@@ -29,7 +29,7 @@ def trained(chunks, rule, steps=0):
         for (x,) in handle.split(torch.randn(chunks, 20) * torch.tensor(sizes)[:, None]):
             model(x).sum().backward()
 
-    with warnings.catch_warnings(action="ignore", category=dist_medoid.SuspectRankWarning):
+    with filtered("ignore", category=dist_medoid.SuspectRankWarning):
         for _ in range(steps):
             step([1, 100, *[1] * (chunks - 2)])
     return handle, step

@@ -1,9 +1,9 @@
-"""Every use of DeepSpeed's private parts. `Engine` refuses a version in which any has moved."""
+"""Every use of DeepSpeed's private parts. Where any has moved, an engine can only be watched."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -12,27 +12,22 @@ from torch import Tensor, nn
 from torch.amp import GradScaler
 
 from ..._monitor.hooks import wrap
-from ..refusals import RefusalError, require_parts
+from ..refusals import RefusalError, moved_parts
 
 Pairs = Sequence[tuple[Tensor, Tensor]]  # parameters, with this rank's gradients of them
 
 _ZERO3_REDUCE = "_DeepSpeedZeroOptimizer_Stage3__reduce_and_partition_ipg_grads"
 _ENGINE_PARTS = (
-    *("_backward_epilogue", "_take_model_step", "_get_optimizer_loss_scale"),
-    *("_get_gradients_for_reduction", "buffered_allreduce_fallback", "basic_optimizer"),
-    *("enable_backward_allreduce", "has_moe_layers", "pipeline_parallelism", "zenflow"),
-    *("mp_world_size", "sequence_parallel_size", "data_parallel_group"),
-    *("torch_autocast_z0_gradscaler", "is_deepcompile_enabled"),
+    *("_take_model_step", "_get_gradients_for_reduction", "buffered_allreduce_fallback"),
+    *("basic_optimizer", "enable_backward_allreduce", "has_moe_layers", "data_parallel_group"),
+    *("mp_world_size", "sequence_parallel_size"),
 )
 _OPTIMIZER_PARTS = {
     "DeepSpeedZeroOptimizer": (
-        *("reduce_ipg_grads", "reduce_gradients", "get_gradient_for_reduction", "ipg_buckets"),
-        *("bit16_groups", "overlap_comm", "reduction_stream", "torch_autocast_gradscaler"),
+        *("reduce_ipg_grads", "reduce_gradients", "get_gradient_for_reduction"),
+        *("bit16_groups", "overlap_comm", "reduction_stream"),
     ),
-    "DeepSpeedZeroOptimizer_Stage3": (
-        *(_ZERO3_REDUCE, "ipg_buckets", "reduce_and_partition_stream"),
-        "torch_autocast_gradscaler",
-    ),
+    "DeepSpeedZeroOptimizer_Stage3": (_ZERO3_REDUCE, "reduce_and_partition_stream"),
     "BF16_Optimizer": ("bf16_groups", "fp32_groups_gradients"),
 }
 
@@ -52,37 +47,48 @@ class Engine:
 
     @property
     def group(self) -> dist.ProcessGroup:
-        group: dist.ProcessGroup = self._engine.data_parallel_group
+        group = getattr(self._engine, "data_parallel_group", None) or dist.group.WORLD
+        assert group is not None
         return group
 
     def check(self) -> None:
         if not self.is_trained:
             raise RefusalError("its DeepSpeed engine has no optimizer")
-        require = partial(require_parts, f"DeepSpeed {sys.modules['deepspeed'].__version__}")
-        require(self._engine, *_ENGINE_PARTS)
-        if self._engine.pipeline_parallelism:
+        if getattr(self._engine, "pipeline_parallelism", False):
             raise RefusalError("it is a pipeline")
-        require(self._optimizer, *_OPTIMIZER_PARTS.get(self._kind, ()))
-        for bucket in getattr(self._optimizer, "ipg_buckets", {}).values():
-            require(bucket, "params", *(("grads", "copy_streams") if self.stage < 3 else ()))
 
     def why_no_rule(self) -> str:
         """The set-ups in which some gradient would be averaged after all."""
         engine = self._engine
+        if missing := self._missing_parts():
+            return moved_parts(f"DeepSpeed {sys.modules['deepspeed'].__version__}", missing)
+        is_compiled = getattr(engine, "is_deepcompile_enabled", bool)()
         reasons = {
             "it has experts, which other ranks reduce": engine.has_moe_layers,
             "it has tensor or sequence parallelism": self.splits_forward,
-            "DeepCompile reduces inside its graphs": engine.is_deepcompile_enabled(),
+            "DeepCompile reduces inside its graphs": is_compiled,
             "its optimizer reduces by itself": not engine.enable_backward_allreduce,
             f"{self._kind} reduces in a way that we don't know": (
-                engine.zenflow or (self.stage and self._kind not in _OPTIMIZER_PARTS)
+                getattr(engine, "zenflow", False)
+                or (self.stage and self._kind not in _OPTIMIZER_PARTS)
             ),
         }
         return next((reason for reason, applies in reasons.items() if applies), "")
 
+    def _missing_parts(self) -> list[str]:
+        optimizer = self._optimizer
+        wanted = [(self._engine, _ENGINE_PARTS), (optimizer, _OPTIMIZER_PARTS.get(self._kind, ()))]
+        has_one_bucket = hasattr(optimizer, "params_in_ipg_bucket")
+        if self._kind.startswith("DeepSpeedZero") and not has_one_bucket:
+            wanted.append((optimizer, ("ipg_buckets",)))
+            buckets = getattr(optimizer, "ipg_buckets", {}).values()
+            wanted += [(b, ("params", "grads") if self.stage < 3 else ("params",)) for b in buckets]
+        return [name for owner, names in wanted for name in names if not hasattr(owner, name)]
+
     @property
     def splits_forward(self) -> bool:
-        return bool(self._engine.mp_world_size > 1 or self._engine.sequence_parallel_size > 1)
+        sizes = ("mp_world_size", "sequence_parallel_size")
+        return any(getattr(self._engine, size, 1) > 1 for size in sizes)
 
     def why_never_whole(self) -> str:
         """Why no rank ever holds its whole gradient."""
@@ -94,7 +100,7 @@ class Engine:
     @property
     def keeps_own_weights(self) -> bool:
         """Whether the optimizer steps on DeepSpeed's flat or wider copies."""
-        return self._optimizer is not self._engine.basic_optimizer
+        return self._optimizer is not getattr(self._engine, "basic_optimizer", None)
 
     @property
     def scaler(self) -> GradScaler | None:
@@ -103,7 +109,11 @@ class Engine:
 
     @property
     def loss_scale(self) -> Callable[[], float] | None:
-        return self._engine._get_optimizer_loss_scale if self._engine.fp16_enabled() else None
+        def current() -> float:
+            owner = getattr(self._optimizer, "loss_scale_config", self._optimizer)
+            return getattr(owner, "cur_scale", 1.0)
+
+        return current if self._engine.fp16_enabled() else None
 
     def values_of(self, parameter: Tensor) -> Tensor:
         """This rank's, which under ZeRO 3 are a shard."""
@@ -123,17 +133,18 @@ class Engine:
         self, undo: ExitStack, begin: Callable[[], None], action: Callable[[Pairs], None]
     ) -> None:
         """`action` runs on the stream that will reduce the bucket, and `begin` before it."""
-        optimizer = self._optimizer
 
-        def before(stock: Callable[..., None], comm_dtype: torch.dtype | None = None) -> None:
-            for dtype in [comm_dtype] if comm_dtype else sorted(optimizer.ipg_buckets, key=str):
-                if (bucket := optimizer.ipg_buckets[dtype]).params:
+        def before(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+            given = (*args, *kwargs.values())
+            for bucket in self._buckets(next((v for v in given if type(v) is torch.dtype), None)):
+                if bucket.params:
                     begin()
                     with self._on_reduction_stream(getattr(bucket, "copy_streams", ())):
                         action(self._pairs_in(bucket))
-            stock(comm_dtype)
+            stock(*args, **kwargs)
 
-        wrap(undo, optimizer, _ZERO3_REDUCE if self.stage == 3 else "reduce_ipg_grads", before)
+        method = _ZERO3_REDUCE if self.stage == 3 else "reduce_ipg_grads"
+        wrap(undo, self._optimizer, method, before)
 
     def after_reduction(self, undo: ExitStack, action: Callable[[], None]) -> None:
         """When a backward has ended, and again before a step, which may itself have reduced."""
@@ -143,16 +154,32 @@ class Engine:
                 torch.get_device_module(self.device).current_stream(self.device).wait_stream(stream)
             action()
 
-        def after(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-            stock(*args, **kwargs)
+        def after(stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+            returned = stock(*args, **kwargs)
             conclude()
+            return returned
 
-        wrap(undo, self._engine, "_backward_epilogue", after)
+        has_epilogue = hasattr(self._engine, "_backward_epilogue")  # early 0.16 has none
+        wrap(undo, self._engine, "_backward_epilogue" if has_epilogue else "backward", after)
         self.before_steps(undo, conclude)
 
     def before_steps(self, undo: ExitStack, action: Callable[[], None]) -> None:
         """Of the optimizer, even those that an overflow is about to skip."""
-        wrap(undo, self._engine, "_take_model_step", _preceded_by(action))
+        engine = self._engine
+        if hasattr(engine, "_take_model_step"):
+            wrap(undo, engine, "_take_model_step", _preceded_by(action))
+        else:  # an unknown version, by its public parts alone
+            is_due = engine.is_gradient_accumulation_boundary
+            wrap(undo, engine, "step", _preceded_by(lambda: action() if is_due() else None))
+
+    def _buckets(self, dtype: torch.dtype | None) -> list[Any]:
+        """Those that are about to be reduced. Older versions have one for all dtypes."""
+        optimizer = self._optimizer
+        if hasattr(optimizer, "ipg_buckets"):
+            dtypes = [dtype] if dtype else sorted(optimizer.ipg_buckets, key=str)
+            return [optimizer.ipg_buckets[each] for each in dtypes]
+        gradients = getattr(optimizer, "grads_in_ipg_bucket", None)
+        return [SimpleNamespace(params=optimizer.params_in_ipg_bucket, grads=gradients)]
 
     def _whole_gradient(self) -> Pairs:
         optimizer = self._optimizer

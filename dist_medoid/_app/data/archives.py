@@ -11,7 +11,8 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Self
+
+from typing_extensions import Self
 
 from ..errors import UserError
 from .dataset import check_size

@@ -39,8 +39,7 @@ def download_cifar(name: str, folder: Path, mirror: str | None) -> Path:
         log.info("downloading %s to %s", url, folder)
         partial = folder / f".{filename}.partial"
         _fetch(url, partial)
-        with partial.open("rb") as file:
-            found = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
+        found = hashlib.md5(partial.read_bytes(), usedforsecurity=False)
         if found.hexdigest() != md5:
             partial.unlink()
             raise UserError(f"{url} has checksum {found.hexdigest()}, not {name}'s {md5}")

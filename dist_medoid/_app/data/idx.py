@@ -31,7 +31,7 @@ def files(folder: Node) -> list[Node]:
     for split, kind in _ROLES:
         if (sets[0], split, kind) not in found:
             raise UserError(f"{folder} has IDX files, but none of {split} {kind}")
-    return [found[sets[0], *role] for role in _ROLES]
+    return [found[sets[0], split, kind] for split, kind in _ROLES]
 
 
 def left_out(folder: Node) -> list[Node]:

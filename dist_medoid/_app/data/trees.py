@@ -1,7 +1,9 @@
 """The one interface of folders and archives, and walking through either."""
 
 from collections.abc import Iterator
-from typing import Protocol, Self
+from typing import Protocol
+
+from typing_extensions import Self
 
 from ..errors import UserError
 from .dataset import check_size

@@ -27,8 +27,12 @@ from .orphans import LAUNCHER_PID
 from .run import attached
 from .series import Announced, Series
 
-# -P keeps a user's own files, such as a queue.py in this folder, from shadowing modules.
-_OURS = ("-P", "-m", "dist_medoid")
+# Under -m, a user's own files, such as a queue.py in this folder, would shadow modules.
+_OURS = (
+    "-c",
+    "import sys; sys.path[:] = filter(None, sys.path); "
+    "from dist_medoid.__main__ import main; main()",
+)
 
 
 def count_cores() -> int:

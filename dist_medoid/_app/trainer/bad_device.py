@@ -109,7 +109,8 @@ class _KernelsOf:
         if not cls._users:
             key = torch._C._dispatch_key_for_device(device.type)
             cls._library = torch.library.Library("aten", "IMPL")
-            with warnings.catch_warnings(action="ignore"):  # that a kernel is being replaced
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # that a kernel is being replaced
                 for name in _KERNELS:
                     sound = torch.library.get_kernel(f"aten::{name}", key)
                     cls._library.impl(name, partial(_run, sound), key, with_keyset=True)

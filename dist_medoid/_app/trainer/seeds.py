@@ -11,7 +11,7 @@ import torch
 
 
 def derive_seed(*key: int | str) -> int:
-    return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=7).digest())
+    return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=7).digest(), "big")
 
 
 def generator(*key: int | str, device: torch.device | str = "cpu") -> torch.Generator:

@@ -1,7 +1,7 @@
 """What readers rely on in a run's files. Other keys may come and go."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -11,6 +11,7 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from typing_extensions import Self
 
 from ..errors import DamagedFileError, UserError
 from ..files import read_json

@@ -10,11 +10,15 @@ from functools import reduce
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
-import cloudpickle
 import torch
 from torch import Tensor, nn
 
 from ..coordinator import CheckError
+
+try:
+    from cloudpickle import Pickler as _FunctionPickler
+except ImportError:  # the library may be installed without its dependencies
+    _FunctionPickler = pickle.Pickler
 
 _PLAIN = {type(None), bool, int, float, str, bytes, tuple, list, dict}
 _NOT_DATA = (nn.Module, nn.Parameter, FunctionType, MethodType, ModuleType, type, torch.Generator)
@@ -54,6 +58,8 @@ def pack(value: object, shared: Sequence[object], objects: Sequence[object]) -> 
     """For ranks that each have their own of `shared`, and of the `objects` that can't travel."""
     places = {id(thing): ("shared", index) for index, thing in enumerate(shared)}
     for index, thing in enumerate(objects):
+        if isinstance(thing, FunctionType) and _FunctionPickler is pickle.Pickler:
+            raise CheckError("an input is a local function, and sending that takes cloudpickle")
         try:
             _Packer(io.BytesIO(), places).dump(thing)
         except Exception:  # pickling runs the user's code
@@ -107,7 +113,7 @@ def _is_importable(value: Any) -> bool:
     return reduce(lambda owner, name: getattr(owner, name, None), path, home) is value
 
 
-class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
+class _Packer(_FunctionPickler):  # type: ignore[misc]
     def __init__(self, file: io.BytesIO, places: Mapping[int, tuple[str, int]]) -> None:
         super().__init__(file)
         self.tensors: list[Tensor] = []
@@ -124,7 +130,9 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, value: object) -> Any:
         # cloudpickle would copy the script's own classes, but every rank runs the same script.
-        return NotImplemented if _is_importable(value) else super().reducer_override(value)
+        if _is_importable(value) or _FunctionPickler is pickle.Pickler:
+            return NotImplemented
+        return super().reducer_override(value)
 
 
 class _Joiner(pickle.Unpickler):

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._compat import float32_precision
 from .journal import is_plain
 
 Arguments = tuple[Sequence[Any], Mapping[str, Any]]
@@ -114,9 +115,5 @@ def _kind_of(name: str) -> tuple[bool, bool]:
 
 def _spacing_of_float32(on_cpu: bool, is_convolution: bool) -> float:
     """A kernel is free to use TF32, or bfloat16, where the job allows that."""
-    backends: Any = torch.backends
-    if on_cpu:
-        setting = backends.mkldnn.conv if is_convolution else backends.mkldnn.matmul
-    else:
-        setting = backends.cudnn.conv if is_convolution else backends.cuda.matmul
-    return {"tf32": 2.0**-10, "bf16": 2.0**-7}.get(setting.fp32_precision, 0)
+    precision = float32_precision(on_cpu=on_cpu, of_convolutions=is_convolution)
+    return {"tf32": 2.0**-10, "bf16": 2.0**-7}.get(precision, 0)

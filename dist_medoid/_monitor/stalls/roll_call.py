@@ -7,6 +7,7 @@ from typing import Any
 
 import torch.distributed as dist
 
+from ..._compat import new_store_client
 from .whereabouts import Whereabouts
 
 _FRESH = 3  # calls, within which a rank that answers has posted again
@@ -32,8 +33,7 @@ class RollCall:
         return found[0] if found else None
 
     def _call(self, own: Whereabouts) -> dict[int, Whereabouts] | None:
-        # A client of our own, since one serves a single thread at a time.
-        self._store = store = self._store or self._group.get_group_store().clone()
+        self._store = store = self._store or new_store_client(self._group)
         store.set(f"{self._prefix}/{self._group.rank()}", json.dumps([self._beat, *own]))
         answers = {self._group.rank(): own}
         for rank in range(self._group.size()):

@@ -1,0 +1,54 @@
+"""What differs between the versions of torch that we support, which begin with 2.7."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+# torch 2.14 deprecates the older name.
+all_gather_single = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
+
+
+@contextmanager
+def _device_index(index: int | None) -> Iterator[None]:
+    before = torch.accelerator.current_device_index()
+    torch.accelerator.set_device_index(before if index is None else index)
+    try:
+        yield
+    finally:
+        torch.accelerator.set_device_index(before)
+
+
+def device_index(index: int | None) -> Any:
+    """A context in which that accelerator is the current one. torch has its own from 2.8."""
+    return getattr(torch.accelerator, "device_index", _device_index)(index)
+
+
+def new_store_client(group: dist.ProcessGroup) -> dist.Store:
+    """A connection of our own to the group's store, since each serves one thread at a time."""
+    store: Any = dist.distributed_c10d._get_process_group_store(group)
+    if hasattr(store, "clone"):  # from torch 2.8
+        return store.clone()  # type: ignore[no-any-return]
+    inner = getattr(store, "_underlying_non_prefix_store", store)
+    if not isinstance(inner, dist.TCPStore):  # a file's or a process's own serves all threads
+        return store  # type: ignore[no-any-return]
+    client = dist.TCPStore(inner.host, inner.port, timeout=inner.timeout, wait_for_workers=False)
+    return dist.PrefixStore(group.group_name, client)
+
+
+def float32_precision(*, on_cpu: bool, of_convolutions: bool) -> str:
+    """What the job lets float32 products be computed in: "tf32", "bf16", or another word."""
+    backends: Any = torch.backends
+    if hasattr(backends, "fp32_precision"):  # from torch 2.9
+        if on_cpu:
+            setting = backends.mkldnn.conv if of_convolutions else backends.mkldnn.matmul
+        else:
+            setting = backends.cudnn.conv if of_convolutions else backends.cuda.matmul
+        return str(setting.fp32_precision)
+    if on_cpu:
+        is_coarse = not of_convolutions and torch.get_float32_matmul_precision() == "medium"
+        return "bf16" if is_coarse else "ieee"
+    setting = backends.cudnn if of_convolutions else backends.cuda.matmul
+    return "tf32" if setting.allow_tf32 else "ieee"

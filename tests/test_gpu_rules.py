@@ -46,9 +46,9 @@ def offsets(rank):
             note(flat, len(flat))
         return real_gather(rows, flat, *more, **options)
 
-    real_gather = dist_medoid._exchanges.wire._all_gather
+    real_gather = dist_medoid._exchanges.wire.all_gather_single
     mock.patch.object(dist, "all_to_all_single", scatter).start()
-    mock.patch("dist_medoid._exchanges.wire._all_gather", gather).start()
+    mock.patch("dist_medoid._exchanges.wire.all_gather_single", gather).start()
     torch.manual_seed(0)
     sizes, dtypes = [1001, 2402, 1200, 1603], (torch.float32, torch.bfloat16)
     for exchange in ("allgather", "sharded"):
@@ -114,7 +114,7 @@ def gathers_on(rank):
         real(*arguments)
 
     with (
-        mock.patch.object(torch.accelerator, "device_index", device_index),
+        mock.patch.object(torch.accelerator, "device_index", device_index, create=True),
         mock.patch.object(dist, "all_gather_object", all_gather_object),
     ):
         assert gather_objects(dist.group.WORLD, rank, torch.device("cuda", rank)) == [0, 1]

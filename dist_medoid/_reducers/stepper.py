@@ -83,6 +83,6 @@ def _check_not_capturing(device: torch.device) -> None:
     if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "a CUDA graph can't hold the gradients' reduction, whose decisions and limits come "
-            "from the host. Capture the model's parts, with torch.cuda.make_graphed_callables "
-            "or torch.compile(mode='reduce-overhead')."
+            "from the host. Capture the model's parts, with torch.compile(mode='reduce-overhead'), "
+            "or with torch.cuda.make_graphed_callables, whose parts can't be audited."
         )

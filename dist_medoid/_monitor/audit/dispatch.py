@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..._exchanges.wire import Wire
 from ..coordinator import CheckError, EchoError
+from .bounds import has_bad_index
 from .journal import TensorJournal, storage_of
 from .operators import Arguments, Traits, traits_of
 from .sandbox import Refusal, Sandbox
@@ -67,9 +68,16 @@ class Dispatch(TorchDispatchMode):
     supports_higher_order_operators = True
 
     def __init__(
-        self, journal: TensorJournal, sandbox: Sandbox, lockstep: Lockstep, tracer: Tracer
+        self,
+        journal: TensorJournal,
+        sandbox: Sandbox,
+        lockstep: Lockstep,
+        tracer: Tracer,
+        misfits: Mapping[str, Tensor],
     ) -> None:
+        """`misfits` are tensors, by name, that are not as the real forward found them."""
         super().__init__()
+        self._misfits = {storage_of(tensor): (name, tensor) for name, tensor in misfits.items()}
         self._journal, self._sandbox = journal, sandbox
         self._lockstep, self._tracer = lockstep, tracer
 
@@ -104,8 +112,15 @@ class Dispatch(TorchDispatchMode):
             self._lockstep.before(traits, arguments)
         given = list(traits.tensors(arguments))
         for name, tensor in given:
+            if (misfit := self._misfits.get(storage_of(tensor))) and name not in traits.unread:
+                raise Refusal(
+                    f"its forward reads {misfit[0]}, which had another shape in the real forward, "
+                    "and can't be kept or sent along"
+                )
             if name in traits.written and (traits.name[:5] != "c10d." or "input" not in name):
                 journal.save_values(tensor)
+        if has_bad_index(traits.name, traits.named(arguments)):
+            raise Refusal(f"{traits.name} would be given an index that is out of range")
         known = {storage_of(tensor) for _, tensor in given}
         returned = self._tracer.run(operator, traits, arguments, given)
         journal.new.update({*map(storage_of, traits.results(arguments, returned))} - known)
@@ -113,7 +128,7 @@ class Dispatch(TorchDispatchMode):
 
 
 def _group_of(traits: Traits, arguments: Arguments) -> dist.ProcessGroup | None:
-    named = dict(zip(traits.names, arguments[0], strict=False)) | dict(arguments[1])
+    named = traits.named(arguments)
     if "process_group" in named:
         return dist.ProcessGroup.unbox(named["process_group"])
     if isinstance(group := named.get("group_name"), str):

@@ -22,6 +22,18 @@ def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata  # type: ignore[no-any-return]
 
 
+def shares_memory(one: Tensor, other: Tensor) -> bool:
+    return is_plain(one) and is_plain(other) and storage_of(one) == storage_of(other)
+
+
+def is_shared_whole(tensor: Tensor) -> bool:
+    """Whether another tensor holds its memory too. A part of a bucket does not count."""
+    if not is_plain(tensor) or tensor.nbytes < tensor.untyped_storage().nbytes():
+        return False
+    holders = torch._C._storage_Use_Count(storage_of(tensor))
+    return holders > 2  # the tensor, and its storage's Python object
+
+
 class TensorJournal:
     """Large tensors wait on the host, so that the device's peak does not rise."""
 

@@ -24,6 +24,10 @@ _SMOOTH = re.compile(
     r"threshold_b|embedding|^(add|sub|mul|sum|mean|neg|exp|rsqrt|sqrt|cat|clone)_?$"
 )
 _OVERWRITE = {"copy_", "fill_", "zero_", "normal_", "uniform_", "bernoulli_", "random_"}
+# What a CUDA forward hands to its backward without having written all of it, such as attention's
+# seed when there is no dropout. The backward's other inputs decide the parts that were written.
+_SCRATCH = {"philox_seed", "philox_offset", "rng_state", "unused", "log_alpha"}
+_SCRATCH |= {"reserve", "reserveSpace"}
 _LEAST_ROUNDING, _ROUNDING_OF_A_TERM = 1e-5, 3e-8
 
 
@@ -39,11 +43,13 @@ class Traits:
     is_seeded: bool
     is_determined: bool  # by its inputs, but for rounding; so only a fault changes its result
     is_smooth: bool
-    has_scratch: bool  # after its first result come workspaces, which may hold anything
+    result_count: int | None  # after so many results come workspaces, which may hold anything
+
+    def named(self, arguments: Arguments) -> dict[str, Any]:
+        return dict(zip(self.names, arguments[0], strict=False)) | dict(arguments[1])
 
     def tensors(self, arguments: Arguments) -> Iterator[tuple[str, Tensor]]:
-        args, kwargs = arguments
-        for name, value in (*zip(self.names, args, strict=False), *kwargs.items()):
+        for name, value in self.named(arguments).items():
             for item in value if isinstance(value, list | tuple) else (value,):
                 if isinstance(item, Tensor) and is_plain(item):
                     yield name, item
@@ -52,14 +58,13 @@ class Traits:
         if returned is None:
             return [tensor for name, tensor in self.tensors(arguments) if name in self.written]
         found = returned if isinstance(returned, list | tuple) else [returned]
-        return [tensor for tensor in found[: 1 if self.has_scratch else None] if is_plain(tensor)]
+        return [tensor for tensor in found[: self.result_count] if is_plain(tensor)]
 
     def draws(self, arguments: Arguments) -> bool:
         """Attention counts as seeded even with no dropout."""
         if not self.is_seeded or "dropout_p" not in self.names:
             return self.is_seeded
-        named = dict(zip(self.names, arguments[0], strict=False)) | dict(arguments[1])
-        return bool(named.get("dropout_p"))
+        return bool(self.named(arguments).get("dropout_p"))
 
 
 @cache
@@ -71,8 +76,14 @@ def traits_of(operator: Any) -> Traits:
     unread = {a.name for a in schema if a.is_out} | (written if name in _OVERWRITE else set())
     if name.endswith("_like") or name.startswith("new_"):
         unread.add("self")
-    if "batch_norm" in name and "backward" not in name:  # whose schemas don't own up to it
-        written |= {"running_mean", "running_var"}
+    result_count = None
+    if "backward" in name:
+        unread |= _SCRATCH | ({"workspace"} if "rnn" in name else set())
+    elif "batch_norm" in name:
+        written |= {"running_mean", "running_var"}  # which their schemas don't own up to
+        result_count = 3
+    elif re.search("attention|rnn|lstm|ctc", name):
+        result_count = 1
     is_collective = "c10d" in namespace
     return Traits(
         f"{namespace}.{name}",
@@ -87,7 +98,7 @@ def traits_of(operator: Any) -> Traits:
         is_seeded=torch.Tag.nondeterministic_seeded in operator.tags,
         is_determined=namespace == "aten" and not _FREE.search(name),
         is_smooth=bool(_SMOOTH.search(name)),
-        has_scratch=bool(re.search("attention|rnn|lstm|ctc", name)) and "backward" not in name,
+        result_count=result_count,
     )
 
 

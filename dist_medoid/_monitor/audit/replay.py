@@ -29,7 +29,7 @@ from ..replicas.repair import copy_values
 from ..subject import Subject, device_of, local
 from .dispatch import Dispatch, Lockstep
 from .inputs import pack, unpack
-from .journal import TensorJournal, is_plain
+from .journal import TensorJournal, is_plain, is_shared_whole, shares_memory
 from .layers import Layers
 from .recorder import Forward, Outline, Recorder, output_square
 from .rows import Rows
@@ -231,9 +231,10 @@ class _Run:
                 )
             )
             surroundings.bind(modules)
+            misfits = surroundings.misfits(modules)
             layers = Layers(modules, leaves)
             stack.enter_context(subject.without_reduction())
-            known = self._take_gradients(leaves, stack)
+            known = self._take_gradients(leaves, journal, stack)
             args, kwargs = subject.move(inputs.build(to_change=forward.changes_inputs))
             tracer.locate, tracer.rows = layers.locate, forward.rows
             tracer.own(
@@ -245,7 +246,7 @@ class _Run:
                 tracer.note("input", tensor)
 
             self.before()
-            dispatch = Dispatch(journal, sandbox, self.lockstep, tracer)
+            dispatch = Dispatch(journal, sandbox, self.lockstep, tracer, misfits)
             with surroundings.autocasting(device), dispatch, sandbox.watching():
                 outputs = entry(*args, **kwargs)
             masked: list[bool] = []
@@ -269,10 +270,12 @@ class _Run:
         is_across = forward.rows.count in layers.sequence_lengths
         return forward.rows if masked and not is_across else Rows()
 
-    def _take_gradients(self, leaves: Any, stack: ExitStack) -> set[object]:
+    def _take_gradients(self, leaves: Any, journal: TensorJournal, stack: ExitStack) -> set[object]:
         nodes: set[object] = set()
         for name, leaf in leaves.items():
             if leaf.requires_grad:
+                if (real := leaf.grad) is not None and is_shared_whole(real):
+                    journal.save_values(real)  # it may be a buffer that backward fills again
                 # DDP would take a gradient that it finds there for a sign of use.
                 stack.callback(setattr, leaf, "grad", leaf.grad)
                 leaf.grad, node = None, get_gradient_edge(leaf).node
@@ -280,12 +283,14 @@ class _Run:
                     stack.callback(hooks.update, dict(hooks))
                     hooks.clear()
                 nodes.add(node)
-                stack.enter_context(node.register_prehook(partial(self._take_and_drop, name)))
+                stack.enter_context(node.register_prehook(partial(self._take_and_drop, name, real)))
         return nodes
 
-    def _take_and_drop(self, name: str, gradients: Gradients) -> tuple[None]:
+    def _take_and_drop(self, name: str, real: Tensor | None, gradients: Gradients) -> tuple[None]:
         """So `.grad` is never written, and no gradient is held for longer than this."""
         if (gradient := gradients[0]) is not None:
+            if real is not None and shares_memory(real, gradient):
+                raise Refusal("its backward reuses the memory of .grad, as a CUDA graph does")
             self.tracer.note("gradient", gradient, name.rpartition(".")[0])
             if self.sketch is not None and is_plain(gradient):
                 with torch._C._DisableTorchDispatch():

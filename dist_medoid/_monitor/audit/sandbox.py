@@ -267,6 +267,8 @@ class Sandbox:
         package = _package(home)
         if code.co_name == "_find_and_load":
             self._codes[code] = self._note_import
+        elif code.co_name == "replay" and package == "torch" and home.endswith(".graphs"):
+            raise Refusal("it runs a CUDA graph, which would overwrite the job's own results")
         elif (home, code.co_name) in _OUTWARD_CALLS or home in _OUTWARD or package in _OUTWARD:
             effect = _OUTWARD_CALLS.get((home, code.co_name), f"uses {package}")
             self._codes[code] = partial(self._refuse_unless_a_librarys, effect)

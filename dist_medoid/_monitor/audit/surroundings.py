@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .journal import is_plain
+
 State = dict[str, dict[str, Any]]  # by module, and then by name
 
 _EVERY_MODULES = vars(nn.Module()).keys() - {"training"}
@@ -24,13 +26,18 @@ class Surroundings:
     autocast: torch.dtype | None
     has_default_device: bool
     generators: tuple[Tensor, ...]
+    shapes: dict[tuple[str, str], torch.Size]  # of tensors that `state` may lack
 
     @classmethod
     def now(cls, modules: Mapping[str, nn.Module], device: torch.device) -> "Surroundings":
         kind = device.type
         autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         has_default = torch.get_default_device().type != "cpu"
-        return cls(state_of(modules), autocast, has_default, _generators(device))
+        state, shapes = state_of(modules), {}
+        for name, own in state.items():  # without tensors that would cost memory to keep for a step
+            for key in [k for k, v in own.items() if isinstance(v, Tensor) and not _is_light(v)]:
+                shapes |= _shapes_in({name: {key: own.pop(key)}})
+        return cls(state, autocast, has_default, _generators(device), shapes)
 
     def to_lend(self, at_first: State) -> "Surroundings":
         """With small tensors and changed numbers. A number that is as it was may be a rank's."""
@@ -43,7 +50,7 @@ class Surroundings:
         for module, name, tensor in sorted(tensors, key=lambda entry: entry[2].numel()):
             if (room := room - tensor.numel() * tensor.itemsize) >= 0:
                 lent[module][name] = tensor
-        return replace(self, state=lent)
+        return replace(self, state=lent, shapes=self.shapes | _shapes_in(self.state))
 
     def borrowed(self, own: State, at_first: State) -> "Surroundings":
         state = {
@@ -58,6 +65,14 @@ class Surroundings:
             for key, value in state.items() if name in modules else ():
                 module = modules[name]
                 (module._buffers if key in module._buffers else vars(module))[key] = value
+
+    def misfits(self, modules: Mapping[str, nn.Module]) -> dict[str, Tensor]:
+        """After `bind`: the tensors whose shapes don't go with it, as a cache with its length."""
+        return {
+            f"{module}.{path}".lstrip("."): tensor
+            for (module, path), tensor in _tensors_in(state_of(modules))
+            if self.shapes.get((module, path), tensor.shape) != tensor.shape
+        }
 
     @contextmanager
     def entered(self, device: torch.device) -> Iterator[None]:
@@ -89,12 +104,11 @@ class Surroundings:
 
 
 def state_of(modules: Mapping[str, nn.Module]) -> State:
-    """Without the tensors that would cost memory to keep for a step."""
     return {
         name: {
             key: value
             for key, value in (vars(module) | module._buffers).items()
-            if key not in _EVERY_MODULES and (not isinstance(value, Tensor) or _is_light(value))
+            if key not in _EVERY_MODULES
         }
         for name, module in modules.items()
     }
@@ -105,6 +119,20 @@ def scalars_of(state: State) -> State:
         module: {name: value for name, value in own.items() if type(value) in _SCALARS}
         for module, own in state.items()
     }
+
+
+def _tensors_in(state: State) -> Iterator[tuple[tuple[str, str], Tensor]]:
+    """Also those in a module's own lists and dicts."""
+    for module, own in state.items():
+        for name, value in own.items():
+            items: Any = enumerate(value) if type(value) in (list, tuple) else [("", value)]
+            for key, item in list(value.items() if isinstance(value, dict) else items):
+                if is_plain(item):
+                    yield (module, f"{name}.{key}".rstrip(".")), item
+
+
+def _shapes_in(state: State) -> dict[tuple[str, str], torch.Size]:
+    return {place: tensor.shape for place, tensor in _tensors_in(state)}
 
 
 def _is_light(tensor: Tensor) -> bool:

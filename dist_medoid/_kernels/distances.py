@@ -1,8 +1,8 @@
 """Pairwise distances between the rows of a tall tensor.
 
 The result is one float64 vector of *squares*: the M(M-1)/2 pairs in `torch.pdist`'s order, then
-the M norms. Squares add up over buckets and slices, so parts are measured apart and summed. Every
-path takes differences, not a Gram matrix, which cancels when gradients share a large common part.
+the M norms. Squares add up over buckets and slices, so parts are measured apart and summed. A
+Gram matrix cancels when gradients share a large common part, so every path then takes differences.
 """
 
 from functools import partial

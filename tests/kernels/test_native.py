@@ -44,6 +44,17 @@ def test_distances_of_any_shape_and_of_hard_values(level):
             reference.assert_same_squares(ours, expected, 1e-12)
 
 
+@pytest.mark.parametrize("count", [2, 4, 7])
+@pytest.mark.parametrize("common", [0, 3.5, 4.2, 1e5])
+def test_long_rows_lose_nothing_to_a_common_part_wherever_it_begins(level, count, common):
+    rows = torch.randn(count, 300_007)
+    rows[:, 50_000:] += common * torch.randn(250_007)
+    for last in (rows[-1].clone(), rows[0], rows[0] * 1e30, rows[-1] / 0):
+        rows[-1] = last
+        expected = reference.squared_distances(rows)
+        reference.assert_same_squares(squared_distances(rows), expected, 1e-12)
+
+
 def test_the_norm_is_taken_before_the_scaling_and_nothing_else_is_touched(level):
     for length in (0, 1, 31, 33, 70_003):
         values = torch.randn(2, length + 2) * 1e30

@@ -4,9 +4,11 @@
  */
 
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define TILE 4
+#define LINE 16 /* floats in a line of the cache */
 #define STRETCHES 8
 #define CACHED_COLUMNS 2048
 #define BLENDED_COLUMNS 256
@@ -19,6 +21,18 @@
 static inline int64_t place(int64_t count, int64_t i, int64_t j) {
     if (i == j) return count * (count - 1) / 2 + i;
     return i * (2 * count - i - 1) / 2 + j - i - 1;
+}
+
+/* From the rows' inner products to their squares, unless a pair would lose over 4 bits. */
+static int add_if_exact(double *products, int64_t count, double *squares) {
+    double *pair = products, *norms = products + place(count, 0, 0);
+    for (int64_t i = 0; i < count; i++)
+        for (int64_t j = i + 1; j < count; j++, pair++) {
+            *pair = norms[i] + norms[j] - 2 * *pair;
+            if (!(16 * *pair >= norms[i] + norms[j])) return 0;
+        }
+    for (int64_t at = 0; at < count * (count + 1) / 2; at++) squares[at] += products[at];
+    return 1;
 }
 
 #define NAME(name) name##_baseline

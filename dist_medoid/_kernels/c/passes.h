@@ -1,7 +1,7 @@
 /* The passes, for one instruction set. passes.c includes this once for each.
  *
- * Values are widened to double before anything is done to them, so nothing overflows, underflows
- * or cancels. LANES is how many doubles a register holds.
+ * Values are widened to double before anything is done to them, so nothing overflows or
+ * underflows. LANES is how many doubles a register holds.
  */
 
 typedef double NAME(wide) __attribute__((vector_size(8 * LANES)));
@@ -25,7 +25,8 @@ INLINE double NAME(total)(wide lanes) {
 }
 
 INLINE void NAME(add_column)(wide sums[TILE][TILE], const float *const a[TILE],
-                             const float *const b[TILE], int64_t at, int64_t count, int same) {
+                             const float *const b[TILE], int64_t at, int64_t count, int same,
+                             int by_products) {
     wide x[TILE], y[TILE];
     UNROLL for (int i = 0; i < TILE; i++) {
         x[i] = NAME(load)(a[i] + at, count);
@@ -34,13 +35,14 @@ INLINE void NAME(add_column)(wide sums[TILE][TILE], const float *const a[TILE],
     UNROLL for (int i = 0; i < TILE; i++) UNROLL for (int j = 0; j < TILE; j++) {
         if (same && j < i) continue;
         wide difference = same && i == j ? x[i] : x[i] - y[j];
-        sums[i][j] += difference * difference;
+        sums[i][j] += by_products ? x[i] * y[j] : difference * difference;
     }
 }
 
 /* TILE rows from `first` against TILE rows from `second`, with every sum in a register. */
 INLINE void NAME(tile)(const float *rows, int64_t count, int64_t stride, int64_t columns,
-                       int64_t first, int64_t second, int same, double *squares) {
+                       int64_t first, int64_t second, int same, int by_products,
+                       double *squares) {
     const float *a[TILE], *b[TILE];
     wide sums[TILE][TILE] = {{{0}}};
     for (int i = 0; i < TILE; i++) { /* past the end, the last row stands in and is not stored */
@@ -48,29 +50,45 @@ INLINE void NAME(tile)(const float *rows, int64_t count, int64_t stride, int64_t
         b[i] = rows + stride * LEAST(second + i, count - 1);
     }
     int64_t at = 0;
-    for (; at + LANES <= columns; at += LANES) {
+    for (; at + LINE <= columns; at += LINE) {
         if (same) UNROLL for (int i = 0; i < TILE; i++) PREFETCH(a[i] + at);
-        NAME(add_column)(sums, a, b, at, LANES, same);
+        _Pragma("GCC unroll 1") /* unrolled, AVX2's sums would not stay in their registers */
+        for (int lane = 0; lane < LINE; lane += LANES)
+            NAME(add_column)(sums, a, b, at + lane, LANES, same, by_products);
     }
-    if (at < columns) NAME(add_column)(sums, a, b, at, columns - at, same);
+    for (; at < columns; at += LANES)
+        NAME(add_column)(sums, a, b, at, columns - at, same, by_products);
     UNROLL for (int i = 0; i < TILE; i++) UNROLL for (int j = 0; j < TILE; j++) {
         if (first + i <= second + j && second + j < count)
             squares[place(count, first + i, second + j)] += NAME(total)(sums[i][j]);
     }
 }
 
+INLINE void NAME(all_tiles)(const float *rows, int64_t count, int64_t stride, int64_t columns,
+                            int by_products, double *squares) {
+    for (int64_t first = 0; first < count; first += TILE) {
+        NAME(tile)(rows, count, stride, columns, first, first, 1, by_products, squares);
+        for (int64_t second = first + TILE; second < count; second += TILE)
+            NAME(tile)(rows, count, stride, columns, first, second, 0, by_products, squares);
+    }
+}
+
+/* Products take half the arithmetic of differences. From the first block in which they would
+ * cancel, differences take over. */
 static TARGET void NAME(distances)(const float *rows, int64_t count, int64_t stride,
                                    int64_t columns, double *squares) {
     /* With one tile there is nothing to keep in cache, and long runs suit the prefetcher. */
-    int64_t block = count <= TILE ? 16 * CACHED_COLUMNS : CACHED_COLUMNS;
-    for (int64_t start = 0; start < columns; start += block) {
-        int64_t width = LEAST(block, columns - start);
-        for (int64_t first = 0; first < count; first += TILE) {
-            NAME(tile)(rows + start, count, stride, width, first, first, 1, squares);
-            for (int64_t second = first + TILE; second < count; second += TILE)
-                NAME(tile)(rows + start, count, stride, width, first, second, 0, squares);
-        }
+    int64_t block = count <= TILE ? 16 * CACHED_COLUMNS : CACHED_COLUMNS, start = 0;
+    size_t bytes = count * (count + 1) / 2 * sizeof(double);
+    double *products = columns >= CACHED_COLUMNS ? malloc(bytes) : NULL;
+    for (; products && start < columns; start += block) {
+        memset(products, 0, bytes);
+        NAME(all_tiles)(rows + start, count, stride, LEAST(block, columns - start), 1, products);
+        if (!add_if_exact(products, count, squares)) break;
     }
+    free(products);
+    for (; start < columns; start += block)
+        NAME(all_tiles)(rows + start, count, stride, LEAST(block, columns - start), 0, squares);
 }
 
 /* Several stretches are read side by side, since one alone leaves most of a core's loads idle. */

@@ -18,13 +18,13 @@ from dist_medoid._app.trainer.ranks import explain
 from dist_medoid._app.trainer.seats import Seat, find_problem
 from dist_medoid._exchanges import EXCHANGES
 from dist_medoid._exchanges.base import Layout
-from dist_medoid._exchanges.wire import Wire, gather_objects
+from dist_medoid._exchanges.wire import Wire, count_all_collectives, gather_objects
 from dist_medoid._kernels import gpu
 from dist_medoid._rules.names import resolve_rule
 
 import reference
 from helpers import QUICK, ROOT, cli
-from ranks import Given, as_on_a_gpu, backward, front_door, inputs, mlp, on_ranks
+from ranks import Given, as_on_a_gpu, backward, flat_gradient, front_door, inputs, mlp, on_ranks
 
 
 def offsets(rank):
@@ -164,7 +164,7 @@ def test_capturing_a_step_in_a_cuda_graph_is_refused():
 def test_any_accelerator_gets_a_side_stream_and_mps_keeps_its_figures_on_the_cpu():
     with (
         mock.patch.object(torch.xpu, "Stream") as stream,
-        mock.patch.object(torch.accelerator, "device_index") as device_index,
+        mock.patch.object(torch.accelerator, "device_index", create=True) as device_index,
     ):
         Wire(mock.Mock(rank=lambda: 0, size=lambda: 2), torch.device("xpu", 1))
     stream.assert_called_once_with(priority=-1)
@@ -221,3 +221,40 @@ def with_a_broken_driver(rank, folder):
 
 def test_a_node_that_finds_no_gpu_fails_every_rank_at_once(tmp_path):
     assert on_ranks(with_a_broken_driver, 3, tmp_path, backend=None) == [(2, "rank 1")] * 3
+
+
+def few_figures(rank):
+    odd = torch.tensor([[-0.0, torch.nan, -torch.inf], [rank, 5e-324, -1]], dtype=torch.float64)
+    every = [odd, torch.tensor([-rank, 1, -128], dtype=torch.int8), torch.tensor([rank - 1])]
+    by_ring = [Wire(dist.group.WORLD, odd.device).gather_everywhere(each) for each in every]
+    with (
+        mock.patch("dist_medoid._exchanges.wire.MOST_RANKS_IN_A_RING", 2),
+        mock.patch("dist_medoid._exchanges.wire.all_gather_single", None),
+    ):
+        by_tree = [Wire(dist.group.WORLD, odd.device).gather_everywhere(each) for each in every]
+    return [[(t.shape, t.dtype, t.numpy().tobytes()) for t in ts] for ts in (by_ring, by_tree)]
+
+
+def test_on_many_ranks_an_all_reduce_gathers_the_figures_bit_for_bit():
+    for by_ring, by_tree in on_ranks(few_figures, 3):
+        assert by_tree == by_ring
+
+
+def collectives_of_watching(rank):
+    model = torch.nn.Sequential(*(torch.nn.Linear(600, 600) for _ in range(3)))
+    optimizer, counts = torch.optim.SGD(model.parameters(), 0), []
+    with as_on_a_gpu(), mock.patch("dist_medoid._adapters.observed.open_wire", Wire):
+        handle = dist_medoid.attach(model, watch_only=True, skip_checks=["drift"])
+        for _ in range(5):
+            model.zero_grad()
+            model(torch.randn(8, 600)).square().mean().backward()
+            before = count_all_collectives()
+            optimizer.step()
+            counts.append(count_all_collectives() - before)
+        own = float(flat_gradient(model).norm())
+        assert float(handle.last.norms[rank]) == pytest.approx(own, rel=1e-5)
+    return counts[1:], len(handle._monitor.reducer.squares)
+
+
+def test_watching_a_model_of_several_buckets_takes_one_gather_a_step():
+    assert on_ranks(collectives_of_watching, 3) == [([1] * 4, 2)] * 3

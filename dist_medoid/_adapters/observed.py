@@ -32,7 +32,7 @@ from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.stepper import Stepper
 from .._reducers.survey import Survey
-from .._reducers.upstream import UpstreamGuarding, buckets_of
+from .._reducers.upstream import Observing, buckets_of
 from .._rules.guard import Guard
 from .assembly import agree
 from .fsdp.internals import gradient_leaves
@@ -90,7 +90,7 @@ def open_observed(
     survey = Survey(wire, Layout(wire.size, config.chunks), sizes)
     rule = config.resolved_rule
     assert isinstance(rule, Guard)
-    reducer = UpstreamGuarding(rule, survey, watch_only=True)
+    reducer = Observing(rule, survey, watch_only=True)
     stepper = Stepper(Monitor(config, subject, wire, homes, reducer), reducer, {torch.float32})
     name = stepper.monitor.job.coordinator.draw_name()
     adapter = _Adapter(subject, stepper, reducer, Rendezvous(group, device, name))
@@ -160,7 +160,7 @@ class _Adapter:
     """Under accumulation, a parameter's squares add up over the backwards, as errors do."""
 
     def __init__(
-        self, subject: Subject, stepper: Stepper, reducer: UpstreamGuarding, rendezvous: Rendezvous
+        self, subject: Subject, stepper: Stepper, reducer: Observing, rendezvous: Rendezvous
     ) -> None:
         self._subject, self._stepper, self._reducer = subject, stepper, reducer
         self._rendezvous, self._stepped_at = rendezvous, time.monotonic()
@@ -263,8 +263,9 @@ class _Adapter:
         with torch.no_grad():
             stepper.begin(Backward(stepper.monitor.errors.square))
             self._reducer.survey.take(samples)
-            for members in self._buckets:
-                parts = [self._zero, *(squares[member] for member in members if member in squares)]
-                self._reducer.judge(members, torch.cat(parts).sum(0, keepdim=True))
+            self._reducer.squares = {
+                members: torch.cat([squares.get(m, self._zero) for m in members]).sum(0, True)
+                for members in self._buckets
+            }
             stepper.finish(self._no_buffers, None)
         stepper.report()

@@ -24,6 +24,10 @@ from .._kernels.gpu import on_device
 T = TypeVar("T")
 Transfers = list[dist.Work]
 
+# NCCL's all-gather goes round a ring, so its latency grows with the ranks. Its all-reduce has a
+# tree, which on more ranks than this is quicker. See benchmarks/speed/cost_model.py.
+MOST_RANKS_IN_A_RING = 32
+
 
 def wait_for(transfers: Iterable[dist.Work]) -> None:
     """On a GPU it is the current stream that waits, not the host."""
@@ -127,6 +131,8 @@ class Wire:
         self._backend = torch.get_device_module(device)
         with on_device(device):  # high priority: the link idles while this waits behind backward
             self._stream = self._backend.Stream(priority=-1)
+        if self.size > MOST_RANKS_IN_A_RING:
+            self._is_own_row = (torch.arange(self.size, device=device) == self.rank).byte()[:, None]
 
     def slices(self, flat: Tensor) -> list[Tensor]:
         """Each rank's slice of the last dimension. The last ones may be short or empty."""
@@ -199,6 +205,9 @@ class Wire:
 
     def gather_everywhere(self, values: Tensor) -> Tensor:
         """Every rank's few `values`, stacked."""
+        if self.size > MOST_RANKS_IN_A_RING:  # a sum of bytes with zeros keeps every bit
+            dist.all_reduce(rows := self._is_own_row * _bytes(values.view(-1)), group=self.group)
+            return rows.view(values.dtype).view(self.size, *values.shape)
         rows = values.new_empty(self.size, *values.shape)
         wait_for(self.start_all_gather(values.view(-1), rows))
         return rows

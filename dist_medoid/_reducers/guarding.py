@@ -71,11 +71,20 @@ class Guarding(Reducer):
         self, members: Members, rows: Tensor, divisor: int, squares: Tensor, errors: list[Tensor]
     ) -> None:
         """Replace the first of `rows` with their weighted sum over `divisor`. A collective."""
+        gathered = self.wire.gather_everywhere(self._own_figures(squares, errors))
+        self._weigh_gathered_(members, rows, divisor, gathered)
+
+    def _own_figures(self, squares: Tensor, errors: list[Tensor]) -> Tensor:
+        """This rank's row of `Inputs.gathered`."""
         self._errors += errors
         if self.context.backward.absent:
             squares = torch.full_like(squares, ABSENT)
         scale = self._no_scale if self.context.loss_scale is None else self.context.loss_scale
-        gathered = self.wire.gather_everywhere(torch.cat([squares, *errors, scale]))
+        return torch.cat([squares, *errors, scale])
+
+    def _weigh_gathered_(
+        self, members: Members, rows: Tensor, divisor: int, gathered: Tensor
+    ) -> None:
         if (limits := self._limits.get(frozenset(members))) is None:
             limits = self._rule.first_limits(*weights.by_chunk(gathered, self._setup))
         before = self._figures[-1] if self._figures else self._no_figures
@@ -85,7 +94,9 @@ class Guarding(Reducer):
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
-        ballots = self.wire.gather_everywhere(self.survey.ballot(self.context))
+        return self._outcome(self.wire.gather_everywhere(self.survey.ballot(self.context)))
+
+    def _outcome(self, ballots: Tensor) -> LateStep:
         stacked, members = torch.stack(self._figures), self._buckets
         self._least = stacked.amin(0)  # on the device, so the host need never read them all
         download = Download(stacked, self._least, self.survey.share(ballots))

@@ -1,13 +1,16 @@
 """The guards, ahead of a reduction that someone else runs, on gradients that need not adjoin."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from .._kernels.arithmetic import flat_view, squared_norm, weigh_
 from .._kernels.weights import Figures
+from .._monitor.outcome import LateStep
 from .._rules.guard import Guard
 from .guarding import Guarding
+from .reducer import Bucket
 from .survey import Members, Survey
 
 _FIRST_BUCKET, _BUCKET = 1 << 18, 25 << 18  # values, as in DDP's float32 buckets
@@ -18,20 +21,34 @@ class UpstreamGuarding(Guarding):
         super().__init__(rule, survey, watch_only=watch_only)
         self._no_rows = self._no_scale.float().new_ones(1, 16)
 
-    def judge(self, members: Members, square: Tensor) -> Tensor:
-        """From this rank's squared norm of a bucket to its weight. A collective."""
-        self.weigh_(members, self._no_rows, 1, square, [self.context.backward.error_square()])
-        chunk = self.wire.rank // self.layout.pooled
-        return Figures[Tensor](*self._figures[-1]).weights[chunk : chunk + 1]
-
     def weigh_apart_(self, members: Members, gradients: Sequence[Tensor]) -> None:
         """A collective."""
         runs = list(_runs(members, gradients))
         for some, flat in runs:
             self.survey.sample(some, flat)
-        weight = self.judge(members, squared_norm([flat for _, flat in runs]))
+        square, error = squared_norm([f for _, f in runs]), self.context.backward.error_square()
+        self.weigh_(members, self._no_rows, 1, square, [error])
+        chunk = self.wire.rank // self.layout.pooled
+        weight = Figures[Tensor](*self._figures[-1]).weights[chunk : chunk + 1]
         for _, flat in runs if self._setup.applies else ():
             weigh_(flat[None], weight)
+
+
+class Observing(UpstreamGuarding):
+    """What a guard would have done to a step that is over. All its figures travel in one gather."""
+
+    squares: Mapping[Members, Tensor]  # this rank's, of each bucket, to be set before `finish`
+
+    def finish(self, buckets: list[Bucket]) -> LateStep:
+        squares = torch.cat(list(self.squares.values()))
+        own = self._own_figures(squares, [self.context.backward.error_square()]).view(torch.int8)
+        gathered = self.wire.gather_everywhere(torch.cat([own, self.survey.ballot(self.context)]))
+        figures = gathered[:, : len(own)].flatten().view(torch.float64).view(self.wire.size, -1)
+        by_bucket, shared = figures.split([len(squares), 2], 1)  # the error and the loss scale
+        inputs = torch.cat([by_bucket.T[..., None], shared.expand(len(squares), -1, -1)], 2)
+        for members, rows in zip(self.squares, inputs, strict=True):
+            self._weigh_gathered_(members, self._no_rows, 1, rows)
+        return self._outcome(gathered[:, len(own) :].contiguous())
 
 
 def buckets_of(sizes: Sequence[int]) -> list[Members]:

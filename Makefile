@@ -36,6 +36,10 @@ test-oldest: BIN := $(OLDEST)/bin
 test-oldest: $(OLDEST)/installed
 	$(SPREAD) --numprocesses $(WORKERS)
 
+# With the Python that is there, which it does not change. GPU_CHECK=--simulated rehearses it.
+test-gpu:
+	$(PYTHON) tests/device/gpu_check.py $(GPU_CHECK)
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -52,10 +56,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --editable '.[dev]'
 	touch $@ .venv/installed
 
-# DeepSpeed 0.16 imports torch while it is built.
+# DeepSpeed 0.16 imports torch while it is built. Before 0.16.4 it needs a GPU beside Triton.
 $(OLDEST)/installed: $(BUILT_FROM)
 	$(OLDEST_PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/pip install --upgrade pip setuptools wheel torch==2.7.1 torchvision==0.22.1
-	$(OLDEST)/bin/pip install --no-build-isolation deepspeed==0.16.0
+	$(OLDEST)/bin/pip install --no-build-isolation deepspeed==0.16.4
 	$(OLDEST)/bin/pip install --editable '.[dev]'
 	touch $@

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,10 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
+from dist_medoid._app.doctor import timing
 from dist_medoid._app.doctor.timing import Action
+from dist_medoid._app.trainer.gpu_sharing import as_its_own_host, backend_for_sharing
+from dist_medoid._app.trainer.ranks import backend_for, choose_device, count_gpus
 
 EXCHANGES = ("allgather", "sharded", "sketch")
 GUARDS = ("guard", "guard-strict")
@@ -39,16 +42,30 @@ def is_rank() -> bool:
     return "RANK" in os.environ
 
 
+def is_rehearsal(device: torch.device) -> bool:
+    """The simulated device's times mean nothing, so it gets little work."""
+    return device.type == "sim"
+
+
+def interleave(
+    rivals: Mapping[str, Action], rounds: int, device: torch.device, *, together: bool = True
+) -> dict[str, float]:
+    if is_rehearsal(device):
+        rounds, timing._GPU_BURST = 1, 1
+    return timing.interleave(rivals, rounds, device, together=together)
+
+
 @contextmanager
 def process_group() -> Iterator[torch.device]:
-    device = torch.device("cpu")
-    if torch.cuda.is_available():
-        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-        torch.cuda.set_device(device)
+    device, rank = choose_device("auto", may_share=True), int(os.environ["RANK"])
+    backend, local_ranks = backend_for(device), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    if device.type != "cpu" and count_gpus("gpu") < local_ranks:
+        os.environ.update(as_its_own_host(rank))
+        backend = backend_for_sharing(device, backend)
     dist.init_process_group(
-        "gloo" if device.type == "cpu" else "cpu:gloo,cuda:nccl",
+        "gloo" if device.type == "cpu" else f"cpu:gloo,{device.type}:{backend}",
         init_method=os.environ.get("BENCHMARK_STORE"),
-        rank=int(os.environ["RANK"]),
+        rank=rank,
         world_size=int(os.environ["WORLD_SIZE"]),
     )
     torch.manual_seed(dist.get_rank())
@@ -65,6 +82,7 @@ def start_ranks(ranks: int, arguments: Sequence[str], prefixes: Sequence[list[st
             "BENCHMARK_STORE": f"file://{folder}/store",
             "OMP_NUM_THREADS": "1",
             "WORLD_SIZE": str(ranks),
+            "LOCAL_WORLD_SIZE": str(ranks),
         }
         processes = [
             subprocess.Popen(

@@ -26,13 +26,17 @@ def device_index(index: int | None) -> Any:
     return getattr(torch.accelerator, "device_index", _device_index)(index)
 
 
+def store_of(group: dist.ProcessGroup) -> dist.Store:
+    return dist.distributed_c10d._get_process_group_store(group)
+
+
 def new_store_client(group: dist.ProcessGroup) -> dist.Store:
     """A connection of our own to the group's store, since each serves one thread at a time."""
-    store: Any = dist.distributed_c10d._get_process_group_store(group)
+    store: Any = store_of(group)
     if hasattr(store, "clone"):  # from torch 2.8
         return store.clone()  # type: ignore[no-any-return]
-    inner = getattr(store, "_underlying_non_prefix_store", store)
-    if not isinstance(inner, dist.TCPStore):  # a file's or a process's own serves all threads
+    inner: Any = getattr(store, "_underlying_non_prefix_store", store)
+    if not hasattr(inner, "port"):  # a file's or a process's own serves all threads
         return store  # type: ignore[no-any-return]
     client = dist.TCPStore(inner.host, inner.port, timeout=inner.timeout, wait_for_workers=False)
     return dist.PrefixStore(group.group_name, client)
@@ -52,3 +56,15 @@ def float32_precision(*, on_cpu: bool, of_convolutions: bool) -> str:
         return "bf16" if is_coarse else "ieee"
     setting = backends.cudnn if of_convolutions else backends.cuda.matmul
     return "tf32" if setting.allow_tf32 else "ieee"
+
+
+def why_no_fsdp_rule() -> str:
+    """Before 2.9, FSDP2 has no `set_custom_reduce_scatter`."""
+    if torch.__version__ >= "2.9.0.dev0":
+        return ""
+    return f"a rule under FSDP2 needs torch 2.9 or later, and this is {torch.__version__}"
+
+
+def is_exporting() -> bool:
+    """In older versions, `torch.compiler.is_exporting` is true in any compiled function."""
+    return bool(torch.compiler._is_exporting_flag)

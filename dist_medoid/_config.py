@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 from torch.amp import GradScaler
@@ -68,7 +69,7 @@ class Config:
         if isinstance(self.skip_checks, str) or not isinstance(self.skip_checks, Collection):
             raise TypeError(f"skip_checks must be a list of names, not {self.skip_checks!r}")
 
-    @property
+    @cached_property
     def resolved_rule(self) -> Rule | Guard | None:
         return resolve_rule(self.rule, self.chunks)
 

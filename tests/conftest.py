@@ -1,12 +1,12 @@
 import gc
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import torch
 
+from old_stacks import why_skipped
 from pool import close_idle_pools
 
 pytest.register_assert_rewrite("helpers", "ranks")
@@ -23,24 +23,15 @@ STARTED_FIRST = ("test_slurm.py", "test_scripts.py", "test_docs.py")
 
 
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if reason := why_skipped(item.nodeid):
+            item.add_marker(pytest.mark.skip(reason))
     items.sort(key=lambda item: (*STARTED_FIRST, item.path.name).index(item.path.name))
 
 
 def pytest_collection_finish():
     gc.freeze()  # all is imported now; see startup/sitecustomize.py
     gc.set_threshold(700)
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
-    """A test of what an old torch is refused is skipped there. test_versions.py tests refusals."""
-    try:
-        return (yield)
-    except (AssertionError, ValueError) as error:
-        refusal = re.search(r"a rule under FSDP2 needs torch [\d.]+", str(error))
-        if refusal and torch.__version__ < "2.9":
-            pytest.skip(refusal[0])
-        raise
 
 
 @pytest.fixture(scope="session", autouse=True)

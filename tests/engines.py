@@ -1,10 +1,8 @@
 """A small job under the real DeepSpeed, on ranks that have run others before."""
 
-import sys
 from dataclasses import dataclass, field
 from functools import partial
 
-import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -40,10 +38,6 @@ SET_UPS = {
 
 def fresh_deepspeed():
     """It keeps the last process group. Its shared-memory extension takes a minute to build."""
-    if "deepspeed" not in sys.modules and not torch.cuda.is_available():
-        with pytest.MonkeyPatch.context() as patch:  # beside Triton, 0.16 would insist on a GPU
-            patch.setitem(sys.modules, "triton", None)
-            import deepspeed
     import deepspeed
 
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False

@@ -31,8 +31,11 @@ def cli(*arguments):
 
 
 def shell(program, *arguments, code=0, timeout=400, **options):
+    command = [sys.executable if program == "python" else BIN / program]
+    if program == "dist-medoid" and not command[0].exists():  # a checkout that is not installed
+        command = [sys.executable, "-m", "dist_medoid"]
     result = subprocess.run(
-        [BIN / program, *map(str, arguments)],
+        [*command, *map(str, arguments)],
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -16,7 +16,6 @@ from torch.utils.checkpoint import checkpoint
 
 import dist_medoid
 from dist_medoid._app.trainer.bad_device import broken
-from dist_medoid._monitor.subject import device_of
 
 from warning_filters import filtered
 
@@ -168,7 +167,7 @@ def break_device(layer, during, error, rate=1.0, spoil=None):
             spoil(result) if spoil else result.mul_(1 + error)
 
     if error:
-        fault.enter_context(broken(layer, during, sometimes, device_of(layer)))
+        fault.enter_context(broken(layer, during, sometimes))
     return fault
 
 

@@ -18,7 +18,7 @@ LIBRARY = [
     "_exchanges",
     "_rules",
     "_kernels",
-    "theory _compat _inject _moved",
+    "theory _compat _inject _moved _version",
 ]
 APPLICATION = [
     "cli",

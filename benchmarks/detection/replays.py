@@ -27,7 +27,7 @@ from dist_medoid._app.trainer.faults import parse_fault
 from dist_medoid._monitor.detectors.causes import FREE_CASES, Causes
 from dist_medoid._monitor.detectors.recomputation import Recomputation
 from dist_medoid._monitor.hooks import is_replaying
-from dist_medoid._monitor.subject import device_of, own_place
+from dist_medoid._monitor.subject import own_place
 
 Start = Callable[..., Job]
 NEVER, PATIENCE = 10**9, 100
@@ -144,7 +144,7 @@ def strike(job: Job, draw: random.Random, *, in_audit: bool) -> Counter[bool]:
             values[:1].neg_() if flips else values[:4].zero_()
 
     first, module = job.handle.steps, job.model.get_submodule(layer)
-    fault = broken(module, during, spoil, device_of(module)) if rank == dist.get_rank() else None
+    fault = broken(module, during, spoil) if rank == dist.get_rank() else None
     with trial(job), fault or nullcontext():
         job.step()
     dist.all_reduce(is_struck)

@@ -13,8 +13,15 @@ import torch
 import torch.distributed as dist
 
 import dist_medoid
-from benchmarks.harness import EXCHANGES, GUARDS, Action, ddp_step, linear_stack
-from dist_medoid._app.doctor.timing import interleave
+from benchmarks.harness import (
+    EXCHANGES,
+    GUARDS,
+    Action,
+    ddp_step,
+    interleave,
+    is_rehearsal,
+    linear_stack,
+)
 from dist_medoid._app.trainer.models import build_model
 
 Rows = Iterator[tuple[str, str]]
@@ -30,12 +37,12 @@ def kernels(device: torch.device) -> Rows:
     def cdist_medoid(gradients: torch.Tensor) -> int:
         return int(torch.cdist(gradients, gradients).sum(1).argmin())
 
-    index, size = dist_medoid.medoid_index, 11_200_000
+    index, size = dist_medoid.medoid_index, 10_000 if is_rehearsal(device) else 11_200_000
     contests: list[tuple[int, int, str, Kernel, str, Kernel]] = [
         (4, size, "`medoid_index`", index, "`sum`", torch.sum),
         *(
             (chunks, columns, "`medoid_index`", index, "`torch.cdist`", cdist_medoid)
-            for chunks, columns in [(4, size), (16, size), (1000, 10_000)]
+            for chunks, columns in [(4, size), (16, size), (1000, size // 1120)]
         ),
     ]
     for rule in ("median", "median-lower", "trimmed-mean"):
@@ -49,7 +56,7 @@ def kernels(device: torch.device) -> Rows:
 
 
 def one_process(device: torch.device) -> Rows:
-    images = torch.randn(256, 3, 32, 32, device=device)
+    images = torch.randn(8 if is_rehearsal(device) else 256, 3, 32, 32, device=device)
     plain = build_model("resnet18", 3, 10).to(device)
     robust = copy.deepcopy(plain)
     alone = dist.new_subgroups(1)[0] if dist.is_initialized() else None
@@ -143,7 +150,7 @@ def loopback_bytes() -> int:
 def ratio(seconds: dict[str, float], ours: str, baseline: str) -> str:
     return (
         f"{seconds[ours] / seconds[baseline]:#.3g}x "
-        f"({seconds[ours] * 1e3:.0f} ms against {seconds[baseline] * 1e3:.0f})"
+        f"({seconds[ours] * 1e3:.4g} ms against {seconds[baseline] * 1e3:.4g})"
     )
 
 
@@ -175,9 +182,10 @@ def peak_bytes(
 def _memory_and_peak(device: torch.device) -> tuple[int, int]:
     """Bytes in use now, and at the most since the last call."""
     gc.collect()
-    if device.type == "cuda":
-        now, peak = torch.cuda.memory_allocated(), torch.cuda.max_memory_allocated()
-        torch.cuda.reset_peak_memory_stats()
+    if device.type != "cpu":
+        memory = torch.cuda if device.type == "cuda" else torch.accelerator  # which is newer
+        now, peak = memory.memory_allocated(), memory.max_memory_allocated()
+        memory.reset_peak_memory_stats()
         return now, peak
     libc, mmap_threshold = ctypes.CDLL(None), -3
     libc.mallopt(mmap_threshold, 1 << 16)  # so that freed tensors leave the resident set

@@ -12,11 +12,13 @@ import torch
 import torch.distributed as dist
 
 from benchmarks.harness import is_rank, print_row, process_group, start_ranks
-from benchmarks.speed import links, measures, operations, sharded_measures, watch_measures
+from benchmarks.speed import links, measures, operations, sharded_measures, trainer, watch_measures
+from dist_medoid._app.trainer.ranks import choose_device, count_gpus, uses_gpu
 
 MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
     "kernels": measures.kernels,
     "one-process": measures.one_process,
+    "trainer": trainer.steps,
     "steps": measures.steps,
     "gigabit": partial(measures.steps, rounds=9),
     "resnet": measures.resnet,
@@ -34,7 +36,7 @@ MEASURES: dict[str, Callable[[torch.device], measures.Rows]] = {
     "fsdp-memory": sharded_measures.memory,
     "memory-scaling": measures.memory_scaling,
 }
-ALONE = ("kernels", "one-process")
+ALONE = ("kernels", "one-process", "trainer")
 ON_EIGHT_RANKS = ("steps", "gigabit", "traffic", "memory")
 
 
@@ -51,9 +53,13 @@ def main() -> None:
         print_row("Measure", "Set-up", "Result")
         print_row("---", "---", "---")
     if is_rank():
-        measure_on_these_ranks(names if arguments.started_here else _without(names, "gigabit"))
-    elif gpus := torch.cuda.device_count():
-        start_ranks(gpus, ["--started-here", *_without(names, "gigabit")])
+        measure_on_these_ranks(
+            names if arguments.started_here else _without(names, "gigabit", "trainer")
+        )
+    elif uses_gpu("auto"):
+        measure_alone(names, choose_device("auto"))
+        if together := _without(names, "gigabit", *ALONE):  # on 4 ranks, even if they must share
+            start_ranks(max(count_gpus("gpu"), 4), ["--started-here", *together])
     else:
         measure_on_this_machine(names, arguments.ranks)
 
@@ -66,11 +72,15 @@ def measure_on_these_ranks(names: list[str]) -> None:
                 print_row(measure, f"{dist.get_world_size()} ranks, {place}", result)
 
 
-def measure_on_this_machine(names: list[str], sizes: list[int]) -> None:
+def measure_alone(names: list[str], device: torch.device) -> None:
     torch.set_num_threads(2)
     for name in filter(names.__contains__, ALONE):
-        for measure, result in MEASURES[name](torch.device("cpu")):
-            print_row(measure, "2 threads", result)
+        for measure, result in MEASURES[name](device):
+            print_row(measure, "2 threads" if device.type == "cpu" else device.type, result)
+
+
+def measure_on_this_machine(names: list[str], sizes: list[int]) -> None:
+    measure_alone(names, torch.device("cpu"))
     for ranks, offered in [(4, _without(names, *ALONE)), (8, list(ON_EIGHT_RANKS))]:
         wanted = [name for name in offered if name in names and ranks in sizes]
         for name in _without(wanted, "gigabit"):  # fresh ranks, so that each has a fresh heap

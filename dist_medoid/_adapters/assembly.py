@@ -1,6 +1,7 @@
 """Checking a job's options on all ranks together, and putting its reducer and monitor together."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import torch
@@ -66,7 +67,7 @@ def agree(
         check_model()
         if config.incidents is not None and (group is None or group.rank() == 0):
             check_folder(config.incidents)
-        summary = vars(config) | {
+        summary = {field.name: getattr(config, field.name) for field in fields(config)} | {
             "rule": describe_rule(config.rule),
             "skip_checks": sorted(config.skip_checks),
             "scaler": config.scales_loss,

@@ -2,6 +2,11 @@
 
 import re
 
+RANDOM_WEIGHTS = (
+    "models that are given by name start from random weights; for pretrained ones, load them in a "
+    "function, and give --model FILE.py:FUNCTION"
+)
+
 
 class UserError(Exception):
     """Bad input, or a fault in the surroundings, that the user can mend."""

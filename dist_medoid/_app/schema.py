@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, mo
 from typing_extensions import Self
 
 from .._rules.specs import unknown
-from .errors import UserError
+from .errors import RANDOM_WEIGHTS, UserError
 from .files import expanded
 
 _NAMES = "names"
@@ -27,10 +27,6 @@ _OTHER_NAMES = {
     "collate_fn": "collate",
     "data_collator": "collate",
 }
-RANDOM_WEIGHTS = (
-    "models that are given by name start from random weights; for pretrained ones, load them in a "
-    "function, and give --model FILE.py:FUNCTION"
-)
 
 
 def our_name_for(key: str, known: Collection[str]) -> str | None:

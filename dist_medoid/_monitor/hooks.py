@@ -14,6 +14,8 @@ import torch
 from torch import nn
 from torch._dynamo.eval_frame import skip_code
 
+from .._compat import is_exporting
+
 F = TypeVar("F", bound=Callable[..., object])
 Action = Callable[..., Any]
 
@@ -65,7 +67,7 @@ class Hook:
 
     def __call__(self, *arguments: object) -> None:
         is_traced = torch.compiler.is_compiling()
-        may_run = not is_traced or (self._essential and not torch.compiler.is_exporting())
+        may_run = not is_traced or (self._essential and not is_exporting())
         if self.action is not None and may_run and (self._with_no_grad or torch.is_grad_enabled()):
             self._run(*arguments)
 

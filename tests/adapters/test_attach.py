@@ -227,7 +227,8 @@ def refusals(rank):
     refused("rule is 'krum' on rank 0", rule="medoid" if rank else "krum")
     refused("positive number", clip=-1 if rank == 1 else 1)
     refused("sparse gradients", DDP(nn.Embedding(5, 3, sparse=True)))
-    refused("hides buckets", DDP(mlp(), skip_all_reduce_unused_params=True))
+    if torch.__version__ >= "2.8":
+        refused("hides buckets", DDP(mlp(), skip_all_reduce_unused_params=True))
 
     twice = DDP(mlp())
     attach(twice)

@@ -20,6 +20,7 @@ from torch.distributed.algorithms.join import Join
 import dist_medoid
 from dist_medoid._app.incidents.record import Record
 from dist_medoid._app.launch.attaching import Attaching
+from dist_medoid._compat import store_of
 from dist_medoid._exchanges import rendezvous
 from dist_medoid._inject import Injection
 
@@ -248,7 +249,7 @@ def first_rank_tries_the_model():
 
 
 def one_rank_starts_late():
-    job, store = reducing.Ddp(), dist.group.WORLD.get_group_store()
+    job, store = reducing.Ddp(), store_of(dist.group.WORLD)
     key = f"gone/{store.add(f'runs/{dist.get_rank()}', 1)}"
     job.net.register_forward_hook(lambda *_: store.set(key, ""))
     if dist.get_rank() == 2:

@@ -266,10 +266,12 @@ def test_half_a_launchers_environment(monkeypatch, capsys):
 
 
 def test_a_terminal_gets_a_bar(tmp_path):
+    import fcntl
+    import struct
     import termios
 
     ours, theirs = pty.openpty()
-    termios.tcsetwinsize(theirs, (24, 100))
+    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
     command = [BIN / "dist-medoid", "train", *QUICK, "--steps=30", "--out", tmp_path]
     screen = b""
     with subprocess.Popen(command, stderr=theirs), suppress(OSError):

@@ -1,8 +1,12 @@
-"""Ranks that each have a device: a simulated one, or a real GPU where there are any."""
+"""Ranks on a simulated device, or on real GPUs. Where the devices are too few, ranks share them."""
 
 import math
 import os
 import shutil
+import warnings
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
+from unittest import mock
 
 import pytest
 import torch
@@ -12,16 +16,27 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
+from dist_medoid._app.trainer.gpu_sharing import (
+    BACKEND_VARIABLE,
+    as_its_own_host,
+    backend_for_sharing,
+)
+from dist_medoid._app.trainer.ranks import backend_for
 
 from device import simulator
 from device.simulator.build import COMPILER, built
-from device.simulator.watching import watching
+from device.simulator.watching import Seen
+from device.simulator.watching import watching as simulated_watching
 from helpers import ROOT
-from pool import borrowed
-from ranks import on_ranks
+from pool import PATIENCE, borrowed
 from warning_filters import filtered
 
 ADAPTERS = ["DDP", "FSDP", "HSDP", "chunked", "unwrapped"]
+NEEDS_A_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+ON_A_GPU, SIMULATED = [pytest.mark.cuda, NEEDS_A_GPU], [pytest.mark.sim]
+each_kind = pytest.mark.parametrize(
+    "kind", [pytest.param("cuda", marks=ON_A_GPU), pytest.param("sim", marks=SIMULATED)]
+)
 
 
 def _require_the_simulator():
@@ -32,47 +47,93 @@ def _require_the_simulator():
     built()
 
 
-def on_devices(function, size, *arguments, kind="sim", backend="simccl"):
-    """Each rank's result of `function(device, *arguments)`. The device's index is the rank.
+def requires(*packages):
+    missing = [name for name in packages if not find_spec(name)]
+    return pytest.mark.skipif(bool(missing), reason=f"needs {', '.join(missing)}")
 
-    With no `backend` it starts its own group, as a script does.
+
+def on_devices(function, size, *arguments, kind="sim", in_a_group=True, on_one=False):
+    """Each rank's result of `function(device, *arguments)`.
+
+    Unless it is `in_a_group` already, it starts its own, as a script does. With `on_one`, the
+    simulator has one device.
     """
-    if kind == "cuda":
-        return on_ranks(_on_device, size, kind, function, arguments, backend=backend and "nccl")
-    _require_the_simulator()
-    with borrowed(size, prepare=_load) as pool:  # a process can't put the simulator down again
-        return pool.call(_on_device, (kind, function, arguments), backend, math.inf)
+    if kind == "sim":
+        _require_the_simulator()
+    # A process can't put a device down again, so these are lent to no other tests.
+    prepare = _start_cuda if kind == "cuda" else _load_one if on_one else _load
+    with (
+        borrowed(size, prepare=prepare) as pool,
+        mock.patch.dict(
+            os.environ, {"SIM_DEVICES": "1", BACKEND_VARIABLE: "simccl"} if on_one else {}
+        ),
+    ):
+        return pool.call(_on_device, (kind, in_a_group, function, arguments), None, math.inf)
 
 
 def _load(_rank):
     simulator.load()
 
 
-def _on_device(rank, kind, function, arguments):
-    torch.accelerator.set_device_index(rank)
-    return function(torch.device(kind, rank), *arguments)
+def _load_one(rank):
+    """For ranks of their own, since a process's collectives stay on one device."""
+    _load(rank)
 
 
-def environment_with(kind):
+def _start_cuda(_rank):
+    torch.cuda.init()
+    torch.backends.cudnn.allow_tf32 = False  # since results are compared with the CPU's
+
+
+def _on_device(rank, kind, in_a_group, function, arguments):
+    count = torch.get_device_module(kind).device_count()
+    torch.accelerator.set_device_index((device := torch.device(kind, rank % count)).index)
+    backend = backend_for(device)
+    if count < int(os.environ["WORLD_SIZE"]):
+        os.environ.update(as_its_own_host(rank))
+        backend = os.environ[BACKEND_VARIABLE] = backend_for_sharing(device, backend)
+    if in_a_group:
+        dist.init_process_group(f"{kind}:{backend}", timeout=PATIENCE)
+    return function(device, *arguments)
+
+
+def environment_with(kind, devices=None):
     """For a program of its own, in which importing torch then loads the simulator."""
-    if kind != "sim":
-        return dict(os.environ)
+    if kind == "cuda":
+        first = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
+        return os.environ | ({"CUDA_VISIBLE_DEVICES": first} if devices == 1 else {})
     _require_the_simulator()
     paths = [os.environ["PYTHONPATH"], ROOT / "tests", ROOT / "tests/device/autoload"]
-    return os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    return environment | ({"SIM_DEVICES": str(devices)} if devices else {})
+
+
+@contextmanager
+def watching():
+    """The simulator's. A GPU tells only where the host waited for all that it had queued."""
+    if torch.accelerator.current_accelerator().type == "sim":
+        with simulated_watching() as seen:
+            yield seen
+        return
+
+    def note(message, _category, filename, line, *_):
+        if "called a synchronizing" in str(message):
+            seen.syncs.append(f"{filename}:{line}")
+
+    seen = Seen()
+    seen.next_step = lambda: None
+    with filtered("always"), ExitStack() as undo:
+        warnings.showwarning = note
+        undo.callback(torch.cuda.set_sync_debug_mode, "default")
+        torch.cuda.set_sync_debug_mode("warn")
+        yield seen
 
 
 def count_syncs(action):
-    if torch.accelerator.current_accelerator().type == "sim":
-        with watching() as seen:
-            action()
-        assert not seen.races
-        return len(seen.syncs)
-    with filtered("always") as caught:
-        torch.cuda.set_sync_debug_mode("warn")
+    with watching() as seen:
         action()
-        torch.cuda.set_sync_debug_mode("default")
-    return sum("called a synchronizing" in str(warning.message) for warning in caught)
+    assert not seen.races
+    return len(seen.syncs)
 
 
 def wrap(adapter, model, **sharding):

@@ -1,4 +1,4 @@
-"""Each adapter on the simulated device, against float64 and under float16's overflows."""
+"""Each adapter on a device, against float64 and under float16's overflows."""
 
 import math
 from functools import partial
@@ -10,7 +10,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy
 from torch.distributed.tensor import DTensor
 
 import reference
-from device.devices import ADAPTERS, attach, on_devices, parts_of, ranks_for, wrap
+from device.devices import ADAPTERS, attach, each_kind, on_devices, parts_of, ranks_for, wrap
 from ranks import backward, inputs, mlp, own_gradient
 
 every_adapter = pytest.mark.parametrize("adapter", ADAPTERS)
@@ -30,7 +30,7 @@ def batches_for(adapter, step):
 
 
 def own_rows(batches, device):
-    return batches[device.index :: dist.get_world_size()].flatten(0, 1).to(device)
+    return batches[dist.get_rank() :: dist.get_world_size()].flatten(0, 1).to(device)
 
 
 def against_float64(device, adapter, rule):
@@ -55,10 +55,11 @@ def against_float64(device, adapter, rule):
 
 @every_adapter
 @both_rules
-def test_it_gives_the_rules_gradient_and_leaves_out_a_nan(adapter, rule):
+@each_kind
+def test_it_gives_the_rules_gradient_and_leaves_out_a_nan(kind, adapter, rule):
     ranks = ranks_for(adapter)
     expected = [(), (), (1,) if ranks > 1 else ()]
-    assert on_devices(against_float64, ranks, adapter, rule) == [expected] * ranks
+    assert on_devices(against_float64, ranks, adapter, rule, kind=kind) == [expected] * ranks
 
 
 def in_float16(device, adapter, rule):
@@ -87,6 +88,7 @@ def in_float16(device, adapter, rule):
 
 @every_adapter
 @both_rules
-def test_a_scaler_backs_off_from_overflows_and_then_it_learns(adapter, rule):
+@each_kind
+def test_a_scaler_backs_off_from_overflows_and_then_it_learns(kind, adapter, rule):
     ranks = ranks_for(adapter)
-    assert on_devices(in_float16, ranks, adapter, rule) == [[15, 8, 8, 8, 8]] * ranks
+    assert on_devices(in_float16, ranks, adapter, rule, kind=kind) == [[15, 8, 8, 8, 8]] * ranks

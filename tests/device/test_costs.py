@@ -7,6 +7,7 @@ from unittest import mock
 
 import pytest
 import torch
+import torch.distributed as dist
 from torch import nn
 
 from dist_medoid._exchanges.wire import Wire
@@ -84,14 +85,14 @@ def with_a_suspect(device, adapter, rule, steps):
     net = nn.Sequential(nn.BatchNorm1d(7), *mlp()).to(device)
     model, scaler = wrap(adapter, net), torch.amp.GradScaler(device.type)
     handle = attach(adapter, model, rule=rule, clip=1, scaler=scaler, on_suspect="ignore")
-    batches = [(inputs(0) + inputs(device.index, step) / 50).to(device) for step in range(steps)]
+    batches = [(inputs(0) + inputs(dist.get_rank(), step) / 50).to(device) for step in range(steps)]
     with watching() as seen:
         for step, batch in enumerate(batches):
             if step == WARM_UP:  # ranks agree on their set-up, and DDP rebuilds its buckets
                 seen.syncs.clear()
             seen.next_step()
             model.zero_grad()
-            scaler.scale(model(batch).sum() * (-20 if device.index == 0 else 1)).backward()
+            scaler.scale(model(batch).sum() * (-20 if dist.get_rank() == 0 else 1)).backward()
     return seen.syncs, set(seen.event_waits), handle.health[0].suspect
 
 

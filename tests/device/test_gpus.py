@@ -1,4 +1,4 @@
-"""The same promises on the simulated device, and on 1, 2 and 4 GPUs if there are any."""
+"""The same promises on the simulated device, and on 1, 2 and 4 ranks if there is a GPU."""
 
 import math
 from functools import partial
@@ -11,11 +11,11 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
-from dist_medoid._kernels.distances import describe_kernel, squared_distances
+from dist_medoid._exchanges import why_no_sketch
+from dist_medoid._rules.names import resolve_rule
 
 import reference
-from device.devices import count_syncs, environment_with, on_devices
-from helpers import ROOT, shell, summary
+from device.devices import ON_A_GPU, SIMULATED, count_syncs, on_devices
 from jobs import Job, break_device
 from ranks import (
     Given,
@@ -29,25 +29,10 @@ from ranks import (
 )
 
 
-def gpus(count):
-    return pytest.mark.skipif(torch.cuda.device_count() < count, reason=f"needs {count} GPU(s)")
-
-
-def on_gpus(*counts, simulated=(4,), slowly_simulated=()):
-    real = [pytest.param("cuda", count, marks=gpus(count)) for count in counts]
-    quick = [("sim", count) for count in simulated]
-    slow = [pytest.param("sim", count, marks=pytest.mark.slow) for count in slowly_simulated]
-    return pytest.mark.parametrize(("kind", "ranks"), real + quick + slow)
-
-
-@gpus(1)
-def test_the_triton_kernel():
-    pytest.importorskip("triton")
-    for rows in [*reference.hard_rows(), torch.randn(4, 11_200_000), torch.randn(100, 5000)]:
-        ours = squared_distances(rows.cuda())
-        reference.assert_same_squares(ours, reference.squared_distances(rows), 2e-6)
-    assert torch.equal(ours, squared_distances(rows.cuda()))
-    assert describe_kernel(torch.device("cuda", 0)) == "Triton"
+def on_gpus(*counts, simulated=(4,)):
+    real = [pytest.param("cuda", count, marks=ON_A_GPU) for count in counts]
+    rehearsed = [pytest.param("sim", count, marks=SIMULATED) for count in simulated]
+    return pytest.mark.parametrize(("kind", "ranks"), real + rehearsed)
 
 
 def rules_in_one_process(device, size):
@@ -69,7 +54,7 @@ def rules_in_one_process(device, size):
 @on_gpus(1, simulated=[1])
 def test_rules_in_one_process(kind, ranks):
     size = 2_000_000 if kind == "cuda" else 50_000
-    on_devices(rules_in_one_process, ranks, size, kind=kind, backend=None)
+    on_devices(rules_in_one_process, ranks, size, kind=kind, in_a_group=False)
 
 
 @pytest.mark.skipif(not torch.mps.is_available(), reason="needs MPS")
@@ -77,37 +62,38 @@ def test_rules_on_apples_gpu():
     rules_in_one_process("mps", 2_000_000)
 
 
-def run(kind, *arguments):
-    device = "--device=cuda" if kind == "cuda" else "--device=gpu"
-    return shell("dist-medoid", *arguments, device, env=environment_with(kind)).stdout
+def every_rule(device, exchange):
+    torch.manual_seed(0)
+    for rule in reference.RULES:
+        if exchange == "sketch" and why_no_sketch(resolve_rule(rule, 4)):
+            continue
+        # So far apart that a sketch finds what the exact distances do.
+        gradients = torch.randn(5003) * torch.tensor([1.0, 1.2, 1.7, 50])[:, None]
+        gradients[0] += torch.randn(5003) / 2
+        model = DistributedDataParallel(Given([3, 5000]).to(device), bucket_cap_mb=1e-6)
+        dist_medoid.attach(model, rule, exchange, on_suspect="ignore")
+        model(gradients[dist.get_rank()].to(device)).backward()
+        close = 0.05 if (exchange, rule) == ("sketch", "geometric-median") else 1e-5
+        expected, ours = reference.aggregate(gradients, rule), flat_gradient(model).cpu()
+        if exchange != "sketch" or rule != "krum":  # whose two nearest chunks tie
+            assert (ours - expected).norm() <= close * expected.norm(), rule
 
 
-# On the simulated device, test_commands.py has shorter runs.
-@on_gpus(1, 2, 4, simulated=[], slowly_simulated=[2])
-def test_the_trainer_and_the_doctor(kind, ranks, tmp_path):
-    run(kind, "train", f"--ranks={ranks}", "--chunks=4", "--bf16", "--augment", "--out", tmp_path)
-    assert summary(tmp_path)["test_accuracy"] > 0.8
-    assert "All passed" in run(kind, "doctor", f"--ranks={ranks}")
-
-
-@on_gpus(2, 4, simulated=[], slowly_simulated=[2])
-@pytest.mark.parametrize("sharding", ["--fsdp", "--no-fsdp"])
-def test_the_trainer_on_a_model_of_ones_own(kind, ranks, sharding, tmp_path):
-    flags = [f"--ranks={ranks}", f"--chunks={ranks}", sharding, "--workers=2"]
-    one = ["--methods=guard", "--conditions=spikes", "--seeds=0", "--out", tmp_path]
-    run(kind, "compare", ROOT / "train/language_model.toml", *flags, *one)
-    assert summary(tmp_path / "spikes/guard/seed-0")["test_loss"] < 2
+@on_gpus(4)
+@pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
+def test_every_rule_on_every_exchange(kind, ranks, exchange):
+    on_devices(every_rule, ranks, exchange, kind=kind)
 
 
 def picks(device, exchange, sync_batchnorm):
-    rank = device.index
+    rank = dist.get_rank()
     if not sync_batchnorm:
         torch.accelerator.set_device_index(0)  # as in a script that never sets it, which DDP allows
     norm = nn.SyncBatchNorm(3) if sync_batchnorm else nn.BatchNorm1d(3)
     model = nn.Sequential(mlp(), norm, nn.Linear(3, 2)).to(device)
     ddp = DistributedDataParallel(model, bucket_cap_mb=0.002)
     handle = dist_medoid.attach(ddp, exchange=exchange)
-    torch.accelerator.set_device_index(rank)  # for the test's own gathering
+    torch.accelerator.set_device_index(device.index)  # for the test's own gathering
     for step in range(4):
         batch = inputs(rank, step).to(device)
         own = own_gradient(model, partial(backward, batch=batch))
@@ -127,7 +113,7 @@ def test_attach_with_at_most_one_host_sync(kind, ranks, exchange, sync_batchnorm
 
 
 def chunks_clip_and_scale(device, rule):
-    rank = device.index
+    rank = dist.get_rank()
     torch.manual_seed(0)
     model, scaler = Given([5, 20_001]).to(device), torch.amp.GradScaler(device.type, 1024)
     handle = dist_medoid.chunked(model, 8, rule, "sharded", clip=2, scaler=scaler)
@@ -161,7 +147,7 @@ def test_chunked_with_clipping_and_a_scaler(kind, ranks, rule):
 
 
 def guarded(device, rule):
-    rank = device.index
+    rank = dist.get_rank()
     stock, ours = (
         DistributedDataParallel(
             nn.Sequential(nn.BatchNorm1d(7), mlp()).to(device), bucket_cap_mb=0.002
@@ -189,7 +175,7 @@ def test_a_guard_is_stock_ddp_with_no_host_sync(kind, ranks, rule):
 
 
 def sharded(device, rule):
-    rank = device.index
+    rank = dist.get_rank()
     model = mlp().to(device)
     batch = (inputs(0) + inputs(rank) / 50).to(device) * (math.nan if rank == 0 else 1)
     own = gather(own_gradient(model, partial(backward, batch=batch)))
@@ -218,7 +204,7 @@ def watched(device, door, bf16, folder):
         if (step, chunk) == (8, 1):
             x[13, 4] = math.nan
 
-    rank = device.index
+    rank = dist.get_rank()
     job = Job(door, bf16=bf16, spoil=nan_once, device=device.type)
     job.start(audit_every=5, incidents=folder, on_suspect="ignore").run(12)
     with break_device(job.net.head, "forward", (0.03 if bf16 else 1e-4) * (rank == 2)):
@@ -244,7 +230,7 @@ def test_replays_find_the_row_and_the_device(kind, ranks, door, bf16, tmp_path):
 
 
 def drifting(device):
-    rank = device.index
+    rank = dist.get_rank()
     job = Job(device=device.type).start(on_drift="repair").run(3)
     syncs = count_syncs(lambda: [job.handle.metrics() for _ in range(3)])
     job.net.head.weight.data[0, 0] += rank == 2

@@ -1,4 +1,4 @@
-"""On the simulated device, jobs that reduce by themselves: by hand, and under DeepSpeed."""
+"""On a device, jobs that reduce by themselves: by hand, and under DeepSpeed."""
 
 import math
 
@@ -8,8 +8,7 @@ import torch
 from dist_medoid import attach
 
 import reducing
-from device.devices import on_devices
-from device.simulator.watching import watching
+from device.devices import each_kind, on_devices, requires, watching
 from engines import RANKS, SET_UPS, Job
 
 
@@ -29,8 +28,9 @@ def by_hand(device):
     return waits, [(i.step, i.rank) for i in handle.incidents]
 
 
-def test_watching_any_model_takes_no_wait():
-    assert on_devices(by_hand, RANKS) == [(set(), [(8, 1)])] * RANKS
+@each_kind
+def test_watching_any_model_takes_no_wait(kind):
+    assert on_devices(by_hand, RANKS, kind=kind) == [(set(), [(8, 1)])] * RANKS
 
 
 def give_deepspeed_the_simulator():
@@ -63,20 +63,23 @@ def give_deepspeed_the_simulator():
     )
 
 
-def under_deepspeed(_device, name):
+def under_deepspeed(device, name):
     def spoil(step, rank, x, _y):
         x[0, 0] *= math.nan if (step, rank) == (6, 1) else 1
 
-    give_deepspeed_the_simulator()
+    if device.type == "sim":
+        give_deepspeed_the_simulator()
     with watching():  # DeepSpeed's own waits and races are not ours to fail on
         stock, job = (Job(SET_UPS[name], o, spoil).run(3) for o in (None, {"rule": "guard"}))
-        assert job.engine.device.type == "sim"
+        assert job.engine.device.type == device.type
         assert job.outputs() == stock.outputs()
         its_own = waits_and_races_in(lambda: stock.run(2))
         added = waits_and_races_in(lambda: job.run(3)) - its_own
         return added, job.handle.last.non_finite, job.error() < 2
 
 
+@requires("deepspeed")
 @pytest.mark.parametrize("name", ["0", "1, overlapped", "2", "3"])
-def test_a_guard_under_deepspeed_adds_no_wait_and_no_race(name):
-    assert on_devices(under_deepspeed, RANKS, name) == [(set(), (1,), True)] * RANKS
+@each_kind
+def test_a_guard_under_deepspeed_adds_no_wait_and_no_race(kind, name):
+    assert on_devices(under_deepspeed, RANKS, name, kind=kind) == [(set(), (1,), True)] * RANKS

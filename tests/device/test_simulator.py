@@ -163,7 +163,7 @@ def normalizing_together(device):
     shared = nn.SyncBatchNorm.convert_sync_batchnorm(copy.deepcopy(whole)).to(device)
     images = torch.randn(3, 4, 2, 5, 5)
     whole(images.flatten(0, 1)).square().sum().backward()
-    shared(images[device.index].to(device)).square().sum().backward()
+    shared(images[dist.get_rank()].to(device)).square().sum().backward()
     summed = gather(flat_gradient(shared)).sum(0)
     torch.testing.assert_close(summed, flat_gradient(whole), rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(shared.cpu().state_dict(), whole.state_dict())

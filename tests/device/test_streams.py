@@ -6,6 +6,7 @@ from unittest import mock
 
 import pytest
 import torch
+import torch.distributed as dist
 from torch import nn
 from torch.distributed.fsdp import MixedPrecisionPolicy
 
@@ -29,7 +30,7 @@ SET_UPS = [
 
 def take_steps(device, adapter, options):
     """Healthy steps, and one on which rank 1 is NaN."""
-    kinds, rank = set(), device.index
+    kinds, rank = set(), dist.get_rank()
 
     def note(variant, _run, _check):
         kinds.add(variant)

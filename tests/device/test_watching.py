@@ -1,21 +1,24 @@
 """Watching on a device: its memory, its waits, and findings from figures that come a step late."""
 
 import gc
+import json
 import math
 import time
 from unittest import mock
 
 import pytest
 import torch
+import torch.distributed as dist
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import checkpoint
 
 import dist_medoid
+from dist_medoid._monitor.detectors import stalls
 
-from device.devices import on_devices
-from device.simulator.watching import watching
+from device.devices import each_kind, on_devices, watching
+from helpers import wait_until
 
 ROWS, TOKENS, WORDS = 4, 64, 32768
 LOGITS = ROWS * TOKENS * WORDS * 4
@@ -37,7 +40,7 @@ def language_model(device):
         def train():
             for step in range(1, 5):
                 tokens, weights = torch.randint(64, (ROWS, TOKENS)).to(device), torch.ones(ROWS, 1)
-                weights[2] = 1000 if (step, device.index) == (3, 1) else 1
+                weights[2] = 1000 if (step, dist.get_rank()) == (3, 1) else 1
                 losses = cross_entropy(
                     model(tokens).flatten(0, 1), tokens.flatten(), reduction="none"
                 )
@@ -48,13 +51,14 @@ def language_model(device):
 
         return peak_of(train)
 
-    torch.manual_seed(device.index)
+    torch.manual_seed(dist.get_rank())
     (plain, _), (watched, found) = peak(), peak(audit_every=2)
     return (watched - plain) / LOGITS, found
 
 
-def test_audits_and_an_incident_add_little_to_the_peak_of_large_logits():
-    for extra, found in on_devices(language_model, 3):
+@each_kind
+def test_audits_and_an_incident_add_little_to_the_peak_of_large_logits(kind):
+    for extra, found in on_devices(language_model, 3, kind=kind):
         assert (extra < 0.25, found) == (True, [("data", (2,))]), extra
 
 
@@ -70,7 +74,7 @@ def drifts(device):
 
         train(2)
         healthy, _ = peak_of(lambda: train(2))
-        net[0].weight.data.mul_(1 + 0.01 * (device.index == 1))
+        net[0].weight.data.mul_(1 + 0.01 * (dist.get_rank() == 1))
         with mock.patch("warnings.warn"):
             reporting, _ = peak_of(lambda: train(4))
     return (reporting - healthy) / net[0].weight.nbytes, [
@@ -78,8 +82,9 @@ def drifts(device):
     ]
 
 
-def test_a_drift_is_reported_with_less_than_one_more_copy_of_the_weight():
-    for extra, found in on_devices(drifts, 3):
+@each_kind
+def test_a_drift_is_reported_with_less_than_one_more_copy_of_the_weight(kind):
+    for extra, found in on_devices(drifts, 3, kind=kind):
         assert (extra < 0.5, found) == (True, [("drift", 1)]), extra
 
 
@@ -96,7 +101,7 @@ class Net(nn.Module):
 def audited(device, how):
     model = DistributedDataParallel(Net(how).to(device))
     handle = dist_medoid.attach(model, "guard", audit_every=3)
-    batches = list(torch.randn(5, 16, 8).add(device.index / 10).to(device))
+    batches = list(torch.randn(5, 16, 8).add(dist.get_rank() / 10).to(device))
     for x in batches[:3]:
         model(x).float().square().mean().backward()
         model.zero_grad()
@@ -116,9 +121,16 @@ def audited(device, how):
 
 
 @pytest.mark.parametrize("how", ["", "float8"])
-def test_between_audits_a_step_waits_once_and_compares_its_two_forwards(how):
-    expected = [], [0, 0], "on, and all 1 audit(s", "on, and has compared 5 step(s).", True
-    assert on_devices(audited, 3, how) == [expected] * 3
+@each_kind
+def test_between_audits_a_step_waits_once_and_compares_its_two_forwards(kind, how):
+    expected = (
+        [],
+        [0, 0] if kind == "sim" else [],
+        "on, and all 1 audit(s",
+        "on, and has compared 5 step(s).",
+        True,
+    )
+    assert on_devices(audited, 3, how, kind=kind) == [expected] * 3
 
 
 def troubled(device, trouble):
@@ -128,7 +140,7 @@ def troubled(device, trouble):
     optimizer = torch.optim.SGD(
         net.block[2].parameters() if trouble == "untrained" else net.parameters(), 0.01
     )
-    torch.manual_seed(0 if trouble == "repeated" else device.index)
+    torch.manual_seed(0 if trouble == "repeated" else dist.get_rank())
     batches = list(torch.randn(60, 16, 8).to(device))
     with watching() as seen:
         for step, x in enumerate(batches, 1):
@@ -139,7 +151,7 @@ def troubled(device, trouble):
             if step == 20 and trouble == "non-finite":
                 net.block[0].weight.data.fill_(math.nan)
             if trouble == "slow":
-                time.sleep(0.05 * (device.index == 1))
+                time.sleep(0.05 * (dist.get_rank() == 1))
             seen.next_step()
             optimizer.zero_grad()
             (model(x) - x).square().mean().backward()
@@ -157,6 +169,27 @@ def troubled(device, trouble):
         ("untrained", None, "unknown"),
     ],
 )
-def test_the_default_checks_find_their_trouble_and_never_stall_the_host(trouble, rank, cause):
-    for early, found, races in on_devices(troubled, 3, trouble):
+@each_kind
+def test_the_default_checks_find_their_trouble_and_never_stall_the_host(kind, trouble, rank, cause):
+    for early, found, races in on_devices(troubled, 3, trouble, kind=kind):
         assert (early, (rank, cause) in found, races) == ([], True, set()), found
+
+
+def stalling(device, folder):
+    """Rank 2 waits for its loader, until the others have told of it."""
+    mock.patch.multiple(stalls, LEAST_SECONDS=2, _USUAL_STEPS=0).start()
+    mock.patch.dict(stalls._Process.told, clear=True).start()
+    model = DistributedDataParallel(Net().to(device))
+    handle = dist_medoid.attach(model, "guard", incidents=folder)
+    for step in range(6):
+        if (step, dist.get_rank()) == (4, 2):
+            wait_until(lambda: any("stalled" in p.read_text() for p in folder.glob("*.jsonl")), 60)
+        model(torch.randn(4, 8).to(device)).sum().backward()
+    handle._monitor.close()
+
+
+@each_kind
+def test_a_stalled_rank_is_named(kind, tmp_path):
+    on_devices(stalling, 3, tmp_path, kind=kind)
+    lines = [line for path in tmp_path.glob("*.jsonl") for line in path.read_text().splitlines()]
+    assert {e["rank"] for e in map(json.loads, lines) if e["kind"] == "stalled"} == {2}

@@ -6,6 +6,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
+from dist_medoid._compat import store_of
 from dist_medoid._exchanges import rendezvous
 from dist_medoid._exchanges.rendezvous import Rendezvous
 
@@ -19,7 +20,7 @@ def opened(device="cpu"):
 
 
 def meeting_often(_rank):
-    meetings, store, keys = opened(), dist.group.WORLD.get_group_store(), []
+    meetings, store, keys = opened(), store_of(dist.group.WORLD), []
     for _ in range(2):
         assert all(meetings.all_are_here(LONG) for _ in range(20))
         dist.barrier()
@@ -34,7 +35,7 @@ def test_meetings_leave_nothing_in_the_store():
 
 def late_now_and_then(rank):
     """Rank 1 comes only once the others have gone on."""
-    meetings, store, seen = opened(), dist.group.WORLD.get_group_store(), []
+    meetings, store, seen = opened(), store_of(dist.group.WORLD), []
     for turn in range(5):
         if rank == 1:
             store.wait([f"gone/{turn}"])

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from dist_medoid import attach, chunked
+from dist_medoid._adapters.deepspeed import internals
 
 import reference
 from engines import (
@@ -192,6 +193,22 @@ def with_experts(_rank):
 def test_an_engine_that_takes_no_rule_can_be_watched():
     expected = [(9, 1)], "off: the engine can only be watched"
     assert on_ranks(with_experts, RANKS) == [expected] * RANKS
+
+
+def of_an_unknown_version(_rank, name):
+    """One in which all that we look for by name has gone."""
+    stock, job = (Job(SET_UPS[name], None, wild_row_at(20)) for _ in range(2))
+    with mock.patch.object(internals, "hasattr", return_value=False, create=True):
+        with pytest.raises(ValueError, match=r"private parts have moved.*it can only be watched"):
+            attach(job.engine, "guard")
+        handle = attach(job.engine, watch_only=True)
+    assert job.run(20).outputs() == stock.run(20).outputs()
+    return [(incident.step, incident.rank) for incident in handle.incidents]
+
+
+@pytest.mark.parametrize(("name", "step"), [("2", 20), ("0, bf16, accumulating", 10)])
+def test_an_unknown_version_is_watched(name, step):
+    assert on_ranks(of_an_unknown_version, RANKS, name) == [[(step, 1)]] * RANKS
 
 
 def alone(_rank):

@@ -199,7 +199,10 @@ class Engine:
         if self.stage == 3:
             return [(parameter, parameter.grad) for parameter in bucket.params]
         groups = self._optimizer.bit16_groups
-        parameters = [groups[group][index] for group, index, _ in bucket.params]
+        parameters = [  # which older versions list in place of their indices
+            each if isinstance(each, Tensor) else groups[group][each]
+            for group, each, _ in bucket.params
+        ]
         return list(zip(parameters, bucket.grads, strict=True))
 
     def _reduction_stream(self) -> Any:

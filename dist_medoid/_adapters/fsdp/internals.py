@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ..._compat import why_no_fsdp_rule
 from ..._monitor.hooks import wrap
 from ..refusals import RefusalError, require_parts
 
@@ -156,12 +157,9 @@ class Sharding:
         if any(isinstance(module, FullyShardedDataParallel) for module in model.modules()):
             raise TypeError("FSDP1 (FullyShardedDataParallel) can only be watched: use fully_shard")
         named = [(n, m) for n, m in model.named_modules() if isinstance(m, FSDPModule)]
-        if not hasattr(FSDPModule, "set_custom_reduce_scatter"):
-            raise RefusalError(
-                f"a rule under FSDP2 needs torch 2.9 or later, and this is {torch.__version__}, "
-                "where it can only be watched"
-            )
-        _require(FSDPModule, "_get_fsdp_state")
+        if reason := why_no_fsdp_rule():
+            raise RefusalError(reason)
+        _require(FSDPModule, "_get_fsdp_state", "set_custom_reduce_scatter")
         _require(_collectives(), "_get_gradient_divide_factors")
         self._states: dict[Any, None] = {}
         self.units: list[Unit] = []

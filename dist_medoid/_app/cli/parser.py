@@ -3,9 +3,9 @@
 import argparse
 import difflib
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import NoReturn
 
+from ..._version import VERSION
 from ..doctor.settings import DoctorSettings
 from ..errors import UserError
 from ..experiments.comparison import PRESETS
@@ -66,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
         "and name the batch, rank or device that is at fault.",
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=version("dist-medoid"))
+    parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, usage: str) -> argparse.ArgumentParser:

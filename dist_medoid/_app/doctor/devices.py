@@ -58,7 +58,7 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
     )
     halves = device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
     errors, (rank, _) = [], own_place()
-    with _without_tf32(), _planted(faults, model, device):
+    with _without_tf32(), _planted(faults, model):
         for repeat in range(1, 2 * _REPEATS + 1):
             targets = Injector(faults, [], classes=10, seed=0).labels(repeat, rank, labels)
             is_half, half = repeat % 2 == 0, torch.bfloat16 if halves else torch.float16
@@ -98,7 +98,7 @@ def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> Judgement:
 
 
 @contextmanager
-def _planted(faults: Sequence[Fault], model: nn.Sequential, device: torch.device) -> Iterator[None]:
+def _planted(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
     """A fault that is meant for a gradient strikes the kernel that makes the first."""
     (rank, _), calls = own_place(), itertools.count(1)
     others = [f for f in faults if f.kind not in ("device", "labels") and f.chunk in (None, rank)]
@@ -111,7 +111,7 @@ def _planted(faults: Sequence[Fault], model: nn.Sequential, device: torch.device
         stack.enter_context(closing(bad_device := BadDevice(faults, model, own_place(), 0)))
         bad_device.step = sys.maxsize
         if others:
-            stack.enter_context(broken(model[-1], "backward", spoil, device))
+            stack.enter_context(broken(model[-1], "backward", spoil))
         yield
 
 

@@ -2,23 +2,25 @@
 
 import logging
 import platform
-import socket
 import statistics
 import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 
 import torch
+import torch.distributed as dist
 
+from ..._compat import why_no_fsdp_rule
 from ..._kernels.distances import describe_kernel
 from ..._monitor.incidents.journal import log as incident_log
+from ..._version import VERSION
 from ..errors import CheckFailedError, UserError
 from ..experiments.tables import plain_table
 from ..files import write_atomically
 from ..trainer.faults import Fault, parse_fault
-from ..trainer.ranks import Ranks, backend_for, choose_device
+from ..trainer.ranks import Ranks, choose_device
+from ..trainer.seats import Seat, count_devices
 from . import devices
 from .costs import Timer
 from .probe import Load
@@ -43,10 +45,11 @@ def examine(settings: DoctorSettings) -> None:
     ranks, device, problem = Ranks.from_environment(), torch.device("cpu"), None
     faults = parse_faults(settings, ranks.size)
     try:
-        device = choose_device(settings.device)
+        device = choose_device(settings.device, may_share=True)
     except UserError as error:
         problem = str(error)
-    with _quietly(), ranks.joined(device, settings.timeout, 60, problem, even_alone=True):
+    group = ranks.joined(device, settings.timeout, 60, problem, even_alone=True, may_share=True)
+    with _quietly(), group:
         text, failures = _run_checks(ranks, device, faults)
 
         def show() -> None:
@@ -71,7 +74,8 @@ def _quietly() -> Iterator[None]:
 
 
 def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tuple[str, list[str]]:
-    hosts = ranks.gather(socket.gethostname())
+    seats = ranks.gather(Seat.of(device))
+    hosts = [seat.host for seat in seats]
     kernels = Counter(ranks.gather(describe_kernel(device)))
     readings = ranks.gather(devices.take_reading(device, ranks.size, faults))
     same_batch = devices.judge(readings, hosts)
@@ -89,17 +93,26 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
             else:
                 ratios[set_up] = timer.ratio(set_up)
 
-    if (backend := backend_for(device)) == "nccl":
+    notes = list(same_batch.notes)
+    if (count := count_devices(seats)) < ranks.size:
+        notes.append(
+            f"{ranks.size} ranks share {count} GPU(s). So the times are not those of a GPU for "
+            "each rank, and a fault of a shared GPU may strike all of its ranks alike."
+        )
+    if ranks.size > 1 and (reason := why_no_fsdp_rule()):
+        notes.append(f"FSDP2 was not tried, since {reason}.")
+    backends = dict(pair.split(":") for pair in dist.get_backend_config().split(","))
+    if (backend := backends[device.type]) == "nccl":
         backend = f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}"
     worst = max(reading.error for reading in readings)
     stock = statistics.median(timer.stock_seconds or [float("nan")])
     lines = [
-        f"dist-medoid {version('dist-medoid')}, torch {torch.__version__}, "
+        f"dist-medoid {VERSION}, torch {torch.__version__}, "
         f"Python {platform.python_version()}, {backend}",
         f"devices:    {_tally(Counter(r.model for r in readings))} on {len(set(hosts))} host(s)",
         f"kernel:     {_tally(kernels)}",
         f"same batch: {'FAILED' if same_batch.failures else f'ok, within {worst:.0e} of float64'}",
-        *(f"note:       {note}" for note in same_batch.notes),
+        *(f"note:       {note}" for note in notes),
         "",
         "Each figure passed against float64. It is the step's time against stock DDP's, which was",
         f"{stock * 1e3:.1f} ms for {timer.parameters / 1e6:.1f}M parameters, batch {timer.batch}.",

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
+from ..._compat import why_no_fsdp_rule
 from ..._exchanges import EXCHANGES, why_no_sketch
 from ..._rules.names import resolve_rule
 from . import reference
@@ -93,7 +94,8 @@ def trials(set_up: SetUp, ranks: int) -> list[Trial]:
     ]
     if ranks > 1 and ddp not in plain:  # too few to reject a chunk, but their traffic is real
         harder.append(ddp)
-    if ranks > 1 and set_up.exchange != "allgather":  # which FSDP2 takes for sharded
+    # FSDP2 takes allgather for sharded.
+    if ranks > 1 and set_up.exchange != "allgather" and not why_no_fsdp_rule():
         sharded = replace(ddp, adapter="FSDP2")
         harder += [sharded, replace(sharded, dtype=torch.bfloat16, clip=_CLIP)]
     return plain + harder

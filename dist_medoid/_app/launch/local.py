@@ -64,8 +64,8 @@ def _ranks_for(run: Run, offered: int | None) -> int:
     on_gpus = uses_gpu(device)
     if offered is None:
         on_cpus = run.chunks if run.settings.fsdp else count_cores()  # FSDP takes no turns
-        offered = count_gpus(device, 1) if on_gpus else on_cpus
+        offered = count_gpus(device) if on_gpus else on_cpus
     ranks = max(n for n in range(1, min(offered, run.chunks) + 1) if run.chunks % n == 0)
     if on_gpus:
-        count_gpus(device, ranks)
+        count_gpus(device, ranks, may_share=run.settings.share_gpus)
     return ranks

@@ -131,7 +131,8 @@ class Batch:
         )
         logs = shlex.quote(str(folder))
         marker = f"{logs}/${{SLURM_JOB_ID}}_${{SLURM_RESTART_COUNT:-0}}.requeue"
-        executor = _Executor(folder, python=f"{shlex.quote(sys.executable)} -P")
+        safe_path = ["-P"] if sys.version_info >= (3, 11) else []  # no user's file shadows ours
+        executor = _Executor(folder, python=shlex.join([sys.executable, *safe_path]))
         executor.update_parameters(
             job_name=self.name,
             array_parallelism=self.at_once,

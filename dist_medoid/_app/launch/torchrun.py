@@ -42,7 +42,7 @@ def count_cores() -> int:
 def launch(settings: Settings, ranks: int) -> None:
     """Returns when the run has ended. `settings` must be resolved and checked."""
     if uses_gpu(settings.device):
-        count_gpus(settings.device, ranks)
+        count_gpus(settings.device, ranks, may_share=settings.share_gpus)
     if cause := _run_ranks([*_OURS, "train", *to_flags(settings)], ranks):
         raise _failure(settings, cause)
 
@@ -61,7 +61,7 @@ def launch_series(runs: Sequence[Announced], ranks: int) -> Iterator[UserError]:
 
 def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
     if uses_gpu(settings.device):
-        count_gpus(settings.device, ranks)
+        count_gpus(settings.device)
     with tempfile.TemporaryDirectory() as scratch:
         report = (settings.out or Path(scratch)) / REPORT
         with writing(report):

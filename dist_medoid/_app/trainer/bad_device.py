@@ -6,7 +6,6 @@ layer runs, so evaluation and replays go wrong too.
 
 import random
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -17,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.parallel.distributed import _find_tensors
 
 from ..._kernels.arithmetic import flat_view
-from ..._monitor.subject import Place, device_of
+from ..._monitor.subject import Place
 from ..._rules.specs import unknown
 from ..errors import UserError
 from .faults import Fault
@@ -34,6 +33,7 @@ _KERNELS = (
         for part in ("", "_backward")
     ),
 )
+_LAST_KEY = torch._C.DispatchKey.BackendSelect  # after it comes the device's own kernel
 _WRONG_VALUES = 4
 _armed = threading.local()  # `spoil`, for the next kernel on this thread
 
@@ -57,7 +57,7 @@ class BadDevice:
             is_here = fault.rank in (None, place[0]) and fault.host in (None, place[1])
             if fault.kind == "device" and is_here:
                 layer, spoil = layer_for(fault, model), partial(self._spoil, fault)
-                self._faults.enter_context(broken(layer, fault.during, spoil, device_of(model)))
+                self._faults.enter_context(broken(layer, fault.during, spoil))
 
     def close(self) -> None:
         self._faults.close()
@@ -78,7 +78,7 @@ class BadDevice:
 
 
 @contextmanager
-def broken(layer: nn.Module, during: str, spoil: Spoil, device: torch.device) -> Iterator[None]:
+def broken(layer: nn.Module, during: str, spoil: Spoil) -> Iterator[None]:
     """`spoil` gets the first result of each of the layer's forwards, or of its backwards."""
 
     def arm(*_: object) -> None:
@@ -90,7 +90,7 @@ def broken(layer: nn.Module, during: str, spoil: Spoil, device: torch.device) ->
             if output.requires_grad:
                 output.register_hook(arm)
 
-    with _KernelsOf.use(device), ExitStack() as hooks:
+    with _KernelsOf.use(), ExitStack() as hooks:
         if during == "forward":
             hooks.enter_context(layer.register_forward_pre_hook(arm))
         hooks.enter_context(layer.register_forward_hook(after_forward))
@@ -98,22 +98,19 @@ def broken(layer: nn.Module, during: str, spoil: Spoil, device: torch.device) ->
 
 
 class _KernelsOf:
-    """The device's kernels, wrapped for as long as any layer is broken."""
+    """The kernels, wrapped for as long as any layer is broken."""
 
     _library: Any = None
     _users = 0
 
     @classmethod
     @contextmanager
-    def use(cls, device: torch.device) -> Iterator[None]:
+    def use(cls) -> Iterator[None]:
         if not cls._users:
-            key = torch._C._dispatch_key_for_device(device.type)
             cls._library = torch.library.Library("aten", "IMPL")
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # that a kernel is being replaced
-                for name in _KERNELS:
-                    sound = torch.library.get_kernel(f"aten::{name}", key)
-                    cls._library.impl(name, partial(_run, sound), key, with_keyset=True)
+            for name in _KERNELS:
+                sound = getattr(torch.ops.aten, name).default
+                cls._library.impl(name, partial(_run, sound), _LAST_KEY.name, with_keyset=True)
         cls._users += 1
         try:
             yield
@@ -125,7 +122,7 @@ class _KernelsOf:
 
 def _run(sound: Any, keys: Any, *args: Any, **kwargs: Any) -> Any:
     spoil, _armed.spoil = getattr(_armed, "spoil", None), None
-    results = sound.call_boxed(keys, *args, **kwargs)
+    results = sound.redispatch(keys.remove(_LAST_KEY), *args, **kwargs)
     first = next((t for t in _find_tensors(results) if t.numel()), None)
     if spoil is not None and first is not None:
         spoil(first)

@@ -76,9 +76,15 @@ def parse_fault(spec: str, chunks: int) -> Fault:
 
 class Injector:
     def __init__(
-        self, faults: Sequence[Fault], parameters: Sequence[Tensor], classes: int, seed: int
+        self,
+        faults: Sequence[Fault],
+        parameters: Sequence[Tensor],
+        classes: int,
+        seed: int,
+        scaled: Callable[[Tensor], Tensor] = lambda noise: noise,
     ) -> None:
-        self._faults, self._parameters = faults, parameters
+        """`scaled` multiplies by the loss scale, which the gradients carry."""
+        self._faults, self._parameters, self._scaled = faults, parameters, scaled
         self._classes, self._seed = classes, seed
         self._sizes = [parameter.numel() for parameter in parameters]
 
@@ -132,7 +138,7 @@ class Injector:
                 max(chi_squared / fault.tail * sum(self._sizes), 1e-60)
             )
             for parameter in self._parameters:
-                yield parameter, partial(_add_noise, spread=spread, seed=draw.getrandbits(32))
+                yield parameter, partial(self._add_noise, spread=spread, seed=draw.getrandbits(32))
         else:
             for parameter in draw.choices(self._parameters, self._sizes, k=fault.count):
                 position = draw.randrange(parameter.numel())
@@ -142,12 +148,10 @@ class Injector:
                     bit = draw.randrange(32) if fault.bit is None else fault.bit
                     yield parameter, partial(_flip_bit, position=position, bit=bit)
 
-
-def _add_noise(gradient: Tensor, spread: float, seed: int) -> Tensor:
-    source = generator(seed, device=gradient.device)
-    return gradient + spread * torch.randn(
-        gradient.shape, generator=source, device=gradient.device
-    ).to(gradient.dtype)
+    def _add_noise(self, gradient: Tensor, spread: float, seed: int) -> Tensor:
+        source = generator(seed, device=gradient.device)
+        noise = torch.randn(gradient.shape, generator=source, device=gradient.device)
+        return gradient + spread * self._scaled(noise).to(gradient.dtype)
 
 
 def _set_nan(gradient: Tensor, position: int) -> Tensor:

@@ -10,7 +10,8 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
+from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
 
 from ..._adapters.chunked import ChunkedHandle, chunked
@@ -44,7 +45,9 @@ class Learner:
         assert settings.chunks is not None
         self._task, self._settings, self._ranks, self._device = task, settings, ranks, device
         self._batches = task.batches(device)
-        torch.backends.cudnn.deterministic = True
+        torch.backends.cudnn.benchmark = settings.cudnn_benchmark
+        torch.backends.cudnn.deterministic = not settings.cudnn_benchmark
+        self._scaler = GradScaler(device.type, enabled=settings.fp16)
         self._is_own = user_code.is_reference(settings.model)
         self.model = model = task.model.to(device)
         if not self._is_own:  # a user's model may call view(), which this layout would break
@@ -58,6 +61,8 @@ class Learner:
         self._positions = torch.stack([positions_of(chunk, ranks.rank) for chunk in self._chunks])
         self._parts = [p for own in self._positions for p in own.tensor_split(settings.accumulate)]
 
+        if settings.compile:
+            _compile(model, device)
         self._forward = model
         if settings.fsdp:
             sharding.shard(model, device)
@@ -71,7 +76,7 @@ class Learner:
             include={"rule", "exchange", "clip", "chunks", "watch_only", "on_suspect", "seed"}
             | {"on_drift", "audit_every", "skip_checks"}
         )
-        options["incidents"] = incidents
+        options |= {"incidents": incidents, "scaler": self._scaler}
         try:
             self.handle: Handle = (chunked if in_turns else attach)(self._forward, **options)
         except ValueError as error:
@@ -108,9 +113,11 @@ class Learner:
             for turn, _ in enumerate(turns)
         ]
         assert self.handle.last is not None
-        if self._settings.watch_only or not self.handle.last.discarded:
+        # A scaler skips such a step by itself, and must see it to lower the scale.
+        if self._settings.fp16 or self._settings.watch_only or not self.handle.last.discarded:
             self._optimizer.param_groups[0]["lr"] = self.learning_rate(step)
-            self._optimizer.step()
+            self._scaler.step(self._optimizer)
+            self._scaler.update()
         return torch.stack(losses)
 
     @torch.no_grad()
@@ -128,7 +135,8 @@ class Learner:
         self.model.eval()
         for index, batch in enumerate(self._batches.read(split, ours + spare)):
             seed_everything(ranks.rank + index * ranks.size)
-            with self._autocast():
+            # Uncompiled, since its few batches would not repay the compiling of their shapes.
+            with self._task.autocast(self._device), torch.compiler.set_stance("force_eager"):
                 outputs, targets = self._task.outputs(self.model, batch), batch[1]
                 if self._task.own_loss is None and isinstance(outputs, Tensor):
                     outputs = outputs.double()
@@ -160,7 +168,7 @@ class Learner:
     def state_dict(self) -> dict[str, Any]:
         """All ranks must call this together."""
         parts = {"model": self.model.state_dict(), "optimizer": self._optimizer.state_dict()}
-        parts["handle"] = self.handle.state_dict()
+        parts |= {"handle": self.handle.state_dict(), "scaler": self._scaler.state_dict()}
         return sharding.whole(parts) if self._settings.fsdp else parts
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -180,6 +188,7 @@ class Learner:
                 f"restore it, or use another --out. {' '.join(str(error).split())}"
             ) from None
         self._optimizer.load_state_dict(moments)
+        self._scaler.load_state_dict(state.get("scaler", {}))
         self.handle.load_state_dict(state["handle"])
 
     def flush_incidents(self) -> None:
@@ -213,7 +222,7 @@ class Learner:
     def _backward(
         self, batch: Batch, faults: AbstractContextManager[object], share: float = 1
     ) -> Tensor:
-        with self._autocast():
+        with self._task.autocast(self._device):
             loss = self._task.loss(self._task.outputs(self._forward, batch), batch[1])
         loss = loss if share == 1 else loss * share
         if not loss.requires_grad:
@@ -222,11 +231,9 @@ class Learner:
             )
         needs_zeros = self._is_own and isinstance(self._forward, DistributedDataParallel)
         with faults, user_code.running(self._settings.model):
-            (with_zeros_for_unused(loss, self.model) if needs_zeros else loss).backward()
+            whole = with_zeros_for_unused(loss, self.model) if needs_zeros else loss
+            self._scaler.scale(whole).backward()
         return loss.detach()
-
-    def _autocast(self) -> torch.autocast:
-        return torch.autocast(self._device.type, torch.bfloat16, enabled=self._settings.bf16)
 
     def _make_injector(self, faults: list[Fault]) -> Injector:
         settings = self._settings
@@ -234,7 +241,8 @@ class Learner:
         if settings.fsdp and faults:
             parameters = sharding.unsharded_parameters(self.model)
         classes = self._task.data.classes if any(f.kind == "labels" for f in faults) else 0
-        return Injector(faults, [p for p in parameters if p.requires_grad], classes, settings.seed)
+        trained = [parameter for parameter in parameters if parameter.requires_grad]
+        return Injector(faults, trained, classes, settings.seed, self._scaler.scale)
 
     def _make_optimizer(self) -> torch.optim.Optimizer:
         settings, parameters = self._settings, self.model.parameters()
@@ -257,6 +265,14 @@ class Learner:
         self._backward(batch, nullcontext())
         for name, values in before.items():
             self.model.get_buffer(name).data = values
+
+
+def _compile(model: nn.Module, device: torch.device) -> None:
+    """Its forward alone, which leaves the library's hooks and the weights' names as they are."""
+    torch.compiler.reset()  # or a comparison's runs would use up the limit on recompiling
+    has_inductor = device.type in ("cpu", "cuda", "xpu")
+    backend = "inductor" if has_inductor else "aot_eager"
+    model.forward = torch.compile(model.forward, backend=backend)
 
 
 def _positions_of(batch_size: int, chunks: int, ranks: int, chunk: int, rank: int) -> Tensor:

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._rules.specs import unknown
-from ..errors import UserError
-from ..schema import RANDOM_WEIGHTS
+from ..errors import RANDOM_WEIGHTS, UserError
 from ..user_code import is_reference
 
 _OURS = ("small-cnn", "four-conv", "resnet18")

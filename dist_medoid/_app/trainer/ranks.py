@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import logging
 import os
 import re
 import time
@@ -19,8 +20,10 @@ from torch import Tensor
 
 from ..errors import AlreadyShownError, LostRankError, StoppedError, UserError, is_about_ranks
 from .failures import FirstFailure
-from .seats import Seat, find_problem
+from .gpu_sharing import as_its_own_host, backend_for_sharing
+from .seats import Seat, count_devices, find_problem
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 _LOST_CONTACT = "ncclRemoteError|remote p(eer|rocess)|connection (reset|closed)|time(d )?out"
 
@@ -50,6 +53,7 @@ class Ranks:
         problem: str | None = None,
         *,
         even_alone: bool = False,
+        may_share: bool = False,
     ) -> Iterator[FirstFailure]:
         """Hold the process group. Ranks may arrive up to `extra_wait` later than `timeout`.
 
@@ -71,9 +75,12 @@ class Ranks:
             # Through the store: ranks that start different backends would wait for each other.
             store.set(f"seat/{self.rank}", Seat.of(device, problem).to_json())
             keys = [f"seat/{rank}" for rank in range(self.size)]
-            problem = find_problem([Seat.from_json(text) for text in store.multi_get(keys)])
+            seats = [Seat.from_json(text) for text in store.multi_get(keys)]
+            problem, backend = find_problem(seats, may_share=may_share), backend_for(device)
+            if problem is None and count_devices(seats) < self.size:
+                backend = self._agree_to_share(store, device, seats)
             # Gloo beside NCCL, so that control messages never wait for the device.
-            both = f"cpu:gloo,{device.type}:{backend_for(device)}"
+            both = f"cpu:gloo,{device.type}:{backend}"
             dist.init_process_group(
                 "gloo" if device.type == "cpu" or problem else both,
                 store=store,
@@ -122,6 +129,15 @@ class Ranks:
         if self.size > 1:
             dist.all_reduce(values)
         return values
+
+    def _agree_to_share(self, store: dist.Store, device: torch.device, seats: list[Seat]) -> str:
+        """The backend, for ranks of which some share a GPU."""
+        if self.rank == 0:
+            store.set("backend", backend_for_sharing(device, backend_for(device)))
+        backend, hosts = store.get("backend").decode(), {seat.host for seat in seats}
+        os.environ.update(as_its_own_host(self.rank, on_one_machine=len(hosts) == 1))
+        log.info("%d ranks share %d GPU(s), over %s", self.size, count_devices(seats), backend)
+        return backend
 
     def _name_this_attempt(self, store: dist.Store, patience: timedelta) -> str:
         """A key prefix that no earlier attempt has used.
@@ -181,22 +197,23 @@ def uses_gpu(wanted: str) -> bool:
     return _gpu_kind(wanted) is not None if wanted == "auto" else wanted != "cpu"
 
 
-def choose_device(wanted: str) -> torch.device:
+def choose_device(wanted: str, *, may_share: bool = False) -> torch.device:
     if not uses_gpu(wanted):
         return torch.device("cpu")
-    gpus = count_gpus(wanted, int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    gpus = count_gpus(wanted, int(os.environ.get("LOCAL_WORLD_SIZE", 1)), may_share=may_share)
     # SLURM may show each task only its own GPU, whatever its local rank.
     device = torch.device(f"{_gpu_kind(wanted)}:{int(os.environ.get('LOCAL_RANK', 0)) % gpus}")
     torch.get_device_module(device).set_device(device)
     return device
 
 
-def count_gpus(wanted: str, needed: int) -> int:
-    kind = _gpu_kind(wanted)
+def count_gpus(wanted: str, ranks: int = 1, *, may_share: bool = False) -> int:
+    """Raises if they are too few for so many ranks."""
+    kind, needed = _gpu_kind(wanted), 1 if may_share else ranks
     gpus: int = torch.get_device_module(kind).device_count() if kind else 0
     if gpus < needed:
+        remedy = "use fewer ranks, --share-gpus, or" if gpus else "use"
         raise UserError(
-            f"this machine has {gpus} GPUs, and the run needs {needed}: "
-            "use fewer ranks, or --device cpu"
+            f"this machine has {gpus} GPUs, and the run needs {needed}: {remedy} --device cpu"
         )
     return gpus

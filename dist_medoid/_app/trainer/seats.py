@@ -33,7 +33,12 @@ def _uuid(device: torch.device) -> str:
     return str(getattr(properties, "uuid", uuid.uuid4()))
 
 
-def find_problem(seats: Sequence[Seat]) -> str | None:
+def count_devices(seats: Sequence[Seat]) -> int:
+    """Fewer than the seats, if some share a GPU."""
+    return len({(seat.host, seat.gpu or rank) for rank, seat in enumerate(seats)})
+
+
+def find_problem(seats: Sequence[Seat], *, may_share: bool = False) -> str | None:
     for rank, seat in enumerate(seats):
         if seat.problem is not None:
             return seat.problem if rank == 0 else f"rank {rank}: {seat.problem}"
@@ -44,9 +49,10 @@ def find_problem(seats: Sequence[Seat]) -> str | None:
                 f"rank {rank} on {seat.host} found no GPU, while other ranks did: check that "
                 "node's driver, or use --device cpu"
             )
-        if seat.gpu and (first := taken.setdefault((seat.host, seat.gpu), rank)) != rank:
+        first = taken.setdefault((seat.host, seat.gpu), rank)
+        if seat.gpu and first != rank and not may_share:
             return (
-                f"ranks {first} and {rank} on {seat.host} would share a GPU, which NCCL refuses: "
-                "start one rank a GPU"
+                f"ranks {first} and {rank} on {seat.host} would share a GPU: start one rank a "
+                "GPU, or give --share-gpus"
             )
     return None

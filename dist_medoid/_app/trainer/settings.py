@@ -26,7 +26,7 @@ DEFAULT_CHUNKS = 4  # where no number of ranks suggests one
 # Left at their defaults, these stay out of a folder's name, so that older runs are still found.
 _LATER_KEYS = frozenset(
     {"loss", "optimizer", "fsdp", "train_samples"}
-    | {"collate", "accumulate", "image_mean", "image_std"}
+    | {"collate", "accumulate", "image_mean", "image_std", "fp16"}
 )
 CODE_KEYS = ("model", "data", "loss", "collate")
 _ADAMW_LR = 1e-3
@@ -90,6 +90,8 @@ class Experiment(Schema):
     """The deviation that goes with it, as in 0.229,0.224,0.225."""
     bf16: bool = False
     """Compute under bfloat16 autocast."""
+    fp16: bool = False
+    """Compute under float16 autocast, with a GradScaler. For cards without bfloat16, as the T4."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     """Fixes the initial weights, the batches and the faults."""
 
@@ -130,6 +132,12 @@ class Settings(Experiment):
     """A check to turn off, such as stalls or repeats."""
     device: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
     """auto takes a GPU if there is one. gpu insists on one, of any kind, and cuda on CUDA."""
+    share_gpus: bool = False
+    """Let several ranks use one GPU. That tests a job of many ranks, and is slower than one."""
+    compile: bool = False
+    """Train under torch.compile. A resumed run may then round differently."""
+    cudnn_benchmark: bool = False
+    """Let cuDNN time its kernels, and take the quickest. Runs then don't repeat bit for bit."""
     threads: Annotated[int, Field(gt=0, le=4096)] | None = None
     """CPU threads a rank. Results repeat bit for bit only at equal counts."""
     timeout: Annotated[float, Field(gt=0, le=1e7)] = 600
@@ -220,6 +228,7 @@ class Settings(Experiment):
 
     def check(self, ranks: int) -> None:
         """What can be checked once `chunks` is resolved, and before any data is read."""
+        from ..._compat import why_no_fsdp_rule
         from ..._config import Config
         from ..._monitor.monitor import check_names
         from .faults import parse_fault
@@ -239,9 +248,11 @@ class Settings(Experiment):
                 self.seed,
             ).check(ranks)
             check_names(self.skip_checks)
-            for fault in self.fault:
-                if (parse_fault(fault, self.chunks).rank or 0) >= ranks:
-                    raise ValueError(f"rank in fault {fault!r} must be from 0 to {ranks - 1}")
+            for spec in self.fault:
+                if ((fault := parse_fault(spec, self.chunks)).rank or 0) >= ranks:
+                    raise ValueError(f"rank in fault {spec!r} must be from 0 to {ranks - 1}")
+                if fault.kind == "device" and self.compile:
+                    raise ValueError("the device fault strikes kernels that --compile replaces")
         except ValueError as error:
             raise UserError(str(error)) from None
         if self.fsdp and ranks < max(self.chunks, 2):
@@ -249,6 +260,10 @@ class Settings(Experiment):
                 f"--fsdp needs 2 ranks or more, and one for each chunk: there are {ranks} rank(s) "
                 f"for {self.chunks} chunk(s)"
             )
+        if self.fsdp and (reason := why_no_fsdp_rule()):
+            raise UserError(f"--fsdp can't be used: {reason}")
+        if self.bf16 and self.fp16:
+            raise UserError("give --bf16 or --fp16, and not both")
         if self.optimizer == "adamw" and self.momentum:
             raise UserError("momentum is for sgd: adamw keeps its own, with betas of 0.9 and 0.999")
         self._check_preparation()

@@ -63,6 +63,10 @@ class Task:
             return LoadedBatches(self.data, self.settings, device)
         return Batches(self.data, self.settings, device)
 
+    def autocast(self, device: torch.device) -> torch.autocast:
+        bf16, fp16 = self.settings.bf16, self.settings.fp16
+        return torch.autocast(device.type, torch.half if fp16 else torch.bfloat16, bf16 or fp16)
+
     def outputs(self, wrapped: nn.Module, batch: Batch) -> Any:
         args, kwargs = arguments_for(self.model, batch)
         with user_code.running(self._culprit()):
@@ -100,7 +104,7 @@ class Task:
         (batch,) = self.batches(cpu).read("train", [torch.tensor([0, 1])])
         batch = with_labels(batch, change)
         try:
-            with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=settings.bf16):
+            with torch.no_grad(), self.autocast(cpu):
                 self.loss(self.outputs(self.model.to(cpu), batch), batch[1])
         except UserCodeError as error:
             if settings.device == "cpu" or not re.search(_NEEDS_A_GPU, brief(error), re.IGNORECASE):

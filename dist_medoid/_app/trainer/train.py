@@ -59,13 +59,15 @@ def train(settings: Settings, stop: StopRequest | None = None) -> None:
     # In a list, to be handed over: a model that this frame held would keep the group from ending.
     device, tasks, problem = torch.device("cpu"), [], None
     try:
-        device = choose_device(settings.device)
+        device = choose_device(settings.device, may_share=settings.share_gpus)
         tasks.append(Task.of(settings))  # before the group starts: a download is slow
     except UserError as error:
         problem = str(error)
     may_be_slow = settings.data in ("cifar10", "cifar100") or is_reference(settings.data)
     extra_wait = _DOWNLOAD_SECONDS if may_be_slow else 60
-    with ranks.joined(device, settings.timeout, extra_wait, problem) as failures:
+    with ranks.joined(
+        device, settings.timeout, extra_wait, problem, may_share=settings.share_gpus
+    ) as failures:
         _train_together(tasks.pop(), ranks, device, stop, failures)
 
 

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..._adapters.fsdp.internals import gradient_leaves
 from ..._adapters.observed import LEAST_WAIT
+from ..._compat import store_of
 from ..._exchanges.rendezvous import Rendezvous, next_name
 from ..._exchanges.wire import count_all_collectives
 from ..._monitor.hooks import Hook
@@ -37,7 +38,7 @@ class Stepped:
         if (group := dist.group.WORLD) is not None and group.size() > 1:
             name = next_name(_digest_of(holders[0]))
             self._rendezvous = Rendezvous(group, device_of(holders[0]), name)
-            self._count = partial(group.get_group_store().add, f"dist_medoid/{name}")
+            self._count = partial(store_of(group).add, f"dist_medoid/{name}")
             self.is_first = self._count(1) == 1
 
     def model(self) -> nn.Module:

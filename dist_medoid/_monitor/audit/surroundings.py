@@ -33,7 +33,7 @@ class Surroundings:
         kind = device.type
         autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         has_default = torch.get_default_device().type != "cpu"
-        state, shapes = state_of(modules), {}
+        state, shapes = state_of(modules), dict[tuple[str, str], torch.Size]()
         for name, own in state.items():  # without tensors that would cost memory to keep for a step
             for key in [k for k, v in own.items() if isinstance(v, Tensor) and not _is_light(v)]:
                 shapes |= _shapes_in({name: {key: own.pop(key)}})

@@ -6,10 +6,11 @@ where a GPU might on a race between streams. It has no Triton, no CUDA graphs, n
 ranks, and not a GPU's speed or rounding.
 
 A process keeps it for life, so tests load it in ranks of their own: see ../devices.py. Any other
-program gets it with `PYTHONPATH=tests:tests/device/autoload`.
+program gets it with `PYTHONPATH=tests:tests/device/autoload`. There are 8 devices, or SIM_DEVICES.
 """
 
 import ctypes
+import os
 from functools import cache
 
 import torch
@@ -18,6 +19,15 @@ import torch.distributed as dist
 from .build import built
 
 _ALL_OPERATORS = torch.library.Library("_", "IMPL")
+
+
+def _start_simccl(store, rank, size, timeout):
+    """As NCCL does, it refuses two ranks on one device of what it takes for one host."""
+    place = f"{os.environ.get('NCCL_HOSTID')}/{torch.accelerator.current_device_index()}"
+    store.set(f"place/{rank}", place)
+    if len(set(store.multi_get([f"place/{other}" for other in range(size)]))) < size:
+        raise dist.DistBackendError("ncclInvalidUsage\nLast error:\nDuplicate GPU detected")
+    return dist.ProcessGroupGloo(store, rank, size, timeout)
 
 
 @cache
@@ -29,7 +39,7 @@ def load():
     library = ctypes.CDLL(built())
     torch._register_device_module("sim", runtime)
     torch.utils.generate_methods_for_privateuse1_backend(for_storage=True)
-    dist.Backend.register_backend("simccl", dist.ProcessGroupGloo, devices=["sim"])
+    dist.Backend.register_backend("simccl", _start_simccl, devices=["sim"])
     sync_batch_norm.register()
     autograd = torch._C.DispatchKey.AutogradPrivateUse1
     if not torch._C._dispatch_has_backend_fallback(autograd):  # as in torch 2.9

@@ -7,8 +7,6 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from filelock import FileLock
-
 SOURCES = Path(__file__).with_name("csrc")
 CACHE = Path(__file__).parents[3] / "build" / "simulator"
 COMPILER = os.environ.get("CXX", "g++")
@@ -16,6 +14,8 @@ COMPILER = os.environ.get("CXX", "g++")
 
 def built():
     """The library's path. Of several callers at once, one compiles and the others wait."""
+    from filelock import FileLock  # which a machine that only runs the GPU's tests may lack
+
     torch = Path(find_spec("torch").origin).parent
     flags = ["-std=c++20", "-O1", "-shared", "-fPIC", f"-isystem{torch}/include", f"-L{torch}/lib"]
     texts = [path.read_text() for path in sorted(SOURCES.iterdir())]

@@ -1,5 +1,6 @@
 """`torch.sim`, which is to the simulated device what `torch.cuda` is to a GPU."""
 
+import os
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -28,7 +29,7 @@ def _is_in_bad_fork():
 
 
 def device_count():
-    return torch.ops.sim.device_count()
+    return int(os.environ.get("SIM_DEVICES") or torch.ops.sim.device_count())
 
 
 def _index(device):

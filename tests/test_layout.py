@@ -18,7 +18,7 @@ LIBRARY = [
     "_exchanges",
     "_rules",
     "_kernels",
-    "theory _compat _inject _moved _version",
+    "theory _compat _inject _moved _references _version",
 ]
 APPLICATION = [
     "cli",

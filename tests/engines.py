@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from types import SimpleNamespace
 
 import torch
 import torch.distributed as dist
@@ -9,6 +10,7 @@ from torch import nn
 
 import dist_medoid
 
+from old_stacks import is_older
 from warning_filters import filtered
 
 RANKS = 3
@@ -42,6 +44,10 @@ def fresh_deepspeed():
 
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     deepspeed.accelerator.get_accelerator().is_fp16_supported = lambda: True  # slowly, on any CPU
+    if is_older("deepspeed", "0.17"):  # whose ZeRO 3 reads padding that it has never written
+        zeroing = SimpleNamespace(**vars(torch) | {"empty": torch.zeros})
+        deepspeed.runtime.comm.coalesced_collectives.torch = zeroing
+        deepspeed.runtime.zero.partition_parameters.torch = zeroing
     if deepspeed.utils.groups._WORLD_GROUP not in dist.distributed_c10d._world.pg_map:
         deepspeed.comm.comm.cdb = deepspeed.utils.groups._WORLD_GROUP = None
     return deepspeed

@@ -68,6 +68,7 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
         replicas=wire if engine.stage < 3 else open_wire(None, engine.device),
         loss_scale=engine.loss_scale,
         hidden=_hidden_in(engine),
+        without_reduction=engine.without_reduction,
     )
     monitor = Monitor(config, subject, wire, homes, reducer, exchange)
     stepper = Stepper(monitor, reducer, {torch.float32, *(p.dtype for p in trained.values())})

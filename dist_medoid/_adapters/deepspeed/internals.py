@@ -172,6 +172,14 @@ class Engine:
             is_due = engine.is_gradient_accumulation_boundary
             wrap(undo, engine, "step", _preceded_by(lambda: action() if is_due() else None))
 
+    @contextmanager
+    def without_reduction(self) -> Iterator[None]:
+        """For a replay. Older versions hook autograd's own nodes, which a replay runs too."""
+        with ExitStack() as undo:
+            if hasattr(self._optimizer, hook := "reduce_ready_partitions_and_remove_grads"):
+                wrap(undo, self._optimizer, hook, lambda *_: None)
+            yield
+
     def _buckets(self, dtype: torch.dtype | None) -> list[Any]:
         """Those that are about to be reduced. Older versions have one for all dtypes."""
         optimizer = self._optimizer

@@ -49,6 +49,21 @@ class Handle:
         self._monitor.poll()
         return self._monitor.coverage()
 
+    @property
+    def tail_index(self) -> float | None:
+        """How heavy-tailed the gradient noise is. Below 2, its variance is infinite.
+
+        None until there are 1,000 norms of chunks, and under the mean, which measures none.
+        """
+        tail = self._monitor.tail_index
+        return None if tail is None else tail.estimate
+
+    @property
+    def tail_index_interval(self) -> tuple[float, float] | None:
+        """The 95% interval of `tail_index`."""
+        tail = self._monitor.tail_index
+        return None if tail is None else tail.interval
+
     def name_samples(self, names: Sequence[int | str] | Tensor) -> None:
         """Before a forward: an index or a string for each row, for `Incident.samples`."""
         is_flat = names.ndim == 1 if hasattr(names, "ndim") else isinstance(names, Sequence)

@@ -32,6 +32,7 @@ from .outcome import LateStep, Step
 from .output_errors import OutputErrors
 from .state import State
 from .subject import Home, Subject
+from .tails import TailIndex, Tails
 
 T = TypeVar("T")
 _PAUSE = 100  # steps, for a detector that has failed
@@ -94,7 +95,7 @@ class Monitor:
         exchange: str = "none",
     ) -> None:
         self.job, self.reducer = WatchedJob(config, subject, wire, homes), reducer
-        self.exchange = exchange
+        self.exchange, self._tails = exchange, Tails()
         self.errors = OutputErrors(wire.device, is_wanted=isinstance(config.resolved_rule, Guard))
         self.detectors = [kind(self.job) for kind in DETECTORS]
         self._off = {
@@ -142,6 +143,11 @@ class Monitor:
     def health(self) -> Health:
         self._catch_up()
         return self.job.health
+
+    @property
+    def tail_index(self) -> TailIndex | None:
+        self._catch_up()
+        return self._tails.index()
 
     @property
     def incidents(self) -> list[Incident]:
@@ -214,6 +220,9 @@ class Monitor:
     def metrics(self) -> dict[str, float]:
         self.poll()
         figures = {name: value for d in self.detectors for name, value in d.metrics().items()}
+        if (tail := self._tails.index()) is not None:
+            names = "tail_index", "tail_index_low", "tail_index_high"
+            figures.update(zip(names, (tail.estimate, *tail.interval), strict=True))
         return metrics_of(self._last, self.job.health, self.job.journal.counts, figures)
 
     def checks(self, *, on: bool) -> list[str]:
@@ -260,7 +269,7 @@ class Monitor:
             health.save(),
             health.agreement.tolist(),
             health.overflows.save(),
-            (reducer.history() if reducer else {}) | saved,
+            (reducer.history() if reducer else {}) | saved | {"tails": self._tails.save()},
             reducer.centre_state() if reducer else [],
         ).to_dict()
 
@@ -275,6 +284,7 @@ class Monitor:
             self.reducer.load_history(state.history)
         job.steps, self._paused = state.steps, {}
         self._load_health(health, state)
+        self._tails.load(state.history.get("tails"))
         for detector in self.detectors:
             detector.load(state.history.get(detector.name))
 
@@ -347,6 +357,8 @@ class Monitor:
         if np.ptp(figures[..., 0], axis=1).any():
             self._may_be_out_of_step = True
             return
+        if step._findings is not None and not step.discarded:
+            self._tails.add(step._findings.own_norms(step.norms).numpy())
         if job.folder is not None:
             job.folder.note_step(number, step.norms.numpy())
         start = _HEADER

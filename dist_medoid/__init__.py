@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ._monitor.health import SuspectRankError, SuspectRankWarning
     from ._monitor.incidents.incident import Incident
     from ._monitor.outcome import Step
-    from ._rules import CoordinateRule, DistanceRule
+    from ._rules import CoordinateRule, DistanceRule, GradientRule
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
     _HOMES = {
@@ -27,6 +27,7 @@ else:
         "DistanceRule": "_rules",
         "DriftError": "_monitor.detectors.drift",
         "DriftWarning": "_monitor.detectors.drift",
+        "GradientRule": "_rules",
         "Handle": "_adapters.handle",
         "Incident": "_monitor.incidents.incident",
         "Step": "_monitor.outcome",
@@ -39,6 +40,8 @@ else:
     }
 
     def __getattr__(name: str) -> object:
+        if name in ("experiments", "theory"):
+            return import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
@@ -54,6 +57,7 @@ __all__ = [
     "DistanceRule",
     "DriftError",
     "DriftWarning",
+    "GradientRule",
     "Handle",
     "Incident",
     "Step",

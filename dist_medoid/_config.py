@@ -14,7 +14,7 @@ from ._rules import Rule
 from ._rules.centered import CenteredClipping
 from ._rules.guard import Guard
 from ._rules.names import resolve_rule
-from ._rules.specs import unknown
+from ._rules.specs import check_has_its_clip, unknown
 
 OnSuspect = Literal["warn", "raise", "exclude", "ignore"]
 OnDrift = Literal["warn", "raise", "repair", "ignore"]
@@ -44,6 +44,7 @@ class Config:
         rule = self.resolved_rule
         resolve_exchange(self.exchange, rule)
         check_clip(self.clip)
+        check_has_its_clip(self.rule, self.clip)
         if self.watch_only and rule is None:
             raise ValueError("watch_only needs a rule to watch with: 'mean' measures nothing")
         if self.watch_only and isinstance(rule, CenteredClipping):

@@ -7,8 +7,8 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import reduce
+from contextlib import contextmanager, suppress
+from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -40,8 +40,9 @@ def namespace_of(reference: str) -> ModuleType:
 
 def look_up(module: ModuleType, reference: str) -> Any:
     """None if the module lacks it."""
-    names = reference.rpartition(":")[2].split(".")
-    return reduce(lambda owner, name: getattr(owner, name, None), names, module)
+    with suppress(AttributeError):
+        return attrgetter(reference.rpartition(":")[2])(module)
+    return None
 
 
 def exists(path: str | Path) -> bool:

@@ -25,6 +25,8 @@ from .._reducers.guarding import ReplicatedGuarding
 from .._reducers.reducer import Averaging, Reducer
 from .._reducers.stepper import Stepper
 from .._reducers.survey import Survey
+from .._reducers.whole_gradients import WholeGradients
+from .._rules import GradientRule
 from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.names import describe_rule
@@ -109,7 +111,8 @@ def replicated_reducers(
         return Centering(rule, survey, exact, Centre(zeros))
 
     def choosing(rule: Any, survey: Survey, *, watch_only: bool) -> Reducer:
-        return Choosing(rule, survey, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
+        kind = WholeGradients if isinstance(rule, GradientRule) else Choosing
+        return kind(rule, survey, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
 
     return Reducers(Averaging, ReplicatedGuarding, centering, choosing), exchange
 

@@ -50,10 +50,7 @@ def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
         is_ready=lambda: not proxy.static_graph or adapter.steps > 1,
         move=partial(_move, proxy),
     )
-    if (
-        any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules())
-        and config.rule != "mean"
-    ):
+    if any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules()) and config.measures:
         warnings.warn(
             "SyncBatchNorm mixes all ranks' activations, so one bad batch reaches every chunk; "
             "only faults outside the layers that it feeds can be rejected",

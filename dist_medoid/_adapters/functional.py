@@ -16,6 +16,7 @@ from .._rules.combining import combine
 from .._rules.distance import medoid
 from .._rules.guard import Guard
 from .._rules.names import resolve_rule, warn_if_unprotected
+from .._rules.specs import check_has_its_clip
 
 
 @torch.no_grad()
@@ -48,6 +49,7 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     """
     _check_gradients(gradients)
     check_clip(clip)
+    check_has_its_clip(rule, clip)
     chunks = len(gradients)
     resolved = resolve_rule(rule, chunks)
     warn_if_unprotected(rule, chunks)

@@ -104,7 +104,7 @@ def open_observed(
 
 def by_norms(config: Config) -> Config:
     """To watch gradients that are never whole in one place, go by what a guard goes by."""
-    is_guard = isinstance(config.rule, str) and config.rule.startswith("guard")
+    is_guard = config.rule in ("guard", "guard-strict")
     return config if is_guard else replace(config, rule="guard", exchange="auto")
 
 

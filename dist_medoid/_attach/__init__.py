@@ -48,7 +48,8 @@ def attach(
             Fabric's wrapper of either, or a DeepSpeed engine. With `watch_only` it may be any
             model, whoever reduces its gradients. In one process it may be a plain model, whose
             gradient is then only clipped.
-        rule: A name such as "medoid", "guard" or "krum:faulty=2", or a rule of your own.
+        rule: A name such as "medoid", "guard", "krum:faulty=2" or the paper's "R-SGD-Mini"; or
+            a rule of your own, itself or as "FILE.py:NAME".
         exchange: "allgather" or "sharded", which are exact; "auto", which picks one of those by
             the model's size; or "sketch", which sends half the bytes and finds a near-medoid.
             The guards and the mean always use the stock collective.
@@ -104,7 +105,7 @@ def attach(
             join_module_checkpoints(model, stepper.monitor)
     if stepper.wire.size > 1:
         warn_if_unprotected(stepper.config.rule, stepper.layout.chunks)
-    elif rule != "mean":
+    elif stepper.config.measures:
         warnings.warn(
             "one process has nothing to compare its gradient with, so there is no protection. "
             "Run on several ranks, or see dist_medoid.chunked.",

@@ -25,6 +25,7 @@ from .._config import Config
 from .._monitor.calls import is_watched, unhooked_on_error
 from .._monitor.hooks import uncompiled_module
 from .._reducers.stepper import Stepper
+from .._rules.names import is_own
 
 UNWRAPPED = (
     "a rule needs a DistributedDataParallel model, one under fully_shard, or a DeepSpeed engine"
@@ -83,5 +84,7 @@ def _for_one_process(config: Config) -> Config:
     """A script that was written for many ranks must run on one, with its mistakes still named."""
     many = config.chunks if config.chunks != 1 else 1 << 30
     replace(config, chunks=many).check(ranks=1)
-    rule = config.rule.partition(":")[0] if isinstance(config.rule, str) else config.rule
+    rule = config.rule
+    if isinstance(rule, str) and not is_own(rule):
+        rule = rule.partition(":")[0]  # without options that one chunk would not allow
     return replace(config, chunks=1, rule=rule)

@@ -1,6 +1,6 @@
 """Exchanges: how the gradients' bytes move between ranks."""
 
-from .._rules import CoordinateRule, Rule
+from .._rules import CoordinateRule, GradientRule, Rule
 from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.specs import unknown
@@ -25,6 +25,10 @@ def resolve_exchange(name: str, rule: Rule | Guard | None, gathered_bytes: int =
         raise ValueError(unknown("exchange", name, ["auto", *EXCHANGES]))
     if isinstance(rule, Guard):
         return "all-reduce"
+    if isinstance(rule, GradientRule):
+        if name not in ("auto", "allgather"):
+            raise ValueError(f"a GradientRule needs whole gradients, so allgather, and not {name}")
+        return "allgather"
     if name == "auto":
         return "allgather" if gathered_bytes <= _ALLGATHER_LIMIT else "sharded"
     if name == "sketch" and (problem := why_no_sketch(rule)):

@@ -81,6 +81,10 @@ class AllGather(Exact):
     def _our_columns(self, rows: Tensor) -> Tensor:
         return self.wire.own_slice(rows)
 
+    def gathered(self) -> list[Tensor]:
+        """For each bucket, a row for every chunk."""
+        return self._rows
+
     def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:
         for bucket, rows in zip(buckets, self._rows, strict=True):
             combine(rows, rule, weights, bucket[0])

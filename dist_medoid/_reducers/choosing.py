@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -11,12 +12,14 @@ from torch import Tensor
 from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
 from .._exchanges.sketch import Sketch
-from .._exchanges.wire import Download, Transfers
+from .._exchanges.wire import Download, Transfers, gather_objects
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import LARGEST_NORM
 from .._monitor.outcome import Findings, Spot, Step
-from .._rules import Rule
+from .._rules import CoordinateRule, Rule, RuleError
+from .._rules.names import Habit, habit_of
+from .._rules.own import DeferredFailure, cause_of
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size
@@ -35,6 +38,10 @@ class Deciding(Reducer):
 
     def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
         super().__init__(survey.wire, survey.layout)
+        self._deferred: DeferredFailure | None = None
+        if isinstance(rule, CoordinateRule) and habit_of(rule) is Habit.UNKNOWN:
+            self._deferred = DeferredFailure(rule.function)
+            rule = CoordinateRule(self._deferred)
         self.rule, self.survey, self.watch_only = rule, survey, watch_only
         self.selected: int | None = None
 
@@ -98,23 +105,35 @@ class Deciding(Reducer):
         if wire.rank == 0:
             measured = download()
             try:
-                packet = encode(self._apply_rule(*measured, absent))
+                with torch.random.fork_rng(devices=[]):
+                    torch.default_generator.manual_seed(self.context.seed)
+                    packet = encode(self._apply_rule(*measured, absent))
             except Exception as error:  # from a user's rule; the others must not be left waiting
                 failure = error
         if wire.size > 1:
             sent = packet.to(wire.device, non_blocking=True)
             wire.broadcast([sent], 0)
             packet = packet if wire.rank == 0 else sent.cpu()
-        if failure is not None:
-            raise failure
         if packet[-1].isnan():
-            raise RuntimeError("the rule failed on the group's first rank, which shows the cause")
+            self._raise_on_all(failure)
         return decode(packet, messages)
 
+    def check_delivery(self) -> None:
+        """A collective for a user's CoordinateRule, which may fail on one rank's columns alone."""
+        if self._deferred is not None:
+            failure = self._deferred.take()
+            failed = torch.full((1,), int(failure is not None), device=self.wire.device)
+            if self.wire.sum_everywhere(failed).item():
+                self._raise_on_all(failure)
+
+    def _raise_on_all(self, failure: Exception | None) -> NoReturn:
+        """A collective. A rank that has no failure of its own tells of another's."""
+        causes = gather_objects(self.wire.group, failure and cause_of(failure), self.wire.device)
+        rank, cause = next((rank, cause) for rank, cause in enumerate(causes) if cause)
+        raise failure or RuleError(f"{cause} (the rule failed on the group's rank {rank})")
+
     def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.context.seed)
-            return decide(squares, self.rule, findings, self.context.suspicions, absent)
+        return decide(squares, self.rule, findings, self.context.suspicions, absent)
 
     def _absent_ranks(self) -> list[int]:
         backward = self.context.backward
@@ -148,8 +167,12 @@ class Choosing(Deciding):
             for result in rows:
                 result[0].fill_(math.nan)
         else:
-            self._exchange.deliver(rows, self.rule, step.weights.tolist())
+            self._deliver(rows, step)
         return step
+
+    def _deliver(self, rows: list[Tensor], step: Step) -> None:
+        self._exchange.deliver(rows, self.rule, step.weights.tolist())
+        self.check_delivery()
 
     def _collect(self, buckets: list[Bucket]) -> Tensor:
         return self._exchange.collect()

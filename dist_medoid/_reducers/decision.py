@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._kernels.distances import unpack
 from .._kernels.weights import LARGEST_NORM, must_be_passed_on
 from .._monitor.health import Suspicions
 from .._monitor.outcome import Findings, Standing, Step
-from .._rules import DistanceRule, Rule
+from .._rules import DistanceRule, Rule, RuleError
 from .._rules.distance import find_inliers, find_medoid
 from .._rules.names import Habit, habit_of
 from .context import flags_of
@@ -169,11 +170,13 @@ def _weights(rule: Rule, distances: Tensor, chunks: list[int]) -> Tensor:
         return everyones
     among = _among(distances, chunks)
     given = rule.function(among.clone() if habit_of(rule) is Habit.UNKNOWN else among)
-    weights = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    weights = torch.empty(0)
+    with suppress(TypeError, ValueError, RuntimeError):  # it need not be numbers at all
+        weights = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     if weights.shape != (count,) or not (weights.min() >= 0 and 0 < weights.sum() < math.inf):
-        raise ValueError(
+        raise RuleError(
             f"a DistanceRule must return {count} finite, non-negative weights, not all zero; "
-            f"got {weights.tolist()}"
+            f"got {given.tolist() if isinstance(given, Tensor) else given!r:.200}"
         )
     everyones[chunks] = weights / weights.sum()
     return everyones

@@ -44,4 +44,26 @@ class CoordinateRule:
     function: Callable[[Tensor], Tensor]
 
 
-Rule = DistanceRule | CoordinateRule
+@dataclass(frozen=True)
+class GradientRule:
+    """A rule that sees whole gradients. It needs the `allgather` exchange, which `auto` then takes.
+
+    `function` gets the finite chunks' gradients, shape (M, d), in float32 or float64 and without
+    any loss scale, and returns d values. It runs on one rank, with torch's CPU generator seeded
+    for the step. The chunk nearest to its result counts as the selected one.
+
+    >>> @GradientRule
+    ... def least_norm(gradients):
+    ...     return gradients[gradients.norm(dim=1).argmin()]
+    """
+
+    __module__ = "dist_medoid"
+
+    function: Callable[[Tensor], Tensor]
+
+
+class RuleError(ValueError, RuntimeError):
+    """A user's rule has returned nonsense, or has failed on another rank."""
+
+
+Rule = DistanceRule | CoordinateRule | GradientRule

@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from .._kernels.arithmetic import blend, paired_blocks, working_dtype
-from . import CoordinateRule, Rule
+from . import DistanceRule, GradientRule, Rule
+from .own import apply_gradient_rule, call_on_columns
 
 
 def combine(rows: Tensor, rule: Rule, weights: Sequence[float], out: Tensor) -> None:
     """Write the rule's result for `rows` to `out`. Rows of weight zero are never read."""
-    if not isinstance(rule, CoordinateRule):
+    if isinstance(rule, DistanceRule):
         blend(rows, weights, out)
         return
     used = [index for index, weight in enumerate(weights) if weight]
+    if isinstance(rule, GradientRule):
+        out.copy_(apply_gradient_rule(rule.function, rows[used].to(working_dtype(rows))))
+        return
     share = sum(weights)  # under 1 if all-zero chunks count in the mean without being read
     for block, target in paired_blocks(rows, out):
         values = block if len(used) == len(rows) else torch.stack([block[i] for i in used])
-        result = rule.function(values.to(working_dtype(rows)))
-        if not isinstance(result, Tensor) or result.shape != target.shape:
-            got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(f"a CoordinateRule must return one value a column; got {got}")
+        result = call_on_columns("CoordinateRule", rule.function, values.to(working_dtype(rows)))
         target.copy_(result if math.isclose(share, 1) else result * share)

@@ -4,15 +4,18 @@ import warnings
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
+from pathlib import Path
 
 from torch import Tensor
 
-from . import CoordinateRule, DistanceRule, Rule
+from .._references import is_reference
+from . import CoordinateRule, DistanceRule, GradientRule, Rule
 from . import coordinate as by_coordinate
 from . import distance as by_distance
 from .centered import CenteredClipping, equal_shares
 from .guard import Guard
-from .specs import parse_spec
+from .own import load_rule
+from .specs import our_name, parse_spec
 
 
 class Habit(Enum):
@@ -42,15 +45,25 @@ RULE_OPTIONS |= {name: {} for name in (*_GUARDS, "mean")}
 RULE_OPTIONS["centered-clipping"] = {"radius": float}
 
 
+def is_own(rule: str) -> bool:
+    """Whether it names a user's code, and not a rule of ours with a slip in its options."""
+    return is_reference(rule) and rule.partition(":")[0] not in RULE_OPTIONS
+
+
 def resolve_rule(rule: str | Rule, chunks: int) -> Rule | Guard | None:
     """The rule that a user named; None for `mean`, which neither measures nor chooses."""
     if isinstance(rule, Rule):
         return rule
     if not isinstance(rule, str):
         raise TypeError(
-            f"rule must be a name, a DistanceRule or a CoordinateRule, not {type(rule).__name__}"
+            f"rule must be a name, a GradientRule, a DistanceRule or a CoordinateRule, not "
+            f"{type(rule).__name__}"
         )
-    name, options = parse_spec("rule", rule, RULE_OPTIONS)
+    if is_own(rule):
+        return load_rule(rule)
+    if rule.endswith(".py"):
+        raise ValueError(f"name the rule too, as in {rule}:NAME")
+    name, options = parse_spec("rule", our_name(rule), RULE_OPTIONS)
     if name == "centered-clipping":
         if (radius := options.get("radius", 1.0)) <= 0:
             raise ValueError(f"radius in {rule!r} must be above 0")
@@ -75,19 +88,19 @@ def habit_of(rule: Rule) -> Habit:
 def describe_rule(rule: str | Rule) -> str:
     """A name for `rule` that is the same in every process."""
     if isinstance(rule, str):
-        return rule
+        return Path(rule).name if is_own(rule) else rule  # each host may keep the file elsewhere
     name = getattr(rule.function, "__name__", type(rule.function).__name__)
     return f"{type(rule).__name__}({name})"
 
 
 def warn_if_unprotected(rule: str | Rule, chunks: int) -> None:
-    if isinstance(resolve_rule(rule, chunks), Guard | CenteredClipping):
+    if isinstance(resolved := resolve_rule(rule, chunks), Guard | CenteredClipping):
         if chunks < 2:
             warnings.warn(
                 "one chunk has no other to be compared with (M = 1), only its own past steps",
                 stacklevel=3,
             )
-    elif chunks < 3 and rule not in ("mean", "random"):
+    elif chunks < 3 and rule != "random" and not isinstance(resolved, GradientRule | None):
         warnings.warn(
             f"fewer than 3 chunks give no protection from finite outliers (M = {chunks}): "
             "two chunks always tie, so only NaN and Inf are caught; rule='guard' works from 2",

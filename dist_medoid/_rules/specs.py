@@ -2,9 +2,28 @@
 
 import difflib
 import math
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
+
+_PAPERS_NAMES = {"r-sgd-mini": "medoid", "r-csgd-mini": "medoid", "mom": "median", "sgd": "mean"}
+
+
+def our_name(rule: str) -> str:
+    """The same, unless it is one of the paper's names."""
+    return _PAPERS_NAMES.get(_spelled_plainly(rule), rule)
+
+
+def check_has_its_clip(rule: object, clip: float | None) -> None:
+    if isinstance(rule, str) and _spelled_plainly(rule) == "r-csgd-mini" and clip is None:
+        raise ValueError(
+            "R-CSGD-Mini is the clipped medoid, so it needs a clip. The paper tries 2 and 5"
+        )
+
+
+def _spelled_plainly(name: str) -> str:
+    return re.sub(r"[\s_]+", "-", name.strip().lower())
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

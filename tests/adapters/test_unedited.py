@@ -353,3 +353,13 @@ def test_one_process_is_watched_and_takes_no_rule(inside):
     assert (result, "in one process" in said) == (stock, True)
     _, code, (said,), _ = inside(partial(healthy, reducing.Ddp), ranks=1, rule="medoid")
     assert (code, "one process has no other" in said) == (2, True)
+
+
+def test_a_rule_of_ones_own_is_found_by_its_file(inside, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import dist_medoid\nleast = dist_medoid.GradientRule(lambda g: g[g.norm(dim=1).argmin()])"
+    )
+    job, rule = partial(spiked, reducing.Ddp), f"{tmp_path}/mine.py:least"
+    (_, ruined), (_, saved), (said,), _ = inside(job, rule=rule)
+    assert said.startswith("applying mine.py:least to ")
+    assert saved < ruined / 10

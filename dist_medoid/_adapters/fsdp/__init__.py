@@ -17,6 +17,7 @@ from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
 from ..._reducers.stepper import Stepper
 from ..._reducers.survey import Survey
+from ..._rules import GradientRule
 from ..._rules.centered import CenteredClipping
 from ..accumulation import LastResult
 from ..assembly import Reducers, agree
@@ -42,6 +43,8 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
             raise RefusalError("it is attached already")
         if not topology.is_aligned:
             raise RefusalError("its mesh orders the data-parallel ranks in several ways")
+        if isinstance(config.resolved_rule, GradientRule):
+            raise RefusalError("a GradientRule needs whole gradients, which FSDP2 never holds")
         check_chunks(config.chunks, wire.size)
 
     homes = agree(topology.group, config, [], check_model, device=wire.device, home=topology.home)

@@ -172,6 +172,7 @@ class WholeModel(Sharded, Deciding):
             starts = accumulate((shard.padded_size for shard in held.shards), initial=0)
             for shard, start in zip(held.shards, starts, strict=False):
                 shard.add_to_gradient(result[start:])
+        self.check_delivery()
         return step
 
     def _by_unit(self) -> Tensor:

@@ -16,7 +16,7 @@ from ..._monitor.coordinator import is_lost_rank
 from ..._monitor.incidents.incident import inert
 from ..._monitor.monitor import Monitor, close_if_alive
 from ..._monitor.subject import size_of
-from ..._rules.names import warn_if_unprotected
+from ..._rules.names import describe_rule, warn_if_unprotected
 from ..choice import open_model
 
 ONE_PROCESS = "one process has no other to compare its gradient with"
@@ -47,7 +47,7 @@ class Attacher:
         monitor.job.steps, how = steps, how + f", from step {steps + 1:,}" * bool(steps)
         self._monitors.append(weakref.ref(monitor))
         Finalize(None, close_if_alive, self._monitors[-1:], exitpriority=0)  # a fork has no atexit
-        what = f"applying {config.rule} to" if config.protects else "watching"
+        what = f"applying {describe_rule(config.rule)} to" if config.protects else "watching"
         on, off = (", ".join(monitor.checks(on=is_on)) or "none" for is_on in (True, False))
         scaler = ", with its GradScaler" * config.scales_loss
         text = f"{what} {describe(model)} {how}, on {ranks} rank(s){scaler}. On: {on}. Off: {off}."

@@ -1,0 +1,59 @@
+"""A GradientRule, which the first rank applies to the chunks' whole gradients."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._exchanges.exact import AllGather
+from .._kernels.arithmetic import squared_gaps, working_dtype
+from .._monitor.outcome import Findings, Step
+from .._rules.own import apply_gradient_rule
+from .choosing import Choosing
+from .reducer import Bucket
+
+
+class WholeGradients(Choosing):
+    """The rule sees the parameters in the model's order, however the buckets hold them."""
+
+    _exchange: AllGather
+
+    def finish(self, buckets: list[Bucket]) -> Step:
+        self._buckets = buckets
+        try:
+            return super().finish(buckets)
+        finally:
+            self._buckets, self._result = [], torch.empty(0)
+
+    def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
+        step = super()._apply_rule(squares, findings, absent)
+        if step.discarded:
+            return step
+        used, scale = step.weights.nonzero().flatten().tolist(), findings.loss_scale or 1
+        by_member = self._by_member(self._exchange.gathered())
+        parts = [by_member[member] for member in sorted(by_member)]
+        rows = torch.stack([torch.cat([part[chunk] for part in parts]) for chunk in used])
+        rows = rows.to(working_dtype(rows)).div_(scale)
+        result = apply_gradient_rule(self.rule.function, rows.clone())
+        gaps, self._result = squared_gaps(rows, result).cpu(), result * scale
+        selected, weights = used[int(gaps.argmin())], step.weights
+        if gaps.min() == 0:  # it has picked a chunk
+            weights = torch.eye(len(weights), dtype=weights.dtype, device="cpu")[selected]
+        return replace(step, selected=selected, weights=weights)
+
+    def _deliver(self, rows: list[Tensor], step: Step) -> None:
+        if self.wire.rank == 0:
+            by_member = self._by_member(rows)
+            targets = [by_member[member][0] for member in sorted(by_member)]
+            values = self._result.split(list(map(len, targets)))
+            for target, part in zip(targets, values, strict=True):
+                target.copy_(part)
+        self.wire.broadcast([result[0] for result in rows], 0)
+
+    def _by_member(self, by_bucket: list[Tensor]) -> dict[int, Tensor]:
+        """Views of each parameter's columns."""
+        found: dict[int, Tensor] = {}
+        for bucket, rows in zip(self._buckets, by_bucket, strict=True):
+            sizes = [self.survey.sizes[member] for member in bucket.members]
+            found.update(zip(bucket.members, rows.split(sizes, 1), strict=True))
+        return found

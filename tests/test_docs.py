@@ -5,12 +5,9 @@ import re
 import pytest
 
 from helpers import ROOT, cli, output_of
+from manual import blocks
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
-
-
-def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
 
 
 def test_the_tour_prints_what_it_says(tmp_path, capsys, monkeypatch):

@@ -32,7 +32,7 @@ APPLICATION = [
     "errors",
 ]
 LAYERS = [
-    ["__main__"],
+    ["__main__", "experiments"],
     *([f"_app.{name}" for name in line.split()] for line in APPLICATION),
     ["_app", "__init__"],
     *(line.split() for line in LIBRARY),

@@ -7,7 +7,8 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from .._monitor.incidents.incident import inert
 from .._monitor.incidents.incident import one_line as one_line
@@ -30,8 +31,20 @@ def say(text: str) -> None:
 
 
 class _InertFormatter(logging.Formatter):
+    label = ""
+
     def format(self, record: logging.LogRecord) -> str:
-        return inert(super().format(record))
+        return inert(self.label + super().format(record))
+
+
+@contextmanager
+def labelled(label: str) -> Iterator[None]:
+    """Begin each line of the log with `label`."""
+    _InertFormatter.label = label
+    try:
+        yield
+    finally:
+        _InertFormatter.label = ""
 
 
 def _may_leave_it_to_the_first() -> bool:

@@ -22,6 +22,8 @@ _OTHER_NAMES = {
     "nproc_per_node": "ranks",
     "num_workers": "workers",
     "dataset": "data",
+    "tail_index": "alpha",
+    "tail": "alpha",
     "output_dir": "out",
     "gradient_accumulation_steps": "accumulate",
     "collate_fn": "collate",

@@ -1,5 +1,6 @@
 """`submit` and the sbatch templates, on a real SLURM on loopback."""
 
+import csv
 import errno
 import fcntl
 import json
@@ -28,12 +29,15 @@ from helpers import (
     is_alive,
     metrics,
     path_with_our_programs,
+    shell,
     summary,
     train,
     wait_for_step,
     wait_until,
     wandb_ids,
 )
+from manual import write_the_study
+from wandb_files import as_dict, of_kind, read_records
 
 RUN = ["--steps=400", "--chunks=4", "--momentum=0.9", "--log-every=5"]
 TWO_NODES = ["--nodes=2", "--ranks-per-node=1"]
@@ -155,6 +159,27 @@ def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path
     assert len(wandb_ids(tmp_path)) >= 2
     assert len(set(wandb_ids(tmp_path))) == 1
     assert not tasks(tmp_path)
+    sessions = [read_records(tmp_path, index) for index in range(len(wandb_ids(tmp_path)))]
+    rows = [as_dict(row.item) for records in sessions for row in of_kind(records, "history")]
+    assert [row["step"] for row in rows if "loss" in row] == list(range(1, 401))
+    assert sum(len(of_kind(records, "preempting")) for records in sessions) == 2
+    assert of_kind(sessions[-1], "exit")[0].exit_code == 0
+
+
+def test_the_manuals_study_gives_one_table_here_and_on_slurm(cluster, tmp_path):
+    common = [write_the_study(tmp_path), *QUICK, "--steps=4", "--seeds=0", "--wandb=offline"]
+    common += ["--methods", "SGD", "least norm"]
+    assert cli("submit", *common, "--out", tmp_path / "there") == 0
+    shell("dist-medoid", "compare", *common, "--jobs=2", "--out", tmp_path / "here")
+    drain()
+    assert cli("report", tmp_path / "there") == 0
+    here, there = (
+        [row | {"seconds_mean": 0} for row in csv.DictReader(path.read_text().splitlines())]
+        for path in (tmp_path / "here/report.csv", tmp_path / "there/report.csv")
+    )
+    assert here == there
+    assert [row["finished"] for row in there] == ["1"] * 3
+    assert len(list(tmp_path.glob("there/*/*/seed-0/wandb/offline-run-*"))) == 3
 
 
 def test_a_comparison_is_submitted_once_cancelled_alone_and_finished(

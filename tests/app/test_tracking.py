@@ -1,10 +1,12 @@
 """Weights & Biases, with the real client offline, by reading back what it wrote."""
 
 import json
+import os
 import re
 import subprocess
 import threading
 
+import psutil
 import pytest
 import wandb
 
@@ -80,6 +82,43 @@ def test_a_stopped_run_is_not_finished_and_its_steps_go_on(tmp_path):
     assert of_kind(sessions[1], "run")[0].resume
     rows = [as_dict(row.item) for records in sessions for row in of_kind(records, "history")]
     assert [row["step"] for row in rows if "loss" in row] == list(range(1, 201))
+
+
+def test_nothing_is_lost_if_the_signal_ends_wandbs_service_too(tmp_path):
+    with training(tmp_path, "--steps=100000", "--wandb=offline", "--log-every=1") as (rank,):
+        wait_until(lambda: any(p.stat().st_size > 7 for p in tmp_path.glob("wandb/*/*.wandb")))
+        for process in [ours := psutil.Process(rank.pid), *ours.children(recursive=True)]:
+            process.terminate()  # as SLURM does
+        assert exit_codes([rank]) == [143]
+    sessions = [read_records(tmp_path, index) for index in (0, 1)]
+    rows = [as_dict(row.item) for records in sessions for row in of_kind(records, "history")]
+    assert {row["step"] for row in rows if "loss" in row} == {r["step"] for r in metrics(tmp_path)}
+    assert len(of_kind(sessions[1], "preempting")) == 1
+    assert of_kind(sessions[1], "exit")[0].exit_code == 143
+
+
+def test_a_diverged_run_raises_an_alert_and_shows_as_failed(tmp_path):
+    result = train(tmp_path, "--steps=2", "--wandb=offline", "--rule=SGD", "--fault=nan")
+    assert result["status"] == "diverged"
+    records = read_records(tmp_path)
+    assert [alert.title for alert in of_kind(records, "alert")] == ["The run has diverged"]
+    assert of_kind(records, "exit")[0].exit_code == 1
+
+
+def test_a_sweeps_agent_can_drive_it(tmp_path):
+    """With the command and the variables that the real agent would give."""
+    from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
+
+    trial = {"batch_size": 32, "lr": 1e-05, "bf16": False, "augment": True, "clip": None}
+    trial |= {"fault": ["spike:rate=0.5"], "steps": 2, "eval_samples": 50, "device": "cpu"}
+    order = {"args": {key: {"value": value} for key, value in trial.items()}}
+    agent = {"WANDB_SWEEP_ID": "s1", "WANDB_RUN_ID": "r1", "WANDB_PROJECT": "mine"}
+    environment = os.environ | agent | {"WANDB_MODE": "offline"}
+    flags = create_sweep_command_args(order)["args"]
+    shell("dist-medoid", "train", *flags, env=environment, cwd=tmp_path)
+    (run,) = of_kind(read_records(tmp_path / "runs/sweep-s1/r1"), "run")
+    assert (run.run_id, run.sweep_id, run.project) == ("r1", "s1", "mine")
+    assert {key: as_dict(run.config.update)[key] for key in trial} == trial
 
 
 def test_a_report_sends_a_single_run_and_with_no_key_records_offline(tmp_path, monkeypatch):

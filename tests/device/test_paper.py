@@ -62,3 +62,28 @@ def test_every_row_trains_resnet18_on_cifar10(cifar10, tmp_path):
     methods = load_comparison("paper").methods
     assert [len(metrics(folder)) for folder in folders] == [3] * len(methods)
     assert all(method.name in report for method in methods)
+
+
+WAITS_FOR_THE_OTHER = """
+import pathlib, time, torch
+
+def meet(_, inputs):
+    pathlib.Path(f"on-{inputs[0].device}").touch()
+    deadline = time.monotonic() + 60 * (inputs[0].device.type == "sim")
+    while len(list(pathlib.Path().glob("on-sim*"))) < 2 and time.monotonic() < deadline:
+        time.sleep(0.1)
+
+def make():
+    model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 10))
+    model.register_forward_pre_hook(meet)
+    return model
+"""
+
+
+def test_by_default_runs_fill_the_devices(tmp_path):
+    (tmp_path / "model.py").write_text(WAITS_FOR_THE_OTHER)
+    arguments = ["compare", "cpu", "--data=digits", "--model=model.py:make", "--steps=2"]
+    arguments += ["--methods=SGD", "--seeds", "0", "1", "--eval-samples=20"]
+    log = shell("dist-medoid", *arguments, env=environment_with("sim", 2), cwd=tmp_path).stderr
+    assert re.findall(r"\[\d/2\] starting .* (\d) sim rank", log) == ["1", "1"]
+    assert {path.name for path in tmp_path.glob("on-sim*")} == {"on-sim:0", "on-sim:1"}

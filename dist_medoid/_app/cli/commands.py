@@ -4,6 +4,7 @@ import os
 import shlex
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..launch.cluster import Cluster
 from ..launch.slurm import cancel_jobs, single_job_kind
 from ..trainer.folder import RunFolder, resolve
 from ..trainer.settings import Settings
+from ..trainer.wandb_sweeps import for_a_sweep
 from .flags import given
 
 
@@ -34,22 +36,14 @@ def train(arguments: Namespace) -> None:
     if arguments.series:
         from ..launch.series import Series
 
-        Series(arguments.series).run()
+        Series(arguments.series.parent).run(arguments.series.name)
         return
-    settings = Settings.parse(given(arguments, Settings))
-    if arguments.ranks is None:
-        from ..trainer.train import train
+    settings = Settings.parse(for_a_sweep() | given(arguments, Settings))
+    from ..launch.torchrun import train_here
 
-        train(settings)
-        return
-    from ..launch.torchrun import launch
-    from ..trainer.train import check_before_launch
-
-    _refuse_as_a_rank("--ranks")
-    settings = resolve(settings, arguments.ranks)
-    settings.check(arguments.ranks)
-    check_before_launch([settings])
-    launch(settings, arguments.ranks)
+    if arguments.ranks is not None:
+        _refuse_as_a_rank("--ranks")
+    train_here(settings, arguments.ranks)
 
 
 def compare(arguments: Namespace) -> None:
@@ -58,7 +52,7 @@ def compare(arguments: Namespace) -> None:
     _refuse_as_a_rank("compare")
     comparison = _comparison(arguments.source)
     ranks = arguments.ranks or comparison.ranks
-    run_here(_plan(comparison, arguments), ranks, dry_run=arguments.dry_run)
+    run_here(_plan(comparison, arguments), ranks, arguments.jobs, dry_run=arguments.dry_run)
 
 
 def doctor(arguments: Namespace) -> None:
@@ -82,6 +76,8 @@ def submit(arguments: Namespace) -> None:
     source = arguments.source
     if arguments.ranks and not arguments.local:
         raise UserError("--ranks is for --local; on SLURM use --nodes and --ranks-per-node")
+    if arguments.jobs and not arguments.local:
+        raise UserError("--jobs is for --local; on SLURM use --max-parallel")
     is_single = source in ("train", "doctor") or source.endswith(".py")
     if is_single and (arguments.seeds or arguments.methods or arguments.conditions):
         raise UserError("--seeds, --methods and --conditions are for comparisons")
@@ -109,7 +105,7 @@ def _submit_plan(arguments: Namespace) -> None:
         cluster, ranks = _cluster(arguments, comparison.slurm), ranks or comparison.ranks
         plan = _plan(comparison, arguments)
     if arguments.local:
-        run_here(plan, ranks, dry_run=arguments.dry_run)
+        run_here(plan, ranks, arguments.jobs, dry_run=arguments.dry_run)
     else:
         submit(plan, cluster, dry_run=arguments.dry_run)
 
@@ -176,9 +172,12 @@ def cancel(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     from ..experiments.report import write_report
 
-    plan = Plan.load(arguments.folder)
-    plan = plan.only(arguments.methods) if arguments.methods else plan
-    say(write_report(plan, arguments.wandb or "off", arguments.baseline))
+    plans = list(map(Plan.load, dict.fromkeys(arguments.folders)))
+    if len(plans) > 1:
+        plan = Plan.merged(plans, arguments.out or Path("runs", "report"))
+    else:
+        plan = replace(plans[0], folder=arguments.out or plans[0].folder)
+    say(write_report(plan, arguments.wandb or "off", arguments.baseline, arguments.methods))
 
 
 def export(arguments: Namespace) -> None:

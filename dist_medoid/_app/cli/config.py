@@ -16,6 +16,7 @@ class _OtherFlags(Schema):
     """The flags that no schema of settings has."""
 
     ranks: PositiveInt | None = None
+    jobs: PositiveInt | None = None
     local: bool = False
     dry_run: bool = False
     cluster: Path | None = None

@@ -1,6 +1,8 @@
 """Flags made from typed settings."""
 
 import argparse
+import ast
+from contextlib import suppress
 from typing import Any, Literal, get_args, get_origin
 
 from ..schema import Schema
@@ -31,6 +33,22 @@ def add_flags(
             elif show_defaults and field.default is not None:
                 text = f"{text.removesuffix('.')} (default: {field.default})."
         group.add_argument(f"--{name.replace('_', '-')}", help=text, **options)
+
+
+def respelled(word: str, schema: type[Schema]) -> list[str]:
+    """For a flag as a W&B agent writes it: `--batch_size=64`, `--bf16=True`, `--clip=None`."""
+    flag, equals, value = word.partition("=")
+    field = schema.model_fields.get(name := flag.removeprefix("--").replace("-", "_"))
+    if field is None or not (equals and flag.startswith("--")):
+        return [word]
+    flag = name.replace("_", "-")
+    if field.annotation is bool and value.lower() in ("true", "false"):
+        return [f"--{flag}" if value.lower() == "true" else f"--no-{flag}"]
+    if isinstance(field.default, tuple) and value.startswith("["):
+        with suppress(ValueError, SyntaxError):
+            return [f"--{flag}={item}" for item in ast.literal_eval(value) or ["none"]]
+    is_unset = value == "None" and field.default in (None, ())
+    return [f"--{flag}={'none' if is_unset else value}"]
 
 
 def given(arguments: argparse.Namespace, schema: type[Schema]) -> dict[str, Any]:

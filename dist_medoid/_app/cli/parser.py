@@ -16,7 +16,7 @@ from ..launch.cluster import Cluster
 from ..schema import advice_on, our_name_for
 from ..trainer.settings import Settings
 from .config import apply_config
-from .flags import add_flags, positive
+from .flags import add_flags, positive, respelled
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,6 +30,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     if before[:1] == ["run"] or any(word.endswith(".py") for word in before):
         words, for_script = words[: words.index("--")], words[words.index("--") + 1 :]
     parser = build_parser()
+    if words[:1] == ["train"]:
+        words = [flag for word in words for flag in respelled(word, Settings)]
     arguments, strays = parser.parse_known_args(words)
     is_script = arguments.command == "submit" and arguments.source.endswith(".py")
     if arguments.command == "run" and not (for_script or any(s[0] == "-" for s in strays[:1])):
@@ -113,11 +115,18 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary in [
         ("status", "Show each run's state, step and accuracy."),
         ("cancel", "Cancel the SLURM jobs of a comparison or a run."),
-        ("report", "Write the tables and plots, as Markdown, CSV and HTML."),
     ]:
         subparser = command(name, summary, "DIR")
         subparser.add_argument("folder", type=expanded, metavar="DIR", help="What --out was.")
-    report = commands.choices["report"]
+    summary = "Write the tables and plots, as Markdown, CSV, LaTeX and HTML."
+    report = command("report", summary, "DIR [DIR ...] [options]")
+    report.add_argument("folders", nargs="+", type=expanded, metavar="DIR", help="What --out was.")
+    report.add_argument(
+        "--out",
+        type=expanded,
+        metavar="DIR",
+        help="Where to (default: the folder itself, or runs/report for several).",
+    )
     report.add_argument(
         "--wandb", choices=("online", "offline"), help="Also send the results to W&B."
     )
@@ -126,7 +135,12 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="The method to set the others against (default: the first).",
     )
-    report.add_argument("--methods", nargs="+", metavar="NAME", help="Only these methods.")
+    report.add_argument(
+        "--methods",
+        nargs="+",
+        metavar="NAME",
+        help="Show only these methods. The CSV files keep all.",
+    )
 
     export = command("export", "Write a run's weights as safetensors.", "RUN [--out DIR]")
     export.add_argument("folder", type=expanded, metavar="RUN", help="What the run's --out was.")
@@ -156,7 +170,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_config(doctor)
     add_flags(doctor, "settings", DoctorSettings)
 
-    synthetic = command("synthetic", "Run the paper's example with Cauchy noise.", "[options]")
+    synthetic = command(
+        "synthetic", "Run the paper's example with heavy-tailed noise.", "[options]"
+    )
     _add_config(synthetic)
     add_flags(synthetic, "settings", SyntheticSettings)
     return parser
@@ -180,7 +196,13 @@ def _add_comparison_flags(parser: argparse.ArgumentParser) -> None:
         "--ranks",
         type=positive,
         metavar="N",
-        help="Ranks on offer on this machine (default: one a GPU, or else one a core). "
-        "A run takes the most that divide its chunks.",
+        help="Ranks on offer to each run (default: its share of the GPUs, or else of the cores). "
+        "It takes the most that divide its chunks.",
+    )
+    parser.add_argument(
+        "--jobs",
+        type=positive,
+        metavar="N",
+        help="Runs at a time, spread over the devices (default: enough to fill the GPUs, or 1).",
     )
     add_flags(parser, "settings, which override every run's", Settings, show_defaults=False)

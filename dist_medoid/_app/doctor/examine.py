@@ -35,8 +35,8 @@ def parse_faults(settings: DoctorSettings, ranks: int) -> list[Fault]:
         faults = [parse_fault(spec, ranks) for spec in settings.fault]
     except ValueError as error:
         raise UserError(str(error)) from None
-    if any(fault.kind == "device" for fault in faults):
-        raise UserError("the device fault is the trainer's; here, try scale:chunk=1,factor=1.01")
+    for kind in (f.kind for f in faults if f.kind.startswith(("device", "sample-"))):
+        raise UserError(f"the {kind} fault is the trainer's; here, try scale:chunk=1,factor=1.01")
     return faults
 
 

@@ -1,11 +1,15 @@
 """A comparison file: methods x conditions x seeds."""
 
+import hashlib
 import logging
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice, permutations
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, PositiveInt, field_validator
 
@@ -13,12 +17,13 @@ from ..._rules.specs import unknown
 from ..errors import UserError
 from ..files import expanded, read_toml
 from ..schema import Names, Schema
-from ..trainer.settings import DEFAULT_CHUNKS, Settings, Text, with_code_beside
-from .naming import contradicts, hints_at_another_rule, rule_named
+from ..trainer.settings import CODE_KEYS, DEFAULT_CHUNKS, Settings, Text, with_code_beside
+from .naming import contradicts, hints_at_another_rule, misleads, needs_a_clip, rule_named
 from .plan import Plan, Run
+from .sweeps import MOST_RUNS, Point, Sweep, check_size, points_of, read_sweep, size_of
 
 log = logging.getLogger(__name__)
-PRESETS = ("demo", "cpu", "paper-small", "paper")
+PRESETS = ("demo", "cpu", "paper-small", "paper", "heavy-tails")
 _MOST_RUNS = 100_000
 _MeanAndDeviation = tuple[float, float]
 
@@ -37,6 +42,28 @@ class Variant(Schema):
     settings: dict[str, Any] = Field(default_factory=dict)
     only_in: Names = ()
     published: Published | None = None
+    sweep: Sweep = Field(default_factory=dict)
+
+    def points(self) -> Iterator["_Choice"]:
+        return (_Choice(self, point) for point in points_of(self.name, self.sweep))
+
+
+class _Choice(NamedTuple):
+    """A variant at one point of its sweep, if it has one."""
+
+    variant: Variant
+    point: Point
+
+    @property
+    def names(self) -> tuple[str, str]:
+        return self.point.label(), self.variant.name
+
+    @property
+    def folder(self) -> str:
+        """A swept one's ends with a hash, since a slug is short and leaves signs out."""
+        label = self.point.label()
+        digest = hashlib.sha256(label.encode()).hexdigest()[:6]
+        return f"{slug(label)}-{digest}" if self.point.values else slug(label)
 
 
 class Comparison(Schema):
@@ -52,6 +79,8 @@ class Comparison(Schema):
     @field_validator("settings")
     @classmethod
     def _check_settings(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if "sweep" in values:
+            raise ValueError("a sweep goes into a method or a condition, whose rows it makes")
         return _checked(values, forbidden=["seed"])
 
     @field_validator("methods", "conditions", mode="before")
@@ -65,76 +94,137 @@ class Comparison(Schema):
             own = {
                 k: v for k, v in table.items() if k in ("name", "only_in", "only-in", "published")
             }
-            rest = {key: value for key, value in table.items() if key not in own}
-            settings = _checked(rest, str(own.get("name", "")), ["seed", "out"])
-            gathered.append(own | {"settings": settings})
+            rest = {key: value for key, value in table.items() if key not in (*own, "sweep")}
+            settings = _checked(rest, name := str(own.get("name", "")), ["seed", "out"])
+            try:
+                sweep = read_sweep(table.get("sweep", {}), settings)
+            except UserError as error:
+                raise ValueError(f"{name}: {error}") from None
+            gathered.append(own | {"settings": settings, "sweep": sweep})
         return gathered
 
     @field_validator("methods", "conditions")
     @classmethod
     def _distinct_folders(cls, variants: tuple[Variant, ...]) -> tuple[Variant, ...]:
-        seen: dict[str, Variant] = {}
+        """One name may come again for other conditions, as with the best rate for each."""
+        seen: dict[str, list[Variant]] = defaultdict(list)
         for variant in variants:
-            if (other := seen.setdefault(slug(variant.name), variant)) is not variant:
-                raise ValueError(f"{other.name!r} and {variant.name!r} would share a folder")
+            for other in seen[slug(variant.name)]:
+                ours, theirs = set(variant.only_in), set(other.only_in)
+                if other.name != variant.name or not (ours and theirs) or ours & theirs:
+                    raise ValueError(f"{other.name!r} and {variant.name!r} would share a folder")
+            seen[slug(variant.name)].append(variant)
         return variants
 
     def plan(
         self,
         overrides: Mapping[str, Any],
-        seeds: Sequence[str] | None = None,
+        seeds: Sequence[str | int] | None = None,
         methods: Sequence[str] | None = None,
         conditions: Sequence[str] | None = None,
     ) -> Plan:
         """Later settings win: the file's, a method's, a condition's, then `overrides`."""
-        chosen_conditions = _select("condition", self.conditions, conditions)
-        chosen_methods = _select("method", self.methods, methods)
-        for method in self.methods:
-            _select("condition", self.conditions, method.only_in)
-        if "fault" in overrides:  # it would make the conditions' names untrue
-            chosen_conditions = [Variant(name=" + ".join(overrides["fault"]) or "clean")]
         if seeds is None and "seed" in overrides:
             seeds = [overrides["seed"]]
         all_seeds = dict.fromkeys(Settings.parse({"seed": s}).seed for s in seeds or self.seeds)
-        if len(all_seeds) * len(chosen_methods) * len(chosen_conditions) > _MOST_RUNS:
-            raise UserError(f"the comparison is over the limit of {_MOST_RUNS:,} runs")
-
-        out = overrides.get("out") or self.settings.get("out") or Path("runs", slug(self.name))
-        root, runs = out, []
-        rules = {method.name: self._rule_from_name(method, overrides) for method in chosen_methods}
+        pairs = self._pairs(overrides, methods, conditions, len(all_seeds))
+        root = overrides.get("out") or self.settings.get("out") or Path("runs", slug(self.name))
+        stored, runs = _rules_that_ran(root), []
+        for method, condition in pairs:
+            settings = self._settings_of(method, condition, overrides, stored)
+            labels = method.point.label(), condition.point.label()
+            points = (method.point, condition.point) if self._has_sweep else ()
+            for seed in all_seeds:
+                own = settings.but(
+                    seed=seed,
+                    out=root / condition.folder / method.folder / f"seed-{seed}",
+                    wandb_group=settings.wandb_group or root.absolute().name,
+                    wandb_name=settings.wandb_name or f"{labels[0]}, {labels[1]}, seed {seed}",
+                    wandb_method=settings.wandb_method or labels[0],
+                    wandb_condition=settings.wandb_condition or labels[1],
+                )
+                runs.append(Run(*labels, own, points))
+        if len({run.folder for run in runs}) < len(runs):
+            raise UserError("two of the runs would share a folder: give them other names")
+        for name, text in {(r.method, misleads(r.method, r.settings)): 0 for r in runs}:
+            if text and "rule" not in overrides:
+                log.warning("warning: method %r is marked in the report: %s", name, text)
         # Seed by seed, so that a half-finished comparison has every row.
-        for seed in all_seeds:
-            for condition in chosen_conditions:
-                for method in chosen_methods:
-                    if method.only_in and condition.name not in method.only_in:
-                        continue
-                    values = {
-                        "wandb_group": root.absolute().name,
-                        "wandb_name": f"{method.name}, {condition.name}, seed {seed}",
-                        **self.settings,
-                        **rules[method.name],
-                        **method.settings,
-                        **condition.settings,
-                        **overrides,
-                        "seed": seed,
-                        "out": root / slug(condition.name) / slug(method.name) / f"seed-{seed}",
-                    }
-                    values["chunks"] = values.get("chunks") or DEFAULT_CHUNKS
-                    runs.append(Run(method.name, condition.name, Settings.parse(values)))
-        if not runs:
-            raise UserError("none of the chosen methods runs in the chosen conditions")
+        runs.sort(key=lambda run: list(all_seeds).index(run.settings.seed))
         published = {m.name: m.published.model_dump() for m in self.methods if m.published}
         return Plan(root, self.name, tuple(runs), self.note, published)
 
-    def _rule_from_name(self, method: Variant, overrides: Mapping[str, Any]) -> dict[str, str]:
-        if "rule" in method.settings:
-            return {}
+    @property
+    def _has_sweep(self) -> bool:
+        return any(variant.sweep for variant in (*self.methods, *self.conditions))
+
+    def _pairs(
+        self,
+        overrides: Mapping[str, Any],
+        methods: Sequence[str] | None,
+        conditions: Sequence[str] | None,
+        seeds: int,
+    ) -> list[tuple[_Choice, _Choice]]:
+        """Each method with each condition that it runs in."""
+        for variants in (self.methods, self.conditions) if self._has_sweep else ():
+            check_size(sum(size_of(variant.sweep) for variant in variants))
+        every = [choice for condition in self.conditions for choice in condition.points()]
+        chosen_conditions = _select("condition", every, conditions)
+        chosen = _select("method", [c for method in self.methods for c in method.points()], methods)
+        for method in self.methods:
+            _select("condition", every, method.only_in)
+        if "fault" in overrides:  # it would make the conditions' names untrue
+            chosen_conditions = [*Variant(name=" + ".join(overrides["fault"]) or "clean").points()]
+        pairs = (
+            (method, condition)
+            for condition in chosen_conditions
+            for method in chosen
+            if not method.variant.only_in or {*condition.names} & {*method.variant.only_in}
+        )
+        most = MOST_RUNS if self._has_sweep else _MOST_RUNS
+        if len(found := list(islice(pairs, most + 1))) * seeds > most:
+            raise UserError(f"the comparison is over the limit of {most:,} runs")
+        if not found:
+            raise UserError("none of the chosen methods runs in the chosen conditions")
+        return found
+
+    def _settings_of(
+        self,
+        method: _Choice,
+        condition: _Choice,
+        overrides: Mapping[str, Any],
+        stored: Mapping[str, str],
+    ) -> Settings:
+        """`stored` has the rule of each method that the folder holds already."""
+        label, values = method.point.label(), dict(self.settings)
+        own = method.point.applied_to(method.variant.settings)
+        later = condition.point.applied_to(condition.variant.settings)
+        for choice, above in [(method, later.keys() | overrides), (condition, {*overrides})]:
+            for key in above & {key.partition(".")[0] for key in choice.point.values}:
+                raise UserError(f"{choice.variant.name!r} sweeps {key}, so it can't be overridden")
+        is_by_name = "rule" not in own.keys() | later.keys() | overrides.keys()
+        if is_by_name:
+            values |= self._rule_from_name(method.variant.name, stored.get(label))
+        for layer in (own, later, overrides):
+            for key, other in permutations(["batch_size", "chunk_size"]):
+                if layer.get(key):
+                    values.pop(other, None)
+            values |= layer
+        settings = Settings.parse(values, label)
+        if is_by_name and label not in stored and needs_a_clip(label) and settings.clip is None:
+            raise UserError(f"{label} needs a clip, as in clip = 5")
+        return settings.with_chunks(settings.chunks or DEFAULT_CHUNKS)
+
+    def _rule_from_name(self, name: str, stored: str | None) -> dict[str, str]:
+        """A folder goes on with the rule that an earlier release took the name to mean."""
         shared = self.settings.get("rule")
-        if rule := rule_named(method.name):
-            adds_nothing = shared and not contradicts(method.name, shared) and ":" not in rule
+        if rule := rule_named(name):
+            if stored and contradicts(name, stored):
+                return {"rule": stored}
+            adds_nothing = shared and not contradicts(name, shared) and ":" not in rule
             return {} if adds_nothing else {"rule": rule}
-        if not shared and "rule" not in overrides and hints_at_another_rule(method.name):
-            log.warning("warning: method %r gives no rule, so it runs the medoid", method.name)
+        if not shared and hints_at_another_rule(name):
+            log.warning("warning: method %r gives no rule, so it runs the medoid", name)
         return {}
 
 
@@ -153,7 +243,7 @@ def load_comparison(source: str) -> Comparison:
         values["settings"] = with_code_beside(settings, path)
     for kind in ("methods", "conditions"):
         if isinstance(tables := values.get(kind), list):
-            values[kind] = [with_code_beside(t, path) if isinstance(t, dict) else t for t in tables]
+            values[kind] = [_anchored(t, path) if isinstance(t, dict) else t for t in tables]
     return Comparison.parse(values, str(path))
 
 
@@ -164,12 +254,27 @@ def slug(name: str) -> str:
     return "-".join(word.replace("-", "minus") for word in words)[:60] or "unnamed"
 
 
-def _select(kind: str, variants: Sequence[Variant], names: Sequence[str] | None) -> list[Variant]:
-    known = [variant.name for variant in variants]
+def _anchored(table: dict[str, Any], file: Path) -> dict[str, Any]:
+    """With the files that it names, swept or not, found beside `file`."""
+    if isinstance(sweep := table.get("sweep"), dict):
+        for key in (key for key in CODE_KEYS if isinstance(sweep.get(key), list)):
+            sweep[key] = [with_code_beside({key: value}, file)[key] for value in sweep[key]]
+    return with_code_beside(table, file)
+
+
+def _rules_that_ran(folder: Path) -> dict[str, str]:
+    with suppress(UserError):
+        runs = Plan.load(folder).runs
+        return {r.method: r.settings.rule for r in runs if r.folder.record() or r.folder.job()}
+    return {}
+
+
+def _select(kind: str, choices: Sequence[_Choice], names: Sequence[str] | None) -> list[_Choice]:
+    known = dict.fromkeys(name for choice in choices for name in choice.names[::-1])
     for name in names or ():
         if name not in known:
             raise UserError(unknown(kind, name, known))
-    return [variant for variant in variants if not names or variant.name in names]
+    return [choice for choice in choices if not names or {*choice.names} & {*names}]
 
 
 def _checked(
@@ -177,6 +282,10 @@ def _checked(
 ) -> dict[str, Any]:
     for key in set(forbidden).intersection(values):
         raise ValueError(f"{key} can't be set here, since the comparison sets it for each run")
+    for key, value in values.items():
+        field = Settings.model_fields.get(key.replace("-", "_"))
+        if field and isinstance(value, list) and "tuple" not in str(field.annotation):
+            raise ValueError(f"{key} takes one value. To try several, write sweep.{key} = [...]")
     try:
         return Settings.partial(values, where)
     except UserError as error:

@@ -1,8 +1,9 @@
 """The runs that a folder holds, or is to hold."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,9 +16,16 @@ from ..files import set_aside, write_json
 from ..trainer.folder import RunFolder
 from ..trainer.settings import Settings
 from ..trainer.stored import Row, Shape, StoredSettings
+from ..user_code import short_name
+from .sweeps import Point
 
 log = logging.getLogger(__name__)
 _MANIFEST = "comparison.json"
+
+
+class _Point(Shape):
+    name: str
+    values: Row
 
 
 class _PlannedRun(Shape):
@@ -25,6 +33,7 @@ class _PlannedRun(Shape):
     condition: str
     folder: str
     settings: StoredSettings
+    points: list[_Point] = Field(default_factory=list, max_length=2)
 
 
 class _Manifest(Shape):
@@ -39,6 +48,19 @@ class Run:
     method: str
     condition: str
     settings: Settings
+    points: tuple[Point, ...] = ()  # in a sweep: its method's, and its condition's
+
+    @property
+    def rule(self) -> str:
+        return short_name(self.settings.rule)
+
+    def is_of(self, method: str) -> bool:
+        """A swept method's name in the file stands for all that it expands to."""
+        return method in (self.method, *(point.name for point in self.points[:1]))
+
+    def renamed(self, suffix: str) -> "Run":
+        points = [replace(point, name=point.name + suffix) for point in self.points[:1]]
+        return replace(self, method=self.method + suffix, points=(*points, *self.points[1:]))
 
     @property
     def title(self) -> str:
@@ -68,11 +90,11 @@ class Plan:
 
     @property
     def is_one_run(self) -> bool:
-        return self.runs[0].folder.path == self.folder
+        return len(self.runs) == 1 and self.runs[0].folder.path == self.folder
 
     @classmethod
     def of_one(cls, settings: Settings) -> "Plan":
-        run = Run(settings.rule, " + ".join(settings.fault) or "clean", settings)
+        run = Run(short_name(settings.rule), settings.condition, settings)
         return cls(settings.folder, settings.folder.absolute().name, (run,))
 
     @classmethod
@@ -80,18 +102,41 @@ class Plan:
         """From a comparison's folder or one run's, wherever it has been moved to."""
         if (manifest := _read_manifest(folder)) is not None:
             runs = tuple(
-                Run(run["method"], run["condition"], _what_ran(folder / run["folder"], run))
+                Run(
+                    run["method"],
+                    run["condition"],
+                    _what_ran(folder / run["folder"], run),
+                    tuple(Point(p["name"], p["values"]) for p in run.get("points", ())),
+                )
                 for run in manifest["runs"]
             )
             return cls(folder, manifest["name"], runs, manifest["note"], manifest["published"])
         return cls.of_one(_what_ran(folder))
 
+    @classmethod
+    def merged(cls, plans: Sequence["Plan"], folder: Path) -> "Plan":
+        """Further seeds of a method join its row. Any other twin is told apart by its folder."""
+        by_row = defaultdict(list)
+        for plan in plans:
+            for run in plan.runs:
+                by_row[run.method, run.condition].append((plan.folder, run.settings))
+        twins = {method for (method, _), found in by_row.items() if not _make_one_row(found)}
+        names = [plan.folder.absolute().name for plan in plans]
+        names = names if len(set(names)) == len(names) else [str(plan.folder) for plan in plans]
+        runs = [
+            run.renamed(f" [{name}]") if run.method in twins else run
+            for plan, name in zip(plans, names, strict=True)
+            for run in plan.runs
+        ]
+        notes = " ".join(dict.fromkeys(plan.note for plan in plans))
+        published = {method: row for plan in plans for method, row in plan.published.items()}
+        return cls(folder, ", ".join(names), tuple(runs), notes, published)
+
     def only(self, methods: Sequence[str]) -> "Plan":
-        known = dict.fromkeys(run.method for run in self.runs)
         for name in methods:
-            if name not in known:
-                raise UserError(unknown("method", name, known))
-        return replace(self, runs=tuple(run for run in self.runs if run.method in methods))
+            if not any(run.is_of(name) for run in self.runs):
+                raise UserError(unknown("method", name, dict.fromkeys(r.method for r in self.runs)))
+        return replace(self, runs=tuple(run for run in self.runs if any(map(run.is_of, methods))))
 
     def save(self) -> None:
         """Add these runs to those that the folder lists."""
@@ -110,6 +155,7 @@ class Plan:
                 "condition": run.condition,
                 "folder": run.folder.path.relative_to(self.folder).as_posix(),
                 "settings": run.settings.model_dump(mode="json"),
+                "points": list(map(asdict, run.points)),
             }
             for run in {run.folder: run for run in (*earlier, *self.runs)}.values()
         ]
@@ -131,6 +177,16 @@ class Plan:
                 raise UserError(f"{run.title}: {error}") from None
         sound = [run.settings for run in self.runs if self.is_one_run or not run.folder.obstacle()]
         return check_before_launch(sound) if read_data else []
+
+
+def _make_one_row(runs: Sequence[tuple[Path, Settings]]) -> bool:
+    """Whether these, each with its plan's folder, are one experiment on different seeds."""
+    first = runs[0][1]
+    are_alike = not any(
+        s.but(seed=first.seed).changes_from(first, "data", "steps") for _, s in runs
+    )
+    is_one_folders = len({folder for folder, _ in runs}) == 1
+    return is_one_folders or (are_alike and len({s.seed for _, s in runs}) == len(runs))
 
 
 def _read_manifest(folder: Path) -> Row | None:

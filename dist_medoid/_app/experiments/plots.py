@@ -25,10 +25,12 @@ from ..trainer.folder import Row, RunFolder
 # Okabe and Ito's colours, which people with colour blindness can tell apart, less the yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", ":", "-.")
+_MARKERS = "os^Dv<>X"
+MOST_LINES = 40  # more can't be told apart, and are slow to draw
 _MOST_POINTS = 100
 _CHOSEN, _REJECTED = COLOURS[0], COLOURS[1]
 _DARKEST = 0.25  # of the best score: a cell this far from it, or further
-_PANELS = {"test_accuracy": "Test accuracy (%)", "loss": "Batch loss", "test_loss": "Test loss"}
+AXIS_TITLES = {"test_accuracy": "Test accuracy (%)", "loss": "Batch loss", "test_loss": "Test loss"}
 
 Scores = Mapping[str, Mapping[str, Sequence[float | None]]]  # by condition, method and seed
 Metrics = Mapping[str, Sequence[Sequence[Row]]]  # by method, then by seed, then by step
@@ -76,6 +78,34 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
 
 
+def print_style(index: int) -> dict[str, Any]:
+    """Lines that can be told apart in grey."""
+    marks = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 3.5, "linewidth": 1.1}
+    return line_style(index) | marks | {"linestyle": _DASHES[(index + index // 8) % len(_DASHES)]}
+
+
+def figure_for_print(labels: Sequence[str]) -> Figure:
+    """As wide as a paper's column, so that its text keeps its size there."""
+    return Figure(figsize=(3.5, 2.6 + 0.17 * math.ceil(len(labels) / _legend_columns(labels))))
+
+
+def add_legend(
+    figure: Figure, styles: Mapping[str, dict[str, Any]], columns: int | None = None
+) -> None:
+    figure.legend(
+        [Line2D([], [], **style) for style in styles.values()],
+        [literal(textwrap.shorten(label, 80 if columns else 52)) for label in styles],
+        loc="outside lower center",
+        ncols=columns or _legend_columns(list(styles)),
+        fontsize=9 if columns else 8,
+        columnspacing=1,
+    )
+
+
+def _legend_columns(labels: Sequence[str]) -> int:
+    return 2 if max(map(len, labels), default=0) <= 22 else 1
+
+
 def literal(name: str) -> str:
     """Keeps matplotlib from reading a user's name as a formula."""
     return one_line(name).replace("$", r"\$")
@@ -118,21 +148,26 @@ def overview(scores: Scores, key: str) -> Figure:
     axes.spines[:].set_visible(False)
     axes.grid(False)
     partly = any(diverged and not np.isnan(means[cell]) for cell, diverged in notes.items())
-    axes.set_xlabel(f"{_PANELS[key]}. Darker is worse." + " † Some seeds diverged." * partly)
+    axes.set_xlabel(f"{AXIS_TITLES[key]}. Darker is worse." + " † Some seeds diverged." * partly)
     return figure
 
 
-def curves(metrics: Metrics, all_methods: Sequence[str]) -> Figure | None:
-    """Means over seeds, with bands of one standard deviation."""
+def curves(metrics: Metrics, all_methods: Sequence[str], only: str = "") -> Figure | None:
+    """Means over seeds, with bands of one standard deviation. With `only`, one panel for print."""
     if not any(rows for seeds in metrics.values() for rows in seeds):
         return None
-    figure = Figure(figsize=(10, 3.2 + 0.2 * math.ceil(len(metrics) / 4)))
+    wide = Figure(figsize=(10, 3.2 + 0.2 * math.ceil(len(metrics) / 4)))
+    figure = figure_for_print(list(metrics)) if only else wide
     tests = [r for seeds in metrics.values() for rows in seeds for r in rows if "test_loss" in r]
     has_accuracy = any(row["test_accuracy"] is not None for row in tests)
-    panels = {key: text for key, text in _PANELS.items() if has_accuracy or key != "test_accuracy"}
+    panels = {
+        key: text for key, text in AXIS_TITLES.items() if has_accuracy or key != "test_accuracy"
+    }
+    panels = {only: AXIS_TITLES[only]} if only else panels
     last_step = max(rows[-1]["step"] for seeds in metrics.values() for rows in seeds if rows)
-    styles = {method: line_style(all_methods.index(method)) for method in metrics}
-    for axes, (key, label) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+    styles = {m: (print_style if only else line_style)(all_methods.index(m)) for m in metrics}
+    (row,) = figure.subplots(1, len(panels), squeeze=False)
+    for axes, (key, label) in zip(row, panels.items(), strict=True):
         window = math.ceil(last_step / _MOST_POINTS) if key == "loss" else 1
         for method, seeds in metrics.items():
             _band(axes, seeds, key, window, styles[method])
@@ -140,8 +175,7 @@ def curves(metrics: Metrics, all_methods: Sequence[str]) -> Figure | None:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if key != "test_accuracy":
             _scale_losses(axes)
-    handles = [Line2D([], [], **style) for style in styles.values()]
-    figure.legend(handles, list(map(literal, styles)), loc="outside lower center", ncols=4)
+    add_legend(figure, styles, columns=None if only else 4)
     return figure
 
 
@@ -193,7 +227,9 @@ def _band(
     steps = sorted(by_step)
     mean = np.array([np.mean(by_step[step]) for step in steps])
     spread = np.array([np.std(by_step[s], ddof=min(len(by_step[s]) - 1, 1)) for s in steps])
-    axes.plot(steps, mean, marker="o" if len(steps) < 3 else "", markersize=3, **style)
+    marks = {"marker": "o" if len(steps) < 3 else "", "markevery": max(len(steps) // 8, 1)}
+    line: dict[str, Any] = {"markersize": 3} | marks | style
+    axes.plot(steps, mean, **line)
     # One diverging seed would stretch the band below anything that happened.
     low = np.where(spread < mean / 2, mean - spread, [min(by_step[step]) for step in steps])
     axes.fill_between(steps, low, mean + spread, color=style["color"], alpha=0.15, linewidth=0)

@@ -1,9 +1,11 @@
-"""Writing a plan's report: Markdown, CSV and one self-contained HTML page."""
+"""Writing a plan's report: Markdown, CSV, LaTeX and one self-contained HTML page."""
 
 import base64
 import hashlib
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 import jinja2
@@ -17,14 +19,19 @@ from ..trainer.tracking import Tracker, sync_command
 from . import plots
 from .comparison import slug
 from .plan import Plan
+from .records import as_csv
 from .results import Result, gather, numeric_table, readable_table, score_key
-from .tables import csv_table, markdown_table, markdown_text, plain_table
+from .sweep_plots import sweep_figures
+from .tables import csv_table, latex_table, markdown_table, markdown_text, plain_table
+from .tail_plots import tail_figure
 
 log = logging.getLogger(__name__)
 _CAPTIONS = {
     "overview": "The final score, as the mean over the seeds that finished.",
     "curves": "Means over seeds, with bands of one standard deviation. High losses are cut off.",
     "choices": "Which chunk each step selected, and which it rejected, for the first seed.",
+    "sweep": "The mean ± standard deviation over the seeds that finished. A gap is where none did.",
+    "tails": "The tail of the chunks' gradient norms. A line that falls more slowly is heavier.",
 }
 
 
@@ -36,7 +43,7 @@ class _Picture:
 
     @property
     def markdown(self) -> str:
-        return f"![{self.caption}]({self.path})"
+        return f"![{markdown_text(self.caption)}]({self.path})"
 
 
 @dataclass
@@ -46,17 +53,25 @@ class _Section:
     rows: list[list[str]]
     failures: list[str]
     incidents: dict[str, list[str]]  # each run's verdict
+    tail: str
+    labels: list[str]  # the methods' names, each marked if it misleads
     figures: list[_Picture] = field(default_factory=list)
 
 
-def write_report(plan: Plan, wandb: str, baseline: str | None = None) -> str:
-    """Works on a half-finished plan too. Returns the tables, for the terminal."""
+def write_report(
+    whole: Plan, wandb: str, baseline: str | None = None, methods: Sequence[str] | None = None
+) -> str:
+    """Works on a half-finished plan too. Returns the tables, for the terminal.
+
+    Only `methods` are shown, but the CSV files always have all.
+    """
+    plan = whole.only(methods) if methods else whole
     by_condition = gather(plan)
     if baseline is not None:
         plan.only([baseline])  # which refuses a name that it does not have
     labels = [result.label for results in by_condition.values() for result in results]
     with plots.house_style():
-        overview = _overview(plan, by_condition)
+        overview = _sweeps(plan, by_condition) + _overview(plan, by_condition)
         sections = [
             _section(plan, name, results, baseline, labels)
             for name, results in by_condition.items()
@@ -66,19 +81,24 @@ def write_report(plan: Plan, wandb: str, baseline: str | None = None) -> str:
     page = jinja2.Template(
         template, autoescape=True, finalize=_printable, trim_blocks=True, lstrip_blocks=True
     )
-    header, rows = numeric_table(plan, by_condition, baseline)
+    header, rows = numeric_table(whole, gather(whole) if methods else by_condition, baseline)
     for name, text in {
         "report.html": page.render(
             name=plan.name, about=about, overview=overview, sections=sections
         ),
         "report.md": _markdown(plan.name, about, overview, sections),
         "report.csv": csv_table(header, rows),
+        "runs.csv": as_csv(whole.runs),
+        "report.tex": _latex(sections),
     }.items():
         write_atomically(plan.folder / name, text.encode())
     if wandb != "off":
-        _send(plan, wandb, header, rows)
+        pictures = [*overview, *(picture for section in sections for picture in section.figures)]
+        _send(plan, wandb, header, rows, pictures)
     tables = [
-        "\n".join([one_line(s.condition), plain_table(s.header, s.rows), *s.failures])
+        "\n".join(
+            [one_line(s.condition), plain_table(s.header, s.rows), *s.failures, s.tail]
+        ).rstrip()
         for s in sections
     ]
     if plan.is_one_run:
@@ -116,18 +136,69 @@ def _section(
         for title, record in records.items()
         if record.entries
     }
-    section = _Section(condition, *readable_table(plan, results, baseline), failures, verdicts)
+    table = readable_table(plan, results, baseline)
+    section = _Section(
+        condition, *table, failures, verdicts, _about_the_tail(results), [r.label for r in results]
+    )
+    if max(len(results), len({run.condition for run in plan.runs})) > plots.MOST_LINES:
+        return section
     metrics = {result.label: [plots.read(run.folder) for run in result.runs] for result in results}
-    methods = list(dict.fromkeys(labels))
-    drawn = {"curves": plots.curves(metrics, methods), "choices": plots.choices(metrics)}
+    methods, name = list(dict.fromkeys(labels)), _file_name(plan, condition)
+    drawn = {
+        "curves": plots.curves(metrics, methods),
+        "choices": plots.choices(metrics),
+        "tails": tail_figure(results, methods),
+    }
     for kind, figure in drawn.items():
         if figure is not None:
-            section.figures.append(_save(plan, figure, f"{slug(condition)}-{kind}", kind))
+            section.figures.append(_save(plan, figure, f"{name}-{kind}", kind))
+    for key in dict.fromkeys([score_key(results), "loss"]):
+        if (figure := plots.curves(metrics, methods, only=key)) is not None:
+            plots.save(figure, plan.folder / "plots", f"{name}-{key.replace('_', '-')}")
     return section
 
 
+def _file_name(plan: Plan, condition: str) -> str:
+    """Swept conditions may differ only in what a slug leaves out."""
+    names = dict.fromkeys(run.condition for run in plan.runs)
+    alike = [name for name in names if slug(name) == slug(condition)]
+    return slug(condition) + (f"-{alike.index(condition) + 1}" if len(alike) > 1 else "")
+
+
+def _about_the_tail(results: list[Result]) -> str:
+    tails = sorted(tail for result in results if (tail := result.tail))
+    if not tails:
+        return ""
+    tail = tails[(len(tails) - 1) // 2]
+    whose = "The median method's" if len(tails) > 1 else "The"
+    return f"{whose} tail index is {tail}. {tail.advice()}"
+
+
+def _sweeps(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
+    results = [result for own in by_condition.values() for result in own]
+    figures = islice(sweep_figures(results, score_key(results)), plots.MOST_LINES)
+    return [
+        _save(plan, figure, f"sweep-{slug(key)}-{slug(condition)}", "sweep", f"{condition}. ")
+        for key, condition, figure in figures
+    ]
+
+
+def _latex(sections: list[_Section]) -> str:
+    """The columns that a paper would have."""
+    tables = ["% Needs \\usepackage{booktabs}."]
+    for section in sections:
+        left_out = ("Rule", "Remarks", "Paper's", "Tail index")
+        kept = [i for i, title in enumerate(section.header) if not title.startswith(left_out)]
+        header, *rows = ([row[i] for i in kept] for row in (section.header, *section.rows))
+        for row, label in zip(rows, section.labels, strict=True):
+            row[0] = label
+        caption = f"{section.condition}: mean ± standard deviation over the runs that finished."
+        tables.append(latex_table(caption, header, rows))
+    return "\n".join(tables)
+
+
 def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
-    if len(by_condition) < 2:
+    if not 2 <= len(by_condition) <= plots.MOST_LINES or len(plan.runs) > 2000:
         return []
     key = score_key([result for results in by_condition.values() for result in results])
     scores = {
@@ -140,9 +211,9 @@ def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Pictur
     return [_save(plan, plots.overview(scores, key), "overview", "overview")]
 
 
-def _save(plan: Plan, figure: Figure, name: str, kind: str) -> _Picture:
+def _save(plan: Plan, figure: Figure, name: str, kind: str, title: str = "") -> _Picture:
     png = plots.save(figure, plan.folder / "plots", name)
-    return _Picture(f"plots/{name}.png", _CAPTIONS[kind], base64.b64encode(png).decode())
+    return _Picture(f"plots/{name}.png", title + _CAPTIONS[kind], base64.b64encode(png).decode())
 
 
 def _about(plan: Plan, *, is_paired: bool) -> list[str]:
@@ -174,7 +245,7 @@ def _markdown(
     for section in sections:
         blocks.append(f"## {markdown_text(section.condition)}")
         blocks.append(markdown_table(section.header, section.rows))
-        blocks += map(markdown_text, section.failures)
+        blocks += map(markdown_text, filter(None, [*section.failures, section.tail]))
         blocks += [picture.markdown for picture in section.figures]
         for title, lines in section.incidents.items():
             blocks.append(markdown_text(f"{title}:"))
@@ -182,17 +253,22 @@ def _markdown(
     return "\n\n".join(blocks) + "\n"
 
 
-def _send(plan: Plan, mode: str, header: list[str], rows: list[list[object]]) -> None:
+def _send(
+    plan: Plan, mode: str, header: list[str], rows: list[list[object]], pictures: list[_Picture]
+) -> None:
     """As one more run in the comparison's group, with an id that a later report reuses."""
     first = plan.runs[0]
     run_id = hashlib.sha256(f"report {(first.folder.record() or {}).get('id')}".encode())
     settings = first.settings.but(wandb=mode, wandb_name="report", out=plan.folder)
+    if not plan.is_one_run:  # or grouping would count it among the first method's runs
+        settings = settings.but(wandb_method="report", wandb_condition="report")
     tracker = Tracker(settings, run_id.hexdigest()[:16], job_type="report")
     if plan.is_one_run:  # which may never have been tracked
         tracker.log(list(first.folder.metrics()))
         tracker.log_incidents(first.folder.path / IN_A_RUN)
-        tracker.summarize(first.folder.summary() or {})
+        tracker.summarize(summary := first.folder.summary() or {})
     tracker.log_table("results", header, rows)
-    tracker.close()
+    tracker.log_images({plan.folder / picture.path: picture.caption for picture in pictures})
+    tracker.close(exit_code=int(plan.is_one_run and summary.get("status") == "diverged"))
     if any(plan.folder.glob("*/*/seed-*/wandb/offline-run-*")):
         log.info("to send all the offline runs: %s", sync_command(plan.folder, "*/*/seed-*/", ""))

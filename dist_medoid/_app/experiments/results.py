@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 from scipy.special import stdtrit
 
+from ..._monitor.tails import TailIndex
 from ..trainer.folder import Row
 from ..trainer.settings import Experiment
-from .naming import contradicts
+from .naming import misleads
 from .plan import Plan, Run
+from .records import state_of
 
 COLUMNS = {
     "test_accuracy": "Accuracy (%)",
@@ -47,26 +49,33 @@ class Result:
 
     @property
     def states(self) -> list[str]:
-        return [
-            "unfinished"
-            if summary is None
-            or (summary["status"] == "finished" and summary["steps"] < run.settings.steps)
-            else summary["status"]
-            for run, summary in zip(self.runs, self.summaries, strict=True)
-        ]
+        return list(map(state_of, self.runs, self.summaries))
 
     @property
     def rule(self) -> str:
-        return ", ".join(dict.fromkeys(run.settings.rule for run in self.runs))
+        return ", ".join(dict.fromkeys(run.rule for run in self.runs))
+
+    @property
+    def despite_its_name(self) -> str:
+        found = (misleads(self.method, run.settings) for run in self.runs)
+        return ", ".join(dict.fromkeys(filter(None, found)))
+
+    @property
+    def ranks(self) -> str:
+        """That the finished runs had, on which their times depend."""
+        return ", ".join(map(str, sorted({s["ranks"] for s in self.finished if s.get("ranks")})))
+
+    @property
+    def tail(self) -> TailIndex | None:
+        """That of the median run, of those that have one."""
+        ended = (s for s in self.summaries if s and s.get("tail_index_interval"))
+        found = sorted(TailIndex(s["tail_index"], s["tail_index_interval"]) for s in ended)
+        return found[(len(found) - 1) // 2] if found else None
 
     @property
     def label(self) -> str:
         """For a plot, which has no column for the rule."""
-        return (
-            f"{self.method} (ran {self.rule})"
-            if contradicts(self.method, self.rule)
-            else self.method
-        )
+        return f"{self.method} ({text})" if (text := self.despite_its_name) else self.method
 
     def by_seed(self, key: str) -> dict[int, float]:
         return {
@@ -97,8 +106,8 @@ class Result:
             remarks.append(f"{damaged} damaged")
         if len(steps := {summary["steps"] for summary in self.finished}) > 1:
             remarks.append(f"mixes runs of {min(steps)} to {max(steps)} steps")
-        if contradicts(self.method, self.rule):
-            remarks.append(f"ran {self.rule}, despite its name")
+        if self.despite_its_name:
+            remarks.append(f"{self.despite_its_name}, despite its name")
         keys = (key for key in Experiment.model_fields if key != "seed")
         if mixed := [k for k in keys if len({getattr(run.settings, k) for run in self.runs}) > 1]:
             remarks.append(f"mixes runs that differ in {', '.join(mixed)}")
@@ -134,7 +143,7 @@ def score_key(results: list[Result]) -> str:
 
 
 def _baseline(results: list[Result], name: str | None) -> Result:
-    return next((result for result in results if result.method == name), results[0])
+    return next((result for result in results if name and result.runs[0].is_of(name)), results[0])
 
 
 def readable_table(
@@ -145,27 +154,22 @@ def readable_table(
     has_accuracy = score == "test_accuracy" or any(r.by_seed("test_accuracy") for r in results)
     keys = [key for key in COLUMNS if has_accuracy or key != "test_accuracy"]
     gaps = [_plus_minus(score, *r.difference(baseline, score), is_gap=True) for r in results]
-    header = ["Method", "Rule", *(COLUMNS[key] for key in keys)]
-    header += [f"Against {baseline.method}"] * (has_gaps := set(gaps) != {"-"})
-    header += ["Finished", "Remarks", *(f"Paper's {COLUMNS[key].lower()}" for key in published)]
-    rows = []
-    for result, gap in zip(results, gaps, strict=True):
-        theirs = plan.published.get(result.method, {})
-        rows.append(
-            [
-                *(result.method, result.rule),
-                *(_plus_minus(key, *result.statistic(key)) for key in keys),
-                *[gap] * has_gaps,
-                f"{len(result.finished)}/{len(result.runs)}",
-                result.remarks(),
-                *(_plus_minus(key, *theirs.get(key, (None, None))) for key in published),
-            ]
-        )
-    if not any(result.remarks() for result in results):
-        empty = header.index("Remarks")
-        for row in (header, *rows):
-            del row[empty]
-    return header, rows
+    ranks = [result.ranks for result in results]
+    columns = [
+        ("Method", [result.method for result in results]),
+        ("Rule", [result.rule for result in results]),
+        *((COLUMNS[k], [_plus_minus(k, *r.statistic(k)) for r in results]) for k in keys),
+        ("Ranks", ranks if len(set(", ".join(filter(None, ranks)).split(", "))) > 1 else []),
+        (f"Against {baseline.method}", gaps if set(gaps) != {"-"} else []),
+        ("Tail index", [str(result.tail or "") for result in results]),
+        ("Finished", [f"{len(result.finished)}/{len(result.runs)}" for result in results]),
+        ("Remarks", [result.remarks() for result in results]),
+    ]
+    for key in published:
+        theirs = (plan.published.get(r.method, {}).get(key, (None, None)) for r in results)
+        columns.append((f"Paper's {COLUMNS[key].lower()}", [_plus_minus(key, *t) for t in theirs]))
+    header, cells = zip(*((title, own) for title, own in columns if any(own)), strict=True)
+    return list(header), list(map(list, zip(*cells, strict=True)))
 
 
 def numeric_table(
@@ -175,6 +179,7 @@ def numeric_table(
     header = ["condition", "method", "runs", "finished", *figures, "remarks"]
     header += [f"paper_{figure}" for figure in figures if plan.published]
     header += ["rule", "baseline", "difference_in", "difference", "difference_ci95"]
+    header += ["ranks", "tail_index"]
     rows: list[list[object]] = []
     for condition, results in by_condition.items():
         score, baseline = score_key(results), _baseline(results, baseline_name)
@@ -187,6 +192,7 @@ def numeric_table(
                     result.remarks(),
                     *(p for key in COLUMNS if plan.published for p in theirs.get(key, [None] * 2)),
                     *(result.rule, baseline.method, score, *result.difference(baseline, score)),
+                    *(result.ranks, result.tail and result.tail.estimate),
                 ]
             )
     return header, rows

@@ -1,4 +1,4 @@
-"""The paper's synthetic example: minimize tanh(x)^2 + y^2 under multivariate Cauchy noise."""
+"""The paper's synthetic example: minimize tanh(x)^2 + y^2 under heavy-tailed noise."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,7 @@ from ..._rules.coordinate import median, median_lower
 from ..._rules.distance import find_medoid
 from ..errors import UserError
 from ..files import write_atomically, writing
+from ..trainer.stable_noise import draw_variances
 from . import plots
 from .settings import SyntheticSettings
 from .tables import csv_table, plain_table
@@ -39,9 +40,8 @@ def run_synthetic(settings: SyntheticSettings) -> str:
 def simulate(settings: SyntheticSettings) -> dict[str, Tensor]:
     """Each method's iterates, shape (steps + 1, runs, 2)."""
 
-    def clipped_mean(gradients: Tensor) -> Tensor:
-        mean = gradients.mean(0)
-        return mean.renorm(p=2, dim=0, maxnorm=settings.clip)
+    def clipped(by_run: Tensor) -> Tensor:
+        return by_run.renorm(p=2, dim=0, maxnorm=settings.clip)
 
     def medoid(gradients: Tensor) -> Tensor:
         by_run = gradients.transpose(0, 1)
@@ -51,7 +51,8 @@ def simulate(settings: SyntheticSettings) -> dict[str, Tensor]:
     # From (chunks, runs, 2) to (runs, 2). To a per-coordinate rule, runs are just more coordinates.
     methods: dict[str, Callable[[Tensor], Tensor]] = {
         "R-SGD-Mini": medoid,
-        "Clipped SGD": clipped_mean,
+        "R-CSGD-Mini": lambda gradients: clipped(medoid(gradients)),
+        "Clipped SGD": lambda gradients: clipped(gradients.mean(0)),
         "Median of means (midpoint)": median,
         "Median of means (lower)": median_lower,
         "SGD": lambda gradients: gradients.mean(0),
@@ -61,9 +62,10 @@ def simulate(settings: SyntheticSettings) -> dict[str, Tensor]:
     generator = torch.Generator().manual_seed(settings.seed)
     shape = (settings.chunks, settings.runs, settings.batch_size // settings.chunks)
     for _ in range(settings.steps):
-        # One divisor a sample, which makes the two coordinates heavy-tailed together.
-        divisors = torch.randn(*shape, 1, generator=generator, dtype=torch.float64).abs()
-        noise = settings.scale * (torch.randn(*shape, 2, generator=generator) / divisors).mean(2)
+        # One variance a sample, which makes the two coordinates heavy-tailed together.
+        spreads = draw_variances(settings.alpha, shape, generator).sum(2, keepdim=True).sqrt()
+        noise = torch.randn(*shape[:2], 2, generator=generator) * spreads
+        noise *= settings.scale / shape[2]
         for name, method in methods.items():
             point = paths[name][-1]
             paths[name].append(point - settings.lr * method(gradient(point) + noise))
@@ -95,5 +97,5 @@ def _draw(paths: dict[str, Tensor]) -> Figure:
     distance.set(
         title="Distance to the optimum", xlabel="Step", ylabel="Median and quartiles", yscale="log"
     )
-    figure.legend(loc="outside lower center", ncols=5)
+    figure.legend(loc="outside lower center", ncols=6)
     return figure

@@ -26,6 +26,28 @@ def markdown_text(text: object) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$#])", r"\\\1", one_line(" ".join(str(text).split())))
 
 
+def latex_table(caption: str, header: Sequence[str], rows: Rows) -> str:
+    """For the booktabs package. The first column is text, and the others are figures."""
+    head, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in (header, *rows))
+    return "\n".join(
+        [
+            *(r"\begin{table}", r"\centering", rf"\caption{{{_latex_text(caption)}}}"),
+            rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
+            *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
+            *(r"\end{tabular}", r"\end{table}", ""),
+        ]
+    )
+
+
+def _latex_text(text: object) -> str:
+    """Brackets and stars too, which the end of the row before would take for its own."""
+    escapes = {char: f"\\{char}" for char in "&%$#_{}"} | {char: f"{{{char}}}" for char in "[*"}
+    names = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
+    names |= {"<": "less", ">": "greater", "|": "bar"}
+    escapes |= {char: f"\\text{name}{{}}" for char, name in names.items()} | {"±": r"$\pm$"}
+    return one_line(text).translate(str.maketrans(escapes))
+
+
 def csv_table(header: Sequence[str], rows: Rows) -> str:
     def inert(cell: object) -> object:
         if not isinstance(cell, str):

@@ -7,6 +7,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from ..errors import UserError
 from ..schema import Schema
+from ..user_code import anchored
 
 
 class Folder(Schema):
@@ -16,8 +17,8 @@ class Folder(Schema):
 
 class Attaching(Folder):
     rule: str | None = None
-    """guard to protect the job, medoid for the paper's method, or any other rule (default: only
-    watch, and change no bit)."""
+    """guard to protect the job, medoid for the paper's method, any other rule, or your own as
+    FILE.py:NAME (default: only watch, and change no bit)."""
     audit_every: PositiveInt | None = None
     """Steps between audits, in which all ranks replay one batch to find a faulty device. It also
     finds the samples behind an incident."""
@@ -67,7 +68,7 @@ class Attaching(Folder):
     def options(self, default_folder: Path | None) -> dict[str, Any]:
         folder = self.incidents or default_folder
         return self.model_dump(mode="json") | {
-            "rule": self.rule or "guard",
+            "rule": anchored(self.rule or "guard"),
             "watch_only": self.watch_only or not self.rule,
             "incidents": folder and str(folder.absolute()),  # the job may change its directory
         }

@@ -1,8 +1,11 @@
-"""Running a plan on this machine, one run after another."""
+"""Running a plan on this machine, one run after another or several at a time."""
 
 import logging
+import tempfile
+from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
-from operator import itemgetter
+from pathlib import Path
 
 from ..console import say
 from ..errors import UserError
@@ -10,62 +13,90 @@ from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
 from ..locks import exclusive
 from ..trainer.ranks import count_gpus, uses_gpu
+from .jobs import side_by_side
+from .series import Series, Waiting
 from .torchrun import count_cores, launch_series
 
 log = logging.getLogger(__name__)
 
 
-def run_here(plan: Plan, offered: int | None, *, dry_run: bool) -> None:
-    ranks = [_ranks_for(run, offered) for run in plan.runs]
+def run_here(plan: Plan, offered: int | None, jobs: int | None, *, dry_run: bool = False) -> None:
+    """`offered` is the most ranks for one run. By default, `jobs` fill the machine's GPUs."""
+    count = sum(not run.has_ended for run in plan.runs) or 1
+    ranks = [_ranks_for(run, offered, jobs, count) for run in plan.runs]
     plan.check(ranks, read_data=not dry_run)
     if dry_run:
-        rows = [
-            [
-                run.title,
-                run.settings.rule,
-                run.chunks,
-                count,
-                "damaged" if run.folder.obstacle() else "ended" if run.has_ended else "to run",
-            ]
-            for run, count in zip(plan.runs, ranks, strict=True)
-        ]
-        say(plain_table(["Run", "Rule", "Chunks", "Ranks", "State"], rows))
-        say(f"{len(rows)} runs in {plan.folder}")
+        _show(plan, ranks)
         return
 
     from ..experiments.report import write_report
 
-    failures = 0
     with exclusive(plan.folder, ".plan.lock"):
         plan.save()
         waiting = []
-        for number, (run, count) in enumerate(zip(plan.runs, ranks, strict=True), 1):
-            line = f"[{number}/{len(ranks)}] {run.title}"
+        for number, (run, own) in enumerate(zip(plan.runs, ranks, strict=True), 1):
+            label = f"[{number}/{len(ranks)}]"
             if obstacle := run.folder.obstacle():
-                log.error("%s: %s", line, obstacle)
-                failures += 1
+                log.error("%s %s: %s", label, run.title, obstacle)
             elif run.has_ended:
-                log.info("%s: already ended", line)
+                log.info("%s %s: already ended", label, run.title)
             else:
-                waiting.append((count, (line, run.settings)))
-        for count, alike in groupby(waiting, key=itemgetter(0)):
-            for failure in launch_series([run for _, run in alike], count):
-                log.error("%s", failure)
-                failures += 1
+                waiting.append(((own, jobs or _jobs_for(run, own)), label, run))
+        _run_all(waiting)
         wandb = "off" if plan.is_one_run else plan.runs[0].settings.wandb  # which has sent itself
         say(write_report(Plan.load(plan.folder), wandb))
-    if failures:
+    if failures := sum(bool(run.folder.obstacle()) or not run.has_ended for run in plan.runs):
         raise UserError(f"{failures} of {len(ranks)} runs failed; the same command retries them")
 
 
-def _ranks_for(run: Run, offered: int | None) -> int:
+def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
+    """Each comes with its ranks and jobs, and its label."""
+    if any(jobs > 1 for (_, jobs), *_ in waiting):  # so that there are enough of one shape at once
+        waiting = sorted(waiting, key=lambda each: each[0])
+    groups = [(shape, list(alike)) for shape, alike in groupby(waiting, lambda each: each[0])]
+    runs = [
+        Waiting(label, run.title, run.settings, group, min(jobs, len(alike)))
+        for group, ((_, jobs), alike) in enumerate(groups)
+        for _, label, run in alike
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        (series := Series(Path(folder))).save(runs)
+        for group, ((ranks, jobs), alike) in enumerate(groups):
+            launch = partial(launch_series, series, group, ranks)
+            if (jobs := min(jobs, len(alike))) > 1:
+                side_by_side(launch, jobs)
+            else:
+                launch(0)
+
+
+def _ranks_for(run: Run, offered: int | None, jobs: int | None, waiting: int) -> int:
     """The largest number on offer that divides the run's chunks."""
-    device = run.settings.device
-    on_gpus = uses_gpu(device)
+    settings, on_gpus = run.settings, uses_gpu(run.settings.device)
     if offered is None:
-        on_cpus = run.chunks if run.settings.fsdp else count_cores()  # FSDP takes no turns
-        offered = count_gpus(device) if on_gpus else on_cpus
+        devices = count_gpus(settings.device) if on_gpus else count_cores()
+        # One GPU for each of several runs is quicker than all for each in turn.
+        offered = max(devices // min(jobs or (devices if on_gpus else 1), waiting), 1)
+        if settings.fsdp:  # which takes no turns
+            offered = devices if on_gpus else run.chunks
+        elif settings.audit_every or any("device" in fault for fault in settings.fault):
+            offered = devices  # since these are about ranks
     ranks = max(n for n in range(1, min(offered, run.chunks) + 1) if run.chunks % n == 0)
     if on_gpus:
-        count_gpus(device, ranks, may_share=run.settings.share_gpus)
+        count_gpus(settings.device, ranks, may_share=settings.share_gpus)
     return ranks
+
+
+def _jobs_for(run: Run, ranks: int) -> int:
+    return max(count_gpus(run.settings.device) // ranks, 1) if uses_gpu(run.settings.device) else 1
+
+
+def _show(plan: Plan, ranks: Sequence[int]) -> None:
+    def state(run: Run) -> str:
+        return "damaged" if run.folder.obstacle() else "ended" if run.has_ended else "to run"
+
+    rows = [
+        [run.title, run.rule, run.chunks, count, state(run)]
+        for run, count in zip(plan.runs, ranks, strict=True)
+    ]
+    say(plain_table(["Run", "Rule", "Chunks", "Ranks", "State"], rows))
+    say(f"{len(rows)} runs in {plan.folder}")

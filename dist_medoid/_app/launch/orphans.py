@@ -8,9 +8,12 @@ LAUNCHER_PID = "DIST_MEDOID_LAUNCHER_PID"
 
 
 def exit_with_launcher() -> None:
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
-        return
-    launcher = int(os.environ.get(LAUNCHER_PID) or os.getppid())
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        exit_with(int(os.environ.get(LAUNCHER_PID) or os.getppid()))
+
+
+def exit_with(launcher: int) -> None:
+    """As soon as this process's parent is no longer that one."""
 
     def watch() -> None:
         while os.getppid() == launcher:

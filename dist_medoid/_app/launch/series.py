@@ -1,44 +1,86 @@
-"""Several runs on one set of ranks, since starting ranks can take longer than a short run."""
+"""Runs that wait for ranks. A set of ranks takes several in turn, since it is slow to start."""
 
 import logging
+import os
+import time
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import torch
+from tqdm import tqdm
 
+from ..console import labelled
 from ..files import read_json, write_json
 from ..trainer.settings import Settings
 from ..trainer.signals import StopRequest
 from ..trainer.train import train
 
 log = logging.getLogger(__name__)
-Announced = tuple[str, Settings]  # a line to print, and the run
+
+
+@dataclass(frozen=True)
+class Waiting:
+    number: str  # as in [3/8]
+    title: str
+    settings: Settings
+    group: int  # one set of ranks can take all the runs of a group
+    jobs: int  # how many of that group go on at a time
 
 
 @dataclass(frozen=True)
 class Series:
-    """A scratch folder that the launcher shares with its ranks."""
+    """A scratch folder that the launcher shares with its ranks. A link there claims each run."""
 
     folder: Path
 
-    def save(self, runs: Sequence[Announced]) -> None:
-        stored = [(line, settings.model_dump(mode="json")) for line, settings in runs]
+    def save(self, runs: Sequence[Waiting]) -> None:
+        stored = [vars(run) | {"settings": run.settings.model_dump(mode="json")} for run in runs]
         write_json(self.folder / "runs.json", {"runs": stored})
 
-    def reached(self) -> int:
-        """The index of the last run that any rank started."""
-        return max((int(path.stem) for path in self.folder.glob("*.started")), default=0)
+    @cached_property
+    def runs(self) -> list[Waiting]:
+        stored: Any = read_json(self.folder / "runs.json")
+        return [Waiting(**r | {"settings": Settings.parse(r["settings"])}) for r in stored["runs"]]
 
-    def run(self) -> None:
-        """What each rank does. An error ends the series, since the ranks may be out of step."""
-        stored, threads = read_json(self.folder / "runs.json"), torch.get_num_threads()
-        assert stored is not None
+    def owner(self, index: int) -> str | None:
+        with suppress(FileNotFoundError):
+            return str((self.folder / f"{index}.claim").readlink())
+        return None
+
+    def claim(self, index: int, taker: str) -> bool:
+        """All the ranks of a `taker` get the same answer."""
+        with suppress(FileExistsError):
+            (self.folder / f"{index}.claim").symlink_to(taker)
+        return self.owner(index) == taker
+
+    def in_group(self, group: int) -> list[int]:
+        return [index for index, run in enumerate(self.runs) if run.group == group]
+
+    def run(self, taker: str) -> None:
+        """What each rank does. An error ends it, since the ranks may be out of step."""
+        threads, group = torch.get_num_threads(), int(taker.partition("-")[0])
         with StopRequest() as stop:  # one for all, so that a signal between two runs isn't lost
-            for index, (line, values) in enumerate(stored["runs"]):
-                (self.folder / f"{index}.started").touch()
-                log.info("%s", line)
+            for index in (index for index in self.in_group(group) if self.claim(index, taker)):
+                run, began = self.runs[index], time.monotonic()
+                label = f"{run.number} " if run.jobs > 1 else ""  # since their lines will mix
+                log.info("%s %s%s", run.number, run.title, self._time_left())
                 torch.set_num_threads(threads)  # as in a fresh process
-                with warnings.catch_warnings():  # so that each run gives its own
-                    train(Settings.parse(values), stop)
+                with warnings.catch_warnings(), labelled(label):  # each run gives its own warnings
+                    train(run.settings, stop, with_bar=not label)
+                if os.environ.get("RANK", "0") == "0":
+                    write_json(self.folder / f"{index}.done", {"took": time.monotonic() - began})
+
+    def _time_left(self) -> str:
+        """At the pace of the runs that have ended, for each sample."""
+        done = {int(path.stem): read_json(path) or {} for path in self.folder.glob("*.done")}
+        if not done:
+            return ""
+        pace = sum(d["took"] for d in done.values()) / sum(self.runs[i].settings.work for i in done)
+        waiting = (run for index, run in enumerate(self.runs) if index not in done)
+        seconds = pace * sum(run.settings.work / run.jobs for run in waiting)
+        return f"; about {tqdm.format_interval(seconds)} left in all"

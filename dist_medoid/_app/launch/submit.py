@@ -63,12 +63,20 @@ def _arrays(plan: Plan, cluster: Cluster) -> list[Array]:
         for shape, runs in by_shape.items()
         for start in range(0, len(runs), longest)
     ]
-    # SLURM caps each array by itself, so they share the cap out.
-    cap = cluster.max_parallel or longest * len(groups)
+    slots = _share_out(cluster.max_parallel or longest * len(groups), [runs for _, runs in groups])
     return [
-        (replace(first, shape=shape, at_once=max(len(range(index, cap, len(groups))), 1)), runs)
-        for index, (shape, runs) in enumerate(groups)
+        (replace(first, shape=shape, at_once=at_once), runs)
+        for (shape, runs), at_once in zip(groups, slots, strict=True)
     ]
+
+
+def _share_out(cap: int, arrays: Sequence[Sequence[Run]]) -> list[int]:
+    """SLURM caps each array by itself. Each further slot goes to the one that would end last."""
+    work, slots = [sum(run.settings.work for run in runs) for runs in arrays], [1] * len(arrays)
+    for _ in range(min(cap, sum(map(len, arrays))) - len(arrays)):
+        wanting = (index for index, runs in enumerate(arrays) if slots[index] < len(runs))
+        slots[max(wanting, key=lambda index: work[index] / slots[index])] += 1
+    return slots
 
 
 def _refuse_changes(run: Run) -> None:
@@ -102,7 +110,7 @@ def _send(arrays: Sequence[Array], cluster: Cluster) -> None:
 def _show(arrays: Sequence[Array], cluster: Cluster) -> None:
     for batch, runs in arrays:
         say(f"An array of {len(runs)} job(s):\n\n{batch.script(len(runs))}\n")
-        rows = [[run.title, run.settings.rule, run.chunks, run.folder.path] for run in runs]
+        rows = [[run.title, run.rule, run.chunks, run.folder.path] for run in runs]
         say(plain_table(["Run", "Rule", "Chunks", "Folder"], rows) + "\n")
     limit = f", {cluster.max_parallel} at a time" if cluster.max_parallel else ""
     say(f"would submit {sum(len(runs) for _, runs in arrays)} run(s){limit}")

@@ -5,8 +5,10 @@ import os
 import signal
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from pathlib import Path
 
 import torch.distributed.run
@@ -17,16 +19,18 @@ from ..doctor.settings import REPORT, DoctorSettings
 from ..errors import BadDeviceError, CheckFailedError, StoppedError, UserError
 from ..files import writing
 from ..schema import Schema
-from ..trainer.folder import RunFolder
-from ..trainer.ranks import count_gpus, uses_gpu
+from ..trainer.folder import RunFolder, resolve
+from ..trainer.ranks import FIRST_GPU, count_gpus, uses_gpu
 from ..trainer.settings import Settings
 from ..trainer.signals import STOP_SIGNALS
 from ..trainer.stored import VERDICT
+from ..trainer.train import check_before_launch, train
 from .attaching import Attaching
 from .orphans import LAUNCHER_PID
 from .run import attached
-from .series import Announced, Series
+from .series import Series
 
+log = logging.getLogger(__name__)
 # Under -m, a user's own files, such as a queue.py in this folder, would shadow modules.
 _OURS = (
     "-c",
@@ -39,24 +43,32 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def launch(settings: Settings, ranks: int) -> None:
-    """Returns when the run has ended. `settings` must be resolved and checked."""
+def train_here(settings: Settings, ranks: int | None) -> None:
+    """In this process, or on so many new ranks. Returns when the run has ended."""
+    if ranks is None:
+        train(settings)
+        return
+    settings = resolve(settings, ranks)
+    settings.check(ranks)
+    check_before_launch([settings])
     if uses_gpu(settings.device):
         count_gpus(settings.device, ranks, may_share=settings.share_gpus)
     if cause := _run_ranks([*_OURS, "train", *to_flags(settings)], ranks):
         raise _failure(settings, cause)
 
 
-def launch_series(runs: Sequence[Announced], ranks: int) -> Iterator[UserError]:
-    """Run them in turn on the same ranks. A failure is yielded, and the rest get new ranks."""
-    while runs:
-        with tempfile.TemporaryDirectory() as folder:
-            series = Series(Path(folder))
-            series.save(runs)
-            if not (cause := _run_ranks([*_OURS, "train", f"--series={folder}"], ranks)):
-                return
-            (_, failed), *runs = runs[series.reached() :]
-        yield _failure(failed, cause)
+def launch_series(series: Series, group: int, ranks: int, job: int) -> None:
+    """Take the group's runs until none is left. After a failure, the rest get new ranks."""
+    indices, environment = series.in_group(group), {FIRST_GPU: str(job * ranks)}
+    threads = count_cores() // (ranks * series.runs[indices[0]].jobs)
+    while not all(map(series.owner, indices)):
+        taker = f"{group}-{uuid.uuid4().hex}"
+        command = [*_OURS, "train", f"--series={series.folder / taker}"]
+        if cause := _run_ranks(command, ranks, environment, threads):
+            # If the ranks died before they took any, the next run takes the blame.
+            taken = [index for index in indices if series.owner(index) == taker][-1:]
+            for index in taken or islice((i for i in indices if series.claim(i, taker)), 1):
+                log.error("%s", _failure(series.runs[index].settings, cause))
 
 
 def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
@@ -89,13 +101,18 @@ def _failure(settings: Settings, cause: str) -> UserError:
 
 
 def _run_ranks(
-    arguments: Sequence[str], ranks: int, environment: Mapping[str, str] | None = None
+    arguments: Sequence[str],
+    ranks: int,
+    environment: Mapping[str, str] | None = None,
+    threads: int | None = None,
 ) -> str | None:
     """Run Python with `arguments` on each rank, and return the cause if one fails."""
     command = [sys.executable, "-u", *arguments]
     options = ["--standalone", "--local-addr=localhost", f"--nproc-per-node={ranks}", "--no-python"]
     try:
-        with _agent_surroundings(threads=max(count_cores() // ranks, 1)):
+        with _agent_surroundings(
+            threads=max(count_cores() // ranks if threads is None else threads, 1)
+        ):
             os.environ.update(environment or {})
             torch.distributed.run.run(torch.distributed.run.parse_args([*options, *command]))
     except SignalException as stop:

@@ -44,7 +44,7 @@ class Batches:
             "train": (images.to(device), data.train_labels[kept].to(device)),
             "test": (data.test_images.to(device), data.test_labels.to(device)),
         }
-        self._order, self._kept, self._names = Order(len(images), settings), kept, data.train_names
+        self.order, self._kept, self._names = Order(len(images), settings), kept, data.train_names
         self._is_own_model = is_reference(settings.model)
         self._mean, self._std = (values.to(device) for values in normalization(data, settings))
 
@@ -52,7 +52,7 @@ class Batches:
         """The samples at `positions` in the batch of `step`, which counts from 1."""
         images, labels = self._splits["train"]
         size, seed = self._settings.batch_size, self._settings.seed
-        indices = self._order.at(step, positions).to(self._device, non_blocking=True)
+        indices = self.order.at(step, positions).to(self._device, non_blocking=True)
         chosen = images.index_select(0, indices)
         if self._settings.augment:
             # Drawn for the whole batch, so a sample's crop doesn't depend on who holds it.
@@ -66,9 +66,7 @@ class Batches:
         return list(zip(images.split(sizes), labels.split(sizes), strict=True))
 
     def names(self, step: int, positions: Tensor) -> list[str]:
-        return [
-            self._names[index] for index in self._kept[self._order.at(step, positions)].tolist()
-        ]
+        return [self._names[index] for index in self._kept[self.order.at(step, positions)].tolist()]
 
     def evaluation_batches(self, split: str) -> Sequence[Tensor]:
         """The indices of as many samples as the test set has, or of `eval_samples`."""

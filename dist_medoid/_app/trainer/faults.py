@@ -1,9 +1,12 @@
-"""Faults to inject. What each but `device` does depends on (seed, step, chunk) alone."""
+"""Faults to inject. What each but `device` does depends on (seed, step, chunk) alone.
+
+What the `sample-` kinds do depends on the sample, and not on the chunk that it falls in.
+"""
 
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +18,8 @@ from ..._monitor.hooks import is_replaying
 from ..._rules.specs import parse_spec
 from .seeds import derive_seed, generator
 
+Corruption = tuple[Tensor, Callable[[Tensor], Tensor]]  # a parameter, and what befalls its gradient
+
 _OPTIONS: dict[str, dict[str, type]] = {
     "scale": {"factor": float},
     "spike": {"factor": float},
@@ -22,11 +27,16 @@ _OPTIONS: dict[str, dict[str, type]] = {
     "nan": {},
     "bitflip": {"count": int, "bit": int},
     "labels": {},
+    "sample-noise": {"alpha": float, "scale": float},
+    "sample-labels": {},
     "device": {"host": str, "rank": int, "layer": str, "during": str}
     | {"form": str, "error": float, "bit": int},
 }
 _COMMON: dict[str, type] = {"chunk": int, "rate": float, "start": int}
-_SPIKE_DEFAULTS = {"factor": 1000.0, "rate": 0.01}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "spike": {"factor": 1000.0, "rate": 0.01},
+    "sample-labels": {"rate": 0.2},
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,7 @@ class Fault:
     start: int = 1
     factor: float = -10.0
     tail: float = 1.0
+    alpha: float = 1.5
     scale: float = 1.0
     count: int = 1
     bit: int | None = None  # any of the 32; or on a device, the sign's
@@ -55,6 +66,7 @@ def parse_fault(spec: str, chunks: int) -> Fault:
         "rate": (0, 1),
         "start": (1, math.inf),
         "tail": (0.1, math.inf),
+        "alpha": (0.1, 2),
         "scale": (0, math.inf),
         "count": (1, 10_000),
         "bit": (0, 31),
@@ -70,8 +82,7 @@ def parse_fault(spec: str, chunks: int) -> Fault:
         raise ValueError(f"during in fault {spec!r} must be forward or backward")
     if values.get("form", "scale") not in ("scale", "bit", "values"):
         raise ValueError(f"form in fault {spec!r} must be scale, bit or values")
-    defaults: dict[str, Any] = _SPIKE_DEFAULTS if kind == "spike" else {}
-    return Fault(kind, **(defaults | values))
+    return Fault(kind, **(_DEFAULTS.get(kind, {}) | values))
 
 
 class Injector:
@@ -94,17 +105,13 @@ class Injector:
         with self.gradients(step, chunk):
             yield self.labels(step, chunk, labels)
 
-    @contextmanager
-    def gradients(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[None]:
-        """Corrupt the gradients of a backward that is run inside."""
-        with ExitStack() as hooks:
-            for parameter, corrupt in self.corruptions(step, chunk, is_last=is_last):
-                hooks.enter_context(parameter.register_hook(partial(_once, corrupt)))
-            yield
-
-    def corruptions(
+    def gradients(
         self, step: int, chunk: int, *, is_last: bool = True
-    ) -> Iterator[tuple[Tensor, partial[Tensor]]]:
+    ) -> AbstractContextManager[None]:
+        """Corrupt the gradients of a backward that is run inside."""
+        return hooked(self.corruptions(step, chunk, is_last=is_last))
+
+    def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
         """A chunk in several parts has each of them scaled, and is otherwise struck once."""
         kinds = ("scale", "spike", *["noise", "nan", "bitflip"] * is_last)
         for fault, draw in self._striking(step, chunk):
@@ -124,15 +131,13 @@ class Injector:
                 if draw.random() < fault.rate:
                     yield fault, draw
 
-    def _corruptions(
-        self, fault: Fault, draw: random.Random
-    ) -> Iterator[tuple[Tensor, partial[Tensor]]]:
+    def _corruptions(self, fault: Fault, draw: random.Random) -> Iterator[Corruption]:
         if fault.kind in ("scale", "spike"):
             for parameter in self._parameters:
                 yield parameter, partial(torch.mul, other=fault.factor)
         elif fault.kind == "noise":
             # Multivariate Student's t: a Gaussian direction, and one heavy-tailed radius for the
-            # whole gradient. Moments below `tail` exist; 1 gives the paper's Cauchy noise.
+            # whole gradient. Moments below `tail` exist. Its size is the same for any chunk.
             chi_squared = draw.gammavariate(fault.tail / 2, 2)
             spread = fault.scale / math.sqrt(
                 max(chi_squared / fault.tail * sum(self._sizes), 1e-60)
@@ -152,6 +157,15 @@ class Injector:
         source = generator(seed, device=gradient.device)
         noise = torch.randn(gradient.shape, generator=source, device=gradient.device)
         return gradient + spread * self._scaled(noise).to(gradient.dtype)
+
+
+@contextmanager
+def hooked(corruptions: Iterable[Corruption]) -> Iterator[None]:
+    """Around a backward."""
+    with ExitStack() as hooks:
+        for parameter, corrupt in corruptions:
+            hooks.enter_context(parameter.register_hook(partial(_once, corrupt)))
+        yield
 
 
 def _set_nan(gradient: Tensor, position: int) -> Tensor:

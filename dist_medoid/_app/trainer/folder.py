@@ -137,11 +137,10 @@ class RunFolder:
 
 
 def resolve(settings: Settings, ranks: int) -> Settings:
-    """Fill in `chunks` and `out`. A run keeps its chunks on another number of ranks."""
-    if settings.chunks is None:
-        record = RunFolder(settings.folder).record() if settings.out is not None else None
-        default = ranks if ranks > 1 else DEFAULT_CHUNKS
-        settings = settings.but(chunks=record["settings"]["chunks"] if record else default)
+    """Fill in `chunks`, `batch_size` and `out`. A run keeps its chunks on any number of ranks."""
+    record = RunFolder(settings.folder).record() if settings.out is not None else None
+    default = record["settings"]["chunks"] if record else ranks if ranks > 1 else DEFAULT_CHUNKS
+    settings = settings.with_chunks(settings.chunks or default)
     return settings.but(out=settings.folder)
 
 

@@ -19,14 +19,16 @@ from ..._adapters.handle import Handle
 from ..._attach import attach
 from ..._monitor.incidents.incident import Incident
 from ..._monitor.subject import own_place
+from ..._rules import RuleError
 from .. import user_code
 from ..errors import UserCodeError, UserError
 from . import sharding
 from .bad_device import BadDevice
 from .batches import Batches
-from .faults import Fault, Injector, parse_fault
+from .faults import Fault, Injector, hooked, parse_fault
 from .loader import LoadedBatches
 from .ranks import Ranks
+from .sample_faults import SampleFaults
 from .samples import labels_of, part_of, with_labels
 from .sampling import Batch
 from .seeds import derive_seed, seed_everything
@@ -70,7 +72,7 @@ class Learner:
             self._forward = DistributedDataParallel(model)
             self._settle_buckets()
         faults = [parse_fault(spec, settings.chunks) for spec in settings.fault]
-        self._injector = self._make_injector([f for f in faults if f.kind != "device"])
+        self._make_injectors([fault for fault in faults if fault.kind != "device"])
         self._bad_device = BadDevice(faults, model, own_place(), settings.seed)
         options: dict[str, Any] = settings.model_dump(
             include={"rule", "exchange", "clip", "chunks", "watch_only", "on_suspect", "seed"}
@@ -108,10 +110,13 @@ class Learner:
         turns = handle.split(self._positions) if isinstance(handle, ChunkedHandle) else [()]
         self._optimizer.zero_grad()
         self._bad_device.step = step
-        losses = [
-            self._compute_chunk(step, self._chunks[turn], parts[turn * count : (turn + 1) * count])
-            for turn, _ in enumerate(turns)
-        ]
+        try:
+            losses = [
+                self._compute_chunk(step, self._chunks[turn], parts[turn * count :][:count])
+                for turn, _ in enumerate(turns)
+            ]
+        except RuleError as error:
+            raise UserCodeError(f"at step {step}, {error}") from None
         assert self.handle.last is not None
         # A scaler skips such a step by itself, and must see it to lower the scale.
         if self._settings.fp16 or self._settings.watch_only or not self.handle.last.discarded:
@@ -205,10 +210,13 @@ class Learner:
         for number, (positions, batch) in enumerate(parts, 1):
             # Dropout follows the samples, and not the rank that holds them.
             seed_everything(derive_seed("model", self._settings.seed, step, int(positions[0])))
+            batch = with_labels(batch, partial(self._sample_faults.labels, step, chunk, positions))
             batch = with_labels(batch, partial(self._injector.labels, step, chunk))
-            faults = self._injector.gradients(step, chunk, is_last=number == len(parts))
+            is_last, own = number == len(parts), self._positions[self._chunks.index(chunk)]
+            noise = self._sample_faults.noise(step, chunk, own) if is_last else ()
+            faults = hooked([*noise, *self._injector.corruptions(step, chunk, is_last=is_last)])
             share = len(positions) / self._positions.shape[1]
-            with self._reducing(number == len(parts)):
+            with self._reducing(is_last):
                 losses.append(self._backward(batch, faults, share))
         return reduce(torch.add, losses)
 
@@ -235,14 +243,16 @@ class Learner:
             self._scaler.scale(whole).backward()
         return loss.detach()
 
-    def _make_injector(self, faults: list[Fault]) -> Injector:
+    def _make_injectors(self, faults: list[Fault]) -> None:
         settings = self._settings
         parameters: list[Tensor] = list(self.model.parameters())
         if settings.fsdp and faults:
             parameters = sharding.unsharded_parameters(self.model)
-        classes = self._task.data.classes if any(f.kind == "labels" for f in faults) else 0
+        classes = self._task.data.classes if any("labels" in f.kind for f in faults) else 0
         trained = [parameter for parameter in parameters if parameter.requires_grad]
-        return Injector(faults, trained, classes, settings.seed, self._scaler.scale)
+        order, scaled = self._batches.order, self._scaler.scale
+        self._injector = Injector(faults, trained, classes, settings.seed, scaled)
+        self._sample_faults = SampleFaults(faults, trained, settings, order, classes, scaled)
 
     def _make_optimizer(self) -> torch.optim.Optimizer:
         settings, parameters = self._settings, self.model.parameters()

@@ -155,7 +155,7 @@ class LoadedBatches:
         self._data, self._settings, self._device = data, settings, device
         kept = evenly(data.sizes["train"], settings.train_samples or data.sizes["train"])
         self._kept = {"train": kept, "test": torch.arange(data.sizes["test"])}
-        self._order = Order(len(kept), settings)
+        self.order = Order(len(kept), settings)
         self._coming: Iterator[list[Batch]] = iter(())
         self._next_step = 0
 
@@ -168,7 +168,7 @@ class LoadedBatches:
         return next(self._coming)
 
     def names(self, step: int, positions: Tensor) -> list[str]:
-        indices = self._kept["train"][self._order.at(step, positions)]
+        indices = self._kept["train"][self.order.at(step, positions)]
         return list(map(self._data.name_of, indices.tolist()))
 
     def evaluation_batches(self, split: str) -> Sequence[Tensor]:
@@ -187,7 +187,7 @@ class LoadedBatches:
         self._coming, self._next_step = iter(()), 0
 
     def _keys(self, step: int, positions: Sequence[Tensor]) -> list[Keys]:
-        rows = (self._kept["train"][self._order.at(step, some)].tolist() for some in positions)
+        rows = (self._kept["train"][self.order.at(step, some)].tolist() for some in positions)
         seed = self._settings.seed
         return [[(i, derive_seed("sample", seed, step, i)) for i in row] for row in rows]
 

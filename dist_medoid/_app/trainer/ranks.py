@@ -25,6 +25,7 @@ from .seats import Seat, count_devices, find_problem
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
+FIRST_GPU = "DIST_MEDOID_FIRST_GPU"  # for a run that has others beside it
 _LOST_CONTACT = "ncclRemoteError|remote p(eer|rocess)|connection (reset|closed)|time(d )?out"
 
 
@@ -202,7 +203,8 @@ def choose_device(wanted: str, *, may_share: bool = False) -> torch.device:
         return torch.device("cpu")
     gpus = count_gpus(wanted, int(os.environ.get("LOCAL_WORLD_SIZE", 1)), may_share=may_share)
     # SLURM may show each task only its own GPU, whatever its local rank.
-    device = torch.device(f"{_gpu_kind(wanted)}:{int(os.environ.get('LOCAL_RANK', 0)) % gpus}")
+    index = sum(int(os.environ.get(name, 0)) for name in (FIRST_GPU, "LOCAL_RANK"))
+    device = torch.device(f"{_gpu_kind(wanted)}:{index % gpus}")
     torch.get_device_module(device).set_device(device)
     return device
 

@@ -41,7 +41,7 @@ class Recorder:
 
     def _row(self, row: Row, step: Step, loss: float) -> Row:
         counts = self.counts
-        counts.update(clipped=step.clipped, skipped=step.discarded)
+        counts.update(clipped=int(step.clipped), skipped=int(step.discarded))
         counts["skipped_in_a_row"] = counts["skipped_in_a_row"] + 1 if step.discarded else 0
         return {
             "step": row["step"],
@@ -65,6 +65,10 @@ def describe_health(handle: Handle) -> list[dict[str, Any]]:
     keys += ("suspect", "signs", "excluded")
     measured = any(chunk.chosen for chunk in handle.health)
     return [{key: getattr(chunk, key) for key in keys} for chunk in handle.health if measured]
+
+
+def describe_tail(handle: Handle) -> Row:
+    return {"tail_index": handle.tail_index, "tail_index_interval": handle.tail_index_interval}
 
 
 def _rounded(values: Iterable[float]) -> list[float]:

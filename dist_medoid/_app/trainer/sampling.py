@@ -15,15 +15,15 @@ class Order:
     """A new permutation each epoch, from the seed and the epoch alone."""
 
     def __init__(self, samples: int, settings: Settings) -> None:
-        self._samples, self._size, self._seed = samples, settings.batch_size, settings.seed
+        self.samples, self._size, self._seed = samples, settings.batch_size, settings.seed
         self._epoch, self._permutation = -1, torch.empty(0)
 
     def at(self, step: int, positions: Tensor) -> Tensor:
         """The samples at `positions` in the batch of `step`, which counts from 1."""
-        epoch, batch = divmod(step - 1, self._samples // self._size)
+        epoch, batch = divmod(step - 1, self.samples // self._size)
         if epoch != self._epoch:
             source = generator("order", self._seed, epoch)
-            self._epoch, self._permutation = epoch, torch.randperm(self._samples, generator=source)
+            self._epoch, self._permutation = epoch, torch.randperm(self.samples, generator=source)
         return self._permutation[batch * self._size + positions]
 
 

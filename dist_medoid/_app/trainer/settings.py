@@ -16,6 +16,7 @@ from pydantic import (
 )
 from typing_extensions import Self
 
+from ..._rules.specs import check_has_its_clip, our_name
 from .. import user_code
 from ..errors import UserError
 from ..files import expanded
@@ -28,7 +29,7 @@ _LATER_KEYS = frozenset(
     {"loss", "optimizer", "fsdp", "train_samples"}
     | {"collate", "accumulate", "image_mean", "image_std", "fp16"}
 )
-CODE_KEYS = ("model", "data", "loss", "collate")
+CODE_KEYS = ("model", "data", "loss", "collate", "rule")
 _ADAMW_LR = 1e-3
 Text = Annotated[str, Field(min_length=1)]
 
@@ -48,7 +49,7 @@ class Experiment(Schema):
     rule: str = "medoid"
     """medoid, guard, guard-strict, mean, inlier-mean, median, median-lower, trimmed-mean, krum,
     multi-krum, geometric-median, centered-clipping or random. Some take options, as in
-    krum:faulty=2."""
+    krum:faulty=2. Or the paper's R-SGD-Mini, R-CSGD-Mini, MoM or SGD, or your own FILE.py:NAME."""
     exchange: Literal["auto", "allgather", "sharded", "sketch"] = "auto"
     """How gradients move between ranks. All but sketch are exact."""
     chunks: Annotated[int, Field(gt=0, le=4096)] | None = None
@@ -58,8 +59,8 @@ class Experiment(Schema):
     watch_only: bool = False
     """Report what the rule would choose, but step with the mean."""
     fault: tuple[str, ...] = ()
-    """Inject scale, spike, noise, nan, bitflip, labels or device, as in
-    scale:chunk=0,factor=-10 or device:rank=1,start=50."""
+    """Inject sample-noise, sample-labels, scale, spike, noise, nan, bitflip, labels or device, as
+    in sample-noise:alpha=1.5 or scale:chunk=0,factor=-10."""
     train_samples: PositiveInt | None = None
     """Train on this many samples, spread evenly over the set (default: all)."""
     batch_size: PositiveInt = 256
@@ -99,6 +100,8 @@ class Experiment(Schema):
 class Settings(Experiment):
     steps: PositiveInt = 400
     """The step to end on. Raise it to continue a finished run."""
+    chunk_size: PositiveInt | None = None
+    """R, the samples in a chunk, in place of the batch size, which is then R x M."""
     data: Text = "digits"
     """digits, cifar10, cifar100, the path of a folder or an archive, or FILE.py:FUNCTION or
     MODULE:FUNCTION that returns a (train, test) pair of data sets."""
@@ -152,10 +155,21 @@ class Settings(Experiment):
     """The W&B group (default for a comparison: its folder's name)."""
     wandb_name: Text | None = None
     """The W&B run's name (default: the folder's name, or the method and seed)."""
+    wandb_method: Text | None = None
+    """`method` in the W&B run's config, to group by (default: the rule, or the method's name)."""
+    wandb_condition: Text | None = None
+    """`condition` in that config (default: the faults, or the condition's name)."""
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], where: str = "") -> Self:
         settings = super().parse(values, where)
+        try:
+            check_has_its_clip(settings.rule, settings.clip)
+        except ValueError as error:
+            raise UserError(f"{where}: {error}" if where else str(error)) from None
+        if settings.chunk_size and "batch_size" in settings.model_fields_set:
+            raise UserError("give batch_size or chunk_size, and not both")
+        settings = settings.but(rule=our_name(settings.rule))
         if settings.optimizer == "adamw" and "lr" not in settings.model_fields_set:
             return settings.but(lr=_ADAMW_LR)
         return settings
@@ -200,7 +214,22 @@ class Settings(Experiment):
         named = {key: value for key, value in self.experiment().items() if key not in unset}
         digest = hashlib.sha256(repr((named, self.data)).encode()).hexdigest()
         model = re.sub(r"(\.py)?:", "-", user_code.short_name(self.model))
-        return Path("runs", f"{model}-{self.rule.partition(':')[0].strip()}-{digest[:8]}")
+        rule = self.rule.rpartition(":")[2] if user_code.is_reference(self.rule) else self.rule
+        return Path("runs", f"{model}-{rule.partition(':')[0].strip()}-{digest[:8]}")
+
+    @property
+    def condition(self) -> str:
+        return " + ".join(self.fault) or "clean"
+
+    @property
+    def work(self) -> int:
+        """The samples that the whole run computes."""
+        return self.steps * self.batch_size
+
+    def with_chunks(self, chunks: int) -> Self:
+        """Which settles the batch size too."""
+        batch_size = self.chunk_size * chunks if self.chunk_size else self.batch_size
+        return self.but(chunks=chunks, batch_size=batch_size, chunk_size=None)
 
     def experiment(self) -> dict[str, Any]:
         return self.model_dump(mode="json", include=set(Experiment.model_fields))
@@ -231,6 +260,8 @@ class Settings(Experiment):
         from ..._compat import why_no_fsdp_rule
         from ..._config import Config
         from ..._monitor.monitor import check_names
+        from ..._rules import GradientRule
+        from ..._rules.names import resolve_rule
         from .faults import parse_fault
         from .models import check_model_name
 
@@ -260,6 +291,8 @@ class Settings(Experiment):
                 f"--fsdp needs 2 ranks or more, and one for each chunk: there are {ranks} rank(s) "
                 f"for {self.chunks} chunk(s)"
             )
+        if self.fsdp and isinstance(resolve_rule(self.rule, self.chunks), GradientRule):
+            raise UserError("a GradientRule needs whole gradients, which --fsdp never holds")
         if self.fsdp and (reason := why_no_fsdp_rule()):
             raise UserError(f"--fsdp can't be used: {reason}")
         if self.bf16 and self.fp16:

@@ -28,6 +28,10 @@ class StopRequest:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
 
+    def was_received(self) -> bool:
+        """By this process."""
+        return bool(self._received)
+
     def agreed(self) -> int:
         """The signal that any rank had got by the previous call, or 0. The same on all ranks."""
         if not dist.is_initialized():

@@ -7,6 +7,7 @@ from pydantic import (
     AfterValidator,
     BaseModel,
     ConfigDict,
+    Field,
     PositiveInt,
     ValidationError,
     model_validator,
@@ -73,7 +74,10 @@ class _Summary(Shape):
     test_loss: float | None
     train_loss: float | None
     seconds: float | None
-    skipped_steps: int | None = None
+    skipped_steps: int | bool | None = None  # earlier releases gave a run of one step a bool
+    tail_index: float | None = None
+    tail_index_interval: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    ranks: int | None = None
     error: str | None = None
     health: list[_Health] = []
 

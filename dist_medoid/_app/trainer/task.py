@@ -46,7 +46,7 @@ class Task:
         loss = user_code.load(settings.loss) if settings.loss else None
         if isinstance(loss, type):  # such as torch.nn:MSELoss
             loss = user_code.call(settings.loss or "")
-        flips = any(fault.strip().lower().startswith("labels") for fault in settings.fault)
+        flips = any(re.match(r"\s*(sample-)?labels", fault) for fault in settings.fault)
         if flips:
             _ = data.classes  # which some data does not have
         model = _build_model(settings, data)
@@ -159,7 +159,9 @@ def check_batch_fits(settings: Settings, data: Data) -> None:
         normalization(data, settings)  # which has a value for each channel
     if (settings.train_samples or 0) > samples:
         raise UserError(f"train_samples is more than the {samples} in {settings.data}")
-    if settings.batch_size > (samples := settings.train_samples or samples):
+    if not settings.chunk_size and settings.batch_size > (
+        samples := settings.train_samples or samples
+    ):
         raise UserError(
             f"batch_size {settings.batch_size} is more than the {samples} training samples in "
             f"{settings.data}"

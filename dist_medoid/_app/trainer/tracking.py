@@ -4,8 +4,11 @@ import logging
 import queue
 import shlex
 import threading
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import chain
 from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,29 +18,41 @@ from ..console import one_line
 from ..errors import UserError
 from ..incidents.record import Record
 from ..incidents.summary import as_table
+from ..user_code import short_name
 from .folder import Row
 from .settings import Settings
+from .wandb_sweeps import trial_id
 
 if TYPE_CHECKING:
     import wandb
 
 log = logging.getLogger(__name__)
 _LONGEST_TITLE = 64  # of an alert
+_SECONDS_TO_DIE = 1  # for W&B's service, after a signal
+Action = Callable[["wandb.Run"], object]
 
 
 class Tracker:
     """One W&B run. Does nothing if `settings.wandb` is off."""
 
-    def __init__(self, settings: Settings, run_id: str, job_type: str = "train") -> None:
-        self._actions: queue.SimpleQueue[Callable[[wandb.Run], object] | None] = queue.SimpleQueue()
-        self._thread = threading.Thread(
-            target=self._serve, args=(settings, run_id, job_type), daemon=True
+    def __init__(
+        self,
+        settings: Settings,
+        run_id: str,
+        job_type: str = "train",
+        was_signalled: Callable[[], bool] = bool,
+    ) -> None:
+        self._actions: queue.SimpleQueue[Action | None] = queue.SimpleQueue()
+        self._start, self._was_signalled = (
+            partial(_start, settings, run_id, job_type),
+            was_signalled,
         )
+        self._thread = threading.Thread(target=self._serve, daemon=True)
         self._alerts: set[str] = set()
         if settings.wandb != "off":
             self._thread.start()
 
-    def _later(self, action: Callable[["wandb.Run"], object]) -> None:
+    def _later(self, action: Action) -> None:
         if self._thread.is_alive():
             self._actions.put(action)
 
@@ -51,6 +66,15 @@ class Tracker:
             run.log({name: wandb.Table(columns=list(header), data=list(rows))})
 
         self._later(send)
+
+    def log_images(self, captions: Mapping[Path, str]) -> None:
+        def send(run: "wandb.Run") -> None:
+            import wandb
+
+            run.log({f"plots/{p.stem}": wandb.Image(p, caption=c) for p, c in captions.items()})
+
+        if captions:
+            self._later(send)
 
     def log_incidents(self, folder: Path) -> None:
         """All that the folder has, from earlier starts too."""
@@ -74,6 +98,9 @@ class Tracker:
 
     def summarize(self, summary: Row) -> None:
         self._later(lambda run: run.summary.update(summary))
+        if summary.get("status") == "diverged":
+            text = f"Its weights or gradients were no longer finite at step {summary['steps']:,}."
+            self._later(methodcaller("alert", "The run has diverged", text, level="ERROR"))
 
     def close(self, exit_code: int = 0, *, patience: float = 120) -> None:
         """A code above 128 is a signal's: the run has not failed, and will be resumed."""
@@ -86,43 +113,72 @@ class Tracker:
         if self._thread.is_alive():
             log.warning("gave up waiting for W&B; metrics.jsonl is complete")
 
-    def _serve(self, settings: Settings, run_id: str, job_type: str) -> None:
+    def _serve(self) -> None:
+        """A scheduler signals W&B's service too, which ends. A new one gets what it has missed."""
+        in_doubt: list[Action] = []
         try:
-            import wandb
+            try:
+                self._send(self._start(), in_doubt)
+            except Exception as error:
+                if not (isinstance(error, ConnectionError) or self._was_signalled()):
+                    raise
+                import wandb
 
-            is_online = settings.wandb == "online" and wandb.login(prompt=False, verify=False)
-            if not is_online:
-                why = (
-                    "W&B has no key or is set to offline, so it"
-                    if settings.wandb == "online"
-                    else "W&B"
-                )
-                command = sync_command(settings.folder)
-                log.warning("%s records offline. To send the run, log in and: %s", why, command)
-            run = wandb.init(
-                id=run_id,
-                resume="allow",  # offline too, or the synced run would restart its steps
-                mode="online" if is_online else "offline",
-                dir=settings.folder,
-                project=settings.wandb_project,
-                entity=settings.wandb_entity,
-                group=settings.wandb_group,
-                name=one_line(settings.wandb_name or settings.folder.absolute().name),
-                job_type=job_type,
-                config=settings.model_dump(mode="json"),
-                allow_val_change=True,
-                reinit="create_new",
-                # A git remote's URL, or the console, may hold a credential.
-                settings=wandb.Settings(console="off", disable_git=True, quiet=True),
-            )
-            # Our own axis. W&B's runs ahead once steps are taken again after a kill, and it then
-            # drops every `step=` that is behind.
-            run.define_metric("step")
-            run.define_metric("*", step_metric="step")
-            for action in iter(self._actions.get, None):
-                action(run)
+                with suppress(Exception):
+                    wandb.teardown()
+                run = self._start()
+                for action in chain(in_doubt, iter(self._actions.get, None)):
+                    action(run)
         except Exception as error:
             log.warning("W&B tracking has stopped, and the work goes on: %s", error)
+
+    def _send(self, run: "wandb.Run", in_doubt: list[Action]) -> None:
+        is_settled = False
+        for action in iter(self._actions.get, None):
+            if not self._was_signalled():
+                in_doubt.clear()
+            elif not is_settled:  # while it ends, it takes what it will never write
+                is_settled = True
+                in_doubt.clear()
+                time.sleep(_SECONDS_TO_DIE)
+            in_doubt.append(action)
+            action(run)
+
+
+def _start(settings: Settings, run_id: str, job_type: str) -> "wandb.Run":
+    import wandb
+
+    is_online = settings.wandb == "online" and wandb.login(prompt=False, verify=False)
+    if not is_online:
+        why = "W&B has no key or is set to offline, so it" if settings.wandb == "online" else "W&B"
+        command = sync_command(settings.folder)
+        log.warning("%s records offline. To send the run, log in and: %s", why, command)
+    labels = {
+        "method": settings.wandb_method or short_name(settings.rule),
+        "condition": settings.wandb_condition or settings.condition,
+    }
+    own_name = None if trial_id() else settings.folder.absolute().name  # a sweep names its trials
+    run = wandb.init(
+        id=trial_id() or run_id,
+        resume="allow",  # offline too, or the synced run would restart its steps
+        mode="online" if is_online else "offline",
+        dir=settings.folder,
+        project=settings.wandb_project,
+        entity=settings.wandb_entity,
+        group=settings.wandb_group,
+        name=(name := settings.wandb_name or own_name) and one_line(name),
+        job_type=job_type,
+        config=settings.model_dump(mode="json") | labels,
+        allow_val_change=True,
+        reinit="create_new",
+        # A git remote's URL, or the console, may hold a credential.
+        settings=wandb.Settings(console="off", disable_git=True, quiet=True),
+    )
+    # Our own axis. W&B's runs ahead once steps are taken again after a kill, and it then drops
+    # every `step=` that is behind.
+    run.define_metric("step")
+    run.define_metric("*", step_metric="step")
+    return run
 
 
 def sync_command(folder: Path, *inner: str) -> str:

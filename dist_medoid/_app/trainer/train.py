@@ -13,6 +13,7 @@ import torch
 
 from ..._monitor.detectors.drift import DriftError
 from ..._monitor.health import SuspectRankError
+from ..._monitor.tails import TailIndex
 from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
 from ..files import write_json
 from ..incidents.record import IN_A_RUN
@@ -24,7 +25,7 @@ from .folder import Row, RunFolder, describe_score, resolve
 from .learner import Learner
 from .progress import Progress
 from .ranks import Ranks, choose_device
-from .recorder import Recorder, describe_health
+from .recorder import Recorder, describe_health, describe_tail
 from .settings import Settings
 from .signals import StopRequest
 from .stored import VERDICT
@@ -53,7 +54,7 @@ def check_before_launch(runs: Sequence[Settings]) -> list[str]:
     return list(notes)
 
 
-def train(settings: Settings, stop: StopRequest | None = None) -> None:
+def train(settings: Settings, stop: StopRequest | None = None, *, with_bar: bool = True) -> None:
     """Run or resume. Raises `StoppedError` if a signal cuts the run short."""
     ranks = Ranks.from_environment()
     # In a list, to be handed over: a model that this frame held would keep the group from ending.
@@ -68,11 +69,16 @@ def train(settings: Settings, stop: StopRequest | None = None) -> None:
     with ranks.joined(
         device, settings.timeout, extra_wait, problem, may_share=settings.share_gpus
     ) as failures:
-        _train_together(tasks.pop(), ranks, device, stop, failures)
+        _train_together(tasks.pop(), ranks, device, stop, failures, with_bar)
 
 
 def _train_together(
-    task: Task, ranks: Ranks, device: torch.device, stop: StopRequest | None, failures: FirstFailure
+    task: Task,
+    ranks: Ranks,
+    device: torch.device,
+    stop: StopRequest | None,
+    failures: FirstFailure,
+    with_bar: bool,
 ) -> None:
     # By name: each node may keep the user's files in a place of its own.
     experiment = {key: short_name(str(value)) for key, value in task.settings.experiment().items()}
@@ -82,6 +88,7 @@ def _train_together(
             raise UserError(f"rank {rank} has other data or settings than rank 0")
     settings = ranks.on_first(partial(resolve, task.settings, ranks.size))
     settings.check(ranks.size)
+    check_batch_fits(settings, task.data)
     folder = RunFolder(settings.folder)
     with ExitStack() as stack:
         ranks.on_first(lambda: stack.enter_context(exclusive(folder.path)))
@@ -95,7 +102,7 @@ def _train_together(
         for note in task.data.notes:
             log.warning("warning: %s", note)
         with _sharing(failures):
-            run = _Run(replace(task, settings=settings), ranks, device)
+            run = _Run(replace(task, settings=settings), ranks, device, stop, with_bar)
         run.go(stop, failures)
 
 
@@ -111,7 +118,9 @@ def _sharing(failures: FirstFailure) -> Iterator[None]:
 
 
 class _Run:
-    def __init__(self, task: Task, ranks: Ranks, device: torch.device) -> None:
+    def __init__(
+        self, task: Task, ranks: Ranks, device: torch.device, stop: StopRequest, with_bar: bool
+    ) -> None:
         settings = self.settings = task.settings
         self.ranks = ranks
         self.folder = RunFolder(settings.folder)
@@ -137,18 +146,19 @@ class _Run:
                 self.folder.path,
                 short_name(settings.model),
                 settings.data,
-                settings.rule,
+                short_name(settings.rule),
                 settings.chunks,
             ),
             *(ranks.size, device.type),
         )
-        self.tracker = Tracker(settings if ranks.rank == 0 else settings.but(wandb="off"), run_id)
-        self.progress = Progress(self.step, settings.steps, visible=ranks.rank == 0)
+        tracked = settings if ranks.rank == 0 else settings.but(wandb="off")
+        self.tracker = Tracker(tracked, run_id, was_signalled=stop.was_received)
+        self.progress = Progress(self.step, settings.steps, visible=with_bar and ranks.rank == 0)
 
     def go(self, stop: StopRequest, failures: FirstFailure) -> None:
         try:
             with _sharing(failures):
-                self._finish(diverged=not self._train(stop))
+                status = self._finish(diverged=not self._train(stop))
         except StoppedError as stopped:
             self._send_incidents()
             self.tracker.close(stopped.exit_code, patience=10)  # the launcher kills stragglers soon
@@ -169,7 +179,7 @@ class _Run:
         finally:
             self.learner.close()
             self.progress.close()
-        self.tracker.close()
+        self.tracker.close(exit_code=int(status == "diverged"))  # which W&B shows as failed
 
     def _stop_for(self, cause: str, verdict: Row | None) -> None:
         if verdict is not None:
@@ -214,6 +224,7 @@ class _Run:
         rows = self.recorder.take_rows()
         if evaluate:
             rows[-1]["test_loss"], rows[-1]["test_accuracy"] = self._test()
+            rows[-1] |= describe_tail(self.learner.handle)
         self.ranks.on_first(partial(self.folder.append, rows, durably=durably))
         self.tracker.log(rows)
         self.tracker.alert(self.learner.handle.incidents)
@@ -235,7 +246,7 @@ class _Run:
         kept = self.settings.keep_checkpoints, self.learner.vouched_step
         self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, *kept))
 
-    def _finish(self, *, diverged: bool) -> None:
+    def _finish(self, *, diverged: bool) -> str:
         seconds = time.monotonic() - self.started
         test_loss, test_accuracy = self._test()
         train_loss, _ = self.learner.evaluate("train")
@@ -252,12 +263,14 @@ class _Run:
             clip_rate=self.recorder.counts["clipped"] / self.step,
             ranks=self.ranks.size,
             health=describe_health(self.learner.handle),
+            **describe_tail(self.learner.handle),
         )
         summary = self.ranks.on_first(end)
         self._send_incidents()
         self.tracker.summarize(summary)
         self.progress.close()
         log.info("%s", _describe(summary))
+        return str(summary["status"])
 
     def _choose_threads(self) -> int:
         """Thread counts change rounding, so a resumed run keeps its count where it can."""
@@ -286,4 +299,11 @@ def _describe(summary: Row | None) -> str:
     return (
         f"{summary['status']} at step {summary['steps']} with {describe_score(summary)}, "
         f"in {summary['seconds']:.0f} s"
-    )
+    ) + _describe_tail(summary)
+
+
+def _describe_tail(summary: Row) -> str:
+    if not summary.get("tail_index"):
+        return ""
+    tail = TailIndex(summary["tail_index"], summary["tail_index_interval"])
+    return f"\nThe gradients' tail index is {tail}. {tail.advice()}"

@@ -1,0 +1,77 @@
+"""Faults that strike samples, so that a batch meets the same ones however it is cut."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .faults import Corruption, Fault
+from .sampling import Order
+from .seeds import generator
+from .settings import Settings
+from .stable_noise import draw_variances, terms_of_sum
+
+
+class SampleFaults:
+    """`positions` are places in a step's batch. `scaled` multiplies by the loss scale."""
+
+    def __init__(
+        self,
+        faults: Sequence[Fault],
+        parameters: Sequence[Tensor],
+        settings: Settings,
+        order: Order,
+        classes: int,
+        scaled: Callable[[Tensor], Tensor],
+    ) -> None:
+        self._faults, self._parameters, self._settings = faults, parameters, settings
+        self._order, self._classes, self._scaled = order, classes, scaled
+        self._shifts: dict[int, Tensor] = {}  # for each sample, from its label to its wrong one
+        for index, fault in self._striking("sample-labels"):
+            source = generator("sample-labels", settings.seed, index)
+            is_wrong = torch.randperm(order.samples, generator=source) < round(
+                fault.rate * order.samples
+            )
+            shifts = torch.randint(1, max(classes, 2), (order.samples,), generator=source)
+            self._shifts[index] = shifts * is_wrong
+
+    def labels(self, step: int, chunk: int, positions: Tensor, labels: Tensor) -> Tensor:
+        for index, _ in self._striking("sample-labels", step, chunk):
+            shifts = self._shifts[index][self._order.at(step, positions)]
+            shifts = shifts.to(labels.device, non_blocking=True).view(-1, *[1] * (labels.dim() - 1))
+            labels = torch.where(labels < 0, labels, (labels + shifts) % self._classes)
+        return labels
+
+    def noise(self, step: int, chunk: int, positions: Tensor) -> Iterator[Corruption]:
+        """For the gradient of the mean over `positions`, which adjoin."""
+        samples = range(int(positions[0]), int(positions[-1]) + 1)
+        for index, fault in self._striking("sample-noise", step, chunk):
+            key, size = (
+                ("sample-noise", self._settings.seed, step, index),
+                self._settings.batch_size,
+            )
+            variances = draw_variances(fault.alpha, [size], source := generator(*key))
+            variances *= torch.rand(size, generator=source) < fault.rate
+            sizes, device = [p.numel() for p in self._parameters], self._parameters[0].device
+            unit = fault.scale / math.sqrt(sum(sizes)) / len(samples)
+            noise = torch.zeros(sum(sizes), device=device)
+            for number, coefficient in terms_of_sum(variances.tolist(), samples):
+                source = generator(*key, number, device=device)
+                noise += torch.empty_like(noise).normal_(generator=source).mul_(unit * coefficient)
+            parts = self._scaled(noise).split(sizes)
+            for parameter, part in zip(self._parameters, parts, strict=True):
+                yield parameter, partial(_add, part)
+
+    def _striking(
+        self, kind: str, step: int | None = None, chunk: int | None = None
+    ) -> Iterator[tuple[int, Fault]]:
+        for index, fault in enumerate(self._faults):
+            is_now = step is None or (step >= fault.start and fault.chunk in (None, chunk))
+            if fault.kind == kind and is_now:
+                yield index, fault
+
+
+def _add(noise: Tensor, gradient: Tensor) -> Tensor:
+    return gradient + noise.view(gradient.shape).to(gradient.dtype)

@@ -22,6 +22,8 @@ _OTHER_NAMES = {
     "nproc_per_node": "ranks",
     "num_workers": "workers",
     "dataset": "data",
+    "m": "chunks",  # as in the paper
+    "r": "chunk_size",
     "tail_index": "alpha",
     "tail": "alpha",
     "output_dir": "out",
@@ -40,6 +42,8 @@ def advice_on(key: str) -> str | None:
     """For a setting that other trainers have, and that no name of ours stands for."""
     if key.lower().startswith(("resume", "auto_resume", "continue")):
         return "runs resume by themselves: give the same command again, with the same --out"
+    if key.lower().startswith(("sweep", "grid")):
+        return "a method or a condition sweeps a setting, as in sweep.clip = [1, 2, 5]"
     return RANDOM_WEIGHTS if key.lower() in ("pretrained", "weights") else None
 
 

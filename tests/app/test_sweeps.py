@@ -66,6 +66,8 @@ def test_a_swept_method_is_chosen_by_either_name_and_keeps_its_folder_as_the_swe
     [
         ("sweep.clipp = [1]", "did you mean 'clip'"),
         ("sweep.clip = 1", "must be a list"),
+        ("sweeps.clip = [1, 2]", "as in sweep.clip ="),
+        ("sweep.M = [3, 4]", "did you mean 'chunks'"),
         ("sweep.clip = '1, 2'", "must be a list"),
         ("sweep.clip = []", "one value or more"),
         ("sweep.clip = [1, -1]", "greater than 0"),

@@ -1,7 +1,7 @@
 """A small job under the real DeepSpeed, on ranks that have run others before."""
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 
 import torch
@@ -44,13 +44,27 @@ def fresh_deepspeed():
 
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     deepspeed.accelerator.get_accelerator().is_fp16_supported = lambda: True  # slowly, on any CPU
-    if is_older("deepspeed", "0.17"):  # whose ZeRO 3 reads padding that it has never written
-        zeroing = SimpleNamespace(**vars(torch) | {"empty": torch.zeros})
-        deepspeed.runtime.comm.coalesced_collectives.torch = zeroing
-        deepspeed.runtime.zero.partition_parameters.torch = zeroing
+    if is_older("deepspeed", "0.17"):
+        mend_zero_3_on_gloo(deepspeed)
     if deepspeed.utils.groups._WORLD_GROUP not in dist.distributed_c10d._world.pg_map:
         deepspeed.comm.comm.cdb = deepspeed.utils.groups._WORLD_GROUP = None
     return deepspeed
+
+
+@cache
+def mend_zero_3_on_gloo(deepspeed):
+    """Stock 0.16 reads padding that it never wrote, and waits only for the last of its gathers."""
+    zeroing = SimpleNamespace(**vars(torch) | {"empty": torch.zeros})
+    deepspeed.runtime.comm.coalesced_collectives.torch = zeroing
+    deepspeed.runtime.zero.partition_parameters.torch = zeroing
+    stock = (backend := deepspeed.comm.torch.TorchBackend).all_gather_into_tensor
+
+    def gather(*args, **kwargs):
+        if work := stock(*args, **kwargs):
+            work.wait()
+        return work
+
+    backend.all_gather_into_tensor = gather
 
 
 def config_of(stage, zero=(), rest=()):

@@ -35,8 +35,8 @@ class TailIndex(NamedTuple):
             )
         if low > 2:
             return (
-                "The noise has a finite variance, so the mean or guard, which use every chunk, "
-                "should learn faster than the medoid."
+                "So far the noise shows a finite variance, so the mean or guard, which use every "
+                "chunk, should learn faster than the medoid."
             )
         return "The noise may have no variance: use guard or a clip, and measure for longer."
 

@@ -159,7 +159,8 @@ def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path
     assert len(wandb_ids(tmp_path)) >= 2
     assert len(set(wandb_ids(tmp_path))) == 1
     assert not tasks(tmp_path)
-    sessions = [read_records(tmp_path, index) for index in range(len(wandb_ids(tmp_path)))]
+    recorded = list(tmp_path.glob("wandb/offline-run-*/*.wandb"))  # a start may be cut short
+    sessions = [read_records(tmp_path, index) for index in range(len(recorded))]
     rows = [as_dict(row.item) for records in sessions for row in of_kind(records, "history")]
     assert [row["step"] for row in rows if "loss" in row] == list(range(1, 401))
     assert sum(len(of_kind(records, "preempting")) for records in sessions) == 2

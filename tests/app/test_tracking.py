@@ -147,6 +147,18 @@ def test_a_client_that_fails_does_not_stop_training(tmp_path, capsys):
     assert len(metrics(tmp_path)) == 3
 
 
+def test_a_service_that_is_ended_as_it_starts_costs_no_step(tmp_path, monkeypatch):
+    def fail_once(**_):
+        monkeypatch.undo()
+        raise RuntimeError("wandb-core exited with code 128")
+
+    monkeypatch.setattr(wandb, "init", fail_once)
+    tracker = Tracker(Settings(wandb="offline", out=tmp_path), "id")
+    tracker.log([{"step": 1}])
+    tracker.close(128 + 15)
+    assert [as_dict(row.item)["step"] for row in of_kind(read_records(tmp_path), "history")] == [1]
+
+
 def test_a_client_that_stalls_holds_nothing_up(tmp_path, monkeypatch):
     released = threading.Event()
     monkeypatch.setattr(wandb, "init", lambda **_: released.wait())

@@ -118,7 +118,7 @@ class Tracker:
         in_doubt: list[Action] = []
         try:
             try:
-                self._send(self._start(), in_doubt)
+                self._send(self._start_or_try_again(), in_doubt)
             except Exception as error:
                 if not (isinstance(error, ConnectionError) or self._was_signalled()):
                     raise
@@ -131,6 +131,12 @@ class Tracker:
                     action(run)
         except Exception as error:
             log.warning("W&B tracking has stopped, and the work goes on: %s", error)
+
+    def _start_or_try_again(self) -> "wandb.Run":
+        """A signal that ends the service as it starts may not have reached our handler yet."""
+        with suppress(Exception):
+            return self._start()
+        return self._start()
 
     def _send(self, run: "wandb.Run", in_doubt: list[Action]) -> None:
         is_settled = False

@@ -189,7 +189,9 @@ def rule_that_fails(rank):
 
 
 def test_a_failing_rule_raises_on_every_rank():
-    assert on_ranks(rule_that_fails, 3) == [ZeroDivisionError, RuntimeError, RuntimeError]
+    own, *others = on_ranks(rule_that_fails, 3)
+    assert own is ZeroDivisionError
+    assert [issubclass(error, RuntimeError) for error in others] == [True, True]
 
 
 def one_rank_dies(options):

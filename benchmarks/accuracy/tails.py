@@ -1,6 +1,6 @@
 """The tail index of noise whose index is known, and of our real jobs with no fault injected.
 
-python -m benchmarks.accuracy.tails [CIFAR10 BANKING77 GSM8K]
+python -m benchmarks.accuracy.tails [CIFAR10 BANKING77]
 """
 
 import argparse
@@ -73,12 +73,11 @@ def main() -> None:
         print_row(alpha, f"{statistics.median(each.estimate for each in found):.2f}", f"{held:.0%}")
     if not arguments.data:
         return
-    cifar10, banking77, gsm8k = arguments.data
+    cifar10, banking77 = arguments.data
     jobs: dict[str, Callable[[int], TailIndex]] = {
         "`small-cnn` on digits": of_images,
         "`small-cnn` on CIFAR-10 at 16x16": partial(of_images, data=cifar10, image_size=16),
         "MiniLM on Banking77": partial(of_a_fine_tune, pretrained_jobs.banking77(Path(banking77))),
-        "distilgpt2 on GSM8K": partial(of_a_fine_tune, pretrained_jobs.gsm8k(Path(gsm8k))),
     }
     print()
     print_row("Job", *(f"Seed {seed}" for seed in range(SEEDS)))

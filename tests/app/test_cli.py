@@ -214,7 +214,7 @@ def test_every_flag_is_a_key(tmp_path, command):
         k: f.default for s in parser.get_default("schemas") for k, f in s.model_fields.items()
     }
     defaults |= {"ranks": 3, "seeds": [1], "methods": ["a"], "conditions": ["b"], "cluster": "c"}
-    defaults |= {"local": True, "dry_run": True, "out": "d"}
+    defaults |= {"local": True, "dry_run": True, "out": "d", "jobs": 2}
     values = {key: "none" if defaults[key] is None else defaults[key] for key in keys}
     (tmp_path / "all.toml").write_text(
         "\n".join(f"{k} = {json.dumps(v)}" for k, v in values.items())

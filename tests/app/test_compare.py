@@ -197,7 +197,8 @@ def test_differences_are_paired_by_seed(study, capsys):
         [0.15, (high - low) / 2]
     )
     assert cli("report", study / "out", "--methods=mean") == 0
-    assert [row["method"] for row in table(study / "out")] == ["mean"]
+    assert "script" not in (study / "out/report.md").read_text().partition("| Method")[2]
+    assert len(table(study / "out")) == 2
     assert cli("report", study / "out", "--baseline=maen") == 2
     assert "did you mean 'mean'" in capsys.readouterr().err
 

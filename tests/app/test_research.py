@@ -159,6 +159,7 @@ def test_a_rule_that_fails_stops_all_ranks_with_one_error(tmp_path, capfd, body,
     assert re.search(message, summary(tmp_path / "out")["error"])
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_every_job_and_the_same_command_resumes_them(tmp_path):
     (path := tmp_path / "study.toml").write_text("seeds = [0, 1]\nmethods = [{name = 'medoid'}]")
     flags = ["--jobs=2", "--steps=100000", "--log-every=1", "--out", tmp_path]

@@ -167,6 +167,7 @@ def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path
     assert of_kind(sessions[-1], "exit")[0].exit_code == 0
 
 
+@pytest.mark.slow
 def test_the_manuals_study_gives_one_table_here_and_on_slurm(cluster, tmp_path):
     common = [write_the_study(tmp_path), *QUICK, "--steps=4", "--seeds=0", "--wandb=offline"]
     common += ["--methods", "SGD", "least norm"]

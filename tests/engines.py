@@ -57,7 +57,7 @@ def mend_zero_3_on_gloo(deepspeed):
     zeroing = SimpleNamespace(**vars(torch) | {"empty": torch.zeros})
     deepspeed.runtime.comm.coalesced_collectives.torch = zeroing
     deepspeed.runtime.zero.partition_parameters.torch = zeroing
-    stock = (backend := deepspeed.comm.torch.TorchBackend).all_gather_into_tensor
+    stock = (backend := deepspeed.comm.comm.TorchBackend).all_gather_into_tensor
 
     def gather(*args, **kwargs):
         if work := stock(*args, **kwargs):

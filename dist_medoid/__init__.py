@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ._attach import attach
     from ._monitor.detectors.drift import DriftError, DriftWarning
     from ._monitor.health import SuspectRankError, SuspectRankWarning
-    from ._monitor.incidents.incident import Incident
-    from ._monitor.outcome import Step
+    from ._monitor.incident import Incident
+    from ._monitor.step import Step
     from ._rules import CoordinateRule, DistanceRule, GradientRule
 else:
     # Loaded on first use, so that `dist-medoid --help` does not wait for torch.
@@ -29,8 +29,8 @@ else:
         "DriftWarning": "_monitor.detectors.drift",
         "GradientRule": "_rules",
         "Handle": "_adapters.handle",
-        "Incident": "_monitor.incidents.incident",
-        "Step": "_monitor.outcome",
+        "Incident": "_monitor.incident",
+        "Step": "_monitor.step",
         "SuspectRankError": "_monitor.health",
         "SuspectRankWarning": "_monitor.health",
         "aggregate": "_adapters.functional",

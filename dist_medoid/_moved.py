@@ -5,10 +5,13 @@ from functools import partial
 from pkgutil import resolve_name
 from types import ModuleType
 
-_HOOK = "_monitor.hooks:Hook"
+_HOOK = "_model.hooks:Hook"
 _HEALTH = {"ChunkHealth": "_monitor.health:ChunkHealth"}
-_OUTCOME = {name: f"_monitor.outcome:{name}" for name in ("Findings", "Spot")}
-_OUTCOME["Verdict"] = "_monitor.outcome:Standing"
+_OUTCOME = {
+    "Findings": "_monitor.step:ChunkStats",
+    "Spot": "_monitor.step:OutlierBucket",
+    **dict.fromkeys(["Verdict", "Standing"], "_monitor.step:ChunkStatus"),
+}
 _DDP = {"_Link": "_adapters.ddp:hook_of_a_copy", "_medoid_hook": "_adapters.ddp:_medoid_hook"}
 
 # The old module, then where each private name now is. A public name is found in any of them.
@@ -18,9 +21,10 @@ _MOVED: dict[str, dict[str, str]] = {
     **{f"_watch.{old}": {} for old in ["incidents", "incidents.incident"]},
     **{f"_watch.{old}": {} for old in ["replicas", "replicas.drift"]},
     **dict.fromkeys(["_health", "_step.health", "_watch.health"], _HEALTH),
-    **dict.fromkeys(["_decision", "_step.outcome", "_watch.outcome"], _OUTCOME),
+    **dict.fromkeys(["_decision", "_step.outcome", "_watch.outcome", "_monitor.outcome"], _OUTCOME),
     **dict.fromkeys(["_ddp", "_doors.ddp"], _DDP),
     **{old: {"_Door": _HOOK} for old in ["_plain", "_doors.plain"]},
+    "_monitor.hooks": {"Hook": _HOOK},
     "_cli": {"main": "__main__:main"},  # the command of an editable install
     "_doors.output_errors": {"ForwardHook": _HOOK},
     "_doors.replay": {"_Hook": _HOOK},

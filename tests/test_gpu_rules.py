@@ -14,8 +14,8 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import dist_medoid
+from dist_medoid._app.trainer.placement import Seat, find_problem
 from dist_medoid._app.trainer.ranks import explain
-from dist_medoid._app.trainer.seats import Seat, find_problem
 from dist_medoid._exchanges import EXCHANGES
 from dist_medoid._exchanges.base import Layout
 from dist_medoid._exchanges.wire import Wire, count_all_collectives, gather_objects

@@ -14,11 +14,13 @@ LIBRARY = [
     "_adapters",
     "_reducers",
     "_monitor",
+    "_replay",
+    "_model",
     "_config",
     "_exchanges",
     "_rules",
     "_kernels",
-    "theory _compat _inject _moved _references _version",
+    "theory _compat _inject _moved _references _text _version",
 ]
 APPLICATION = [
     "cli",

@@ -24,10 +24,10 @@ from benchmarks.harness import from_the_tests, print_row, process_group
 from dist_medoid import Incident
 from dist_medoid._app.trainer.bad_device import BadDevice, broken
 from dist_medoid._app.trainer.faults import parse_fault
+from dist_medoid._model.hooks import is_replaying
+from dist_medoid._model.info import own_place
 from dist_medoid._monitor.detectors.causes import FREE_CASES, Causes
 from dist_medoid._monitor.detectors.recomputation import Recomputation
-from dist_medoid._monitor.hooks import is_replaying
-from dist_medoid._monitor.subject import own_place
 
 Start = Callable[..., Job]
 NEVER, PATIENCE = 10**9, 100

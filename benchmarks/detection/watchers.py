@@ -25,7 +25,7 @@ from benchmarks.harness import language_model_script, print_row, process_group
 from dist_medoid._app.doctor.timing import interleave
 from dist_medoid._app.trainer.bad_device import BadDevice
 from dist_medoid._app.trainer.faults import parse_fault
-from dist_medoid._monitor.subject import own_place
+from dist_medoid._model.info import own_place
 
 LANGUAGE_MODEL = language_model_script()
 LAYERS, INTERVAL, WARM_UP, PATIENCE = 4, 10, 20, 120

@@ -21,16 +21,16 @@ from dist_medoid._config import Config
 from dist_medoid._exchanges.base import Layout
 from dist_medoid._exchanges.wire import Wire
 from dist_medoid._kernels.distances import squared_distances
+from dist_medoid._model.info import Subject
 from dist_medoid._monitor.detectors import Divergence, Drift, Errors, Repeats, Stragglers, Untrained
 from dist_medoid._monitor.detectors.base import Report
 from dist_medoid._monitor.health import ChunkHealth, Health
 from dist_medoid._monitor.job import WatchedJob
-from dist_medoid._monitor.outcome import Findings, Standing, Step
-from dist_medoid._monitor.subject import Subject
+from dist_medoid._monitor.step import Findings, Standing, Step
+from dist_medoid._reducers.agreement import Survey
 from dist_medoid._reducers.context import Backward, StepContext
 from dist_medoid._reducers.decision import decide, decode, encode
 from dist_medoid._reducers.guarding import Guarding
-from dist_medoid._reducers.survey import Survey
 from dist_medoid._rules import DistanceRule
 from dist_medoid._rules.guard import Guard
 from dist_medoid._rules.names import resolve_rule

@@ -27,7 +27,7 @@ OURS = (
     *(
         "_adapters.ddp._Adapter.before_forward",
         "_adapters.ddp._Adapter.on_bucket",
-        "_monitor.output_errors.OutputErrors._measure",
+        "_model.output_errors.OutputErrors._measure",
         "_adapters.chunked.ChunkedHandle._take_gradients",
     ),
     *(f"_reducers.stepper.Stepper.{name}" for name in ("begin", "submit", "finish")),
@@ -36,7 +36,7 @@ OURS = (
 ON_THE_HOST = (
     *("_reducers.choosing.decide", "_reducers.choosing.encode", "_reducers.choosing.decode"),
     *(
-        "_reducers.survey.Survey.read",
+        "_reducers.agreement.Survey.read",
         "_reducers.history.History.limits",
         "_monitor.monitor.Monitor._catch_up",
         "_monitor.monitor.Monitor._observe",

@@ -20,10 +20,10 @@ from benchmarks.harness import ddp_step, linear_stack
 from benchmarks.speed.measures import GRADIENT_BYTES, LAYERS, Rows, peak_bytes, ratio
 from dist_medoid._app.doctor.timing import Action, interleave
 from dist_medoid._app.trainer.models import build_model
-from dist_medoid._monitor.audit import checkpoints
-from dist_medoid._monitor.coordinator import Coordinator
+from dist_medoid._exchanges.coordinator import Coordinator
 from dist_medoid._monitor.detectors import recomputation
 from dist_medoid._monitor.monitor import Monitor
+from dist_medoid._replay import checkpoints
 
 DEFAULT_CHECKS = (
     *("divergence", "drift", "unreduced", "forwards"),

@@ -13,7 +13,7 @@ from torch.nn.parallel.distributed import _find_tensors
 from torch.utils.hooks import RemovableHandle
 
 from .._kernels.arithmetic import flat_view, scale_, squared_norm
-from .._monitor.hooks import uncompiled
+from .._model.hooks import uncompiled
 from .._reducers.stepper import Stepper
 
 

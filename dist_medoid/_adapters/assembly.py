@@ -14,17 +14,17 @@ from .._exchanges.base import Layout
 from .._exchanges.socket_wire import open_wire
 from .._exchanges.wire import Wire, gather_objects
 from .._kernels.arithmetic import flat_view
-from .._monitor.hooks import uncompiled_module
-from .._monitor.incidents.folder import check_folder
+from .._model.hooks import uncompiled_module
+from .._model.info import Home, Subject, own_place
 from .._monitor.monitor import Monitor, check_names
-from .._monitor.subject import Home, Subject, own_place
+from .._monitor.sinks.folder import check_folder
+from .._reducers.agreement import Survey
 from .._reducers.alone import Alone
 from .._reducers.centering import Centering, Centre
 from .._reducers.choosing import Choosing
 from .._reducers.guarding import ReplicatedGuarding
 from .._reducers.reducer import Averaging, Reducer
 from .._reducers.stepper import Stepper
-from .._reducers.survey import Survey
 from .._reducers.whole_gradients import WholeGradients
 from .._rules import GradientRule
 from .._rules.centered import CenteredClipping

@@ -13,7 +13,7 @@ from torch.amp import GradScaler
 from .._config import Config, OnDrift, OnSuspect
 from .._exchanges.wire import aligned_rows
 from .._kernels.arithmetic import copy_all_
-from .._monitor.hooks import uncompiled
+from .._model.hooks import uncompiled
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket

@@ -19,7 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from .._config import Config
 from .._kernels.arithmetic import flat_view
-from .._monitor.hooks import Hook, uncompiled
+from .._model.hooks import Hook, uncompiled
 from .._reducers.buffers import Buffers, Snapshot
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket

@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
+from .._model.hooks import is_replaying
 from .._monitor.health import ChunkHealth
-from .._monitor.hooks import is_replaying
-from .._monitor.incidents.incident import Incident
+from .._monitor.incident import Incident
 from .._monitor.monitor import Monitor
-from .._monitor.outcome import Step
+from .._monitor.step import Step
 
 
 class Handle:

@@ -25,13 +25,14 @@ from .._exchanges.base import Layout
 from .._exchanges.rendezvous import Rendezvous
 from .._exchanges.socket_wire import open_wire
 from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
-from .._monitor.hooks import Hook, is_replaying, uncompiled, uncompiled_module
+from .._model.hooks import Hook, is_replaying, uncompiled, uncompiled_module
+from .._model.info import Subject, device_of
+from .._model.tensors import local, size_of
 from .._monitor.monitor import Monitor
-from .._monitor.subject import Subject, device_of, local, size_of
+from .._reducers.agreement import Survey
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.stepper import Stepper
-from .._reducers.survey import Survey
 from .._reducers.upstream import Observing, buckets_of
 from .._rules.guard import Guard
 from .assembly import agree

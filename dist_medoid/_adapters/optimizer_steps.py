@@ -12,7 +12,7 @@ from torch.amp import GradScaler
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
-from .._monitor.hooks import is_replaying, uncompiled
+from .._model.hooks import is_replaying, uncompiled
 
 
 class Listener(Protocol):

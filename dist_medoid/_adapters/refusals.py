@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
-from .._monitor.hooks import Hook
+from .._model.hooks import Hook
 
 _ENGINE_FIRST = (
     "DeepSpeed averages gradients by itself, and would bypass the rule. Call deepspeed.initialize "

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 
 from .._config import Config
 from .._kernels.arithmetic import flat_view
-from .._monitor.hooks import Hook, remove_hooks, uncompiled
+from .._model.hooks import Hook, remove_hooks, uncompiled
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket

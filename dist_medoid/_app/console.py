@@ -10,8 +10,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._monitor.incidents.incident import inert
-from .._monitor.incidents.incident import one_line as one_line
+from .._text import inert
+from .._text import one_line as one_line
 from .errors import (
     AlreadyShownError,
     CheckFailedError,

@@ -12,7 +12,7 @@ from .._adapters.handle import Handle
 from .._adapters.precedence import make_way
 from .._adapters.refusals import is_engine, refuse_deepspeed_later
 from .._config import Config, OnDrift, OnSuspect
-from .._monitor.hooks import uncompiled_module
+from .._model.hooks import uncompiled_module
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .choice import open_model

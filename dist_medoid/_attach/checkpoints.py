@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map_only
 
 from .._adapters.handle import Handle
 from .._exchanges.wire import gather_objects
-from .._monitor.subject import own_place
+from .._model.info import own_place
 
 KEY = "dist_medoid"
 FILE = f"{KEY}.pt"

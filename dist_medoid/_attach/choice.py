@@ -22,8 +22,8 @@ from .._adapters.refusals import (
 )
 from .._adapters.unwrapped import open_unwrapped
 from .._config import Config
-from .._monitor.calls import is_watched, unhooked_on_error
-from .._monitor.hooks import uncompiled_module
+from .._model.calls import is_watched, unhooked_on_error
+from .._model.hooks import uncompiled_module
 from .._reducers.stepper import Stepper
 from .._rules.names import is_own
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._adapters.handle import Handle
-from .._monitor.hooks import wrap
+from .._model.hooks import wrap
 from .._monitor.monitor import Monitor
 from .checkpoints import FILE, load_file, save_file
 

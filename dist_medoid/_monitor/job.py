@@ -15,19 +15,20 @@ from torch import Tensor
 
 from .._config import Config
 from .._exchanges.base import Layout
+from .._exchanges.coordinator import Coordinator
 from .._exchanges.wire import Wire
+from .._model.batches.recorder import Batch, Recorder
+from .._model.info import Home, Place, Subject
+from .._replay.replay_comparison import Inquiry
+from .._replay.replayer import Replayer
 from .._rules.guard import Guard
-from .audit.court import Court
-from .audit.inquiry import Inquiry
-from .audit.recorder import Recorder
-from .audit.replay import Replayer
-from .coordinator import Coordinator
+from .._text import inert
+from .faulty_devices import Court
 from .health import ChunkHealth, Health
-from .incidents.folder import Batch, Folder
-from .incidents.incident import Incident, inert
-from .incidents.journal import Journal
+from .incident import Incident
+from .sinks.folder import Folder
+from .sinks.log import Journal
 from .stopwatch import Stopwatch
-from .subject import Home, Place, Subject
 
 
 class WatchedJob:

@@ -17,21 +17,22 @@ import torch
 from torch import Tensor
 
 from .._config import Config
+from .._exchanges.coordinator import is_lost_rank, reason_for
 from .._exchanges.wire import Download, Wire, gather_objects
+from .._model.calls import Calls
+from .._model.info import Home, Subject
+from .._model.output_errors import OutputErrors
 from .._rules.guard import Guard
 from .._rules.specs import unknown
-from .calls import Calls
-from .coordinator import is_lost_rank, reason_for
+from .._text import inert
 from .detectors import DETECTORS
 from .detectors.base import Detector, Report
 from .health import Health, SuspectRankError, SuspectRankWarning
-from .incidents.incident import Incident, inert
-from .incidents.metrics import metrics_of
+from .incident import Incident
 from .job import WatchedJob
-from .outcome import LateStep, Step
-from .output_errors import OutputErrors
+from .sinks.metrics import metrics_of
 from .state import State
-from .subject import Home, Subject
+from .step import LateStep, Step
 from .tails import TailIndex, Tails
 
 T = TypeVar("T")

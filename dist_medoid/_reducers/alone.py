@@ -7,7 +7,7 @@ import torch
 from .._exchanges.wire import Download
 from .._kernels.arithmetic import squared_norm
 from .._kernels.weights import LARGEST_NORM
-from .._monitor.outcome import Findings, LateStep, Spot, Standing, Step
+from .._monitor.step import Findings, LateStep, Spot, Standing, Step
 from .buffers import Buffers, Snapshot
 from .packing import Packed
 from .reducer import Bucket, Reducer

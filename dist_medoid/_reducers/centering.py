@@ -9,12 +9,12 @@ from torch import Tensor
 
 from .._exchanges.exact import Exact
 from .._kernels.arithmetic import squared_gaps, working_dtype
-from .._monitor.outcome import Findings, Step
+from .._monitor.step import Findings, Step
 from .._rules.centered import CenteredClipping
+from .agreement import Members, Survey
 from .choosing import Choosing, Deciding
 from .context import StepContext
 from .reducer import Bucket
-from .survey import Members, Survey
 
 
 class Centre:

@@ -16,16 +16,16 @@ from .._exchanges.wire import Download, Transfers, gather_objects
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import LARGEST_NORM
-from .._monitor.outcome import Findings, Spot, Step
+from .._monitor.step import Findings, Spot, Step
 from .._rules import CoordinateRule, Rule, RuleError
 from .._rules.names import Habit, habit_of
 from .._rules.own import DeferredFailure, cause_of
+from .agreement import Members, Survey
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size
 from .packing import Packed
 from .reducer import Bucket, Reducer
-from .survey import Members, Survey
 
 _ROOM = 3  # times the other chunks' norm
 

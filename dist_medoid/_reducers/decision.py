@@ -13,7 +13,7 @@ from torch import Tensor
 from .._kernels.distances import unpack
 from .._kernels.weights import LARGEST_NORM, must_be_passed_on
 from .._monitor.health import Suspicions
-from .._monitor.outcome import Findings, Standing, Step
+from .._monitor.step import Findings, Standing, Step
 from .._rules import DistanceRule, Rule, RuleError
 from .._rules.distance import find_inliers, find_medoid
 from .._rules.names import Habit, habit_of

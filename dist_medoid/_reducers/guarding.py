@@ -13,15 +13,15 @@ from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Inputs, Setup
 from .._kernels.windows import Floats
-from .._monitor.outcome import Findings, LateStep, Spot, Standing, Step
+from .._monitor.step import Findings, LateStep, Spot, Standing, Step
 from .._rules.guard import Guard
+from .agreement import Members, Survey
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
 from .decision import verdicts_of
 from .history import History
 from .packing import Packed
 from .reducer import Bucket, Reducer
-from .survey import Members, Survey
 
 _OUTLIER_FACTOR = 1 / 2
 

@@ -9,7 +9,7 @@ from .._kernels.weights import LARGEST_NORM
 from .._kernels.windows import Floats, quantile
 from .._rules.guard import Guard
 from .._rules.past import RECENT_STEPS, REMEMBERED_STEPS, Past
-from .survey import Members
+from .agreement import Members
 
 _MOST_CHUNKS = 64  # enough for a median, and neither work nor state then grows with M
 

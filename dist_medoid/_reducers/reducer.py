@@ -13,11 +13,11 @@ from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, Wire
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
-from .._monitor.outcome import LateStep, Step
+from .._monitor.step import LateStep, Step
+from .agreement import Members
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .packing import Packed
-from .survey import Members
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
 from .._monitor.monitor import Monitor
-from .._monitor.outcome import LateStep, Step
+from .._monitor.step import LateStep, Step
 from .buffers import Buffers, Snapshot
 from .context import Backward, StepContext
 from .packing import Packed

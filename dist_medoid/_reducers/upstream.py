@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .._kernels.arithmetic import flat_view, squared_norm, weigh_
 from .._kernels.weights import Figures
-from .._monitor.outcome import LateStep
+from .._monitor.step import LateStep
 from .._rules.guard import Guard
+from .agreement import Members, Survey
 from .guarding import Guarding
 from .reducer import Bucket
-from .survey import Members, Survey
 
 _FIRST_BUCKET, _BUCKET = 1 << 18, 25 << 18  # values, as in DDP's float32 buckets
 

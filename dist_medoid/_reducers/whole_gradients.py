@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._exchanges.exact import AllGather
 from .._kernels.arithmetic import squared_gaps, working_dtype
-from .._monitor.outcome import Findings, Step
+from .._monitor.step import Findings, Step
 from .._rules.own import apply_gradient_rule
 from .choosing import Choosing
 from .reducer import Bucket

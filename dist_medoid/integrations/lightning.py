@@ -15,7 +15,7 @@ except ModuleNotFoundError:
 from .._adapters.handle import Handle
 from .._attach import attach
 from .._attach.checkpoints import KEY
-from .._monitor.samples import follow_loaders
+from .._model.batches.samples import follow_loaders
 from .._rules import Rule
 
 __all__ = ["MedoidStrategy"]

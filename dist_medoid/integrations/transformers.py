@@ -9,7 +9,7 @@ from transformers import Trainer, TrainerCallback
 from .._adapters.handle import Handle
 from .._attach import attach
 from .._attach.checkpoints import FILE, load_file, save_file
-from .._monitor.samples import follow_loaders
+from .._model.batches.samples import follow_loaders
 
 __all__ = ["MedoidCallback"]
 

@@ -15,8 +15,8 @@ from torch import nn
 
 import dist_medoid
 from dist_medoid._monitor.health import ChunkHealth
-from dist_medoid._monitor.incidents.folder import Folder
-from dist_medoid._monitor.incidents.incident import Incident
+from dist_medoid._monitor.incident import Incident
+from dist_medoid._monitor.sinks.folder import Folder
 
 from helpers import ROOT, cli
 

@@ -10,8 +10,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dist_medoid
-from dist_medoid._monitor.audit.bounds import has_bad_index
-from dist_medoid._monitor.audit.operators import traits_of
+from dist_medoid._replay.bounds import has_bad_index
+from dist_medoid._replay.operators import traits_of
 
 from ranks import flat_gradient, on_ranks
 

@@ -10,9 +10,9 @@ import torch.distributed as dist
 import dist_medoid
 from dist_medoid._config import Config
 from dist_medoid._exchanges.socket_wire import open_wire
+from dist_medoid._model.info import Subject
 from dist_medoid._monitor.detectors import DETECTORS
 from dist_medoid._monitor.monitor import Monitor
-from dist_medoid._monitor.subject import Subject
 
 from healthy import MODELS
 from helpers import cli

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from dist_medoid._app.incidents.record import Record
-from dist_medoid._monitor.incidents import folder as folder_module
+from dist_medoid._monitor.sinks import folder as folder_module
 
 from helpers import wait_until
 from jobs import ROWS, Job

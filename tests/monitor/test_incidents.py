@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import nn
 
 import dist_medoid
-from dist_medoid._monitor.audit.rows import heavy_rows
+from dist_medoid._model.batches.rows import heavy_rows
 
 from jobs import Job, Net, break_device, hook_layer, logged_incidents, this_rank
 from ranks import Looks, on_ranks

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 import dist_medoid
 from dist_medoid._app.incidents.record import Record
-from dist_medoid._monitor.samples import follow_loaders, names_of
+from dist_medoid._model.batches.samples import follow_loaders, names_of
 
 from helpers import cli
 from jobs import wrap

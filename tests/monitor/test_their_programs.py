@@ -11,8 +11,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 import dist_medoid
-from dist_medoid._monitor.samples import follow_loaders
-from dist_medoid._monitor.stalls.whereabouts import locate
+from dist_medoid._model.batches.samples import follow_loaders
+from dist_medoid._monitor.stalls.stacks import locate
 
 from ranks import on_ranks
 

@@ -15,16 +15,17 @@ from ..._config import Config
 from ..._exchanges.base import Layout
 from ..._exchanges.socket_wire import open_wire
 from ..._kernels.arithmetic import copy_all_, flat_view
-from ..._monitor.calls import is_watched
-from ..._monitor.hooks import Hook, uncompiled_module
+from ..._model.calls import is_watched
+from ..._model.hooks import Hook, uncompiled_module
+from ..._model.info import Subject
+from ..._model.tensors import size_of
 from ..._monitor.monitor import Monitor
-from ..._monitor.subject import Subject, size_of
+from ..._reducers.agreement import Survey
 from ..._reducers.alone import Alone
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
 from ..._reducers.reducer import Bucket, Reducer
 from ..._reducers.stepper import Stepper
-from ..._reducers.survey import Survey
 from ..._reducers.upstream import UpstreamGuarding, buckets_of
 from ..._rules.guard import Guard
 from ..._rules.names import describe_rule

@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
 
-from ..._monitor.hooks import wrap
+from ..._model.hooks import wrap
 from ..refusals import RefusalError, moved_parts
 
 Pairs = Sequence[tuple[Tensor, Tensor]]  # parameters, with this rank's gradients of them

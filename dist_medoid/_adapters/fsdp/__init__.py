@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from ..._config import Config
 from ..._exchanges.base import Layout
 from ..._kernels.arithmetic import scale_
-from ..._monitor.hooks import Hook
+from ..._model.hooks import Hook
+from ..._model.info import Subject
 from ..._monitor.monitor import Monitor
-from ..._monitor.subject import Subject
+from ..._reducers.agreement import Survey
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
 from ..._reducers.stepper import Stepper
-from ..._reducers.survey import Survey
 from ..._rules import GradientRule
 from ..._rules.centered import CenteredClipping
 from ..accumulation import LastResult

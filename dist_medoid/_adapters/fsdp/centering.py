@@ -9,7 +9,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 from torch.nn.functional import pad
 
 from ..._kernels.arithmetic import squared_gaps
-from ..._monitor.outcome import Step
+from ..._monitor.step import Step
 from ..._reducers.centering import Centered, Centre, centres_share
 from ..._reducers.context import StepContext
 from .internals import Shard

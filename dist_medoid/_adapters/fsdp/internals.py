@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from ..._compat import why_no_fsdp_rule
-from ..._monitor.hooks import wrap
+from ..._model.hooks import wrap
 from ..refusals import RefusalError, require_parts
 
 _require = partial(require_parts, f"FSDP of torch {torch.__version__}")

@@ -13,12 +13,12 @@ from ..._exchanges.wire import aligned, wait_for
 from ..._kernels.arithmetic import flat_view, squared_norm, squared_norms, weigh_
 from ..._kernels.distances import squared_distances
 from ..._kernels.sketch import CountSketch
-from ..._monitor.outcome import Findings, Spot, Step
+from ..._monitor.step import Findings, Spot, Step
+from ..._reducers.agreement import Members, Survey
 from ..._reducers.choosing import Deciding
 from ..._reducers.context import StepContext
 from ..._reducers.guarding import Guarding
 from ..._reducers.reducer import Averaging, Bucket, Reducer
-from ..._reducers.survey import Members, Survey
 from ..._rules import Rule
 from ..._rules.combining import combine
 from .internals import Shard

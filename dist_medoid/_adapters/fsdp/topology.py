@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._exchanges.socket_wire import open_wire
 from ..._exchanges.wire import gather_objects
-from ..._monitor.subject import own_place
+from ..._model.info import own_place
 from ..refusals import RefusalError
 from .internals import Shard, Unit
 

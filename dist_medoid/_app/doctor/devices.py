@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._adapters.chunked import chunked
-from ..._monitor.subject import own_place
+from ..._model.info import own_place
 from ..trainer.bad_device import BadDevice, broken
 from ..trainer.faults import Fault, Injector
 

@@ -13,14 +13,14 @@ import torch.distributed as dist
 
 from ..._compat import why_no_fsdp_rule
 from ..._kernels.distances import describe_kernel
-from ..._monitor.incidents.journal import log as incident_log
+from ..._monitor.sinks.log import log as incident_log
 from ..._version import VERSION
 from ..errors import CheckFailedError, UserError
 from ..experiments.tables import plain_table
 from ..files import write_atomically
 from ..trainer.faults import Fault, parse_fault
+from ..trainer.placement import Seat, count_devices
 from ..trainer.ranks import Ranks, choose_device
-from ..trainer.seats import Seat, count_devices
 from . import devices
 from .costs import Timer
 from .probe import Load

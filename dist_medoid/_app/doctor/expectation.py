@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._monitor.outcome import Step
+from ..._monitor.step import Step
 from . import reference
 from .probe import SIZES, STATISTICS
 from .set_ups import CENTERED, RADIUS, STOCK, Trial

@@ -8,7 +8,7 @@ import jinja2
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._monitor.incidents.heat import NOT_FINITE
+from ..._monitor.sinks.heat import NOT_FINITE
 from ..console import one_line
 from .record import Entry, HeatMap, Record
 from .rows import Decode, png_of, read_rows

@@ -7,7 +7,7 @@ from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from ..._monitor.incidents.incident import (
+from ..._monitor.incident import (
     BATCHES,
     FORMAT,
     LINES,

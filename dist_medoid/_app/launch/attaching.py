@@ -52,8 +52,8 @@ class Attaching(Folder):
         if not self.model_fields_set & {"rule", "exchange", "skip_checks", "incidents"}:
             return  # and torch need not be imported
         from ..._config import Config
-        from ..._monitor.incidents.folder import check_folder
         from ..._monitor.monitor import check_names
+        from ..._monitor.sinks.folder import check_folder
 
         try:
             options = self.options(self.incidents)

@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Any
 
 from ..._inject import Injection
-from ..._monitor.incidents.incident import VERDICT_FILE
+from ..._monitor.incident import VERDICT_FILE
 from ..console import run_program
 from ..errors import BadDeviceError, UserError
 from .logs import REQUEUE_FILE

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.parallel.distributed import _find_tensors
 
 from ..._kernels.arithmetic import flat_view
-from ..._monitor.subject import Place
+from ..._model.info import Place
 from ..._rules.specs import unknown
 from ..errors import UserError
 from .faults import Fault

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._monitor.hooks import is_replaying
+from ..._model.hooks import is_replaying
 from ..._rules.specs import parse_spec
 from .seeds import derive_seed, generator
 

@@ -17,8 +17,8 @@ from torch.nn.parallel import DistributedDataParallel
 from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._adapters.handle import Handle
 from ..._attach import attach
-from ..._monitor.incidents.incident import Incident
-from ..._monitor.subject import own_place
+from ..._model.info import own_place
+from ..._monitor.incident import Incident
 from ..._rules import RuleError
 from .. import user_code
 from ..errors import UserCodeError, UserError

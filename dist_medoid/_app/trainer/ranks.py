@@ -21,7 +21,7 @@ from torch import Tensor
 from ..errors import AlreadyShownError, LostRankError, StoppedError, UserError, is_about_ranks
 from .failures import FirstFailure
 from .gpu_sharing import as_its_own_host, backend_for_sharing
-from .seats import Seat, count_devices, find_problem
+from .placement import Seat, count_devices, find_problem
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

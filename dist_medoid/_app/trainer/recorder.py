@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._adapters.handle import Handle
-from ..._monitor.outcome import Step
+from ..._monitor.step import Step
 from .folder import Row
 from .ranks import Ranks
 

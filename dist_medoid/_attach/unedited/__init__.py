@@ -21,10 +21,10 @@ from ..._adapters.deepspeed.internals import Engine
 from ..._adapters.optimizer_steps import listen, weights_of
 from ..._exchanges.rendezvous import Rendezvous, next_name
 from ..._inject import Injection
-from ..._monitor.calls import is_watched
-from ..._monitor.hooks import wrap
+from ..._model.batches.samples import follow_loaders
+from ..._model.calls import is_watched
+from ..._model.hooks import wrap
 from ..._monitor.monitor import Monitor
-from ..._monitor.samples import follow_loaders
 from ..choice import UNWRAPPED, count_processes, why_no_rule
 from ..deepspeed import join_engine_checkpoints
 from .attacher import ONE_PROCESS, Attacher, describe, reason_for

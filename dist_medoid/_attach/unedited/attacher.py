@@ -11,12 +11,12 @@ from torch.amp import GradScaler
 
 from ..._adapters.refusals import bare_reason
 from ..._config import Config
+from ..._exchanges.coordinator import is_lost_rank
 from ..._inject import Injection, Note
-from ..._monitor.coordinator import is_lost_rank
-from ..._monitor.incidents.incident import inert
+from ..._model.tensors import size_of
 from ..._monitor.monitor import Monitor, close_if_alive
-from ..._monitor.subject import size_of
 from ..._rules.names import describe_rule, warn_if_unprotected
+from ..._text import inert
 from ..choice import open_model
 
 ONE_PROCESS = "one process has no other to compare its gradient with"

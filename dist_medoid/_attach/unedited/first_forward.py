@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from ..._monitor.hooks import Hook, uncompiled_module
+from ..._model.hooks import Hook, uncompiled_module
 
 
 class FirstForward:

@@ -15,8 +15,8 @@ from ..._adapters.observed import LEAST_WAIT
 from ..._compat import store_of
 from ..._exchanges.rendezvous import Rendezvous, next_name
 from ..._exchanges.wire import count_all_collectives
-from ..._monitor.hooks import Hook
-from ..._monitor.subject import device_of
+from ..._model.hooks import Hook
+from ..._model.info import device_of
 from ..choice import count_processes
 
 _MOST_STEPS = 20

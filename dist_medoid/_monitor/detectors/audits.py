@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from ..audit.tracer import Tracer
-from ..coordinator import CheckError
-from ..incidents.incident import Incident
+from ..._exchanges.coordinator import CheckError
+from ..._model.tensors import local
+from ..._replay.tracer import Tracer
+from ..incident import Incident
 from ..job import WatchedJob
-from ..subject import local
 from .base import Detector
 
 _ENOUGH = 0.5  # of the operators compared, for an audit to count as passed

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._kernels.windows import Floats
-from ..calls import Call
-from ..incidents.incident import Incident
+from ..._model.calls import Call
+from ..incident import Incident
 from ..job import WatchedJob
-from ..outcome import Step
+from ..step import Step
 
 
 @dataclass(frozen=True)

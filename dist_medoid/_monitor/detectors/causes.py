@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 
-from ..audit.root_cause import Case, RootCause
-from ..coordinator import CheckError
-from ..incidents.incident import Incident
+from ..._exchanges.coordinator import CheckError
+from ..._replay.root_cause import Case, RootCause
+from ..incident import Incident
 from ..job import WatchedJob
-from ..outcome import Step
+from ..step import Step
 from .audits import check_can_replay, why_no_replays
 from .base import Detector, Report
 

@@ -16,14 +16,16 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..._exchanges.coordinator import CheckError
 from ..._kernels.arithmetic import flat_view
 from ..._kernels.windows import median
-from ..audit.whole_job import Beginning, begin_of_non_finite, begin_of_spike
-from ..coordinator import CheckError
-from ..incidents.incident import Incident, Kind, list_rows, times
+from ..._model.info import layer_of
+from ..._model.tensors import local
+from ..._replay.whole_job import Beginning, begin_of_non_finite, begin_of_spike
+from ..._text import list_rows, times
+from ..incident import Incident, Kind
 from ..job import WatchedJob
-from ..outcome import Step
-from ..subject import layer_of, local
+from ..step import Step
 from .audits import check_can_replay, why_no_replays
 from .base import Detector, Report
 

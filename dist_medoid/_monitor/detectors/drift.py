@@ -16,11 +16,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._kernels.checksum import bytes_of, checksum
-from ..calls import Call
-from ..incidents.incident import Incident, inert
+from ..._model.calls import Call
+from ..._model.info import layer_of
+from ..._model.replicas.compare import Difference, compare, vote
+from ..._text import inert
+from ..incident import Incident
 from ..job import WatchedJob
-from ..replicas.compare import Difference, compare, vote
-from ..subject import layer_of
 from .base import Detector, Report
 
 _EVERY, _PARTS = 5, 20  # so all the weights are seen in 100 steps

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from ..._rules.guard import Guard
-from ..incidents.incident import Incident
+from ..incident import Incident
 from .base import Detector, Report
 
 _PATIENCE = 20  # steps

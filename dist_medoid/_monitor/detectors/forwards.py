@@ -15,13 +15,12 @@ import torch
 from torch.nn.parallel.distributed import _find_tensors
 
 from ..._exchanges.wire import Download
-from ..audit.inputs import named_tensors
-from ..audit.journal import is_plain
-from ..audit.recorder import Forward, batch_of
-from ..calls import Call
-from ..hooks import uncompiled
-from ..incidents.folder import Batch
-from ..incidents.incident import Incident
+from ..._model.batches.inputs import named_tensors
+from ..._model.batches.recorder import Batch, Forward, batch_of
+from ..._model.calls import Call
+from ..._model.hooks import uncompiled
+from ..._model.tensors import is_plain
+from ..incident import Incident
 from ..job import WatchedJob
 from .base import Detector
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+from ..._model.info import layer_of
 from ..._rules.guard import Guard
+from ..._text import times
 from ..health import ChunkHealth
 from ..health.widespread import Widespread
 from ..health.wins import Wins
-from ..incidents.incident import ONLY_WATCHED, Incident, Kind, times
+from ..incident import ONLY_WATCHED, Incident, Kind
 from ..job import WatchedJob
-from ..outcome import Step
-from ..subject import layer_of
+from ..step import Step
 from .base import Detector, Report
 
 _PLAINLY_LARGER, _NEXT_TO_NOTHING = 2, 0.01

@@ -13,11 +13,12 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from ..audit import checkpoints
-from ..audit.court import off_by
-from ..calls import Call
-from ..coordinator import CheckError
-from ..incidents.incident import Incident, name_of_layer
+from ..._exchanges.coordinator import CheckError
+from ..._model.calls import Call
+from ..._replay import checkpoints
+from ..._text import name_of_layer
+from ..faulty_devices import off_by
+from ..incident import Incident
 from ..job import WatchedJob
 from .audits import check_can_replay, why_no_audits
 from .base import Detector, Report

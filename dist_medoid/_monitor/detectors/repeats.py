@@ -14,9 +14,10 @@ from torch.nn.parallel.distributed import _find_tensors
 
 from ..._kernels.arithmetic import in_memory_order
 from ..._kernels.cells import CELLS, bit_cells
-from ..audit.journal import is_plain
-from ..calls import Call
-from ..incidents.incident import Incident, list_rows
+from ..._model.calls import Call
+from ..._model.tensors import is_plain
+from ..._text import list_rows
+from ..incident import Incident
 from ..job import WatchedJob
 from .base import Detector, Report
 

@@ -17,10 +17,10 @@ from pathlib import Path
 import torch.distributed as dist
 
 from ..._exchanges.wire import count_collectives, timeout_of
-from ..incidents.incident import STALL_SUFFIX, VERDICT_FILE, Incident
+from ..incident import STALL_SUFFIX, VERDICT_FILE, Incident
 from ..job import WatchedJob
-from ..stalls.roll_call import NoStoreError, RollCall
-from ..stalls.whereabouts import Finding, Whereabouts, find, locate
+from ..stalls.gather import NoStoreError, RollCall
+from ..stalls.stacks import Finding, Whereabouts, find, locate
 from .base import Detector
 
 LEAST_SECONDS, _USUAL_STEPS = 60.0, 10

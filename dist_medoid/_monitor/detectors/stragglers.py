@@ -16,10 +16,10 @@ import numpy as np
 from torch.nn.parallel.distributed import _find_tensors
 
 from ..._kernels.windows import Floats
-from ..calls import Call
-from ..incidents.incident import Incident
+from ..._model.batches.samples import LOAD_TIMERS
+from ..._model.calls import Call
+from ..incident import Incident
 from ..job import WatchedJob
-from ..samples import LOAD_TIMERS
 from .base import Detector, Report
 
 # The loader is timed apart, since a trainer may make all ranks wait for it before the forward.

@@ -12,9 +12,9 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..incidents.incident import Incident
+from ..._model.tensors import local
+from ..incident import Incident
 from ..job import WatchedJob
-from ..subject import local
 from .base import Detector
 from .drift import DriftError, DriftWarning, why_not_compared
 

@@ -18,11 +18,11 @@ from torch.optim import Optimizer
 
 from ..._exchanges.wire import Download
 from ..._kernels.cells import bit_cells
-from ..audit.journal import is_plain
-from ..hooks import Hook
-from ..incidents.incident import Incident
+from ..._model.hooks import Hook
+from ..._model.info import layer_of
+from ..._model.tensors import is_plain, local
+from ..incident import Incident
 from ..job import WatchedJob
-from ..subject import layer_of, local
 from .base import Detector, Report
 
 # In an optimizer's steps. A layer that runs and gets no gradient is soon told of. One that does

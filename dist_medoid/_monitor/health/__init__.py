@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..outcome import Standing, Step
+from ..step import Standing, Step
 from .attribution import Attribution
 from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask, median
 from .overflows import Overflows

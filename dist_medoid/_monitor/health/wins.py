@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 
-from ..outcome import Step
+from ..step import Step
 from . import STEPS_BETWEEN_WARNINGS, ChunkHealth, name_of
 
 _WINDOW, _THRESHOLD = 50, 47

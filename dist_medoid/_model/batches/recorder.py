@@ -1,0 +1,267 @@
+"""Keeping a step's forwards, so that its batch can be saved or run again."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel.distributed import _find_tensors
+
+from ..._exchanges.coordinator import reason_for
+from ..._kernels.arithmetic import squared_norm_of_any
+from ..calls import Call
+from ..hooks import uncompiled, uncompiled_module
+from ..info import Subject, device_of
+from .forward_state import Surroundings, scalars_of, state_of
+from .inputs import Inputs, named_tensors
+from .rows import Rows
+from .samples import names_of
+
+Batch = list[dict[str, Any]]  # for each forward, its `first_row` and its `inputs` by name
+
+_MOST_BYTES = 256 << 20  # of a step's earlier forwards, under accumulation
+_MOST_GRADIENT_BYTES = 4 << 20
+
+
+class Outline(NamedTuple):
+    """What is kept of a gradient as large as a language model's logits'.
+
+    For each vector: its norm, and its least value, which under cross-entropy is the label's.
+    """
+
+    norms: Tensor
+    least: Tensor
+    places: Tensor
+
+    @classmethod
+    def of(cls, gradient: Tensor) -> "Outline":
+        wide = torch.promote_types(gradient.dtype, torch.float32)
+        norms = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True, dtype=wide)
+        return cls(norms, *gradient.min(-1, keepdim=True))
+
+    def fill_in(self, output: Tensor) -> Tensor:
+        rest = (self.norms.square() - self.least.float().square()).clamp(min=0) / output.shape[-1]
+        gradient = torch.randn_like(output).mul_(rest.sqrt().to(output.dtype))
+        return gradient.scatter_(-1, self.places, self.least.to(output.dtype))
+
+
+@dataclass(eq=False)
+class Forward:
+    """One call of the model, or of one of its parts."""
+
+    name: str  # of that module
+    order: int
+    inputs: Inputs | None = None  # None once released, or if there was a `problem`
+    problem: str = ""
+    changes_inputs: bool = False
+    rows: Rows = field(default_factory=Rows)
+    backward: int = -1  # the first that reached it
+    surroundings: Surroundings | None = None
+    gradients: dict[int, Tensor | Outline | None] = field(default_factory=dict)  # by output
+    output_square: Tensor | None = None
+    names: Sequence[Any] | Tensor | None = None  # of its rows
+
+    def samples(self, rows: Sequence[int]) -> tuple[int | str, ...]:
+        """Of those of the step's `rows` that are its own."""
+        own = [
+            row - self.rows.first for row in rows if 0 <= row - self.rows.first < self.rows.count
+        ]
+        names: Any = self.names
+        if own and names is None and self.inputs is not None:
+            names = names_of(self.inputs.tensors)
+        if names is None or len(names) != self.rows.count:
+            return ()
+        return tuple(
+            name.item() if hasattr(name, "item") else name for name in map(names.__getitem__, own)
+        )
+
+    @property
+    def nbytes(self) -> int:
+        gradients = _find_tensors(list(self.gradients.values()))
+        held = (*(self.inputs.tensors if self.inputs else ()), *gradients)
+        return sum(tensor.numel() * tensor.element_size() for tensor in held)
+
+    def release(self) -> None:
+        """The graph's hooks hold this for as long as the user holds the loss."""
+        self.inputs, self.surroundings, self.gradients = None, None, {}
+
+
+class Recorder:
+    """A forward joins the step in whose backward it takes part, so evaluation leaves nothing."""
+
+    def __init__(self, subject: Subject, *, for_replays: bool) -> None:
+        self._subject, self._for_replays, self._orders = subject, for_replays, itertools.count()
+        self._open: dict[nn.Module, tuple[Forward, list[Tensor], list[int]]] = {}
+        self._current: dict[int, list[Forward]] = defaultdict(list)  # by turn
+        self.last: dict[int, list[Forward]] = {}
+        self.newest: Forward | None = None
+        self.names: Sequence[Any] | Tensor | None = None  # for the forwards up to the next backward
+        self.at_first = scalars_of(state_of(self.modules())) if for_replays else {}
+
+    def modules(self) -> dict[str, nn.Module]:
+        return dict(self._subject.module.named_modules())
+
+    def callable_for(self, name: str) -> nn.Module:
+        module = self._subject.module.get_submodule(name)
+        return next((e for e in self._subject.entries if uncompiled_module(e) is module), module)
+
+    def before_forward(self, call: Call) -> None:
+        modules, targets = self.modules(), (call.module, uncompiled_module(call.module))
+        forward = Forward(next(n for n, m in modules.items() if m in targets), next(self._orders))
+        self.newest, forward.names, given = forward, self.names, list[Tensor]()
+        try:
+            forward.inputs, given = Inputs.take((call.args, call.kwargs))
+            forward.rows = Rows.of([*call.args, *call.kwargs.values()], given)
+            if self._for_replays:
+                forward.surroundings = Surroundings.now(modules, device_of(self._subject.module))
+        except Exception as error:  # pickling runs the user's code
+            reason = reason_for(error, self._subject.place[0])
+            forward.inputs, forward.problem = None, f"its inputs can't be copied ({reason})"
+        self._open[call.module] = forward, given, _versions(given)
+
+    def after_forward(self, call: Call, outputs: object) -> None:
+        if call.module not in self._open:
+            return
+        forward, given, versions = self._open.pop(call.module)
+        try:
+            forward.changes_inputs = _versions(given) != versions
+            self._hook_outputs(forward, call.turn, outputs)
+        except Exception as error:
+            forward.problem = reason_for(error, self._subject.place[0])
+            self._current[call.turn].append(forward)
+
+    def _hook_outputs(self, forward: Forward, turn: int, outputs: object) -> None:
+        tensors = list(_find_tensors(outputs))
+        live = {index: t for index, t in enumerate(tensors) if t.grad_fn is not None}
+        losses = [index for index, t in live.items() if t.dim() == 0]
+        if self._for_replays and live and not losses:
+            forward.output_square = output_square(list(live.values()))
+        for index, output in live.items():
+            behind = [i for i in losses if i != index and _leads_to(output, live[i])]
+            hook = partial(self._on_gradient, forward, turn, index, output.shape, behind)
+            _outlasting(output).register_hook(hook)
+
+    def close_step(self) -> None:
+        self.forget()
+        self.newest = None
+        self.last, self._current, self._open = self._current, defaultdict(list), {}
+        for forwards in self.last.values():
+            forwards.sort(key=lambda forward: forward.order)
+            _number_rows(forwards)
+
+    def abandon_step(self) -> None:
+        self._current.clear()
+
+    def forget(self) -> None:
+        for forward in itertools.chain(*self.last.values()):
+            forward.release()
+        self.last = {}
+
+    def batch(self, turn: int) -> Batch:
+        return batch_of(self.last.get(turn, []))
+
+    def samples(self, turn: int, rows: Sequence[int]) -> tuple[int | str, ...]:
+        """Of the last step's `rows`. None, unless each has one name."""
+        by_row = [
+            {name for f in self.last.get(turn, []) for name in f.samples([row])} for row in rows
+        ]
+        return tuple(name for (name,) in by_row) if all(len(own) == 1 for own in by_row) else ()
+
+    def output_square(self) -> Tensor | None:
+        """Of the first forward of the step that is ending."""
+        return next((forward.output_square for forward in self._current.get(0, [])), None)
+
+    @uncompiled
+    def _on_gradient(
+        self,
+        forward: Forward,
+        turn: int,
+        index: int,
+        shape: torch.Size,
+        behind: Sequence[int],
+        gradient: Tensor | None,
+    ) -> None:
+        """`behind` are the losses that the model itself has made from this output."""
+        if gradient is None or torch.is_grad_enabled() or not (forward.inputs or forward.problem):
+            return
+        if any(loss in forward.gradients for loss in behind):
+            return  # a replay makes this gradient again
+        earlier, forward.gradients[index] = forward.gradients.get(index), None
+        try:
+            if self._for_replays:
+                forward.gradients[index] = _kept(gradient.reshape(shape), earlier)
+        except Exception as error:  # such as running out of memory, which must not end backward
+            forward.problem = reason_for(error, self._subject.place[0])
+        if forward not in (forwards := self._current[turn]):
+            self.names = None if self.names is forward.names else self.names
+            forward.backward = torch._C._current_graph_task_id()
+            forwards.append(forward)
+            held = itertools.accumulate(each.nbytes for each in reversed(forwards[:-1]))
+            for each, total in zip(reversed(forwards[:-1]), list(held), strict=True):
+                if total > _MOST_BYTES:
+                    each.release()
+
+
+def batch_of(forwards: Sequence[Forward]) -> Batch:
+    """In tensors on the CPU."""
+    found = []
+    for forward in forwards:
+        if forward.inputs is not None:
+            args, kwargs = forward.inputs.build()
+            by_position = {str(position): value for position, value in enumerate(args)}
+            named = named_tensors(by_position | kwargs)
+            inputs = {name: t.detach().as_subclass(Tensor).cpu() for name, t in named}
+            found.append({"first_row": forward.rows.first, "inputs": inputs})
+    return found
+
+
+def output_square(outputs: Sequence[Tensor]) -> Tensor:
+    return torch.cat([squared_norm_of_any(output.detach()) for output in outputs]).sum()
+
+
+def _kept(gradient: Tensor, earlier: Tensor | Outline | None) -> Tensor | Outline:
+    is_large = gradient.numel() * gradient.element_size() > _MOST_GRADIENT_BYTES
+    if is_large and gradient.is_floating_point() and gradient.shape[-1] > 8:
+        return Outline.of(gradient)
+    return earlier + gradient if isinstance(earlier, Tensor) else gradient
+
+
+def _number_rows(forwards: Sequence[Forward]) -> None:
+    """Calls that share a backward are columns of the same rows. Later backwards add rows."""
+    first = 0
+    for _, together in itertools.groupby(forwards, lambda forward: forward.backward):
+        columns = list(together)
+        counts = {forward.rows.count for forward in columns}
+        is_known = len(counts) == 1 and 0 not in counts and first < math.inf
+        for forward in columns:
+            forward.rows = forward.rows._replace(first=first) if is_known else Rows()
+        first = first + max(counts) if is_known else math.inf  # type: ignore[assignment]
+
+
+def _versions(tensors: Sequence[Tensor]) -> list[int]:
+    return [0 if tensor.is_inference() else tensor._version for tensor in tensors]
+
+
+def _outlasting(output: Tensor) -> Tensor:
+    """A view that the caller changes in place loses its hooks, and its base does not."""
+    base = output._base
+    if base is None or base.grad_fn is None or base.numel() != output.numel():
+        return output
+    return base if base.is_contiguous() and output.is_contiguous() else output
+
+
+def _leads_to(output: Tensor, loss: Tensor) -> bool:
+    target: Any = _outlasting(output).grad_fn
+    seen: set[Any] = set()
+    waiting: list[Any] = [loss.grad_fn]
+    while waiting and target not in seen:
+        node = waiting.pop()
+        if node is not None and node not in seen and node._sequence_nr() >= target._sequence_nr():
+            seen.add(node)
+            waiting += [source for source, _ in node.next_functions]
+    return target in seen

@@ -1,0 +1,141 @@
+"""Finding the ranks whose weights differ, and by how much."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ..._exchanges.coordinator import CheckError, Coordinator
+from ..._exchanges.wire import Wire, gather_objects
+from ..._kernels.arithmetic import in_memory_order
+from ..._kernels.checksum import bytes_of, checksum
+from ..info import Place, Subject
+from ..tensors import local
+from .repair import copy_optimizer_state, copy_values
+
+Votes = dict[str, tuple[int, list[int]]]  # for each weight that differs anywhere: see `vote`
+
+_BLOCK = 1 << 20  # values, so that a report takes next to none of the device's memory
+
+
+@dataclass(frozen=True)
+class Difference:
+    """How one rank differs: from the majority, or if there is none, from the `other` place."""
+
+    place: Place
+    other: Place | None
+    parameter: str  # the first that differs
+    more_parameters: int
+    values: int  # how many differ in that one
+    gap: float  # the largest difference
+    magnitude: float  # of the largest right value
+    repaired: bool
+
+    def __str__(self) -> str:
+        whose = "the other ranks'" if self.other is None else "those of rank {} on {}"
+        more = f", and in {self.more_parameters} more parameter(s)" * bool(self.more_parameters)
+        return (
+            f"its weights differ from {whose.format(*self.other or ())} in {self.values:,} "
+            f"value(s) of {self.parameter}, by up to {self.gap:.3g} where the largest value is "
+            f"{self.magnitude:.3g}{more}"
+        )
+
+
+def vote(sums: Sequence[object]) -> tuple[int, list[int]]:
+    """The first rank with the commonest sum, and the ranks with any other."""
+    ((commonest, _),) = Counter(sums).most_common(1)
+    return sums.index(commonest), [rank for rank, own in enumerate(sums) if own != commonest]
+
+
+def vote_on_weights(subject: Subject) -> Votes:
+    """A collective among the replicas."""
+    wire, weights, own = subject.replicas, subject.weights(), list[int]()
+    if wire.size == 1:
+        return {}
+
+    def digest() -> int:
+        own.extend(
+            torch.cat([checksum([bytes_of(w)], wire.device) for w in weights.values()]).tolist()
+        )
+        return hash(tuple(own))
+
+    if len(set(Coordinator(wire).gather(digest))) == 1:
+        return {}
+    by_weight = zip(*gather_objects(wire.group, own, wire.device), strict=True)
+    votes = {name: vote(sums) for name, sums in zip(weights, by_weight, strict=True)}
+    return {name: (source, odd) for name, (source, odd) in votes.items() if odd}
+
+
+@torch.no_grad()
+def compare(
+    subject: Subject, wire: Wire, repair_with: Sequence[Optimizer] | None
+) -> list[Difference]:
+    """A collective. Given optimizers, it repairs them and the weights."""
+    found: list[Difference | str]
+    try:
+        votes = vote_on_weights(subject)
+        found = [*_describe(subject, votes, repair_with)] if votes else []
+    except CheckError as error:  # on these replicas, of which the other ranks must hear
+        found = [str(error)]
+    for other in (wire, *subject.partners):
+        found = [one for some in gather_objects(other.group, found, other.device) for one in some]
+    if failures := [failure for failure in found if isinstance(failure, str)]:
+        raise CheckError(failures[0])
+    return sorted((d for d in found if isinstance(d, Difference)), key=lambda d: d.place)
+
+
+def _describe(
+    subject: Subject, votes: Votes, repair_with: Sequence[Optimizer] | None
+) -> list[Difference]:
+    """This rank's difference, if it has one."""
+    wire, weights = subject.replicas, subject.weights()
+    places = gather_objects(wire.group, subject.place, wire.device)
+    by_rank = defaultdict(list)
+    for name, (_, odd) in votes.items():
+        for rank in odd:
+            by_rank[rank].append(name)
+    undecided = {name for name, (_, odd) in votes.items() if 2 * len(odd) >= wire.size}
+    sound = [rank for rank in range(wire.size) if rank not in by_rank]
+    repairs = repair_with is not None and not undecided and bool(sound)
+
+    found, own = [], by_rank.get(wire.rank, [])
+    for name in sorted({names[0] for names in by_rank.values()}):
+        source, is_first = votes[name][0], own[:1] == [name]
+        figures = _measure(wire, source, weights, name, wanted=is_first)
+        if is_first:
+            other = places[source] if name in undecided else None
+            found.append(
+                Difference(places[wire.rank], other, name, len(own) - 1, *figures, repairs)
+            )
+    if repairs:
+        for name in votes:
+            copy_values(wire, sound[0], weights[name])
+        copy_optimizer_state(wire, sound[0], repair_with or (), weights)
+    return found
+
+
+def _measure(
+    wire: Wire, source: int, weights: Mapping[str, Tensor], name: str, *, wanted: bool
+) -> tuple[int, float, float]:
+    """Against the source's: how many values differ, the largest gap, and the largest value."""
+    held: list[Tensor] = []
+
+    def allocate() -> None:
+        held.append(flat := in_memory_order(local(weights[name])).reshape(-1))
+        held.append(torch.empty_like(flat[:_BLOCK], device=wire.device))
+
+    Coordinator(wire).gather(allocate)
+    (flat, buffer), count, largest = held, 0, torch.zeros(2, dtype=torch.float64, device="cpu")
+    wide = torch.complex128 if flat.is_complex() else torch.float64
+    for block in flat.split(_BLOCK):
+        wire.broadcast([sent := buffer[: len(block)].copy_(block)], source)
+        if wanted:
+            ours, right = block.cpu().to(wide), sent.cpu().to(wide)
+            differs = (ours != right) & ~(ours.isnan() & right.isnan())
+            gaps = (ours - right).abs().masked_fill(~differs, 0)
+            count += int(differs.sum())
+            largest = largest.maximum(torch.stack([gaps.max(), right.abs().max()]))
+    return count, float(largest[0]), float(largest[1])

@@ -1,0 +1,122 @@
+"""What each rank tells the others of its own gradient when a step ends: above all, its direction.
+
+Each gradient votes with the signs of a fixed sample of its values. Its agreement is the mean
+product of its votes with the others', which is <own, total - own> over their number, so it takes
+no pass over pairs. Signs tell flipped labels from clean ones better than cosines do, which a few
+large values decide, and they add up exactly.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._exchanges.base import Layout
+from .._exchanges.wire import Wire
+from .._kernels.votes import tally
+from .._monitor.step import Findings
+from .context import StepContext
+
+_VOTES, _FEWEST_VOTES, _VOTES_IN_ALL = 8192, 1024, 1 << 19  # with many chunks, fewer will do
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no tensor's shape
+
+Members = tuple[int, ...]  # a bucket's parameters, by index, in the order in which they lie
+
+
+class Survey:
+    def __init__(
+        self,
+        wire: Wire,
+        layout: Layout,
+        sizes: Sequence[int],
+        *,
+        frozen: Collection[int] = (),
+        partners: Sequence[Wire] = (),
+    ) -> None:
+        """`partners` join the ranks that hold other parts of the same gradients."""
+        self.wire, self.layout, self.sizes, self._partners = wire, layout, sizes, partners
+        votes = min(_VOTES, max(_VOTES_IN_ALL // layout.sources, _FEWEST_VOTES))
+        # By the square root, so that one vast and mostly idle table doesn't take every vote.
+        roots = [0 if index in frozen else math.sqrt(size) for index, size in enumerate(sizes)]
+        votes_a_root = votes / max(sum(roots), 1)
+        self._counts = [
+            min(size, math.ceil(votes_a_root * root))
+            for size, root in zip(sizes, roots, strict=True)
+        ]
+        self.message_length = 0
+        self._places: dict[Members, Tensor] = {}
+        self._unknown = torch.full((1,), math.nan, dtype=torch.float64, device=wire.device)
+        self.begin()
+
+    @property
+    def messages_length(self) -> int:
+        """Of all ranks' together."""
+        return self.message_length * math.prod(w.size for w in (self.wire, *self._partners))
+
+    def begin(self) -> None:
+        self._samples: list[Tensor] = []  # turn by turn
+
+    def sample(self, members: Members, flat: Tensor) -> None:
+        self._samples.append(self.sample_of(members, flat))
+
+    def sample_of(self, members: Members, flat: Tensor) -> Tensor:
+        """A parameter's sample is the same whichever bucket holds it."""
+        if members not in self._places:
+            self._places[members] = self._locate(members)
+        return flat.index_select(0, self._places[members])
+
+    def take(self, samples: Mapping[int, Tensor]) -> None:
+        """All of a step's at once, by parameter. One that has none abstains."""
+        zeros = self._unknown.new_zeros(max(self._counts), dtype=torch.float32)
+        self._samples = [samples.get(i, zeros[:count]) for i, count in enumerate(self._counts)]
+
+    def ballot(self, context: StepContext) -> Tensor:
+        """This rank's answers as bytes, to be gathered."""
+        backward = context.backward
+        added = self._unknown if backward.added_square is None else backward.added_square()
+        # A joined rank's loss scale is stale.
+        scale = (
+            self._unknown if context.loss_scale is None or backward.absent else context.loss_scale
+        )
+        votes = torch.cat(self._samples).sign_().to(torch.int8)
+        numbers = [added, scale, context.message()]
+        self.message_length = len(numbers[-1])
+        return torch.cat([*(part.view(torch.int8) for part in numbers), votes])
+
+    def share(self, ballots: Tensor) -> Tensor:
+        """From every rank's ballot to what `read` takes, adding the partners' votes."""
+        for partner in self._partners:
+            ballots = partner.gather_everywhere(ballots.contiguous())
+        return ballots
+
+    def read(self, ballots: Tensor) -> Findings:
+        """On the host."""
+        layout = self.layout
+        by_rank = ballots.numpy().reshape(-1, layout.ranks, ballots.shape[-1])  # for each partner
+        numbers, votes = np.split(by_rank, [8 * (2 + self.message_length)], axis=2)
+        numbers = numbers.copy().view(np.float64)
+        added, scales = numbers[0, :, :2].T
+        votes = votes.reshape(len(by_rank), layout.sources, -1)
+        shared, cast = np.sum(list(map(tally, votes)), 0).reshape(2, layout.ranks, layout.turns)
+        agreement = (shared - cast) / np.maximum(cast * (layout.sources - 1), 1)
+        return Findings(
+            agreement=layout.by_chunk(torch.from_numpy(agreement)),
+            added_norms=layout.by_chunk(
+                torch.from_numpy(added[:, None].repeat(layout.turns, 1))
+            ).sqrt(),
+            loss_scale=float(np.fmax.reduce(scales, initial=0)),
+            messages=torch.from_numpy(numbers[..., 2:].flatten()),
+        )
+
+    def _locate(self, members: Members) -> Tensor:
+        places, offset = [], 0
+        for member in members:
+            size, count = self.sizes[member], self._counts[member]
+            order = np.arange(count)
+            # One value from each of `count` equal stretches.
+            within = (order + order * _GOLDEN % 1) * size / max(count, 1)
+            places.append(offset + within.astype(np.int64))
+            offset += size
+        return torch.from_numpy(np.concatenate(places)).to(self.wire.device, non_blocking=True)

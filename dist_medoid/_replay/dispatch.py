@@ -1,0 +1,143 @@
+"""The dispatch mode that a replay runs under. It sees each operator before it runs."""
+
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .._exchanges.coordinator import CheckError, EchoError
+from .._exchanges.wire import Wire
+from .bounds import has_bad_index
+from .operators import Arguments, Traits, traits_of
+from .sandbox import Refusal, Sandbox
+from .tensor_journal import TensorJournal, storage_of
+from .tracer import Tracer
+
+_DONE, _FAILED = -1, -2
+_MOST_SCORE_BYTES = 256 << 20
+
+
+class Lockstep:
+    """The ranks meet before each of the model's collectives, so a failure leaves none waiting."""
+
+    def __init__(self, wire: Wire) -> None:
+        self._wire, self._parted = wire, ""
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Around a replay, on every rank."""
+        try:
+            yield
+        except Exception:
+            self._meet(_FAILED)
+            raise
+        self._meet(_DONE)
+        self._check()
+
+    def before(self, traits: Traits, arguments: Arguments) -> None:
+        ours = {*dist.get_process_group_ranks(self._wire.group)} if self._wire.group else set()
+        if (group := _group_of(traits, arguments)) is None:
+            return  # it waits for one that has begun
+        if not ours.issuperset(dist.get_process_group_ranks(group)):
+            raise Refusal("its forward has collectives with ranks that hold another model")
+        if "send" in traits.name or "recv" in traits.name:
+            raise Refusal("its forward sends to other ranks, one by one")
+        sizes = [tensor.nbytes for _, tensor in traits.tensors(arguments)]
+        may_differ = any(kind in traits.name for kind in ("alltoall", "to_all", ".gather", ".scat"))
+        self._meet(zlib.crc32(f"{traits.name} {[] if may_differ else sizes}".encode()))
+        self._check()
+
+    def _meet(self, place: int) -> None:
+        if not self._parted and self._wire.size > 1:
+            own = torch.full((1,), place, device=self._wire.device)
+            places = set(self._wire.gather_everywhere(own).flatten().tolist())
+            self._parted = "failed" if _FAILED in places else "paths" * (len(places) > 1)
+
+    def _check(self) -> None:
+        if self._parted:
+            kind = EchoError if self._parted == "failed" else CheckError
+            raise kind("the ranks took different paths through it")
+
+
+class Dispatch(TorchDispatchMode):
+    supports_higher_order_operators = True
+
+    def __init__(
+        self,
+        journal: TensorJournal,
+        sandbox: Sandbox,
+        lockstep: Lockstep,
+        tracer: Tracer,
+        misfits: Mapping[str, Tensor],
+    ) -> None:
+        """`misfits` are tensors, by name, that are not as the real forward found them."""
+        super().__init__()
+        self._misfits = {storage_of(tensor): (name, tensor) for name, tensor in misfits.items()}
+        self._journal, self._sandbox = journal, sandbox
+        self._lockstep, self._tracer = lockstep, tracer
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # a replay compiles nothing, and the wrapper would cost each operator time
+
+    def __torch_dispatch__(
+        self,
+        operator: Any,
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        self._sandbox.pause(True)
+        try:
+            return self._run(operator, types, (args, kwargs or {}))
+        finally:
+            self._sandbox.pause(False)
+
+    def _run(self, operator: Any, types: Sequence[type], arguments: Arguments) -> Any:
+        args, kwargs = arguments
+        if isinstance(operator, torch._ops.HigherOrderOperator):
+            _check_fits(operator, args)
+            return operator(*args, **kwargs)
+        if any(kind not in (Tensor, nn.Parameter) for kind in types):
+            return NotImplemented  # a DTensor comes back as its local part
+        traits, journal = traits_of(operator), self._journal
+        if traits.is_view and not traits.written:
+            return operator(*args, **kwargs)
+        if traits.is_collective:
+            self._lockstep.before(traits, arguments)
+        given = list(traits.tensors(arguments))
+        for name, tensor in given:
+            if (misfit := self._misfits.get(storage_of(tensor))) and name not in traits.unread:
+                raise Refusal(
+                    f"its forward reads {misfit[0]}, which had another shape in the real forward, "
+                    "and can't be kept or sent along"
+                )
+            if name in traits.written and (traits.name[:5] != "c10d." or "input" not in name):
+                journal.save_values(tensor)
+        if has_bad_index(traits.name, traits.named(arguments)):
+            raise Refusal(f"{traits.name} would be given an index that is out of range")
+        known = {storage_of(tensor) for _, tensor in given}
+        returned = self._tracer.run(operator, traits, arguments, given)
+        journal.new.update({*map(storage_of, traits.results(arguments, returned))} - known)
+        return returned
+
+
+def _group_of(traits: Traits, arguments: Arguments) -> dist.ProcessGroup | None:
+    named = traits.named(arguments)
+    if "process_group" in named:
+        return dist.ProcessGroup.unbox(named["process_group"])
+    if isinstance(group := named.get("group_name"), str):
+        return dist.distributed_c10d._resolve_process_group(group)  # type: ignore[arg-type]
+    return dist.ProcessGroup.unbox(group) if isinstance(group, torch.ScriptObject) else group
+
+
+def _check_fits(operator: Any, args: Sequence[Any]) -> None:
+    if operator.name() == "flex_attention":
+        query, key = args[:2]
+        if 4 * query.numel() // query.shape[-1] * key.shape[-2] > _MOST_SCORE_BYTES:
+            raise Refusal("uncompiled, flex_attention would build its whole matrix of scores")

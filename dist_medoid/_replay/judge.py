@@ -1,0 +1,136 @@
+"""The proof that convicts a device: one operator, equal inputs, and another result.
+
+The difference must be beyond that operator's rounding, and the other ranks must show that a right
+result can be had, again and again. The truth is the majority's result. Where there is no majority,
+it is float64's on the host.
+"""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.windows import Floats
+from .op_check import Reading
+from .trace_diff import FEW_CELLS, differences
+
+_APART = 4  # times as far from the truth as the sound ranks are
+_MOST_CANDIDATES = 15  # for the medoid, so that the work grows with the ranks and not their square
+_SUMS_ROUNDING = 2e-6  # of the cells themselves
+
+
+class Testimony(NamedTuple):
+    """What one rank got in two runs of one operator. It examined the second."""
+
+    reading: Reading
+    inputs: int  # a hash, which is cheaper than the reading's checksum, and weaker
+    earlier: tuple[int, Floats] | None  # the first run's hash and result
+
+
+@dataclass
+class Judgement:
+    faults: dict[int, float] = field(default_factory=dict)  # how far off, as a share of the norm
+    dispute: tuple[tuple[int, int], float] | None = None  # two ranks that each repeat a result
+
+
+@dataclass
+class _Group:
+    """The runs that had the same inputs."""
+
+    readings: dict[int, Reading] = field(default_factory=dict)
+    results: dict[int, list[Floats]] = field(default_factory=lambda: defaultdict(list))
+
+    def excess(self, result: Floats, truth: Floats) -> float:
+        """Their distance, over what rounding allows."""
+        distance, moved = differences(result, truth)
+        whole, of_one = self.roundings
+        if moved <= FEW_CELLS:
+            largest = np.abs(np.nan_to_num(truth, nan=0, posinf=0, neginf=0)).max()
+            whole = min(whole, of_one + _SUMS_ROUNDING * largest)
+        return 0 if not distance or math.isinf(whole) else float(distance) / max(whole, 1e-300)
+
+    def excesses(self, truth: Floats) -> dict[int, float]:
+        return {r: max(self.excess(one, truth) for one in own) for r, own in self.results.items()}
+
+    def gap(self, rank: int, truth: Floats) -> float:
+        scale = float(np.linalg.norm(np.nan_to_num(truth, nan=0, posinf=0, neginf=0)))
+        distance = max(float(differences(one, truth)[0]) for one in self.results[rank])
+        return distance / scale if scale else math.inf
+
+    def settle(self) -> None:
+        readings = self.readings.values()
+        self.roundings = tuple(
+            statistics.median_low(getattr(reading, name) for reading in readings)
+            for name in ("rounding", "rounding_of_one")
+        )
+        self.medoid = self._medoid_of([reading.result for reading in readings])
+        exact = [reading.exact for reading in readings if reading.exact is not None]
+        self.exact = np.median(exact, axis=0) if exact else None
+
+    def _medoid_of(self, results: Sequence[Floats]) -> Floats:
+        some = np.stack(results[:: -(-len(results) // _MOST_CANDIDATES)])
+        costs = [np.minimum(differences(some, one)[0], 1e100).sum() for one in some]
+        return some[int(np.argmin(costs))]  # type: ignore[no-any-return]
+
+
+def judge(testimonies: Mapping[int, Testimony]) -> Judgement:
+    groups, found = _groups_of(testimonies), Judgement()
+    from_exact: dict[int, tuple[float, float]] = {}
+    for group in groups:
+        by_exact = {} if group.exact is None else group.excesses(group.exact)
+        for rank in _beyond(group.excesses(group.medoid), len(group.results) // 2 + 1):
+            if (
+                group.exact is None
+                or by_exact[rank] > 1
+                or group.excess(group.medoid, group.exact) <= 1
+            ):
+                found.faults[rank] = group.gap(rank, group.medoid)
+        # A rank that is alone with its inputs has only float64 for a witness.
+        if len(group.results) > 1 or all(r.is_smooth for r in group.readings.values()):
+            for rank, excess in by_exact.items():
+                assert group.exact is not None
+                both = excess, group.gap(rank, group.exact)
+                from_exact[rank] = max(both, from_exact.get(rank, both))
+    excesses = {rank: excess for rank, (excess, _) in from_exact.items()}
+    for rank in _beyond(excesses, -(-len(testimonies) // 2)):
+        found.faults.setdefault(rank, from_exact[rank][1])
+    if not found.faults:
+        found.dispute = next(filter(None, map(_dispute_in, groups)), None)
+    return found
+
+
+def _groups_of(testimonies: Mapping[int, Testimony]) -> list[_Group]:
+    groups: dict[int, _Group] = defaultdict(_Group)
+    checksums = {t.inputs: t.reading.inputs for t in testimonies.values()}
+    for rank, (reading, inputs, earlier) in testimonies.items():
+        groups[reading.inputs].readings[rank] = reading
+        groups[reading.inputs].results[rank].append(reading.result)
+        if earlier is not None and earlier[0] in checksums:
+            same = reading.inputs if earlier[0] == inputs else checksums[earlier[0]]
+            groups[same].results[rank].append(earlier[1])
+    for group in groups.values():
+        group.settle()
+    return list(groups.values())
+
+
+def _beyond(excesses: Mapping[int, float], witnesses: int) -> list[int]:
+    """The ranks that are beyond rounding, while so many others are well within it."""
+    ordered = sorted(excesses.values())
+    if len(ordered) <= witnesses or (usual := ordered[witnesses - 1]) > 1:
+        return []
+    return [rank for rank, excess in excesses.items() if excess > max(1, _APART * usual)]
+
+
+def _dispute_in(group: _Group) -> tuple[tuple[int, int], float] | None:
+    """A difference is noise unless every rank repeats its own result."""
+    if any(len(own) < 2 or group.excess(*own) > 1 / _APART for own in group.results.values()):
+        return None
+    excesses = group.excesses(group.medoid)
+    nearest, furthest = (pick(excesses, key=excesses.__getitem__) for pick in (min, max))
+    if excesses[furthest] <= 1:
+        return None
+    return (min(nearest, furthest), max(nearest, furthest)), group.gap(furthest, group.medoid)

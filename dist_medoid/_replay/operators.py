@@ -1,0 +1,130 @@
+"""What is known of an operator from its schema, and how far two right results of it may differ."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._compat import float32_precision
+from .._model.tensors import is_plain
+
+Arguments = tuple[Sequence[Any], Mapping[str, Any]]
+
+_PRODUCTS = re.compile(r"(add|baddb|addb|b|_scaled_|_grouped_)?m[mv]_?$|dot$|linear|rnn")
+# With repeated indices, any of several results is right.
+_FREE = re.compile(r"scatter|index_put|index_copy|index_reduce|put_?$|unpool|unique|linalg_|svd")
+# No step in them is a jump, so float64 comes near any right result.
+_SMOOTH = re.compile(
+    r"(add|baddb|b)?m[mv]_?$|convolution|attention|_norm|softmax|gelu|silu|sigmoid|tanh|relu|"
+    r"threshold_b|embedding|^(add|sub|mul|sum|mean|neg|exp|rsqrt|sqrt|cat|clone)_?$"
+)
+_OVERWRITE = {"copy_", "fill_", "zero_", "normal_", "uniform_", "bernoulli_", "random_"}
+# What a CUDA forward hands to its backward without having written all of it, such as attention's
+# seed when there is no dropout. The backward's other inputs decide the parts that were written.
+_SCRATCH = {"philox_seed", "philox_offset", "rng_state", "unused", "log_alpha"}
+_SCRATCH |= {"reserve", "reserveSpace"}
+_LEAST_ROUNDING, _ROUNDING_OF_A_TERM = 1e-5, 3e-8
+
+
+@dataclass(frozen=True)
+class Traits:
+    name: str
+    names: tuple[str, ...]  # of its arguments
+    written: frozenset[str]
+    unread: frozenset[str]  # which may hold anything beforehand
+    is_view: bool
+    is_empty: bool  # it only allocates
+    is_collective: bool
+    is_seeded: bool
+    is_determined: bool  # by its inputs, but for rounding; so only a fault changes its result
+    is_smooth: bool
+    result_count: int | None  # after so many results come workspaces, which may hold anything
+
+    def named(self, arguments: Arguments) -> dict[str, Any]:
+        return dict(zip(self.names, arguments[0], strict=False)) | dict(arguments[1])
+
+    def tensors(self, arguments: Arguments) -> Iterator[tuple[str, Tensor]]:
+        for name, value in self.named(arguments).items():
+            for item in value if isinstance(value, list | tuple) else (value,):
+                if isinstance(item, Tensor) and is_plain(item):
+                    yield name, item
+
+    def results(self, arguments: Arguments, returned: Any) -> list[Tensor]:
+        if returned is None:
+            return [tensor for name, tensor in self.tensors(arguments) if name in self.written]
+        found = returned if isinstance(returned, list | tuple) else [returned]
+        return [tensor for tensor in found[: self.result_count] if is_plain(tensor)]
+
+    def draws(self, arguments: Arguments) -> bool:
+        """Attention counts as seeded even with no dropout."""
+        if not self.is_seeded or "dropout_p" not in self.names:
+            return self.is_seeded
+        return bool(self.named(arguments).get("dropout_p"))
+
+
+@cache
+def traits_of(operator: Any) -> Traits:
+    namespace, _, name = operator._schema.name.partition("::")
+    schema = operator._schema.arguments
+    names = tuple(argument.name for argument in schema)
+    written = {a.name for a in schema if a.alias_info is not None and a.alias_info.is_write}
+    unread = {a.name for a in schema if a.is_out} | (written if name in _OVERWRITE else set())
+    if name.endswith("_like") or name.startswith("new_"):
+        unread.add("self")
+    result_count = None
+    if "backward" in name:
+        unread |= _SCRATCH | ({"workspace"} if "rnn" in name else set())
+    elif "batch_norm" in name:
+        written |= {"running_mean", "running_var"}  # which their schemas don't own up to
+        result_count = 3
+    elif re.search("attention|rnn|lstm|ctc", name):
+        result_count = 1
+    is_collective = "c10d" in namespace
+    return Traits(
+        f"{namespace}.{name}",
+        names,
+        frozenset(written | {*names} if namespace == "c10d" else written),
+        frozenset(unread),
+        is_view=operator.is_view
+        or name == "_unsafe_view"
+        or torch.Tag.inplace_view in operator.tags,
+        is_empty=namespace == "aten" and "empty" in name,
+        is_collective=is_collective,
+        is_seeded=torch.Tag.nondeterministic_seeded in operator.tags,
+        is_determined=namespace == "aten" and not _FREE.search(name),
+        is_smooth=bool(_SMOOTH.search(name)),
+        result_count=result_count,
+    )
+
+
+def rounding_of(traits: Traits, inputs: Sequence[Tensor], result: Tensor) -> float:
+    """As a share of the result's norm, where its terms do not cancel. Infinite for integers."""
+    if not (result.is_floating_point() or result.is_complex()):
+        return math.inf
+    floats = [t for t in (*inputs, result) if t.is_floating_point() or t.is_complex()]
+    spacing = max(torch.finfo(tensor.dtype).eps for tensor in floats)
+    is_product, is_convolution = _kind_of(traits.name)
+    if result.dtype == torch.float32 and (is_product or is_convolution):
+        spacing = max(spacing, _spacing_of_float32(result.is_cpu, is_convolution))
+    terms = max((tensor.numel() for tensor in inputs), default=1)
+    if is_product:
+        terms = max((length for tensor in inputs for length in tensor.shape), default=1)
+    elif terms == result.numel() and result.dim():  # it sums along one dimension at most
+        terms = max(result.shape)
+    return max(1.1 * spacing, _LEAST_ROUNDING, _ROUNDING_OF_A_TERM * math.sqrt(terms))
+
+
+@cache
+def _kind_of(name: str) -> tuple[bool, bool]:
+    return bool(_PRODUCTS.match(name.partition(".")[2])), "convolution" in name
+
+
+def _spacing_of_float32(on_cpu: bool, is_convolution: bool) -> float:
+    """A kernel is free to use TF32, or bfloat16, where the job allows that."""
+    precision = float32_precision(on_cpu=on_cpu, of_convolutions=is_convolution)
+    return {"tf32": 2.0**-10, "bf16": 2.0**-7}.get(precision, 0)

@@ -1,0 +1,374 @@
+"""Running a kept forward and its backward again, with no trace on the model or the job.
+
+It runs on a thread of its own. None of the user's contexts reach there, and torch does not take
+it for a part of the backward that is just ending.
+"""
+
+import contextvars
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+from torch.nn.parallel.distributed import _find_tensors
+
+from .._exchanges.coordinator import CheckError, Coordinator, EchoError, reason_for
+from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
+from .._kernels.gpu import figures_device, on_device
+from .._kernels.sketch import CountSketch
+from .._model.batches.inputs import pack, unpack
+from .._model.batches.recorder import Forward, Outline, Recorder, output_square
+from .._model.batches.rows import Rows
+from .._model.hooks import REPLAY_THREAD
+from .._model.info import Subject, device_of
+from .._model.output_errors import hook_output_gradients
+from .._model.replicas.compare import vote_on_weights
+from .._model.replicas.repair import copy_values
+from .._model.tensors import is_plain, local
+from .dispatch import Dispatch, Lockstep
+from .layers import Layers
+from .sandbox import Refusal, Sandbox
+from .tensor_journal import TensorJournal, is_shared_whole, shares_memory
+from .tracer import Tracer
+
+Gradients = Sequence[Tensor | None]
+_LARGE_BYTES = 4 << 20
+_NEAR = 4  # a replay's outputs are near the real ones if their squares are within this ratio
+
+
+@dataclass
+class Outcome:
+    sketches: dict[str, Tensor] = field(default_factory=dict)  # of each parameter's gradient
+    errors: list[Tensor] = field(default_factory=list)  # squares of the gradients at the outputs
+    rows: int = 0  # in the batch; 0 if they can't be told apart
+    repeats: bool = True  # whether the outputs were near those of the real forward
+    draws_in_backward: bool = False  # as a block does that checkpointing can't repeat
+
+    def error(self) -> float:
+        return math.sqrt(
+            sum(float(square.nan_to_num(math.inf, math.inf)) for square in self.errors)
+        )
+
+    def norms(self) -> dict[str, float]:
+        """In backward's order. NaN counts as infinite."""
+        if not self.sketches:
+            return {}
+        norms = torch.stack(list(self.sketches.values())).norm(dim=1).nan_to_num(math.inf, math.inf)
+        return dict(zip(self.sketches, norms.tolist(), strict=True))
+
+
+class Replayer:
+    def __init__(self, subject: Subject, recorder: Recorder, coordinator: Coordinator) -> None:
+        self._subject, self._recorder, self._coordinator = subject, recorder, coordinator
+        self._thread = ThreadPoolExecutor(1, REPLAY_THREAD)
+        self.has_met_other_weights = False
+
+    @property
+    def device(self) -> torch.device:
+        return device_of(self._subject.module)
+
+    def own(self, turn: int) -> list[Forward]:
+        forwards = self._recorder.last.get(turn, [])
+        if problems := [forward.problem for forward in forwards if forward.problem]:
+            raise CheckError(problems[0])
+        if not (forwards := [forward for forward in forwards if forward.inputs]):
+            raise CheckError("no gradient came back through what its forward returns")
+        return forwards
+
+    @contextmanager
+    def borrowing(self, source: int, turn: int, *, seeded: bool) -> Iterator[list[Forward]]:
+        """A collective. Gives all ranks that rank's batch, and the same weights.
+
+        If `seeded`, it is the last forward alone, with a made-up gradient in place of the loss's.
+        """
+        packed = self._coordinator.share(source, lambda: self._lend(turn, seeded=seeded))
+        with ExitStack() as stack:
+            forwards: list[Forward] = []
+            stack.callback(forwards.clear)
+
+            def borrow() -> bool:
+                differed = self._borrow_weights(stack)
+                forwards.extend(self._borrow(packed, turn))
+                return differed
+
+            self.has_met_other_weights = any(self._coordinator.gather(borrow))
+            yield forwards
+
+    def run(
+        self,
+        forwards: Sequence[Forward] | int,
+        tracer: Tracer | None = None,
+        *,
+        rows: range | None = None,
+        measures: bool = True,
+        before: Callable[[], None] = lambda: None,
+    ) -> Outcome:
+        """A collective, to be run by a `Coordinator`. A number stands for that turn's own batch.
+
+        Outside `rows`, the loss's gradient is masked.
+        """
+        lockstep, device = Lockstep(self._coordinator.wire), self.device
+        with lockstep.kept():
+            batch = self.own(forwards) if isinstance(forwards, int) else forwards
+            tracer = tracer or Tracer(device, traces=False)
+            sketch = self._sketch if measures else None
+            run = _Run(self._subject, self._recorder, lockstep, tracer, rows, sketch, before)
+            stream = torch.get_device_module(device).current_stream(device)
+            context = contextvars.copy_context()
+            done = self._thread.submit(context.run, run.attempt, batch, device, stream)
+            try:
+                failure = done.result()
+            finally:
+                wait([done])  # even if interrupted, since the model is not the job's until then
+            if failure is not None:
+                raise failure[0](failure[1])
+        return run.outcome
+
+    @cached_property
+    def _sketch(self) -> CountSketch:
+        return CountSketch(figures_device(self.device))
+
+    def _lend(self, turn: int, *, seeded: bool) -> bytes:
+        forwards = self.own(turn)
+        if seeded:
+            last = {forward.name: forward for forward in forwards}.values()
+            forwards = [replace(each, gradients=dict.fromkeys(each.gradients)) for each in last]
+        at_first = self._recorder.at_first
+        lent = [
+            replace(each, surroundings=each.surroundings and each.surroundings.to_lend(at_first))
+            for each in forwards
+        ]
+        return pack(lent, self._shared(), _objects_of(forwards[-1:]))
+
+    def _borrow(self, packed: bytes, turn: int) -> list[Forward]:
+        ours = [forward for forward in self._recorder.last.get(turn, []) if forward.inputs]
+        states = {f.name: f.surroundings.state for f in ours if f.surroundings}
+        forwards: list[Forward] = unpack(
+            packed, self._shared(), _objects_of(ours[-1:]), self.device
+        )
+        for forward in forwards:
+            assert forward.surroundings is not None
+            own = states.get(forward.name, {})
+            forward.surroundings = forward.surroundings.borrowed(own, self._recorder.at_first)
+        return forwards
+
+    def _shared(self) -> list[object]:
+        return [*self._subject.module.modules(), *self._subject.module.parameters()]
+
+    def _borrow_weights(self, undo: ExitStack) -> bool:
+        """They may differ by design at this moment, as under sharpness-aware minimization."""
+        wire, weights = self._subject.replicas, self._subject.weights()
+        if not (votes := vote_on_weights(self._subject)):
+            return False
+
+        def park() -> None:
+            for values in (local(weights[n]) for n, (_, odd) in votes.items() if wire.rank in odd):
+                undo.callback(values.copy_, values.to("cpu", copy=True))
+
+        Coordinator(wire).gather(park)
+        for name, (source, _) in votes.items():
+            copy_values(wire, source, weights[name])
+        return True
+
+
+@dataclass
+class _Run:
+    """One replay of a batch."""
+
+    subject: Subject
+    recorder: Recorder
+    lockstep: Lockstep
+    tracer: Tracer
+    rows: range | None
+    sketch: CountSketch | None
+    before: Callable[[], None]  # each forward
+    outcome: Outcome = field(default_factory=Outcome)
+
+    def attempt(
+        self, batch: Sequence[Forward], device: torch.device, stream: Any
+    ) -> tuple[type[CheckError], str] | None:
+        """On a thread of its own, whose current device is not yet the job's."""
+        try:
+            with (
+                on_device(device),
+                torch.get_device_module(device).stream(stream),
+                # The device's own autograd thread is the one that waits for us.
+                torch.autograd.set_multithreading_enabled(False),
+            ):
+                rows = [self._repeat(forward, device) for forward in batch]
+        except Refusal as refusal:
+            return CheckError, str(refusal)
+        except BaseException as error:  # even sys.exit, in a forward that meets a NaN
+            kind = EchoError if isinstance(error, EchoError) else CheckError
+            return kind, reason_for(error, self.subject.place[0])
+        if all(each.count for each in rows):
+            self.outcome.rows = max(each.first + each.count for each in rows)
+        return None
+
+    def _repeat(self, forward: Forward, device: torch.device) -> Rows:
+        """Gives its rows, if they run through the model."""
+        subject, tracer, modules = self.subject, self.tracer, self.recorder.modules()
+        surroundings, inputs, leaves = forward.surroundings, forward.inputs, subject.leaves()
+        assert surroundings is not None
+        assert inputs is not None
+        with ExitStack() as stack:
+            journal = stack.enter_context(TensorJournal(subject.scratch()))
+            stack.enter_context(surroundings.entered(device))
+            sandbox = stack.enter_context(Sandbox(journal))
+            entry = self.recorder.callable_for(forward.name)
+            sandbox.save(subject.module, entry, inputs.objects, *leaves.values())
+            sandbox.save(
+                *(
+                    v
+                    for state in surroundings.state.values()
+                    for v in state.values()
+                    if _is_near_at_hand(v)
+                )
+            )
+            surroundings.bind(modules)
+            misfits = surroundings.misfits(modules)
+            layers = Layers(modules, leaves)
+            stack.enter_context(subject.without_reduction())
+            known = self._take_gradients(leaves, journal, stack)
+            args, kwargs = subject.move(inputs.build(to_change=forward.changes_inputs))
+            tracer.locate, tracer.rows = layers.locate, forward.rows
+            tracer.own(
+                local(w)
+                for w in subject.weights().values()
+                if not is_plain(w) and is_plain(local(w))
+            )
+            for tensor in _find_tensors((args, kwargs)):
+                tracer.note("input", tensor)
+
+            self.before()
+            dispatch = Dispatch(journal, sandbox, self.lockstep, tracer, misfits)
+            with surroundings.autocasting(device), dispatch, sandbox.watching():
+                outputs = entry(*args, **kwargs)
+            masked: list[bool] = []
+            hook_output_gradients(outputs, partial(self._mask, forward.rows, masked))
+            tensors = list(_find_tensors(outputs))
+            if self.sketch is not None:
+                self.outcome.repeats &= _is_near(forward.output_square, tensors)
+            ends = [tensors[index] for index in forward.gradients]
+            del outputs, tensors  # logits that only the model's own loss needs
+            surroundings.seed(device)
+            gradients = list(map(_gradient_for, ends, forward.gradients.values()))
+            for end, gradient in zip(ends, gradients, strict=True):
+                tracer.note("output", end)
+                tracer.note("loss", gradient)
+            _keep_to_itself(ends, known, sandbox.old_nodes, stack)
+            generators = surroundings.generators_now(device), sandbox.generators_now()
+            with dispatch, sandbox.watching():
+                torch.autograd.backward(ends, gradients)
+            after = surroundings.generators_now(device), sandbox.generators_now()
+            self.outcome.draws_in_backward |= generators != after
+        is_across = forward.rows.count in layers.sequence_lengths
+        return forward.rows if masked and not is_across else Rows()
+
+    def _take_gradients(self, leaves: Any, journal: TensorJournal, stack: ExitStack) -> set[object]:
+        nodes: set[object] = set()
+        for name, leaf in leaves.items():
+            if leaf.requires_grad:
+                if (real := leaf.grad) is not None and is_shared_whole(real):
+                    journal.save_values(real)  # it may be a buffer that backward fills again
+                # DDP would take a gradient that it finds there for a sign of use.
+                stack.callback(setattr, leaf, "grad", leaf.grad)
+                leaf.grad, node = None, get_gradient_edge(leaf).node
+                if hooks := leaf._post_accumulate_grad_hooks:  # which may reduce, or step
+                    stack.callback(hooks.update, dict(hooks))
+                    hooks.clear()
+                nodes.add(node)
+                stack.enter_context(node.register_prehook(partial(self._take_and_drop, name, real)))
+        return nodes
+
+    def _take_and_drop(self, name: str, real: Tensor | None, gradients: Gradients) -> tuple[None]:
+        """So `.grad` is never written, and no gradient is held for longer than this."""
+        if (gradient := gradients[0]) is not None:
+            if real is not None and shares_memory(real, gradient):
+                raise Refusal("its backward reuses the memory of .grad, as a CUDA graph does")
+            self.tracer.note("gradient", gradient, name.rpartition(".")[0])
+            if self.sketch is not None and is_plain(gradient):
+                with torch._C._DisableTorchDispatch():
+                    flat = flat_view(in_memory_order(gradient).contiguous())
+                    cells = self.sketch(flat.to(figures_device(flat.device)), name)
+                    sketches = self.outcome.sketches
+                    sketches[name] = cells.view(-1, 32).sum(0) + sketches.get(name, 0)
+        return (None,)
+
+    def _mask(
+        self, rows: Rows, masked: list[bool], indices: Sequence[int], gradients: Gradients
+    ) -> tuple[Tensor | None, ...]:
+        changed = list(gradients)
+        for index in indices:
+            if (gradient := gradients[index]) is None:
+                continue
+            if rows.run_through(gradient):
+                masked.append(True)
+                changed[index] = gradient = _only(self.rows, rows, gradient)
+            if self.sketch is not None:
+                with torch._C._DisableTorchDispatch():
+                    self.outcome.errors.append(squared_norm_of_any(gradient))
+        return tuple(changed)
+
+
+def _only(kept: range | None, rows: Rows, gradient: Tensor) -> Tensor:
+    if kept is None:
+        return gradient
+    numbers = rows.first + torch.arange(rows.count, device=gradient.device)
+    others = ((numbers < kept.start) | (numbers >= kept.stop))[:, None]
+    by_row = gradient.reshape(rows.count, -1)
+    # Logits are too large to copy. A small one may be shared with another branch.
+    is_large = by_row.is_contiguous() and by_row.nbytes > _LARGE_BYTES
+    return (by_row.masked_fill_ if is_large else by_row.masked_fill)(others, 0).view(gradient.shape)
+
+
+def _objects_of(forwards: Sequence[Forward]) -> list[object]:
+    return [thing for forward in forwards if forward.inputs for thing in forward.inputs.objects]
+
+
+def _is_near_at_hand(value: object) -> bool:
+    return isinstance(value, Tensor | list | dict) or callable(value)
+
+
+def _keep_to_itself(
+    ends: Sequence[Tensor], known: set[object], old: set[object], stack: ExitStack
+) -> None:
+    """Backward must neither free a graph of the job's, nor give another model a gradient."""
+    waiting: list[Any] = [end.grad_fn for end in ends]
+    while waiting:
+        if (node := waiting.pop()) is None or node in known:
+            continue
+        known.add(node)
+        if hasattr(node, "variable"):
+            stack.enter_context(node.register_prehook(lambda _gradients: (None,)))
+        elif node in old:
+            raise Refusal("its forward uses a tensor that an earlier forward made")
+        waiting += [source for source, _ in node.next_functions]
+
+
+@torch.no_grad()
+def _gradient_for(output: Tensor, kept: Tensor | Outline | None) -> Tensor:
+    """One that is made up is about as large as a mean loss's, which suits float16."""
+    if isinstance(kept, Outline):
+        return kept.fill_in(output)
+    if kept is not None:
+        return kept.clone()  # backward may write to it
+    if output.numel() == 1:
+        return torch.ones_like(output)
+    noise = torch.randn_like(output, dtype=output.dtype if output.itemsize > 1 else torch.half)
+    return noise.mul_(1 / math.sqrt(max(output.numel(), 1))).to(output.dtype)
+
+
+def _is_near(real_square: Tensor | None, outputs: Sequence[Tensor]) -> bool:
+    """If not, the kept gradient may hold a passing fault of the real forward's."""
+    if real_square is None:
+        return True
+    now = output_square([output for output in outputs if output.grad_fn is not None])
+    low, high = sorted(float(square.nan_to_num(math.inf)) for square in (real_square, now))
+    return high <= _NEAR * low

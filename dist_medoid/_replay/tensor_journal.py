@@ -1,0 +1,85 @@
+"""Undoing a replay's writes to tensors that were there before it."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+
+import torch
+from torch import Tensor
+
+from .._model.tensors import is_plain
+
+_SMALL_BYTES = 1 << 20
+
+
+def storage_of(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata  # type: ignore[no-any-return]
+
+
+def shares_memory(one: Tensor, other: Tensor) -> bool:
+    return is_plain(one) and is_plain(other) and storage_of(one) == storage_of(other)
+
+
+def is_shared_whole(tensor: Tensor) -> bool:
+    """Whether another tensor holds its memory too. A part of a bucket does not count."""
+    if not is_plain(tensor) or tensor.nbytes < tensor.untyped_storage().nbytes():
+        return False
+    holders = torch._C._storage_Use_Count(storage_of(tensor))
+    return holders > 2  # the tensor, and its storage's Python object
+
+
+class TensorJournal:
+    """Large tensors wait on the host, so that the device's peak does not rise."""
+
+    def __init__(self, scratch: Iterable[Tensor]) -> None:
+        self.new = set(map(storage_of, scratch))  # storages that need no saving
+        self._bindings, self._values = ExitStack(), ExitStack()
+        self._seen: set[object] = set()
+
+    def __enter__(self) -> "TensorJournal":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with torch.no_grad(), self._bindings:
+            self._values.close()
+
+    def save_binding(self, tensor: Tensor) -> None:
+        """What no operator shows: `tensor.data = ...`, and a write by numpy or Triton."""
+        if not is_plain(tensor) or tensor.is_inference() or id(tensor) in self._seen:
+            return
+        self._seen.add(id(tensor))
+        with torch._C._DisableTorchDispatch():
+            flags = (tensor.requires_grad, tensor.grad) if tensor.is_leaf else None
+            self._bindings.callback(_rebind, tensor, tensor.data, tensor._version, flags)
+            if type(tensor) is Tensor and tensor.nbytes <= _SMALL_BYTES:
+                self.save_values(tensor)
+
+    def save_values(self, tensor: Tensor) -> None:
+        """Before it is written to."""
+        if not is_plain(tensor) or tensor.is_inference() or storage_of(tensor) in self.new:
+            return
+        view = storage_of(tensor), tensor.storage_offset(), tensor.shape, tensor.stride()
+        if view not in self._seen:
+            self._seen.add(view)
+            if tensor.untyped_storage().nbytes() and (0 not in view[3] or tensor.numel() == 1):
+                values = tensor.data
+                copy = values.to(
+                    "cpu" if values.nbytes > _SMALL_BYTES else values.device, copy=True
+                )
+                self._values.callback(values.copy_, copy)
+        self.save_binding(tensor)
+
+
+def _rebind(
+    tensor: Tensor, values: Tensor, version: int, flags: tuple[bool, Tensor | None] | None
+) -> None:
+    now, before = (
+        (storage_of(t), t.storage_offset(), t.shape, t.stride()) for t in (tensor, values)
+    )
+    if now != before:
+        tensor.data = values
+    if tensor._version != version:  # a graph that is still in use would object
+        torch._C._autograd._unsafe_set_version_counter((tensor,), (version,))
+    if flags is not None and tensor.grad_fn is not None:  # an operator has written a graph into it
+        tensor.detach_()
+    if flags is not None and (tensor.requires_grad != flags[0] or tensor.grad is not flags[1]):
+        tensor.requires_grad, tensor.grad = flags

@@ -1,4 +1,4 @@
-"""A small job with dropout and BatchNorm on any front door, and devices that go wrong in it."""
+"""A small job with dropout and BatchNorm on any adapter, and devices that go wrong in it."""
 
 import logging
 import random
@@ -47,12 +47,12 @@ class Net(nn.Module):
         return self.head(self.blocks(self.stem(x)))
 
 
-def wrap(net, door, **ddp_options):
-    if door == "ddp":
+def wrap(net, adapter, **ddp_options):
+    if adapter == "ddp":
         return DistributedDataParallel(net, **ddp_options)
-    if door in ("fsdp", "hsdp"):
+    if adapter in ("fsdp", "hsdp"):
         ranks, device = dist.get_world_size(), next(net.parameters()).device.type
-        shape, names = ((ranks,), ("s",)) if door == "fsdp" else ((ranks // 2, 2), ("r", "s"))
+        shape, names = ((ranks,), ("s",)) if adapter == "fsdp" else ((ranks // 2, 2), ("r", "s"))
         if (shape, dist.group.WORLD) not in _MESHES:
             _MESHES[shape, dist.group.WORLD] = init_device_mesh(device, shape, mesh_dim_names=names)
         for module in (*net.blocks, net):
@@ -71,7 +71,7 @@ def this_rank():
 class Job:
     """`spoil(step, chunk, x, y)` may change a batch in place."""
 
-    door: str = "ddp"
+    adapter: str = "ddp"
     build: type = Net
     bf16: bool = False
     parts: int = 1  # of each batch, for accumulation
@@ -84,8 +84,8 @@ class Job:
     def start(self, rule="guard", **options):
         torch.manual_seed(0)
         self.net = self.build().to(self.device)
-        self.model = wrap(self.net, self.door, **self.ddp_options)
-        if self.door == "chunked":
+        self.model = wrap(self.net, self.adapter, **self.ddp_options)
+        if self.adapter == "chunked":
             self.handle = dist_medoid.chunked(self.net, self.chunks, rule, **options)
         else:
             self.handle = dist_medoid.attach(self.model, rule, **options)
@@ -107,7 +107,7 @@ class Job:
     def step(self):
         self.steps += 1
         self.optimizer.zero_grad()
-        if self.door == "chunked":
+        if self.adapter == "chunked":
             ranks = dist.get_world_size() if dist.is_initialized() else 1
             for (chunk,) in self.handle.split(torch.arange(this_rank(), self.chunks, ranks)):
                 self.backward(*self.batch(int(chunk)))
@@ -121,9 +121,9 @@ class Job:
         self.optimizer.step()
 
     def syncing(self, is_last):
-        if self.door != "ddp" and self.parts > 1:
+        if self.adapter != "ddp" and self.parts > 1:
             self.model.set_requires_gradient_sync(is_last)
-        return self.model.no_sync() if self.door == "ddp" and not is_last else nullcontext()
+        return self.model.no_sync() if self.adapter == "ddp" and not is_last else nullcontext()
 
     def batch(self, chunk):
         x = torch.randn(ROWS, 8)

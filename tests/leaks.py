@@ -17,7 +17,7 @@ from torch.distributed.tensor import DTensor
 
 @contextmanager
 def contained(environment, folder, path):
-    """Starts from the caller's surroundings. After a failure the rank is not used again."""
+    """Starts from the caller's environment. After a failure the rank is not used again."""
     os.environ.clear()
     os.environ.update(environment)
     os.chdir(folder)

@@ -140,7 +140,7 @@ class Given(nn.Module):
         return sum((part * piece).sum() for part, piece in zip(self.parts, pieces, strict=True))
 
 
-def front_door(model, sources, chunks, **options):
+def front_adapter(model, sources, chunks, **options):
     """A handle, and a function that takes a step on every source's gradient."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
     if sources > ranks:

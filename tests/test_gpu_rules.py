@@ -14,7 +14,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import dist_medoid
-from dist_medoid._app.trainer.placement import Seat, find_problem
+from dist_medoid._app.trainer.placement import RankPlacement, find_problem
 from dist_medoid._app.trainer.ranks import explain
 from dist_medoid._exchanges import EXCHANGES
 from dist_medoid._exchanges.base import Layout
@@ -24,7 +24,7 @@ from dist_medoid._rules.names import resolve_rule
 
 import reference
 from helpers import QUICK, ROOT, cli
-from ranks import Given, as_on_a_gpu, backward, flat_gradient, front_door, inputs, mlp, on_ranks
+from ranks import Given, as_on_a_gpu, backward, flat_gradient, front_adapter, inputs, mlp, on_ranks
 
 
 def offsets(rank):
@@ -54,7 +54,7 @@ def offsets(rank):
     for exchange in ("allgather", "sharded"):
         for sources in (3, 6):
             with as_on_a_gpu():
-                _, step = front_door(Given(sizes, dtypes), sources, sources, exchange=exchange)
+                _, step = front_adapter(Given(sizes, dtypes), sources, sources, exchange=exchange)
                 for _ in range(2):
                     gradients = torch.randint(9, (sources, sum(sizes))).float()
                     assert torch.equal(step(gradients), reference.aggregate(gradients))
@@ -199,9 +199,14 @@ def test_nccls_own_cause_is_kept_and_not_called_lost_contact(text, start, end):
 
 
 def test_gpus_are_told_apart_by_uuid_and_host():
-    assert find_problem([Seat("a", "x"), Seat("a", "y"), Seat("b", "z")]) is None
-    assert find_problem([Seat("a"), Seat("a")]) is None
-    assert "ranks 0 and 2 on a would share" in find_problem([Seat("a", gpu) for gpu in "xyxy"])
+    assert (
+        find_problem([RankPlacement("a", "x"), RankPlacement("a", "y"), RankPlacement("b", "z")])
+        is None
+    )
+    assert find_problem([RankPlacement("a"), RankPlacement("a")]) is None
+    assert "ranks 0 and 2 on a would share" in find_problem(
+        [RankPlacement("a", gpu) for gpu in "xyxy"]
+    )
 
 
 def with_a_broken_driver(rank, folder):

@@ -69,7 +69,7 @@ def trial(job: Job, fault: str = "", seed: int = 0) -> Iterator[None]:
     with closing(BadDevice(faults, job.model, own_place(), seed)) as device:
         device.step = 1
         yield
-    job.handle._monitor.job.court.convicted.clear()
+    job.handle._monitor.job.devices.convicted.clear()
     job.handle.load_state_dict(state | {"steps": job.handle.steps})
     causes_of(job)._free_cases = FREE_CASES
     for each in job.handle._monitor.detectors:
@@ -86,7 +86,7 @@ def healthy(start: Start, count: int, orders: tuple[str, ...] = ("a third", "ato
             for _ in range(count):
                 job.step()
         lines = sum(incident.kind in ("audit", "drift") for incident in job.handle.incidents)
-        vouched, convicted = job.handle._monitor.job.court.vouched_step, len(convictions(job, 0))
+        vouched, convicted = job.handle._monitor.job.devices.vouched_step, len(convictions(job, 0))
         print_row(PRECISIONS[bf16], order, audits_of(job), vouched, convicted, lines - convicted)
 
 

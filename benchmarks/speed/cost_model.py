@@ -62,7 +62,7 @@ def step_seconds(method: str, gpus: int, chunks: int, *, fsdp: bool) -> float:
     kind, exposed = "guard" if method.startswith("guard") else "exact", 0.0
     a_bucket = LAUNCHES_A_BUCKET[kind] + (kind == "guard" and chunks > CHUNKS_A_LAUNCH)
     launches = LAUNCH * (a_bucket * parts + LAUNCHES_A_STEP[kind])
-    # The squares and the ballots go to the root, and its decision comes back.
+    # The squares and the packed go to the root, and its decision comes back.
     decision = 3 * ring + decision_seconds(chunks) + detectors_seconds(chunks)
     # A tile of 4 rows meets every other, and a pair of values takes two instructions.
     distances = max(READ, chunks**2 * PARAMETERS / gpus / ARITHMETIC) + READ * (chunks < gpus)

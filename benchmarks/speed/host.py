@@ -21,16 +21,16 @@ from dist_medoid._config import Config
 from dist_medoid._exchanges.base import Layout
 from dist_medoid._exchanges.wire import Wire
 from dist_medoid._kernels.distances import squared_distances
-from dist_medoid._model.info import Subject
+from dist_medoid._model.info import ModelInfo
 from dist_medoid._monitor.detectors import Divergence, Drift, Errors, Repeats, Stragglers, Untrained
 from dist_medoid._monitor.detectors.base import Report
 from dist_medoid._monitor.health import ChunkHealth, Health
 from dist_medoid._monitor.job import WatchedJob
-from dist_medoid._monitor.step import Findings, Standing, Step
-from dist_medoid._reducers.agreement import Survey
+from dist_medoid._monitor.step import ChunkStats, ChunkStatus, Step
+from dist_medoid._reducers.agreement import SignAgreement
 from dist_medoid._reducers.context import Backward, StepContext
 from dist_medoid._reducers.decision import decide, decode, encode
-from dist_medoid._reducers.guarding import Guarding
+from dist_medoid._reducers.guarding import GuardReducer
 from dist_medoid._rules import DistanceRule
 from dist_medoid._rules.guard import Guard
 from dist_medoid._rules.names import resolve_rule
@@ -87,8 +87,8 @@ def _filled(history: dict[str, Any]) -> dict[str, Any]:
 def guard_seconds(ranks: int, buckets: int, *, strict: bool = False) -> float:
     """All but the launches, with a full history, and with one chunk limited on every step."""
     wire, health, seconds = Crowd(ranks), _health(ranks), list[float]()
-    survey = Survey(wire, Layout(ranks, ranks), [VALUES] * buckets)
-    guard, one = Guarding(Guard(strict), survey, watch_only=False), torch.ones(1).double()
+    agreement = SignAgreement(wire, Layout(ranks, ranks), [VALUES] * buckets)
+    guard, one = GuardReducer(Guard(strict), agreement, watch_only=False), torch.ones(1).double()
     for step in range(2 + TIMED_STEPS):
         if step == 1:
             guard.load_history(_filled(guard.history()))
@@ -97,7 +97,7 @@ def guard_seconds(ranks: int, buckets: int, *, strict: bool = False) -> float:
         with _timed(seconds):
             guard.begin(StepContext(Backward(lambda: one), health.suspicions(), 0, None, one.clone))
         for bucket, rows in enumerate(torch.randn(buckets, 1, VALUES)):
-            survey.sample((bucket,), rows[0])
+            agreement.sample((bucket,), rows[0])
             guard.weigh_((bucket,), rows, ranks, one, [one])
         late = guard.finish([])
         with _timed(seconds):
@@ -108,7 +108,7 @@ def guard_seconds(ranks: int, buckets: int, *, strict: bool = False) -> float:
 @cache
 def decision_seconds(chunks: int) -> float:
     """What the first rank's host does with the medoid's distances, while every GPU waits."""
-    health, findings, seconds = _health(chunks), Findings.blank(chunks), list[float]()
+    health, findings, seconds = _health(chunks), ChunkStats.blank(chunks), list[float]()
     rule = resolve_rule("medoid", chunks)
     assert isinstance(rule, DistanceRule)
     for _ in range(TIMED_STEPS):
@@ -128,7 +128,7 @@ def detectors_seconds(ranks: int) -> float:
         dict(model.named_parameters()),
         Config("guard", "auto", None, ranks, None, False, "ignore", 0),
     )
-    subject = Subject(model, [model], list(weights), weights.copy, weights.copy, wire)
+    subject = ModelInfo(model, [model], list(weights), weights.copy, weights.copy, wire)
     job = WatchedJob(config, subject, wire, [[(rank, "")] for rank in range(ranks)])
     detectors = [kind(job) for kind in (Errors, Divergence, Repeats, Untrained, Stragglers, Drift)]
     for number in range(1, 100):
@@ -136,8 +136,8 @@ def detectors_seconds(ranks: int) -> float:
         step = Step(
             norms=norms,
             _errors=tuple(norms.tolist()),
-            _findings=Findings.blank(ranks),
-            _verdicts=(Standing.INLIER,) * ranks,
+            _findings=ChunkStats.blank(ranks),
+            _verdicts=(ChunkStatus.INLIER,) * ranks,
         )
         figures = [torch.rand(1, ranks, each.width).double().numpy() for each in detectors]
         figures[-1][:] = 0 if number % 5 == 0 else np.nan

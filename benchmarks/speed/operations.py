@@ -36,7 +36,7 @@ OURS = (
 ON_THE_HOST = (
     *("_reducers.choosing.decide", "_reducers.choosing.encode", "_reducers.choosing.decode"),
     *(
-        "_reducers.agreement.Survey.read",
+        "_reducers.agreement.SignAgreement.read",
         "_reducers.history.History.limits",
         "_monitor.monitor.Monitor._catch_up",
         "_monitor.monitor.Monitor._observe",

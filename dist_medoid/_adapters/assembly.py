@@ -15,17 +15,17 @@ from .._exchanges.socket_wire import open_wire
 from .._exchanges.wire import Wire, gather_objects
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import uncompiled_module
-from .._model.info import Home, Subject, own_place
+from .._model.info import Home, ModelInfo, own_place
 from .._monitor.monitor import Monitor, check_names
 from .._monitor.sinks.folder import check_folder
-from .._reducers.agreement import Survey
-from .._reducers.alone import Alone
-from .._reducers.centering import Centering, Centre
-from .._reducers.choosing import Choosing
-from .._reducers.guarding import ReplicatedGuarding
-from .._reducers.reducer import Averaging, Reducer
+from .._reducers.agreement import SignAgreement
+from .._reducers.alone import SingleRankReducer
+from .._reducers.centering import Centre, ReplicatedCenteredReducer
+from .._reducers.choosing import ReplicatedRuleReducer
+from .._reducers.guarding import ReplicatedGuardReducer
+from .._reducers.reducer import MeanReducer, Reducer
 from .._reducers.stepper import Stepper
-from .._reducers.whole_gradients import WholeGradients
+from .._reducers.whole_gradients import GradientRuleReducer
 from .._rules import GradientRule
 from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
@@ -34,20 +34,20 @@ from .refusals import bare_reason
 
 
 class Reducers(NamedTuple):
-    """An adapter's, for each family of rules. All but the first take the rule and a `Survey`."""
+    """An adapter's reducer for each family of rules."""
 
     averaging: Callable[[Wire, Layout], Reducer]
     guarding: Callable[..., Reducer]
     centering: Callable[..., Reducer]
     choosing: Callable[..., Reducer]
 
-    def build(self, config: Config, survey: Survey) -> Reducer:
+    def build(self, config: Config, agreement: SignAgreement) -> Reducer:
         if (rule := config.resolved_rule) is None:
-            return self.averaging(survey.wire, survey.layout)
+            return self.averaging(agreement.wire, agreement.layout)
         if isinstance(rule, CenteredClipping):
-            return self.centering(rule, survey)
+            return self.centering(rule, agreement)
         kind = self.guarding if isinstance(rule, Guard) else self.choosing
-        return kind(rule, survey, watch_only=config.watch_only)
+        return kind(rule, agreement, watch_only=config.watch_only)
 
 
 def agree(
@@ -105,16 +105,16 @@ def replicated_reducers(
     gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
     exchange = resolve_exchange(config.exchange, config.resolved_rule, gathered_bytes)
 
-    def centering(rule: CenteredClipping, survey: Survey) -> Reducer:
+    def centering(rule: CenteredClipping, agreement: SignAgreement) -> Reducer:
         exact: Any = EXCHANGES[exchange](wire, layout)
         zeros = [flat_view(p.new_zeros(p.numel(), device=wire.device)) for p in parameters]
-        return Centering(rule, survey, exact, Centre(zeros))
+        return ReplicatedCenteredReducer(rule, agreement, exact, Centre(zeros))
 
-    def choosing(rule: Any, survey: Survey, *, watch_only: bool) -> Reducer:
-        kind = WholeGradients if isinstance(rule, GradientRule) else Choosing
-        return kind(rule, survey, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
+    def choosing(rule: Any, agreement: SignAgreement, *, watch_only: bool) -> Reducer:
+        kind = GradientRuleReducer if isinstance(rule, GradientRule) else ReplicatedRuleReducer
+        return kind(rule, agreement, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
 
-    return Reducers(Averaging, ReplicatedGuarding, centering, choosing), exchange
+    return Reducers(MeanReducer, ReplicatedGuardReducer, centering, choosing), exchange
 
 
 def replicated_stepper(
@@ -138,11 +138,15 @@ def replicated_stepper(
     kinds, exchange = replicated_reducers(config, wire, parameters)
     # A complex value counts as two real ones.
     sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
-    reducer = Alone(wire, layout) if alone else kinds.build(config, Survey(wire, layout, sizes))
+    reducer = (
+        SingleRankReducer(wire, layout)
+        if alone
+        else kinds.build(config, SignAgreement(wire, layout, sizes))
+    )
 
     inner = uncompiled_module(model)
     names: dict[Tensor, str] = {parameter: name for name, parameter in inner.named_parameters()}
-    subject = Subject(
+    model_info = ModelInfo(
         inner,
         entries=[model],
         names=[names.get(parameter, "") for parameter in parameters],
@@ -151,5 +155,5 @@ def replicated_stepper(
         replicas=wire,
         **for_replays,
     )
-    monitor = Monitor(config, subject, wire, homes, reducer, exchange)
+    monitor = Monitor(config, model_info, wire, homes, reducer, exchange)
     return Stepper(monitor, reducer, {parameter.dtype.to_real() for parameter in parameters})

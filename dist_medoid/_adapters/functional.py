@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
 from .._kernels.distances import squared_distances
 from .._kernels.gpu import figures_device
-from .._kernels.weights import Figures, Inputs, Setup, with_torch
+from .._kernels.weights import Setup, WeightInputs, WeightRows, with_torch
 from .._reducers.decision import plain_weights
 from .._rules import DistanceRule, Rule
 from .._rules.centered import CenteredClipping
@@ -61,7 +61,7 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
     elif isinstance(resolved, Guard):
         squares = squared_norms(gradients).cpu()
         limits, setup = resolved.limits_without_past(squares), Setup(chunks, strict=resolved.strict)
-        weights = Figures(*with_torch(Inputs.of(squares[:, None], limits, setup))).weights
+        weights = WeightRows(*with_torch(WeightInputs.of(squares[:, None], limits, setup))).weights
         if weights.isnan().any():
             return result.fill_(math.nan)
         blend(gradients, (weights / chunks).tolist(), result)

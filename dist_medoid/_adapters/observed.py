@@ -26,14 +26,14 @@ from .._exchanges.rendezvous import Rendezvous
 from .._exchanges.socket_wire import open_wire
 from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
 from .._model.hooks import Hook, is_replaying, uncompiled, uncompiled_module
-from .._model.info import Subject, device_of
+from .._model.info import ModelInfo, device_of
 from .._model.tensors import local, size_of
 from .._monitor.monitor import Monitor
-from .._reducers.agreement import Survey
+from .._reducers.agreement import SignAgreement
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.stepper import Stepper
-from .._reducers.upstream import Observing, buckets_of
+from .._reducers.upstream import ObservingReducer, buckets_of
 from .._rules.guard import Guard
 from .assembly import agree
 from .fsdp.internals import gradient_leaves
@@ -59,7 +59,7 @@ def open_observed(
     before_steps: Callable[[ExitStack, Callable[[], None]], None] | None = None,
     **known: Any,
 ) -> Stepper:
-    """`before_steps` replaces the optimizers' hooks, and `known` parts of the `Subject`."""
+    """`before_steps` replaces the optimizers' hooks, and `known` parts of the `ModelInfo`."""
     group, unshared = dist.group.WORLD, set[str]()
     if isinstance(ddp := uncompiled_module(model), DistributedDataParallel):
         model, group, unshared = ddp.module, ddp.process_group, set(ddp.parameters_to_ignore)
@@ -78,7 +78,7 @@ def open_observed(
     device = _device_for(inner, group)
     homes = agree(group, config, list(trained.values()), check_model, device=device)
     wire = open_wire(group, device)
-    subject = Subject(
+    model_info = ModelInfo(
         inner,
         entries=[model],
         names=list(trained),
@@ -87,14 +87,14 @@ def open_observed(
         replicas=open_wire(None, device) if is_sharded(inner) or _is_split(inner) else wire,
         hidden=_hidden_in(inner),
     )
-    subject, sizes = replace(subject, **known), list(map(size_of, trained.values()))
-    survey = Survey(wire, Layout(wire.size, config.chunks), sizes)
+    model_info, sizes = replace(model_info, **known), list(map(size_of, trained.values()))
+    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
     rule = config.resolved_rule
     assert isinstance(rule, Guard)
-    reducer = Observing(rule, survey, watch_only=True)
-    stepper = Stepper(Monitor(config, subject, wire, homes, reducer), reducer, {torch.float32})
+    reducer = ObservingReducer(rule, agreement, watch_only=True)
+    stepper = Stepper(Monitor(config, model_info, wire, homes, reducer), reducer, {torch.float32})
     name = stepper.monitor.job.coordinator.draw_name()
-    adapter = _Adapter(subject, stepper, reducer, Rendezvous(group, device, name))
+    adapter = _Adapter(model_info, stepper, reducer, Rendezvous(group, device, name))
     undo = stepper.monitor.undo
     if before_steps is None:
         undo.callback(listen(adapter))
@@ -161,12 +161,16 @@ class _Adapter:
     """Under accumulation, a parameter's squares add up over the backwards, as errors do."""
 
     def __init__(
-        self, subject: Subject, stepper: Stepper, reducer: Observing, rendezvous: Rendezvous
+        self,
+        model_info: ModelInfo,
+        stepper: Stepper,
+        reducer: ObservingReducer,
+        rendezvous: Rendezvous,
     ) -> None:
-        self._subject, self._stepper, self._reducer = subject, stepper, reducer
+        self._subject, self._stepper, self._reducer = model_info, stepper, reducer
         self._rendezvous, self._stepped_at = rendezvous, time.monotonic()
-        self._buckets = buckets_of(reducer.survey.sizes)
-        self._indices = {name: index for index, name in enumerate(subject.names)}
+        self._buckets = buckets_of(reducer.agreement.sizes)
+        self._indices = {name: index for index, name in enumerate(model_info.names)}
         self._hooked: set[Tensor] = set()
         self._squares: dict[int, Tensor] = {}
         self._samples: dict[int, Tensor] = {}
@@ -178,8 +182,8 @@ class _Adapter:
         self._has_stepped = False
         monitor = stepper.monitor
         # A break in a compiled function's graph could change what is fused, and so its bits.
-        monitor.calls.hook(subject.entries, essential=False)
-        subject.entries[0].register_forward_hook(Hook(self._hook_leaves, essential=False))
+        monitor.calls.hook(model_info.entries, essential=False)
+        model_info.entries[0].register_forward_hook(Hook(self._hook_leaves, essential=False))
         self._hook_leaves()
 
     def before_step(self, optimizer: Optimizer) -> None:
@@ -223,11 +227,11 @@ class _Adapter:
             self._stepper.monitor.job.speak()
 
     def _vote(self, index: int, gradient: Tensor) -> None:
-        survey = self._reducer.survey
+        agreement = self._reducer.agreement
         if gradient.is_sparse or not (dense := in_memory_order(local(gradient))).is_contiguous():
             return
-        if dense.numel() >= survey.sizes[index] and dense.device == self._zero.device:
-            sample = survey.sample_of((index,), flat_view(dense)).float()
+        if dense.numel() >= agreement.sizes[index] and dense.device == self._zero.device:
+            sample = agreement.sample_of((index,), flat_view(dense)).float()
             self._samples[index] = (
                 sample + self._samples[index] if index in self._samples else sample
             )
@@ -263,7 +267,7 @@ class _Adapter:
         stepper = self._stepper
         with torch.no_grad():
             stepper.begin(Backward(stepper.monitor.errors.square))
-            self._reducer.survey.take(samples)
+            self._reducer.agreement.take(samples)
             self._reducer.squares = {
                 members: torch.cat([squares.get(m, self._zero) for m in members]).sum(0, True)
                 for members in self._buckets

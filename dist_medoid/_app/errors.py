@@ -9,7 +9,7 @@ RANDOM_WEIGHTS = (
 
 
 class UserError(Exception):
-    """Bad input, or a fault in the surroundings, that the user can mend."""
+    """Bad input, or a fault in the environment, that the user can mend."""
 
     exit_code = 2
 

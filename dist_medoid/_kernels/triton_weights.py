@@ -246,7 +246,7 @@ def options(*, for_nvidia: bool) -> dict[str, object]:
     return {"enable_fp_fusion": False, **({"maxnreg": 128} if for_nvidia else {})}
 
 
-def apply_weights_(rows: Tensor, divisor: int, inputs: plain.Inputs) -> Tensor:
+def apply_weights_(rows: Tensor, divisor: int, inputs: plain.WeightInputs) -> Tensor:
     """All must be on the current device, and `rows` must have a last stride of 1."""
     figures, (stride, columns, unit) = torch.empty_like(inputs.before), unit_of(rows)
     programs = max(min(triton.cdiv(rows.shape[1], BLOCK), PROGRAMS), 1)

@@ -45,7 +45,7 @@ class Flag(IntFlag):
     BROKEN = 8  # non-finite at any loss scale
 
 
-class Figures(NamedTuple, Generic[T]):
+class WeightRows(NamedTuple, Generic[T]):
     """The rows of a bucket's result, each with a value for every chunk."""
 
     squares: T
@@ -56,7 +56,7 @@ class Figures(NamedTuple, Generic[T]):
     totals: T  # the squares of this step's buckets so far
 
 
-_WEIGHTS = Figures._fields.index("weights")
+_WEIGHTS = WeightRows._fields.index("weights")
 
 
 class Setup(NamedTuple):
@@ -77,7 +77,7 @@ class Setup(NamedTuple):
         return self.ranks * self.turns // self.pooled
 
 
-class Inputs(NamedTuple):
+class WeightInputs(NamedTuple):
     """All that a bucket's weights depend on. The tensors are contiguous."""
 
     gathered: Tensor  # a row for each rank: a square a turn, an error a turn, and the loss scale
@@ -87,17 +87,17 @@ class Inputs(NamedTuple):
     setup: Setup
 
     @classmethod
-    def of(cls, squares: Tensor, limits: Tensor, setup: Setup) -> "Inputs":
+    def of(cls, squares: Tensor, limits: Tensor, setup: Setup) -> "WeightInputs":
         """For a first bucket with no errors or suspects. `squares` has shape (ranks, turns)."""
         gathered = torch.cat(
             [squares, torch.zeros_like(squares), squares.new_ones(len(squares), 1)], 1
         )
-        before = squares.new_zeros(len(Figures._fields), setup.chunks)
+        before = squares.new_zeros(len(WeightRows._fields), setup.chunks)
         return cls(gathered, limits, before[0].int(), before, setup)
 
 
-def apply_weights_(rows: Tensor, divisor: int, inputs: Inputs) -> Tensor:
-    """Replace the first of `rows` with their weighted sum over `divisor`, and return `Figures`."""
+def apply_weights_(rows: Tensor, divisor: int, inputs: WeightInputs) -> Tensor:
+    """Replace the first of `rows` with their weighted sum over `divisor`. Gives `WeightRows`."""
     if native.has("guard_weights") and type(inputs.gathered) is Tensor and inputs.gathered.is_cpu:
         # A CPU has no launches to save, and `weigh_` skips a healthy bucket altogether.
         figures = native.weights(inputs[:-1], inputs.setup, _CONSTANTS)
@@ -120,12 +120,12 @@ def by_chunk(gathered: Tensor, setup: Setup) -> Tensor:
     return torch.mean(unscaled.T.reshape(2, -1, setup.pooled), 2)
 
 
-def with_torch(inputs: Inputs) -> Tensor:
+def with_torch(inputs: WeightInputs) -> Tensor:
     gathered, limits, flags, before, setup = inputs
     (squares, errors), past = by_chunk(gathered, setup), Limits(*limits)
     excluded, opposed = _having(flags, Flag.EXCLUDED), _having(flags, Flag.OPPOSED)
     # By the total, so that a chunk that was once non-finite stays out for the rest of the step.
-    totals = Figures(*before).totals + squares
+    totals = WeightRows(*before).totals + squares
     finite, present = totals < LARGEST_NORM**2, ~(squares < 0)
     usable = finite & present
     counted = finite if setup.counts_absent else usable
@@ -139,7 +139,7 @@ def with_torch(inputs: Inputs) -> Tensor:
         parts = counted.to(factors.dtype)
     else:
         is_easy = (errors < past.easy) & (squares > past.typical)
-        gain = past.lenient.where((Figures(*before).factors == 1) & ~is_easy, past.by_error)
+        gain = past.lenient.where((WeightRows(*before).factors == 1) & ~is_easy, past.by_error)
         explained = gain * errors * (past.ceiling / errors).clamp(max=1) ** 3
         limit = explained.where(explained > 0, past.by_norm)
         limit = limit.minimum(past.opposed).where(opposed, limit).maximum(past.floor)
@@ -158,7 +158,9 @@ def with_torch(inputs: Inputs) -> Tensor:
     if setup.scaled:
         enough &= ~must_be_passed_on(~finite, present.sum(), flags)
     weights = (kept * setup.chunks / count).where(enough, math.nan)
-    return torch.stack(Figures(squares, errors, factors, weights, counted.to(kept.dtype), totals))
+    return torch.stack(
+        WeightRows(squares, errors, factors, weights, counted.to(kept.dtype), totals)
+    )
 
 
 def must_be_passed_on(non_finite: Tensor, present: Tensor | int, flags: Tensor) -> Tensor:
@@ -180,13 +182,13 @@ def _apply(rows: Tensor, divisor: int, figures: Tensor, setup: Setup) -> None:
         weigh_(rows, own if divisor == 1 else own * (1 / divisor))
 
 
-def _try_triton(rows: Tensor, divisor: int, inputs: Inputs) -> Tensor | None:
+def _try_triton(rows: Tensor, divisor: int, inputs: WeightInputs) -> Tensor | None:
     variant = "weights", rows.device, rows.dtype, inputs.setup.chunks
     check = partial(_check, rows.device, rows.dtype, inputs.setup)
     return gpu.attempt(variant, partial(_with_triton, rows, divisor, inputs), check)
 
 
-def _with_triton(rows: Tensor, divisor: int, inputs: Inputs) -> Tensor:
+def _with_triton(rows: Tensor, divisor: int, inputs: WeightInputs) -> Tensor:
     from .triton_weights import apply_weights_
 
     return apply_weights_(rows, divisor, inputs)
@@ -203,8 +205,8 @@ def _check(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
         assert_close(ours, theirs, equal_nan=True)
 
 
-def _example(device: torch.device, setup: Setup) -> Inputs:
+def _example(device: torch.device, setup: Setup) -> WeightInputs:
     """A step on which this rank is limited."""
     squares = torch.ones(setup.ranks, setup.turns, dtype=torch.float64, device=device)
     squares[setup.rank, 0] = 20
-    return Inputs.of(squares, squares.new_full((len(Limits._fields),), 9), setup)
+    return WeightInputs.of(squares, squares.new_full((len(Limits._fields),), 9), setup)

@@ -14,14 +14,14 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from .hooks import Hook, is_replaying, remove_hooks, uncompiled, uncompiled_module
-from .info import Subject
+from .info import ModelInfo
 from .output_errors import OutputErrors
 
-_WATCHING: "weakref.WeakSet[Calls]" = weakref.WeakSet()
+_WATCHING: "weakref.WeakSet[CallHooks]" = weakref.WeakSet()
 
 
 @dataclass(eq=False)
-class Call:
+class ForwardCall:
     """One forward that has gradients on."""
 
     module: nn.Module  # an entry or one of its parts, and never a wrapper
@@ -30,7 +30,7 @@ class Call:
     turn: int
 
 
-class Calls:
+class CallHooks:
     """Tells `notify` of each event, by the name of the `Detector` method that takes it.
 
     A forward that runs backward itself, as under Lightning's manual optimization, has no outputs
@@ -39,7 +39,7 @@ class Calls:
 
     def __init__(
         self,
-        subject: Subject,
+        model_info: ModelInfo,
         notify: Callable[..., None],
         errors: OutputErrors,
         *,
@@ -47,8 +47,8 @@ class Calls:
     ) -> None:
         """Hooks that are `essential` break a compiled graph sooner than miss a call."""
         self._errors, self._essential = errors, essential
-        self._entries, self._notify, self._turn = subject.entries, notify, 0
-        self._open: dict[nn.Module, Call] = {}
+        self._entries, self._notify, self._turn = model_info.entries, notify, 0
+        self._open: dict[nn.Module, ForwardCall] = {}
         self._goes_by_parts, self._on_parts = False, ExitStack()
         self._hooks: dict[nn.Module, tuple[Hook, Hook]] = {}
         self._called: weakref.WeakSet[nn.Module] = weakref.WeakSet()
@@ -115,7 +115,7 @@ class Calls:
             for part in dict.fromkeys(_parts_of(module)):
                 self._on_parts.enter_context(self._hooked(part))
             return
-        self._open[module] = call = Call(module, args, kwargs, self._turn)
+        self._open[module] = call = ForwardCall(module, args, kwargs, self._turn)
         self._notify("before_forward", call)
 
     def _show_outputs(self, module: nn.Module, *arguments: Any) -> None:

@@ -25,7 +25,7 @@ def own_place() -> Place:
 
 
 @dataclass(frozen=True)
-class Subject:
+class ModelInfo:
     module: nn.Module  # the layers are named within it
     entries: Sequence[nn.Module]  # those that the job calls
     names: Sequence[str]  # of the parameters that are reduced, by their index

@@ -1,4 +1,4 @@
-"""Acting on what an inquiry has found. A convicted device stays out until the job restarts."""
+"""Acting on what a comparison has found. A convicted device stays out until the job restarts."""
 
 import json
 import os
@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._replay.replay_comparison import Findings, Strike
-from .._replay.trace_diff import Departure
+from .._replay.replay_comparison import ComparisonResult, OpMismatch
+from .._replay.trace_diff import PathSplit
 from .._replay.tracer import Site
 from .._text import name_of_layer
 from .incident import PASSED_SUFFIX, VERDICT_FILE, Incident
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _MOST_DEPARTURES = 8
 
 
-class Court:
+class FaultyDevices:
     def __init__(self, job: "WatchedJob") -> None:
         self._job = job
         self.convicted: dict[int, Incident] = {}
@@ -30,8 +30,8 @@ class Court:
         self._dispute, self._has_disputed = "", False
         self.verdict: dict[str, Any] | None = None
 
-    def hear(
-        self, findings: Findings, step: int, *, only_devices: bool = False
+    def update(
+        self, findings: ComparisonResult, step: int, *, only_devices: bool = False
     ) -> Iterator[Incident]:
         for rank in findings.doubted:
             self._doubted.setdefault(rank, self.vouched_step)
@@ -41,14 +41,14 @@ class Court:
             )
         if findings.dispute is not None and not findings.faults:
             yield from self._tell_of_dispute(*findings.dispute, step)
-        for odd, departure in () if only_devices else findings.departures.items():
-            layer = departure.site.layer
+        for odd, split in () if only_devices else findings.splits.items():
+            layer = split.site.layer
             if (
                 self._told.isdisjoint({(odd, layer), (None, layer)})
                 and len(self._told) < _MOST_DEPARTURES
             ):
                 self._told.add((odd, layer))
-                yield self._departure(odd, departure, step)
+                yield self._departure(odd, split, step)
 
     def convict(
         self, incidents: dict[int, Incident], proof: dict[str, Any] | None = None
@@ -64,7 +64,7 @@ class Court:
                 job.folder.save_proof(incident, proof)
             yield replace(incident, _action="Left out until the job restarts." * is_out)
 
-    def vouch(self, step: int) -> None:
+    def mark_passed(self, step: int) -> None:
         self.vouched_step = step
         self._tell_the_launcher(PASSED_SUFFIX, str(step))
 
@@ -89,13 +89,13 @@ class Court:
         place = self._job.places[rank]
         return Incident(step, "audit", *place, layer, "device", _seen=seen, operator=operator)
 
-    def _conviction(self, rank: int, fault: Strike, step: int) -> Incident:
+    def _conviction(self, rank: int, fault: OpMismatch, step: int) -> Incident:
         site = fault.site
         seen = f"{_operator_at(site)} gave another result from the same inputs, {off_by(fault.gap)}"
         return self.conviction(rank, step, site.layer, seen, site.operator)
 
     def _tell_of_dispute(
-        self, ranks: tuple[int, int], fault: Strike, step: int
+        self, ranks: tuple[int, int], fault: OpMismatch, step: int
     ) -> Iterator[Incident]:
         first, second = ("rank {} on {}".format(*self._job.places[rank]) for rank in ranks)
         seen = f"{first} and {second} disagree on {_operator_at(fault.site)}"
@@ -109,11 +109,11 @@ class Court:
             self._has_disputed, self._dispute = True, str(incident)
             yield incident
 
-    def _departure(self, odd: int | None, departure: Departure, step: int) -> Incident:
-        site, (rank, host) = departure.site, (None, None) if odd is None else self._job.places[odd]
+    def _departure(self, odd: int | None, split: PathSplit, step: int) -> Incident:
+        site, (rank, host) = split.site, (None, None) if odd is None else self._job.places[odd]
         who = "the ranks' replays differ" if odd is None else "its replay differs from the others'"
-        seen = f"{who} from {_place_of(site)} on, {off_by(departure.gap)}"
-        if departure.is_code:
+        seen = f"{who} from {_place_of(site)} on, {off_by(split.gap)}"
+        if split.is_code:
             action = (
                 "No operator went wrong there, but another computation ran. Nobody is left out."
             )

@@ -17,32 +17,34 @@ from .._config import Config
 from .._exchanges.base import Layout
 from .._exchanges.coordinator import Coordinator
 from .._exchanges.wire import Wire
-from .._model.batches.recorder import Batch, Recorder
-from .._model.info import Home, Place, Subject
-from .._replay.replay_comparison import Inquiry
+from .._model.batches.recorder import Batch, BatchRecorder
+from .._model.info import Home, ModelInfo, Place
+from .._replay.replay_comparison import ReplayComparison
 from .._replay.replayer import Replayer
 from .._rules.guard import Guard
 from .._text import inert
-from .faulty_devices import Court
+from .faulty_devices import FaultyDevices
 from .health import ChunkHealth, Health
 from .incident import Incident
-from .sinks.folder import Folder
-from .sinks.log import Journal
-from .stopwatch import Stopwatch
+from .sinks.folder import IncidentFolder
+from .sinks.log import IncidentLog
+from .stopwatch import PhaseTimer
 
 
 class WatchedJob:
-    def __init__(self, config: Config, subject: Subject, wire: Wire, homes: Sequence[Home]) -> None:
-        self.config, self.subject, self.wire = config, subject, wire
+    def __init__(
+        self, config: Config, model_info: ModelInfo, wire: Wire, homes: Sequence[Home]
+    ) -> None:
+        self.config, self.model_info, self.wire = config, model_info, wire
         self.layout, self.coordinator = Layout(wire.size, config.chunks), Coordinator(wire)
         self.places: list[Place] = [home[0] for home in homes]
-        self.speaks = not any(some.rank for some in (wire, *subject.partners))
-        self.may_replay = config.audit_every is not None and not subject.why_no_replays
+        self.speaks = not any(some.rank for some in (wire, *model_info.partners))
+        self.may_replay = config.audit_every is not None and not model_info.why_no_replays
         self.steps = 0
         self.is_joinable = False  # under `Join`, where a rank that has run out of data stops
         self.has_news = False  # for the folder's record of what is watched
         self.is_audit_wanted = False
-        self.stopwatch = Stopwatch(wire.device, phases=4)
+        self.stopwatch = PhaseTimer(wire.device, phases=4)
         self.is_drift_likely = False  # so that all the weights are compared at once
 
         rule, chunks = config.resolved_rule, range(config.chunks)
@@ -53,18 +55,20 @@ class WatchedJob:
             excludes=config.protects and (config.on_suspect == "exclude" or by_itself),
             excludes_devices=config.protects and is_guard,
         )
-        self.recorder = Recorder(subject, for_replays=self.may_replay)
-        self.replayer = Replayer(subject, self.recorder, self.coordinator)
-        self.inquiry = Inquiry(self.coordinator, keeps_proofs=config.incidents is not None)
-        self.court = Court(self)
-        self.folder: Folder | None = None
+        self.recorder = BatchRecorder(model_info, for_replays=self.may_replay)
+        self.replayer = Replayer(model_info, self.recorder, self.coordinator)
+        self.comparison = ReplayComparison(
+            self.coordinator, keeps_proofs=config.incidents is not None
+        )
+        self.devices = FaultyDevices(self)
+        self.folder: IncidentFolder | None = None
         if config.incidents is not None:
             start = self.coordinator.share(0, _name_of_start)
-            path, rank = Path(os.fspath(config.incidents)), subject.place[0]
-            self.folder = Folder(path, start, self.health.chunks, rank, speaks=self.speaks)
+            path, rank = Path(os.fspath(config.incidents)), model_info.place[0]
+            self.folder = IncidentFolder(path, start, self.health.chunks, rank, speaks=self.speaks)
             weakref.finalize(self, self.folder.close)
         level = logging.INFO if config.on_suspect == "ignore" else logging.WARNING
-        self.journal = Journal(level, speaks=self.speaks)
+        self.journal = IncidentLog(level, speaks=self.speaks)
         self.found: list[Incident] = []  # and not yet published
         self._warnings: list[Warning] = []
         self._error: Exception | None = None
@@ -72,7 +76,7 @@ class WatchedJob:
 
     def loss_scale(self) -> Tensor | None:
         """On the device, since `get_scale` would wait for it."""
-        if (own := self.subject.loss_scale) is not None:
+        if (own := self.model_info.loss_scale) is not None:
             return torch.full((1,), own(), dtype=torch.float64, device=self.wire.device)
         if (scaler := self.config.scaler) is None or not scaler.is_enabled():
             return None

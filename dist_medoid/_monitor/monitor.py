@@ -19,8 +19,8 @@ from torch import Tensor
 from .._config import Config
 from .._exchanges.coordinator import is_lost_rank, reason_for
 from .._exchanges.wire import Download, Wire, gather_objects
-from .._model.calls import Calls
-from .._model.info import Home, Subject
+from .._model.calls import CallHooks
+from .._model.info import Home, ModelInfo
 from .._model.output_errors import OutputErrors
 from .._rules.guard import Guard
 from .._rules.specs import unknown
@@ -89,20 +89,20 @@ class Monitor:
     def __init__(
         self,
         config: Config,
-        subject: Subject,
+        model_info: ModelInfo,
         wire: Wire,
         homes: Sequence[Home],
         reducer: Reduction | None = None,
         exchange: str = "none",
     ) -> None:
-        self.job, self.reducer = WatchedJob(config, subject, wire, homes), reducer
+        self.job, self.reducer = WatchedJob(config, model_info, wire, homes), reducer
         self.exchange, self._tails = exchange, Tails()
         self.errors = OutputErrors(wire.device, is_wanted=isinstance(config.resolved_rule, Guard))
         self.detectors = [kind(self.job) for kind in DETECTORS]
         self._off = {
             detector: "skip_checks has it"
             if detector.name in config.skip_checks
-            else subject.hidden.get(detector.name) or detector.why_off()
+            else model_info.hidden.get(detector.name) or detector.why_off()
             for detector in self.detectors
         }
         self._on = [detector for detector in self.detectors if not self._off[detector]]
@@ -118,7 +118,7 @@ class Monitor:
         self._late: tuple[int, _Figures] | None = None
         self._records = self.job.may_replay or bool(self.job.folder and config.measures)
         self.undo = ExitStack()  # what the adapter has done to the job
-        self.calls = Calls(subject, self._notify, self.errors, essential=self._records)
+        self.calls = CallHooks(model_info, self._notify, self.errors, essential=self._records)
         for detector, reason in self._off.items():
             if not reason:
                 detector.start()
@@ -315,7 +315,7 @@ class Monitor:
         except Exception as error:
             if is_lost_rank(error):
                 raise
-            self._failed.setdefault(detector, reason_for(error, self.job.subject.place[0]))
+            self._failed.setdefault(detector, reason_for(error, self.job.model_info.place[0]))
             return None
 
     def _run(self, detector: Detector, check: Callable[[], Iterable[Incident]]) -> None:
@@ -338,7 +338,7 @@ class Monitor:
         if not self._on or (self.reducer is not None and self.reducer.carries_messages):
             return _Figures(outcome, None)
         messages = self.job.wire.gather_everywhere(self.message())
-        for partner in self.job.subject.partners:
+        for partner in self.job.model_info.partners:
             messages = partner.gather_everywhere(messages)
         return _Figures(outcome, Download(messages))
 
@@ -388,7 +388,7 @@ class Monitor:
     def _agree_on_failures(self) -> None:
         job, own = self.job, {d.name: reason for d, reason in self._failed.items()}
         self._has_failures, self._failed = False, {}
-        for wire in (job.wire, *job.subject.partners):
+        for wire in (job.wire, *job.model_info.partners):
             everyones = gather_objects(wire.group, own, wire.device)
             own = {name: reason for some in everyones[::-1] for name, reason in some.items()}
         for detector in self._on:
@@ -418,12 +418,12 @@ class Monitor:
         if on_suspect == "ignore":
             return
         steps, repeat = job.steps - bool(self._late), on_suspect == "raise"
-        suspects = job.health.name_suspects(steps, job.court.vouched_step, repeat=repeat)
-        if not (complaint := "\n".join(filter(None, [suspects, job.court.take_dispute()]))):
+        suspects = job.health.name_suspects(steps, job.devices.vouched_step, repeat=repeat)
+        if not (complaint := "\n".join(filter(None, [suspects, job.devices.take_dispute()]))):
             return
         if on_suspect == "raise":
             job.fail(error := SuspectRankError(inert(complaint)))
-            error.verdict = job.court.verdict
+            error.verdict = job.devices.verdict
         else:
             job.warn(SuspectRankWarning(complaint))
 

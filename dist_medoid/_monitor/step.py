@@ -15,14 +15,14 @@ from .._kernels.windows import Floats, median
 _NONE = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
-class Standing(IntEnum):
+class ChunkStatus(IntEnum):
     INLIER = 0
     OUTLIER = 1
     NON_FINITE = 2
     ABSENT = 3  # its rank has run out of data under `Join`
 
 
-class Spot(NamedTuple):
+class OutlierBucket(NamedTuple):
     """The first bucket in which a chunk was out of line."""
 
     members: tuple[int, ...]  # its parameters; none if only the whole model's gradient was
@@ -30,14 +30,14 @@ class Spot(NamedTuple):
     usual: float  # the other chunks' median there
 
     @classmethod
-    def of(cls, members: tuple[int, ...], norms: Floats, chunk: int) -> "Spot":
+    def of(cls, members: tuple[int, ...], norms: Floats, chunk: int) -> "OutlierBucket":
         others = np.delete(norms, chunk)
         others = others[(others > 0) & (others < np.inf)]
         return cls(members, float(norms[chunk]), median(others) if len(others) else 0)
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class ChunkStats:
     """What the survey of a step found."""
 
     agreement: Tensor  # of each chunk's direction with the others', from -1 to 1
@@ -46,7 +46,7 @@ class Findings:
     messages: Tensor = _NONE  # the monitor's, from all ranks, end to end
 
     @classmethod
-    def blank(cls, chunks: int, loss_scale: float = 0) -> "Findings":
+    def blank(cls, chunks: int, loss_scale: float = 0) -> "ChunkStats":
         zeros = torch.zeros(chunks, dtype=torch.float64, device="cpu")
         return cls(zeros, zeros + torch.nan, loss_scale)
 
@@ -87,13 +87,13 @@ class Step:
     scores: Tensor = field(default_factory=lambda: torch.empty(0))
     norms: Tensor = field(default_factory=lambda: torch.empty(0))
     weights: Tensor = field(default_factory=lambda: torch.empty(0))
-    _verdicts: tuple[Standing, ...] = field(default=(), repr=False)
+    _verdicts: tuple[ChunkStatus, ...] = field(default=(), repr=False)
     _clip_factor: Tensor | None = field(default=None, repr=False)
     excluded: tuple[int, ...] = ()
     _factors: tuple[float, ...] = field(default=(), repr=False)
-    _findings: Findings | None = field(default=None, repr=False)
+    _findings: ChunkStats | None = field(default=None, repr=False)
     _errors: tuple[float, ...] = field(default=(), repr=False)
-    _spots: dict[int, Spot] | None = field(default=None, repr=False)  # by chunk
+    _spots: dict[int, OutlierBucket] | None = field(default=None, repr=False)  # by chunk
 
     @property
     def errors(self) -> Tensor:
@@ -112,12 +112,12 @@ class Step:
     @property
     def non_finite(self) -> tuple[int, ...]:
         """The chunks that held NaN or Inf."""
-        return self._having(Standing.NON_FINITE)
+        return self._having(ChunkStatus.NON_FINITE)
 
     @property
     def outliers(self) -> tuple[int, ...]:
         """The finite chunks over 3 typical distances from the medoid, or limited to under half."""
-        return self._having(Standing.OUTLIER)
+        return self._having(ChunkStatus.OUTLIER)
 
     @property
     def rejected(self) -> tuple[int, ...]:
@@ -130,7 +130,7 @@ class Step:
         return {
             chunk: factor
             for chunk, factor in enumerate(self._factors)
-            if factor < 1 and self._verdicts[chunk] <= Standing.OUTLIER
+            if factor < 1 and self._verdicts[chunk] <= ChunkStatus.OUTLIER
         }
 
     @property
@@ -138,7 +138,7 @@ class Step:
         """Whether the result was scaled down. On a GPU, reading this waits for the step."""
         return self._clip_factor is not None and bool(self._clip_factor < 1)
 
-    def _having(self, verdict: Standing) -> tuple[int, ...]:
+    def _having(self, verdict: ChunkStatus) -> tuple[int, ...]:
         return tuple(chunk for chunk, given in enumerate(self._verdicts) if given == verdict)
 
 

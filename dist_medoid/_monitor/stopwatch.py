@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 
-class Stopwatch:
+class PhaseTimer:
     """A phase runs from `start` to the next `start` or `stop`."""
 
     def __init__(self, device: torch.device, phases: int) -> None:

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._exchanges.base import Layout
 from .._exchanges.wire import Wire
 from .._kernels.votes import tally
-from .._monitor.step import Findings
+from .._monitor.step import ChunkStats
 from .context import StepContext
 
 _VOTES, _FEWEST_VOTES, _VOTES_IN_ALL = 8192, 1024, 1 << 19  # with many chunks, fewer will do
@@ -25,7 +25,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no tensor's 
 Members = tuple[int, ...]  # a bucket's parameters, by index, in the order in which they lie
 
 
-class Survey:
+class SignAgreement:
     def __init__(
         self,
         wire: Wire,
@@ -72,7 +72,7 @@ class Survey:
         zeros = self._unknown.new_zeros(max(self._counts), dtype=torch.float32)
         self._samples = [samples.get(i, zeros[:count]) for i, count in enumerate(self._counts)]
 
-    def ballot(self, context: StepContext) -> Tensor:
+    def pack(self, context: StepContext) -> Tensor:
         """This rank's answers as bytes, to be gathered."""
         backward = context.backward
         added = self._unknown if backward.added_square is None else backward.added_square()
@@ -85,23 +85,23 @@ class Survey:
         self.message_length = len(numbers[-1])
         return torch.cat([*(part.view(torch.int8) for part in numbers), votes])
 
-    def share(self, ballots: Tensor) -> Tensor:
+    def share(self, packed: Tensor) -> Tensor:
         """From every rank's ballot to what `read` takes, adding the partners' votes."""
         for partner in self._partners:
-            ballots = partner.gather_everywhere(ballots.contiguous())
-        return ballots
+            packed = partner.gather_everywhere(packed.contiguous())
+        return packed
 
-    def read(self, ballots: Tensor) -> Findings:
+    def read(self, packed: Tensor) -> ChunkStats:
         """On the host."""
         layout = self.layout
-        by_rank = ballots.numpy().reshape(-1, layout.ranks, ballots.shape[-1])  # for each partner
+        by_rank = packed.numpy().reshape(-1, layout.ranks, packed.shape[-1])  # for each partner
         numbers, votes = np.split(by_rank, [8 * (2 + self.message_length)], axis=2)
         numbers = numbers.copy().view(np.float64)
         added, scales = numbers[0, :, :2].T
         votes = votes.reshape(len(by_rank), layout.sources, -1)
         shared, cast = np.sum(list(map(tally, votes)), 0).reshape(2, layout.ranks, layout.turns)
         agreement = (shared - cast) / np.maximum(cast * (layout.sources - 1), 1)
-        return Findings(
+        return ChunkStats(
             agreement=layout.by_chunk(torch.from_numpy(agreement)),
             added_norms=layout.by_chunk(
                 torch.from_numpy(added[:, None].repeat(layout.turns, 1))

@@ -7,13 +7,13 @@ import torch
 from .._exchanges.wire import Download
 from .._kernels.arithmetic import squared_norm
 from .._kernels.weights import LARGEST_NORM
-from .._monitor.step import Findings, LateStep, Spot, Standing, Step
+from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
 from .buffers import Buffers, Snapshot
 from .packing import Packed
 from .reducer import Bucket, Reducer
 
 
-class Alone(Reducer):
+class SingleRankReducer(Reducer):
     """Leaves the gradient and the buffers as they are."""
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
@@ -30,9 +30,9 @@ class Alone(Reducer):
                 scores=torch.full_like(norms, 0 if finite else math.inf),
                 norms=norms,
                 weights=torch.full_like(norms, finite),
-                _verdicts=(Standing.INLIER if finite else Standing.NON_FINITE,),
-                _findings=Findings.blank(1, float(loss_scale[0]) if loss_scale else 0),
-                _spots={} if finite else {0: Spot((), math.inf, 0)},
+                _verdicts=(ChunkStatus.INLIER if finite else ChunkStatus.NON_FINITE,),
+                _findings=ChunkStats.blank(1, float(loss_scale[0]) if loss_scale else 0),
+                _spots={} if finite else {0: OutlierBucket((), math.inf, 0)},
             )
 
         return LateStep(download, read)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._exchanges.exact import Exact
 from .._kernels.arithmetic import squared_gaps, working_dtype
-from .._monitor.step import Findings, Step
+from .._monitor.step import ChunkStats, Step
 from .._rules.centered import CenteredClipping
-from .agreement import Members, Survey
-from .choosing import Choosing, Deciding
+from .agreement import Members, SignAgreement
+from .choosing import ReplicatedRuleReducer, RuleReducer
 from .context import StepContext
 from .reducer import Bucket
 
@@ -74,7 +74,7 @@ def _joined(pieces: Sequence[Tensor], members: Members, columns: slice) -> Tenso
     return torch.cat(parts).to(working_dtype(parts[0]))
 
 
-class Centered(Deciding):
+class CenteredReducer(RuleReducer):
     """What the rule adds on any adapter. Its `squares` end with the chunks' squared gaps."""
 
     rule: CenteredClipping
@@ -108,7 +108,7 @@ class Centered(Deciding):
     def _as_ours(self, stored: Tensor, ours: Tensor) -> Tensor:
         return stored
 
-    def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
+    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
         chunks = self.layout.chunks
         step = super()._apply_rule(squares[:-chunks], findings, absent)
         gaps = squares[-chunks:].sqrt() / (findings.loss_scale or 1)
@@ -120,15 +120,15 @@ def centres_share(step: Step) -> float:
     return 0 if math.isclose(total, 1, rel_tol=1e-12) else 1 - total
 
 
-class Centering(Centered, Choosing):
+class ReplicatedCenteredReducer(CenteredReducer, ReplicatedRuleReducer):
     """For a model that every rank holds whole. So does every rank the centre."""
 
     _exchange: Exact
 
     def __init__(
-        self, rule: CenteredClipping, survey: Survey, exchange: Exact, centre: Centre
+        self, rule: CenteredClipping, agreement: SignAgreement, exchange: Exact, centre: Centre
     ) -> None:
-        super().__init__(rule, survey, exchange, watch_only=False)
+        super().__init__(rule, agreement, exchange, watch_only=False)
         self.centre = centre
 
     def finish(self, buckets: list[Bucket]) -> Step:

@@ -16,11 +16,11 @@ from .._exchanges.wire import Download, Transfers, gather_objects
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norms
 from .._kernels.weights import LARGEST_NORM
-from .._monitor.step import Findings, Spot, Step
+from .._monitor.step import ChunkStats, OutlierBucket, Step
 from .._rules import CoordinateRule, Rule, RuleError
-from .._rules.names import Habit, habit_of
+from .._rules.names import RuleKind, kind_of
 from .._rules.own import DeferredFailure, cause_of
-from .agreement import Members, Survey
+from .agreement import Members, SignAgreement
 from .buffers import Buffers, Snapshot
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size
@@ -30,19 +30,19 @@ from .reducer import Bucket, Reducer
 _ROOM = 3  # times the other chunks' norm
 
 
-class Deciding(Reducer):
+class RuleReducer(Reducer):
     """What these rules do with the measurements, on any adapter."""
 
     carries_messages = True
     sketches = False  # which are what it then compares
 
-    def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
-        super().__init__(survey.wire, survey.layout)
+    def __init__(self, rule: Rule, agreement: SignAgreement, *, watch_only: bool) -> None:
+        super().__init__(agreement.wire, agreement.layout)
         self._deferred: DeferredFailure | None = None
-        if isinstance(rule, CoordinateRule) and habit_of(rule) is Habit.UNKNOWN:
+        if isinstance(rule, CoordinateRule) and kind_of(rule) is RuleKind.UNKNOWN:
             self._deferred = DeferredFailure(rule.function)
             rule = CoordinateRule(self._deferred)
-        self.rule, self.survey, self.watch_only = rule, survey, watch_only
+        self.rule, self.agreement, self.watch_only = rule, agreement, watch_only
         self.selected: int | None = None
 
     def warm_up(self, dtype: torch.dtype) -> None:
@@ -53,18 +53,18 @@ class Deciding(Reducer):
 
     def begin(self, context: StepContext) -> None:
         super().begin(context)
-        self.survey.begin()
+        self.agreement.begin()
 
     def conclude(self, squares: Tensor | None) -> Step:
         """Decide for the whole step. `squares` matters on the root only."""
-        ballots = self.wire.gather_on_root(self.survey.ballot(self.context))
+        packed = self.wire.gather_on_root(self.agreement.pack(self.context))
 
-        def download() -> tuple[Tensor, Findings]:
+        def download() -> tuple[Tensor, ChunkStats]:
             assert squares is not None
-            on_host, counted = Download(squares, self.survey.share(ballots))()
-            return on_host, self.survey.read(counted)
+            on_host, counted = Download(squares, self.agreement.share(packed))()
+            return on_host, self.agreement.read(counted)
 
-        step = self.decide(download, self.survey.messages_length)
+        step = self.decide(download, self.agreement.messages_length)
         self.selected = step.selected
         return step
 
@@ -81,10 +81,12 @@ class Deciding(Reducer):
         norms = squares().sqrt().cpu().numpy() / (step._findings.loss_scale or 1)
         spots = {}
         for chunk in chunks:
-            found = (Spot.of(m, own, chunk) for m, own in zip(buckets, norms, strict=False))
+            found = (
+                OutlierBucket.of(m, own, chunk) for m, own in zip(buckets, norms, strict=False)
+            )
             room = math.inf if chunk in step.non_finite else _ROOM
             large = (s for s in found if not s.norm < min(room * (s.usual or 1), LARGEST_NORM))
-            spots[chunk] = next(large, Spot.of((), step.norms.numpy(), chunk))
+            spots[chunk] = next(large, OutlierBucket.of((), step.norms.numpy(), chunk))
         return replace(step, _spots=spots)
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
@@ -96,7 +98,7 @@ class Deciding(Reducer):
             buffers.restore(after[turn])
         buffers.broadcast(self.wire, rank)
 
-    def decide(self, download: Callable[[], tuple[Tensor, Findings]], messages: int = 0) -> Step:
+    def decide(self, download: Callable[[], tuple[Tensor, ChunkStats]], messages: int = 0) -> Step:
         """The root decides and tells the others, so they can't disagree. The one host sync."""
         wire, absent = self.wire, self._absent_ranks()
         size = messages + packet_size(self.layout.chunks)
@@ -132,7 +134,7 @@ class Deciding(Reducer):
         rank, cause = next((rank, cause) for rank, cause in enumerate(causes) if cause)
         raise failure or RuleError(f"{cause} (the rule failed on the group's rank {rank})")
 
-    def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
+    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
         return decide(squares, self.rule, findings, self.context.suspicions, absent)
 
     def _absent_ranks(self) -> list[int]:
@@ -143,9 +145,11 @@ class Deciding(Reducer):
         return self.wire.gather_everywhere(own).flatten().nonzero().flatten().tolist()
 
 
-class Choosing(Deciding):
-    def __init__(self, rule: Rule, survey: Survey, exchange: Exchange, *, watch_only: bool) -> None:
-        super().__init__(rule, survey, watch_only=watch_only)
+class ReplicatedRuleReducer(RuleReducer):
+    def __init__(
+        self, rule: Rule, agreement: SignAgreement, exchange: Exchange, *, watch_only: bool
+    ) -> None:
+        super().__init__(rule, agreement, watch_only=watch_only)
         self._exchange, self.sketches = exchange, isinstance(exchange, Sketch)
 
     def begin(self, context: StepContext) -> None:
@@ -153,7 +157,7 @@ class Choosing(Deciding):
         self._exchange.begin(context.seed)
 
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
-        self.survey.sample(bucket.members, bucket.rows[turn])
+        self.agreement.sample(bucket.members, bucket.rows[turn])
         self._exchange.submit(bucket.index, bucket.rows, turn)
         return []
 

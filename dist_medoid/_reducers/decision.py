@@ -13,14 +13,14 @@ from torch import Tensor
 from .._kernels.distances import unpack
 from .._kernels.weights import LARGEST_NORM, must_be_passed_on
 from .._monitor.health import Suspicions
-from .._monitor.step import Findings, Standing, Step
+from .._monitor.step import ChunkStats, ChunkStatus, Step
 from .._rules import DistanceRule, Rule, RuleError
 from .._rules.distance import find_inliers, find_medoid
-from .._rules.names import Habit, habit_of
+from .._rules.names import RuleKind, kind_of
 from .context import flags_of
 
 _CPU = torch.device("cpu")
-_VERDICTS = np.array(list(Standing), object)
+_VERDICTS = np.array(list(ChunkStatus), object)
 
 
 def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
@@ -31,20 +31,24 @@ def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
 
 
 def decide(
-    squares: Tensor, rule: Rule, findings: Findings, suspicions: Suspicions, absent: Collection[int]
+    squares: Tensor,
+    rule: Rule,
+    findings: ChunkStats,
+    suspicions: Suspicions,
+    absent: Collection[int],
 ) -> Step:
     """`rule` as training needs it: see `_weigh`."""
     chunks = len(findings.agreement)
     distances, norms = unpack(squares, chunks)
-    verdicts = torch.where(norms < LARGEST_NORM, Standing.INLIER, Standing.NON_FINITE)
-    verdicts[list(absent)] = Standing.ABSENT
-    usable = (verdicts == Standing.INLIER).nonzero().flatten().tolist()
+    verdicts = torch.where(norms < LARGEST_NORM, ChunkStatus.INLIER, ChunkStatus.NON_FINITE)
+    verdicts[list(absent)] = ChunkStatus.ABSENT
+    usable = (verdicts == ChunkStatus.INLIER).nonzero().flatten().tolist()
     scores, weights = torch.full_like(norms, math.inf), torch.zeros_like(norms)
     selected: int | None = None
     left_out: list[int] = []
 
     if findings.loss_scale and must_be_passed_on(
-        verdicts == Standing.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
+        verdicts == ChunkStatus.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
     ):
         usable = []
     if usable:
@@ -54,9 +58,9 @@ def decide(
         # With the suspects, since that is how their recovery shows.
         moving = _without(usable, zeros)
         is_outlier = ~find_inliers(_among(distances, moving))
-        verdicts[torch.tensor(moving, device=_CPU)[is_outlier]] = Standing.OUTLIER
+        verdicts[torch.tensor(moving, device=_CPU)[is_outlier]] = ChunkStatus.OUTLIER
 
-        if habit_of(rule) is Habit.TRIMS and findings.accumulating:
+        if kind_of(rule) is RuleKind.TRIMS and findings.accumulating:
             zeros = []  # counting them unread would shrink the earlier results
         weights, judged, left_out = _weigh(rule, distances, usable, zeros, suspicions)
         among = _among(distances, judged)
@@ -91,9 +95,11 @@ def _weigh(
         chosen = [chunk for chunk in usable if chunk in suspects]
         return chosen if 2 * len(chosen) < len(usable) and _without(usable, chosen, zeros) else []
 
-    habit, left_out = habit_of(rule), may_leave_out(suspicions.excluded)
+    kind, left_out = kind_of(rule), may_leave_out(suspicions.excluded)
     judged, zeros = _without(usable, left_out), _without(zeros, left_out)
-    if habit is not Habit.UNKNOWN and (habit is not Habit.TRIMS or 2 * len(zeros) >= len(judged)):
+    if kind is not RuleKind.UNKNOWN and (
+        kind is not RuleKind.TRIMS or 2 * len(zeros) >= len(judged)
+    ):
         judged = _without(judged, zeros)
     weights = _weights(rule, distances, judged)
 
@@ -104,18 +110,18 @@ def _weigh(
             judged, left_out = _without(judged, zeros, with_small), with_small
             weights = _weights(rule, distances, judged)
 
-    if habit is Habit.PICKS and len(judged) == 2:  # they always tie
+    if kind is RuleKind.PICKS and len(judged) == 2:  # they always tie
         weights.zero_()[min(judged, key=suspicions.last_chosen.__getitem__)] = 1
-    elif habit in (Habit.AVERAGES, Habit.TRIMS) and (hidden := _without(zeros, judged)):
+    elif kind in (RuleKind.AVERAGES, RuleKind.TRIMS) and (hidden := _without(zeros, judged)):
         # They add nothing to the sum, but count in the mean, as they do under stock DDP.
         kept = int(weights.count_nonzero())
         weights *= kept / (kept + len(hidden))
-        if habit is Habit.AVERAGES:
+        if kind is RuleKind.AVERAGES:
             weights[hidden] = weights.max()
     return weights, judged, left_out
 
 
-def verdicts_of(numbers: NDArray[Any]) -> tuple[Standing, ...]:
+def verdicts_of(numbers: NDArray[Any]) -> tuple[ChunkStatus, ...]:
     return tuple(_VERDICTS[numbers.astype(np.int64)].tolist())  # calling an enum is slow
 
 
@@ -146,7 +152,7 @@ def decode(packet: Tensor, messages_length: int = 0) -> Step:
         weights=weights,
         excluded=tuple(excluded.nonzero().flatten().tolist()),
         _verdicts=verdicts_of(verdicts.numpy()),
-        _findings=Findings(agreement, added_norms, loss_scale, messages),
+        _findings=ChunkStats(agreement, added_norms, loss_scale, messages),
     )
 
 
@@ -169,7 +175,7 @@ def _weights(rule: Rule, distances: Tensor, chunks: list[int]) -> Tensor:
         everyones[chunks] = 1 / count
         return everyones
     among = _among(distances, chunks)
-    given = rule.function(among.clone() if habit_of(rule) is Habit.UNKNOWN else among)
+    given = rule.function(among.clone() if kind_of(rule) is RuleKind.UNKNOWN else among)
     weights = torch.empty(0)
     with suppress(TypeError, ValueError, RuntimeError):  # it need not be numbers at all
         weights = torch.as_tensor(given, dtype=torch.float64, device="cpu")

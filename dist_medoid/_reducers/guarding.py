@@ -11,11 +11,11 @@ from torch import Tensor
 from .._exchanges.wire import Download, Transfers, wait_for
 from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
-from .._kernels.weights import ABSENT, LARGEST_NORM, Figures, Inputs, Setup
+from .._kernels.weights import ABSENT, LARGEST_NORM, Setup, WeightInputs, WeightRows
 from .._kernels.windows import Floats
-from .._monitor.step import Findings, LateStep, Spot, Standing, Step
+from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
 from .._rules.guard import Guard
-from .agreement import Members, Survey
+from .agreement import Members, SignAgreement
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
 from .decision import verdicts_of
@@ -26,20 +26,20 @@ from .reducer import Bucket, Reducer
 _OUTLIER_FACTOR = 1 / 2
 
 
-class Guarding(Reducer):
+class GuardReducer(Reducer):
     """On any adapter. Every rank gets the same figures, and works out the same weights."""
 
     carries_messages = True
 
-    def __init__(self, rule: Guard, survey: Survey, *, watch_only: bool) -> None:
-        super().__init__(survey.wire, survey.layout)
+    def __init__(self, rule: Guard, agreement: SignAgreement, *, watch_only: bool) -> None:
+        super().__init__(agreement.wire, agreement.layout)
         wire, layout = self.wire, self.layout
-        self._rule, self.survey = rule, survey
+        self._rule, self.agreement = rule, agreement
         self._history = History(layout.chunks)
         self._setup = Setup(
             wire.size, layout.turns, layout.pooled, wire.rank, rule.strict, applies=not watch_only
         )
-        shape = len(Figures._fields), layout.chunks
+        shape = len(WeightRows._fields), layout.chunks
         self._no_figures = torch.zeros(shape, dtype=torch.float64, device=wire.device)
         self._no_scale = self._no_figures.new_ones(1)
         self._known: object = None
@@ -50,7 +50,7 @@ class Guarding(Reducer):
 
     def begin(self, context: StepContext) -> None:
         super().begin(context)
-        self.survey.begin()
+        self.agreement.begin()
         backward, device = context.backward, self.wire.device
         self._setup = self._setup._replace(
             counts_absent=backward.absent_count,
@@ -75,7 +75,7 @@ class Guarding(Reducer):
         self._weigh_gathered_(members, rows, divisor, gathered)
 
     def _own_figures(self, squares: Tensor, errors: list[Tensor]) -> Tensor:
-        """This rank's row of `Inputs.gathered`."""
+        """This rank's row of `WeightInputs.gathered`."""
         self._errors += errors
         if self.context.backward.absent:
             squares = torch.full_like(squares, ABSENT)
@@ -89,29 +89,29 @@ class Guarding(Reducer):
             limits = self._rule.first_limits(*weights.by_chunk(gathered, self._setup))
         before = self._figures[-1] if self._figures else self._no_figures
         self._buckets.append(members)
-        inputs = Inputs(gathered, limits, self._flags, before, self._setup)
+        inputs = WeightInputs(gathered, limits, self._flags, before, self._setup)
         self._figures.append(weights.apply_weights_(rows, divisor, inputs))
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
-        return self._outcome(self.wire.gather_everywhere(self.survey.ballot(self.context)))
+        return self._outcome(self.wire.gather_everywhere(self.agreement.pack(self.context)))
 
-    def _outcome(self, ballots: Tensor) -> LateStep:
+    def _outcome(self, packed: Tensor) -> LateStep:
         stacked, members = torch.stack(self._figures), self._buckets
         self._least = stacked.amin(0)  # on the device, so the host need never read them all
-        download = Download(stacked, self._least, self.survey.share(ballots))
+        download = Download(stacked, self._least, self.agreement.share(packed))
 
         def read() -> Step:
             *copies, counted = download()
-            by_bucket, least = copies[0].numpy(), Figures(*copies[1].numpy())
-            last = Figures(*by_bucket[-1])
+            by_bucket, least = copies[0].numpy(), WeightRows(*copies[1].numpy())
+            last = WeightRows(*by_bucket[-1])
             self._history.add(members, by_bucket[:, :2])  # the squares and the errors
-            step = _describe(least, last, self.survey.read(counted))
+            step = _describe(least, last, self.agreement.read(counted))
             stray = (least.factors < 1) | ~(last.totals < LARGEST_NORM**2)
             if not (chunks := np.flatnonzero(stray & ~(least.squares < 0)).tolist()):
                 return step
             parameters = list(map(self.parameters_of, members))
-            figures = Figures(*by_bucket.transpose(1, 0, 2))
+            figures = WeightRows(*by_bucket.transpose(1, 0, 2))
             spots = {chunk: _spot(figures, parameters, chunk) for chunk in chunks}
             return replace(step, _spots=spots)
 
@@ -127,7 +127,7 @@ class Guarding(Reducer):
             buffers.restore(after[0])
         if not buffers:
             return
-        least = Figures(*self._least)
+        least = WeightRows(*self._least)
         spoiled = least.factors * least.counted < 1
         discarded = least.weights[0].isnan()
         if spoiled.is_cpu and not (after or spoiled.any()):
@@ -149,7 +149,7 @@ class Guarding(Reducer):
         self._history.load(history)
 
 
-class ReplicatedGuarding(Guarding):
+class ReplicatedGuardReducer(GuardReducer):
     """For a model that every rank holds whole."""
 
     _just_loaded = False
@@ -162,7 +162,7 @@ class ReplicatedGuarding(Guarding):
         self._by_turn[turn] = self.context.backward.error_square()
         # Not on the wire's thread: ranks must start their collectives in one order.
         with self.wire.on_side_stream():
-            self.survey.sample(bucket.members, bucket.rows[turn])
+            self.agreement.sample(bucket.members, bucket.rows[turn])
             if turn < self.layout.turns - 1:
                 return []
             if self._just_loaded and (parts := self._stored_parts(bucket.members)):
@@ -199,23 +199,25 @@ class ReplicatedGuarding(Guarding):
         Going through a copy of each stored bucket in turn gives that step the limits, and the
         order of sums, that an undisturbed run has.
         """
-        pieces = bucket.rows.split([self.survey.sizes[member] for member in bucket.members], dim=1)
+        pieces = bucket.rows.split(
+            [self.agreement.sizes[member] for member in bucket.members], dim=1
+        )
         by_member = dict(zip(bucket.members, pieces, strict=True))
         for part in parts:
             rows = torch.cat([by_member[member] for member in part], dim=1)
             wait_for(self._reduce(part, rows))
-            results = rows[0].split([self.survey.sizes[member] for member in part])
+            results = rows[0].split([self.agreement.sizes[member] for member in part])
             torch._foreach_copy_([by_member[member][0] for member in part], results)
 
 
-def _describe(least: Figures[Floats], last: Figures[Floats], findings: Findings) -> Step:
+def _describe(least: WeightRows[Floats], last: WeightRows[Floats], findings: ChunkStats) -> Step:
     """A chunk's least factor and weight in any bucket stand for the step."""
     absent, discarded = least.squares < 0, math.isnan(least.weights[0])
-    verdicts = np.where(least.factors < _OUTLIER_FACTOR, Standing.OUTLIER, Standing.INLIER)
-    verdicts[~(last.totals < LARGEST_NORM**2)] = Standing.NON_FINITE
-    verdicts[absent] = Standing.ABSENT
+    verdicts = np.where(least.factors < _OUTLIER_FACTOR, ChunkStatus.OUTLIER, ChunkStatus.INLIER)
+    verdicts[~(last.totals < LARGEST_NORM**2)] = ChunkStatus.NON_FINITE
+    verdicts[absent] = ChunkStatus.ABSENT
     shares = np.where(discarded | absent, 0, least.weights / len(absent))
-    left_out = (verdicts <= Standing.OUTLIER) & (least.counted == 0)
+    left_out = (verdicts <= ChunkStatus.OUTLIER) & (least.counted == 0)
     return Step(
         selected=None if discarded else int(shares.argmax()),
         discarded=discarded,
@@ -223,17 +225,19 @@ def _describe(least: Figures[Floats], last: Figures[Floats], findings: Findings)
         weights=torch.from_numpy(shares),
         excluded=tuple(np.flatnonzero(left_out).tolist()),
         _verdicts=verdicts_of(verdicts),
-        _factors=tuple(np.where(verdicts == Standing.NON_FINITE, 0, least.factors).tolist()),
+        _factors=tuple(np.where(verdicts == ChunkStatus.NON_FINITE, 0, least.factors).tolist()),
         _findings=findings,
         _errors=tuple(np.sqrt(np.where(last.errors == 0, np.nan, last.errors)).tolist()),
     )
 
 
-def _spot(figures: Figures[Floats], parameters: list[Members], chunk: int) -> Spot:
+def _spot(figures: WeightRows[Floats], parameters: list[Members], chunk: int) -> OutlierBucket:
     """`figures` has a row for each bucket."""
     if not figures.totals[-1, chunk] < LARGEST_NORM**2:
         first = int(np.argmin(figures.totals[:, chunk] < LARGEST_NORM**2))
     else:  # not one that it only just overstepped, if there was worse to come
         factors = figures.factors[:, chunk]
         first = int(np.argmax(factors <= math.sqrt(factors.min())))
-    return Spot.of(parameters[first], np.sqrt(np.maximum(figures.squares[first], 0)), chunk)
+    return OutlierBucket.of(
+        parameters[first], np.sqrt(np.maximum(figures.squares[first], 0)), chunk
+    )

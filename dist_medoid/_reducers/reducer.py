@@ -76,7 +76,7 @@ class Reducer(ABC):
         pass
 
 
-class Averaging(Reducer):
+class MeanReducer(Reducer):
     """The `mean` rule: stock DDP."""
 
     def submit(self, bucket: Bucket, turn: int) -> Transfers:

@@ -14,7 +14,7 @@ from .._monitor.step import LateStep, Step
 from .buffers import Buffers, Snapshot
 from .context import Backward, StepContext
 from .packing import Packed
-from .reducer import Averaging, Bucket, Reducer
+from .reducer import Bucket, MeanReducer, Reducer
 
 
 class Stepper:
@@ -53,7 +53,7 @@ class Stepper:
         outcome = self._reducer.finish(self._buckets)
         wait_for(self._transfers)
         self.clip_factor = self._clip()
-        settler = self._reducer if self.protects else Averaging(self.wire, self.layout)
+        settler = self._reducer if self.protects else MeanReducer(self.wire, self.layout)
         settler.settle_buffers(buffers, before, list(after))
         self._buckets, self._transfers = [], []
         self._outcome = _with_clip(outcome, self.clip_factor)

@@ -6,35 +6,35 @@ import torch
 from torch import Tensor
 
 from .._kernels.arithmetic import flat_view, squared_norm, weigh_
-from .._kernels.weights import Figures
+from .._kernels.weights import WeightRows
 from .._monitor.step import LateStep
 from .._rules.guard import Guard
-from .agreement import Members, Survey
-from .guarding import Guarding
+from .agreement import Members, SignAgreement
+from .guarding import GuardReducer
 from .reducer import Bucket
 
 _FIRST_BUCKET, _BUCKET = 1 << 18, 25 << 18  # values, as in DDP's float32 buckets
 
 
-class UpstreamGuarding(Guarding):
-    def __init__(self, rule: Guard, survey: Survey, *, watch_only: bool) -> None:
-        super().__init__(rule, survey, watch_only=watch_only)
+class UpstreamGuardReducer(GuardReducer):
+    def __init__(self, rule: Guard, agreement: SignAgreement, *, watch_only: bool) -> None:
+        super().__init__(rule, agreement, watch_only=watch_only)
         self._no_rows = self._no_scale.float().new_ones(1, 16)
 
     def weigh_apart_(self, members: Members, gradients: Sequence[Tensor]) -> None:
         """A collective."""
         runs = list(_runs(members, gradients))
         for some, flat in runs:
-            self.survey.sample(some, flat)
+            self.agreement.sample(some, flat)
         square, error = squared_norm([f for _, f in runs]), self.context.backward.error_square()
         self.weigh_(members, self._no_rows, 1, square, [error])
         chunk = self.wire.rank // self.layout.pooled
-        weight = Figures[Tensor](*self._figures[-1]).weights[chunk : chunk + 1]
+        weight = WeightRows[Tensor](*self._figures[-1]).weights[chunk : chunk + 1]
         for _, flat in runs if self._setup.applies else ():
             weigh_(flat[None], weight)
 
 
-class Observing(UpstreamGuarding):
+class ObservingReducer(UpstreamGuardReducer):
     """What a guard would have done to a step that is over. All its figures travel in one gather."""
 
     squares: Mapping[Members, Tensor]  # this rank's, of each bucket, to be set before `finish`
@@ -42,7 +42,7 @@ class Observing(UpstreamGuarding):
     def finish(self, buckets: list[Bucket]) -> LateStep:
         squares = torch.cat(list(self.squares.values()))
         own = self._own_figures(squares, [self.context.backward.error_square()]).view(torch.int8)
-        gathered = self.wire.gather_everywhere(torch.cat([own, self.survey.ballot(self.context)]))
+        gathered = self.wire.gather_everywhere(torch.cat([own, self.agreement.pack(self.context)]))
         figures = gathered[:, : len(own)].flatten().view(torch.float64).view(self.wire.size, -1)
         by_bucket, shared = figures.split([len(squares), 2], 1)  # the error and the loss scale
         inputs = torch.cat([by_bucket.T[..., None], shared.expand(len(squares), -1, -1)], 2)

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .._exchanges.exact import AllGather
 from .._kernels.arithmetic import squared_gaps, working_dtype
-from .._monitor.step import Findings, Step
+from .._monitor.step import ChunkStats, Step
 from .._rules.own import apply_gradient_rule
-from .choosing import Choosing
+from .choosing import ReplicatedRuleReducer
 from .reducer import Bucket
 
 
-class WholeGradients(Choosing):
+class GradientRuleReducer(ReplicatedRuleReducer):
     """The rule sees the parameters in the model's order, however the buckets hold them."""
 
     _exchange: AllGather
@@ -25,7 +25,7 @@ class WholeGradients(Choosing):
         finally:
             self._buckets, self._result = [], torch.empty(0)
 
-    def _apply_rule(self, squares: Tensor, findings: Findings, absent: list[int]) -> Step:
+    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
         step = super()._apply_rule(squares, findings, absent)
         if step.discarded:
             return step
@@ -54,6 +54,6 @@ class WholeGradients(Choosing):
         """Views of each parameter's columns."""
         found: dict[int, Tensor] = {}
         for bucket, rows in zip(self._buckets, by_bucket, strict=True):
-            sizes = [self.survey.sizes[member] for member in bucket.members]
+            sizes = [self.agreement.sizes[member] for member in bucket.members]
             found.update(zip(bucket.members, rows.split(sizes, 1), strict=True))
         return found

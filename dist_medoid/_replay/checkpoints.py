@@ -19,19 +19,19 @@ from .._model.tensors import is_plain
 Again = Callable[[Tensor], None]  # takes what the second forward made of the same tensor
 
 
-class Listener(Protocol):
+class BlockListener(Protocol):
     def __call__(self, block: nn.Module | None, last: Tensor, /) -> Again | None:
         """`last` is the latest of a block's tensors that the second forward also makes."""
 
 
 class _Tap:
-    listening: Listener | None = None
+    listening: BlockListener | None = None
 
 
 _FRAMES: "weakref.WeakKeyDictionary[Any, tuple[int, Again]]" = weakref.WeakKeyDictionary()
 
 
-def listen(listener: Listener | None) -> None:
+def listen(listener: BlockListener | None) -> None:
     """To the first forwards from now on. It must not raise."""
     _Tap.listening = listener
 

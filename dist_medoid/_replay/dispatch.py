@@ -14,7 +14,7 @@ from .._exchanges.coordinator import CheckError, EchoError
 from .._exchanges.wire import Wire
 from .bounds import has_bad_index
 from .operators import Arguments, Traits, traits_of
-from .sandbox import Refusal, Sandbox
+from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, storage_of
 from .tracer import Tracer
 
@@ -44,9 +44,9 @@ class Lockstep:
         if (group := _group_of(traits, arguments)) is None:
             return  # it waits for one that has begun
         if not ours.issuperset(dist.get_process_group_ranks(group)):
-            raise Refusal("its forward has collectives with ranks that hold another model")
+            raise UnsafeReplay("its forward has collectives with ranks that hold another model")
         if "send" in traits.name or "recv" in traits.name:
-            raise Refusal("its forward sends to other ranks, one by one")
+            raise UnsafeReplay("its forward sends to other ranks, one by one")
         sizes = [tensor.nbytes for _, tensor in traits.tensors(arguments)]
         may_differ = any(kind in traits.name for kind in ("alltoall", "to_all", ".gather", ".scat"))
         self._meet(zlib.crc32(f"{traits.name} {[] if may_differ else sizes}".encode()))
@@ -113,14 +113,14 @@ class Dispatch(TorchDispatchMode):
         given = list(traits.tensors(arguments))
         for name, tensor in given:
             if (misfit := self._misfits.get(storage_of(tensor))) and name not in traits.unread:
-                raise Refusal(
+                raise UnsafeReplay(
                     f"its forward reads {misfit[0]}, which had another shape in the real forward, "
                     "and can't be kept or sent along"
                 )
             if name in traits.written and (traits.name[:5] != "c10d." or "input" not in name):
                 journal.save_values(tensor)
         if has_bad_index(traits.name, traits.named(arguments)):
-            raise Refusal(f"{traits.name} would be given an index that is out of range")
+            raise UnsafeReplay(f"{traits.name} would be given an index that is out of range")
         known = {storage_of(tensor) for _, tensor in given}
         returned = self._tracer.run(operator, traits, arguments, given)
         journal.new.update({*map(storage_of, traits.results(arguments, returned))} - known)
@@ -140,4 +140,4 @@ def _check_fits(operator: Any, args: Sequence[Any]) -> None:
     if operator.name() == "flex_attention":
         query, key = args[:2]
         if 4 * query.numel() // query.shape[-1] * key.shape[-2] > _MOST_SCORE_BYTES:
-            raise Refusal("uncompiled, flex_attention would build its whole matrix of scores")
+            raise UnsafeReplay("uncompiled, flex_attention would build its whole matrix of scores")

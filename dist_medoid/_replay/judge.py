@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.windows import Floats
-from .op_check import Reading
+from .op_check import OpReading
 from .trace_diff import FEW_CELLS, differences
 
 _APART = 4  # times as far from the truth as the sound ranks are
@@ -23,10 +23,10 @@ _MOST_CANDIDATES = 15  # for the medoid, so that the work grows with the ranks a
 _SUMS_ROUNDING = 2e-6  # of the cells themselves
 
 
-class Testimony(NamedTuple):
+class OpResults(NamedTuple):
     """What one rank got in two runs of one operator. It examined the second."""
 
-    reading: Reading
+    reading: OpReading
     inputs: int  # a hash, which is cheaper than the reading's checksum, and weaker
     earlier: tuple[int, Floats] | None  # the first run's hash and result
 
@@ -41,7 +41,7 @@ class Judgement:
 class _Group:
     """The runs that had the same inputs."""
 
-    readings: dict[int, Reading] = field(default_factory=dict)
+    readings: dict[int, OpReading] = field(default_factory=dict)
     results: dict[int, list[Floats]] = field(default_factory=lambda: defaultdict(list))
 
     def excess(self, result: Floats, truth: Floats) -> float:
@@ -77,8 +77,8 @@ class _Group:
         return some[int(np.argmin(costs))]  # type: ignore[no-any-return]
 
 
-def judge(testimonies: Mapping[int, Testimony]) -> Judgement:
-    groups, found = _groups_of(testimonies), Judgement()
+def judge(results: Mapping[int, OpResults]) -> Judgement:
+    groups, found = _groups_of(results), Judgement()
     from_exact: dict[int, tuple[float, float]] = {}
     for group in groups:
         by_exact = {} if group.exact is None else group.excesses(group.exact)
@@ -96,17 +96,17 @@ def judge(testimonies: Mapping[int, Testimony]) -> Judgement:
                 both = excess, group.gap(rank, group.exact)
                 from_exact[rank] = max(both, from_exact.get(rank, both))
     excesses = {rank: excess for rank, (excess, _) in from_exact.items()}
-    for rank in _beyond(excesses, -(-len(testimonies) // 2)):
+    for rank in _beyond(excesses, -(-len(results) // 2)):
         found.faults.setdefault(rank, from_exact[rank][1])
     if not found.faults:
         found.dispute = next(filter(None, map(_dispute_in, groups)), None)
     return found
 
 
-def _groups_of(testimonies: Mapping[int, Testimony]) -> list[_Group]:
+def _groups_of(results: Mapping[int, OpResults]) -> list[_Group]:
     groups: dict[int, _Group] = defaultdict(_Group)
-    checksums = {t.inputs: t.reading.inputs for t in testimonies.values()}
-    for rank, (reading, inputs, earlier) in testimonies.items():
+    checksums = {t.inputs: t.reading.inputs for t in results.values()}
+    for rank, (reading, inputs, earlier) in results.items():
         groups[reading.inputs].readings[rank] = reading
         groups[reading.inputs].results[rank].append(reading.result)
         if earlier is not None and earlier[0] in checksums:

@@ -24,7 +24,7 @@ _OF_ONE_VALUE = 4  # times the usual rounding
 
 
 @dataclass(frozen=True)
-class Reading:
+class OpReading:
     """One result, as `value_cells`, and how far a right one may be from it."""
 
     inputs: int  # their checksum
@@ -35,7 +35,7 @@ class Reading:
     is_smooth: bool
 
 
-class Examination:
+class OpCheck:
     """Made before the operator runs, since it may write to its inputs."""
 
     def __init__(
@@ -51,7 +51,7 @@ class Examination:
         self.results: list[Tensor] = []
         self.exact: list[Tensor] = []
 
-    def read(self, results: Sequence[Tensor], roundings: Sequence[float]) -> list[Reading]:
+    def read(self, results: Sequence[Tensor], roundings: Sequence[float]) -> list[OpReading]:
         nudged, self._nudged = self._run(self._nudged), None
         if sum(result.numel() for result in results) > _MOST_VALUES:
             self.arguments = None
@@ -64,7 +64,7 @@ class Examination:
 
     def _reading(
         self, result: Tensor, nudged: Tensor, exact: Tensor | None, rounding: float
-    ) -> Reading:
+    ) -> OpReading:
         """Where terms cancel, rounding grows as the effect of a nudge to the inputs does."""
         cells, true_cells, roundings = _cells(result), None, (math.inf, math.inf)
         if exact is not None and exact.shape == result.shape:
@@ -78,7 +78,7 @@ class Examination:
             of_one = rounding * scale * (_OF_ONE_VALUE * peak / norm if norm else 1)
             if math.isfinite(norm + moved):
                 roundings = max(rounding * max(scale, math.hypot(*cells)), of_one), of_one
-        return Reading(self._inputs, cells, true_cells, *roundings, self._traits.is_smooth)
+        return OpReading(self._inputs, cells, true_cells, *roundings, self._traits.is_smooth)
 
     def _run(self, arguments: Arguments) -> list[Tensor]:
         return self._traits.results(arguments, self.operator(*arguments[0], **arguments[1]))

@@ -11,8 +11,8 @@ import numpy as np
 from torch.nn.parallel.distributed import _find_tensors
 
 from .._exchanges.coordinator import CheckError, Coordinator
-from .judge import Testimony, judge
-from .trace_diff import Comparison, Departure, compare, most_urgent
+from .judge import OpResults, judge
+from .trace_diff import PathSplit, TraceDiff, compare, most_urgent
 from .tracer import Site, Trace, Tracer
 
 Run = Callable[..., Tracer]  # a collective, which takes a `Tracer`'s options
@@ -22,31 +22,31 @@ _MOST_PROOF_BYTES = 64 << 20
 _KEPT_BYTES = 16 << 20  # of the first replay's results, in case a fault does not come again
 
 
-class Strike(NamedTuple):
+class OpMismatch(NamedTuple):
     site: Site
     gap: float  # as a share of the result's norm
 
 
 @dataclass
-class Findings:
+class ComparisonResult:
     """The same on every rank, but for `proof`."""
 
-    faults: dict[int, Strike] = field(default_factory=dict)  # proven, by rank
-    dispute: tuple[tuple[int, int], Strike] | None = None
-    departures: dict[int | None, Departure] = field(default_factory=dict)  # None: no majority
+    faults: dict[int, OpMismatch] = field(default_factory=dict)  # proven, by rank
+    dispute: tuple[tuple[int, int], OpMismatch] | None = None
+    splits: dict[int | None, PathSplit] = field(default_factory=dict)  # None: no majority
     doubted: set[int] = field(default_factory=set)  # neither convicted nor cleared
     failure: str = ""  # why suspicions could not be examined
     compared: float = 1  # the share of the usual rank's results
     proof: dict[str, Any] | None = None  # of this rank's own fault
 
 
-class Inquiry:
+class ReplayComparison:
     def __init__(self, coordinator: Coordinator, *, keeps_proofs: bool) -> None:
         self._coordinator, self._kept_bytes = coordinator, _KEPT_BYTES * keeps_proofs
         self._cleared: dict[tuple[Site, bool], float] = {}
         self._count = 0
 
-    def conduct(self, run: Run, convicted: Collection[int] = ()) -> Findings:
+    def run(self, run: Run, convicted: Collection[int] = ()) -> ComparisonResult:
         """A collective. If all agree, it takes one replay, and a few bytes from each rank."""
         coordinator, first = self._coordinator, list[tuple[Tracer, Trace]]()
 
@@ -60,7 +60,7 @@ class Inquiry:
             self._cleared.clear()
         digests = {r: d for r, d in enumerate(coordinator.gather(trace)) if r not in convicted}
         if len(set(digests.values())) <= 1:
-            return Findings()
+            return ComparisonResult()
         ((tracer, own),) = first
         counts = [Counter(some) for some in zip(*digests.values(), strict=True)]
         usual = max(digests, key=lambda rank: list(map(Counter.__getitem__, counts, digests[rank])))
@@ -69,42 +69,42 @@ class Inquiry:
         comparisons = {rank: gathered[rank] for rank in digests}
 
         shares = [each.compared for rank, each in comparisons.items() if rank != usual]
-        found = Findings(compared=statistics.median_high(shares))
+        found = ComparisonResult(compared=statistics.median_high(shares))
         try:
             self._examine(run, comparisons, tracer, own, found)
         except CheckError as error:
             found.failure = str(error)
             found.doubted = {rank for rank, each in comparisons.items() if each.suspicions}
-        found.departures = _departures(comparisons, usual, without=found.faults)
+        found.splits = _path_splits(comparisons, usual, without=found.faults)
         return found
 
     def _examine(
         self,
         run: Run,
-        comparisons: dict[int, Comparison],
+        comparisons: dict[int, TraceDiff],
         first: Tracer,
         earlier: Trace,
-        found: Findings,
+        found: ComparisonResult,
     ) -> None:
         suspicions = most_urgent([s for each in comparisons.values() for s in each.suspicions])
         if not (sites := [suspicion.site for suspicion in suspicions]):
             return
         second: list[Tracer] = []
 
-        def testify() -> dict[Site, Testimony]:
+        def examine() -> dict[Site, OpResults]:
             second.append(run(examines=sites))
-            return _testimonies(second[0], earlier)
+            return _op_results(second[0], earlier)
 
-        gathered = self._coordinator.gather(testify)
+        gathered = self._coordinator.gather(examine)
         fullest = max(gathered, key=len)
         order = {site: index for index, site in enumerate(fullest)}
         for site, is_equal, gap in sorted(suspicions, key=lambda s: order.get(s.site, 0)):
             judgement = judge({r: gathered[r][site] for r in comparisons if site in gathered[r]})
             for rank, size in judgement.faults.items():
-                found.faults.setdefault(rank, Strike(site, size))
+                found.faults.setdefault(rank, OpMismatch(site, size))
             if judgement.dispute is not None:
                 ranks, size = judgement.dispute
-                found.dispute = found.dispute or (ranks, Strike(site, size))
+                found.dispute = found.dispute or (ranks, OpMismatch(site, size))
                 found.doubted.update(comparisons)
             elif not judgement.faults and np.isfinite(gap):
                 self._cleared[site, is_equal] = gap
@@ -113,7 +113,7 @@ class Inquiry:
                 found.proof = _proof(fault.site, first, second[0])
 
 
-def _testimonies(second: Tracer, earlier: Trace) -> dict[Site, Testimony]:
+def _op_results(second: Tracer, earlier: Trace) -> dict[Site, OpResults]:
     trace, found = second.read(), {}
     for site, reading in second.readings.items():
         before, now = None, trace.sites.index(site)
@@ -121,14 +121,14 @@ def _testimonies(second: Tracer, earlier: Trace) -> dict[Site, Testimony]:
             index = earlier.sites.index(site)
             if earlier.forms[index] == trace.forms[now]:
                 before = int(earlier.inputs[index]), earlier.cells[index].astype(np.float64)
-        found[site] = Testimony(reading, int(trace.inputs[now]), before)
+        found[site] = OpResults(reading, int(trace.inputs[now]), before)
     return found
 
 
-def _departures(
-    comparisons: dict[int, Comparison], usual: int, without: Collection[int]
-) -> dict[int | None, Departure]:
-    found = {r: c.departure for r, c in comparisons.items() if c.departure and r not in without}
+def _path_splits(
+    comparisons: dict[int, TraceDiff], usual: int, without: Collection[int]
+) -> dict[int | None, PathSplit]:
+    found = {r: c.split for r, c in comparisons.items() if c.split and r not in without}
     if usual in without or not found:
         return {}
     if 2 * len(found) < len(comparisons):

@@ -23,17 +23,17 @@ from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_an
 from .._kernels.gpu import figures_device, on_device
 from .._kernels.sketch import CountSketch
 from .._model.batches.inputs import pack, unpack
-from .._model.batches.recorder import Forward, Outline, Recorder, output_square
+from .._model.batches.recorder import BatchRecorder, Forward, GradientSummary, output_square
 from .._model.batches.rows import Rows
 from .._model.hooks import REPLAY_THREAD
-from .._model.info import Subject, device_of
+from .._model.info import ModelInfo, device_of
 from .._model.output_errors import hook_output_gradients
 from .._model.replicas.compare import vote_on_weights
 from .._model.replicas.repair import copy_values
 from .._model.tensors import is_plain, local
 from .dispatch import Dispatch, Lockstep
 from .layers import Layers
-from .sandbox import Refusal, Sandbox
+from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, is_shared_whole, shares_memory
 from .tracer import Tracer
 
@@ -43,7 +43,7 @@ _NEAR = 4  # a replay's outputs are near the real ones if their squares are with
 
 
 @dataclass
-class Outcome:
+class ReplayResult:
     sketches: dict[str, Tensor] = field(default_factory=dict)  # of each parameter's gradient
     errors: list[Tensor] = field(default_factory=list)  # squares of the gradients at the outputs
     rows: int = 0  # in the batch; 0 if they can't be told apart
@@ -64,8 +64,10 @@ class Outcome:
 
 
 class Replayer:
-    def __init__(self, subject: Subject, recorder: Recorder, coordinator: Coordinator) -> None:
-        self._subject, self._recorder, self._coordinator = subject, recorder, coordinator
+    def __init__(
+        self, model_info: ModelInfo, recorder: BatchRecorder, coordinator: Coordinator
+    ) -> None:
+        self._subject, self._recorder, self._coordinator = model_info, recorder, coordinator
         self._thread = ThreadPoolExecutor(1, REPLAY_THREAD)
         self.has_met_other_weights = False
 
@@ -108,7 +110,7 @@ class Replayer:
         rows: range | None = None,
         measures: bool = True,
         before: Callable[[], None] = lambda: None,
-    ) -> Outcome:
+    ) -> ReplayResult:
         """A collective, to be run by a `Coordinator`. A number stands for that turn's own batch.
 
         Outside `rows`, the loss's gradient is masked.
@@ -141,21 +143,21 @@ class Replayer:
             forwards = [replace(each, gradients=dict.fromkeys(each.gradients)) for each in last]
         at_first = self._recorder.at_first
         lent = [
-            replace(each, surroundings=each.surroundings and each.surroundings.to_lend(at_first))
+            replace(each, forward_state=each.forward_state and each.forward_state.to_lend(at_first))
             for each in forwards
         ]
         return pack(lent, self._shared(), _objects_of(forwards[-1:]))
 
     def _borrow(self, packed: bytes, turn: int) -> list[Forward]:
         ours = [forward for forward in self._recorder.last.get(turn, []) if forward.inputs]
-        states = {f.name: f.surroundings.state for f in ours if f.surroundings}
+        states = {f.name: f.forward_state.state for f in ours if f.forward_state}
         forwards: list[Forward] = unpack(
             packed, self._shared(), _objects_of(ours[-1:]), self.device
         )
         for forward in forwards:
-            assert forward.surroundings is not None
+            assert forward.forward_state is not None
             own = states.get(forward.name, {})
-            forward.surroundings = forward.surroundings.borrowed(own, self._recorder.at_first)
+            forward.forward_state = forward.forward_state.borrowed(own, self._recorder.at_first)
         return forwards
 
     def _shared(self) -> list[object]:
@@ -181,14 +183,14 @@ class Replayer:
 class _Run:
     """One replay of a batch."""
 
-    subject: Subject
-    recorder: Recorder
+    model_info: ModelInfo
+    recorder: BatchRecorder
     lockstep: Lockstep
     tracer: Tracer
     rows: range | None
     sketch: CountSketch | None
     before: Callable[[], None]  # each forward
-    outcome: Outcome = field(default_factory=Outcome)
+    outcome: ReplayResult = field(default_factory=ReplayResult)
 
     def attempt(
         self, batch: Sequence[Forward], device: torch.device, stream: Any
@@ -202,45 +204,45 @@ class _Run:
                 torch.autograd.set_multithreading_enabled(False),
             ):
                 rows = [self._repeat(forward, device) for forward in batch]
-        except Refusal as refusal:
+        except UnsafeReplay as refusal:
             return CheckError, str(refusal)
         except BaseException as error:  # even sys.exit, in a forward that meets a NaN
             kind = EchoError if isinstance(error, EchoError) else CheckError
-            return kind, reason_for(error, self.subject.place[0])
+            return kind, reason_for(error, self.model_info.place[0])
         if all(each.count for each in rows):
             self.outcome.rows = max(each.first + each.count for each in rows)
         return None
 
     def _repeat(self, forward: Forward, device: torch.device) -> Rows:
         """Gives its rows, if they run through the model."""
-        subject, tracer, modules = self.subject, self.tracer, self.recorder.modules()
-        surroundings, inputs, leaves = forward.surroundings, forward.inputs, subject.leaves()
-        assert surroundings is not None
+        model_info, tracer, modules = self.model_info, self.tracer, self.recorder.modules()
+        forward_state, inputs, leaves = forward.forward_state, forward.inputs, model_info.leaves()
+        assert forward_state is not None
         assert inputs is not None
         with ExitStack() as stack:
-            journal = stack.enter_context(TensorJournal(subject.scratch()))
-            stack.enter_context(surroundings.entered(device))
+            journal = stack.enter_context(TensorJournal(model_info.scratch()))
+            stack.enter_context(forward_state.entered(device))
             sandbox = stack.enter_context(Sandbox(journal))
             entry = self.recorder.callable_for(forward.name)
-            sandbox.save(subject.module, entry, inputs.objects, *leaves.values())
+            sandbox.save(model_info.module, entry, inputs.objects, *leaves.values())
             sandbox.save(
                 *(
                     v
-                    for state in surroundings.state.values()
+                    for state in forward_state.state.values()
                     for v in state.values()
                     if _is_near_at_hand(v)
                 )
             )
-            surroundings.bind(modules)
-            misfits = surroundings.misfits(modules)
+            forward_state.bind(modules)
+            misfits = forward_state.misfits(modules)
             layers = Layers(modules, leaves)
-            stack.enter_context(subject.without_reduction())
+            stack.enter_context(model_info.without_reduction())
             known = self._take_gradients(leaves, journal, stack)
-            args, kwargs = subject.move(inputs.build(to_change=forward.changes_inputs))
+            args, kwargs = model_info.move(inputs.build(to_change=forward.changes_inputs))
             tracer.locate, tracer.rows = layers.locate, forward.rows
             tracer.own(
                 local(w)
-                for w in subject.weights().values()
+                for w in model_info.weights().values()
                 if not is_plain(w) and is_plain(local(w))
             )
             for tensor in _find_tensors((args, kwargs)):
@@ -248,7 +250,7 @@ class _Run:
 
             self.before()
             dispatch = Dispatch(journal, sandbox, self.lockstep, tracer, misfits)
-            with surroundings.autocasting(device), dispatch, sandbox.watching():
+            with forward_state.autocasting(device), dispatch, sandbox.watching():
                 outputs = entry(*args, **kwargs)
             masked: list[bool] = []
             hook_output_gradients(outputs, partial(self._mask, forward.rows, masked))
@@ -257,16 +259,16 @@ class _Run:
                 self.outcome.repeats &= _is_near(forward.output_square, tensors)
             ends = [tensors[index] for index in forward.gradients]
             del outputs, tensors  # logits that only the model's own loss needs
-            surroundings.seed(device)
+            forward_state.seed(device)
             gradients = list(map(_gradient_for, ends, forward.gradients.values()))
             for end, gradient in zip(ends, gradients, strict=True):
                 tracer.note("output", end)
                 tracer.note("loss", gradient)
             _keep_to_itself(ends, known, sandbox.old_nodes, stack)
-            generators = surroundings.generators_now(device), sandbox.generators_now()
+            generators = forward_state.generators_now(device), sandbox.generators_now()
             with dispatch, sandbox.watching():
                 torch.autograd.backward(ends, gradients)
-            after = surroundings.generators_now(device), sandbox.generators_now()
+            after = forward_state.generators_now(device), sandbox.generators_now()
             self.outcome.draws_in_backward |= generators != after
         is_across = forward.rows.count in layers.sequence_lengths
         return forward.rows if masked and not is_across else Rows()
@@ -291,7 +293,7 @@ class _Run:
         """So `.grad` is never written, and no gradient is held for longer than this."""
         if (gradient := gradients[0]) is not None:
             if real is not None and shares_memory(real, gradient):
-                raise Refusal("its backward reuses the memory of .grad, as a CUDA graph does")
+                raise UnsafeReplay("its backward reuses the memory of .grad, as a CUDA graph does")
             self.tracer.note("gradient", gradient, name.rpartition(".")[0])
             if self.sketch is not None and is_plain(gradient):
                 with torch._C._DisableTorchDispatch():
@@ -348,14 +350,14 @@ def _keep_to_itself(
         if hasattr(node, "variable"):
             stack.enter_context(node.register_prehook(lambda _gradients: (None,)))
         elif node in old:
-            raise Refusal("its forward uses a tensor that an earlier forward made")
+            raise UnsafeReplay("its forward uses a tensor that an earlier forward made")
         waiting += [source for source, _ in node.next_functions]
 
 
 @torch.no_grad()
-def _gradient_for(output: Tensor, kept: Tensor | Outline | None) -> Tensor:
+def _gradient_for(output: Tensor, kept: Tensor | GradientSummary | None) -> Tensor:
     """One that is made up is about as large as a mean loss's, which suits float16."""
-    if isinstance(kept, Outline):
+    if isinstance(kept, GradientSummary):
         return kept.fill_in(output)
     if kept is not None:
         return kept.clone()  # backward may write to it

@@ -15,10 +15,10 @@ from .._exchanges.coordinator import Coordinator
 from .._model.batches.recorder import Forward
 from .._model.batches.rows import heavy_rows
 from .._monitor.incident import Cause
-from .._monitor.step import Spot
+from .._monitor.step import OutlierBucket
 from .non_finite import Origin, origin_of
-from .replay_comparison import Findings, Inquiry
-from .replayer import Outcome, Replayer
+from .replay_comparison import ComparisonResult, ReplayComparison
+from .replayer import Replayer, ReplayResult
 from .tracer import Tracer
 
 _NEARLY = 0.7  # of the real gradient's norm
@@ -34,7 +34,7 @@ class Case:
     turn: int
     turns: int
     parameters: Sequence[str]  # those in which it was out of line
-    spot: Spot  # with any loss scale; its norm is inf if it was not finite
+    spot: OutlierBucket  # with any loss scale; its norm is inf if it was not finite
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Explanation:
     rank: int
     layer: str | None = None
     rows: tuple[int, ...] = ()
-    findings: Findings = field(default_factory=Findings)
+    findings: ComparisonResult = field(default_factory=ComparisonResult)
 
 
 class _Summary(NamedTuple):
@@ -59,7 +59,9 @@ class _Summary(NamedTuple):
 class RootCause:
     """Each method is a collective."""
 
-    def __init__(self, replayer: Replayer, coordinator: Coordinator, inquiry: Inquiry) -> None:
+    def __init__(
+        self, replayer: Replayer, coordinator: Coordinator, inquiry: ReplayComparison
+    ) -> None:
         self._replayer, self._coordinator, self._inquiry = replayer, coordinator, inquiry
 
     def explain(self, case: Case, convicted: Collection[int]) -> Explanation:
@@ -93,7 +95,7 @@ class RootCause:
             firsts.append(self._summary(outcome, case, origin_of(tracer) if not firsts else None))
             return tracer
 
-        findings = self._inquiry.conduct(run, set(convicted) - {source})
+        findings = self._inquiry.run(run, set(convicted) - {source})
         summaries = coordinator.gather(lambda: firsts[0])
         trusted = [r for r in range(len(summaries)) if r not in {*convicted, *findings.faults}]
         others = [summaries[rank] for rank in trusted if rank != source] or summaries
@@ -101,9 +103,9 @@ class RootCause:
         is_alone = summaries[source].size > _ALONE * typical.size
         if (fault := findings.faults.get(source)) and (is_alone or fault.gap > _GROSS):
             return Explanation("device", source, fault.site.layer, findings=findings)
-        if (departure := findings.departures.get(source)) and is_alone and departure.is_code:
-            return Explanation("code", source, departure.site.layer, findings=findings)
-        is_gross = departure is not None and departure.gap > _GROSS
+        if (split := findings.splits.get(source)) and is_alone and split.is_code:
+            return Explanation("code", source, split.site.layer, findings=findings)
+        is_gross = split is not None and split.gap > _GROSS
         if is_alone or is_gross or typical.size < needed or findings.dispute:
             return Explanation("unknown", source, findings=findings)
 
@@ -137,7 +139,7 @@ class RootCause:
         run = self._replayer.run
         return self._coordinator.gather(lambda: self._summary(run(batch, rows=rows), case))
 
-    def _summary(self, outcome: Outcome, case: Case, origin: Origin | None = None) -> _Summary:
+    def _summary(self, outcome: ReplayResult, case: Case, origin: Origin | None = None) -> _Summary:
         norms = outcome.norms()
         # A head that the loss applies is outside the replay, and then its error speaks for it.
         among = [norms[name] for name in case.parameters if name in norms] or [outcome.error()]
@@ -147,7 +149,7 @@ class RootCause:
         )
 
 
-def _needed(spot: Spot, usual: float) -> float:
+def _needed(spot: OutlierBucket, usual: float) -> float:
     """A replay repeats the fault if it comes near it, or nearer to it than to the usual."""
     if math.isinf(spot.norm):
         return math.inf

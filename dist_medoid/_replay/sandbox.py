@@ -60,7 +60,7 @@ _WRITES = {"write", "writelines", "send", "sendall", "sendto"}
 _FILE_CALLS = {"open", "write", "mkdir", "remove", "unlink", "rename", "replace", "system", "kill"}
 
 
-class Refusal(BaseException):
+class UnsafeReplay(BaseException):
     """Not an Exception, so that the user's own handlers let it through."""
 
 
@@ -157,13 +157,13 @@ class Sandbox:
         """A draw shows only if `__next__` is Python's. A trainer may merely look at its loader."""
         code = getattr(kind.__next__, "__code__", None)
         if code is None or not code.co_argcount:
-            raise Refusal(f"its forward may draw from an iterator, a {kind.__name__}")
+            raise UnsafeReplay(f"its forward may draw from an iterator, a {kind.__name__}")
         self._codes[code] = self._refuse_unless_new
 
     def _refuse_unless_new(self, frame: FrameType) -> None:
         iterator = frame.f_locals[frame.f_code.co_varnames[0]]
         if id(iterator) in self._saved:
-            raise Refusal(f"its forward draws from an iterator, a {type(iterator).__name__}")
+            raise UnsafeReplay(f"its forward draws from an iterator, a {type(iterator).__name__}")
         self._follow_names_of(frame)
 
     def _save_contents(self, value: Any) -> Iterable[object]:
@@ -268,7 +268,7 @@ class Sandbox:
         if code.co_name == "_find_and_load":
             self._codes[code] = self._note_import
         elif code.co_name == "replay" and package == "torch" and home.endswith(".graphs"):
-            raise Refusal("it runs a CUDA graph, which would overwrite the job's own results")
+            raise UnsafeReplay("it runs a CUDA graph, which would overwrite the job's own results")
         elif (home, code.co_name) in _OUTWARD_CALLS or home in _OUTWARD or package in _OUTWARD:
             effect = _OUTWARD_CALLS.get((home, code.co_name), f"uses {package}")
             self._codes[code] = partial(self._refuse_unless_a_librarys, effect)
@@ -345,7 +345,7 @@ def _variables_of_raiser(error: BaseException | None) -> set[object]:
 
 def _refuse(effect: str, frame: FrameType) -> NoReturn:
     place = f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
-    raise Refusal(f"its forward {effect} at {place}, which can't be undone")
+    raise UnsafeReplay(f"its forward {effect} at {place}, which can't be undone")
 
 
 def _package(module: object) -> str:

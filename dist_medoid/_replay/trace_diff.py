@@ -22,7 +22,7 @@ _CLOSE = 0.05
 _MOST_SUSPICIONS = 16
 
 
-class Suspicion(NamedTuple):
+class SuspectOp(NamedTuple):
     site: Site
     has_equal_inputs: bool
     gap: float
@@ -32,7 +32,7 @@ class Suspicion(NamedTuple):
         return not self.has_equal_inputs, -self.gap
 
 
-class Departure(NamedTuple):
+class PathSplit(NamedTuple):
     """Where a rank began to compute something else."""
 
     site: Site
@@ -41,15 +41,15 @@ class Departure(NamedTuple):
 
 
 @dataclass
-class Comparison:
-    suspicions: list[Suspicion] = field(default_factory=list)
-    departure: Departure | None = None
+class TraceDiff:
+    suspicions: list[SuspectOp] = field(default_factory=list)
+    split: PathSplit | None = None
     compared: float = 1  # the share of results that are close enough for a fault to show
 
 
-def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]) -> Comparison:
+def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]) -> TraceDiff:
     """`cleared` has the gaps that have been looked into before, and were only rounding."""
-    found, twins = Comparison(), _twins(own, other)
+    found, twins = TraceDiff(), _twins(own, other)
     is_twin, theirs = twins >= 0, other.cells[twins].astype(np.float64)
     distances, moved = differences(own.cells.astype(np.float64), theirs)
     scales = np.linalg.norm(np.nan_to_num(theirs, nan=0, posinf=0, neginf=0), axis=1)
@@ -77,20 +77,20 @@ def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]
         is_judged = record.is_determined and math.isfinite(record.rounding)
         is_odd = is_large or is_sparse if is_equal else is_new and inherited > 0
         if is_judged and is_odd and gap > 1.5 * cleared.get((site, is_equal), 0):
-            found.suspicions.append(Suspicion(site, is_equal, gap))
+            found.suspicions.append(SuspectOp(site, is_equal, gap))
         if not matters[index]:
             continue
-        if found.departure is None and is_new and not is_equal:
+        if found.split is None and is_new and not is_equal:
             if strangers:
-                found.departure = Departure(own.sites[strangers[0]], gap, is_code=True)
+                found.split = PathSplit(own.sites[strangers[0]], gap, is_code=True)
             elif not inherited and gap > _JUMP * worst:
-                found.departure = Departure(site, gap, UNSEEN not in record.producers)
+                found.split = PathSplit(site, gap, UNSEEN not in record.producers)
         worst = max(worst, gap)
     found.suspicions = most_urgent(found.suspicions)
     return found
 
 
-def most_urgent(suspicions: list[Suspicion]) -> list[Suspicion]:
+def most_urgent(suspicions: list[SuspectOp]) -> list[SuspectOp]:
     by_site = {s.site: s for s in sorted(suspicions, key=lambda s: s.urgency, reverse=True)}
     return sorted(by_site.values(), key=lambda s: (s.urgency, s.site))[:_MOST_SUSPICIONS]
 

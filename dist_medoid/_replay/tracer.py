@@ -14,7 +14,7 @@ from torch import Tensor
 from .._kernels.cells import CELLS, bit_cells, value_cells
 from .._model.batches.rows import Rows
 from .._model.tensors import is_plain
-from .op_check import Examination, Reading
+from .op_check import OpCheck, OpReading
 from .operators import Arguments, Traits, rounding_of
 from .tensor_journal import storage_of
 
@@ -33,7 +33,7 @@ class Site(NamedTuple):
     occurrence: int = 0
 
 
-class Record(NamedTuple):
+class ResultInfo(NamedTuple):
     """What only its own rank needs to know of a result."""
 
     producers: tuple[int, ...]  # the records that made its inputs
@@ -49,7 +49,7 @@ class Trace:
     forms: NDArray[np.uint32]  # a hash of each result's shape, layout and dtype
     inputs: NDArray[np.int64]  # a hash of their bits
     cells: NDArray[np.float32]  # (sites, CELLS)
-    records: list[Record] = field(default_factory=list)
+    records: list[ResultInfo] = field(default_factory=list)
 
     def digests(self) -> tuple[int, ...]:
         """Of what was run, of what came out of forward, and of all that came out."""
@@ -77,11 +77,11 @@ class Tracer:
         self._producers: dict[int, int] = {}  # by storage
         self._sites: list[Site] = []
         self._forms: list[int] = []
-        self._records: list[Record] = []
+        self._records: list[ResultInfo] = []
         self._given: list[tuple[int, range]] = []  # a hash of its scalars, and where its bits are
         self._bits, self._cells = _Table(device), _Table(device)
-        self.readings: dict[Site, Reading] = {}
-        self.examinations: dict[Site, Examination] = {}
+        self.readings: dict[Site, OpReading] = {}
+        self.examinations: dict[Site, OpCheck] = {}
         self.kept: dict[Site, Tensor] = {}
         self.spoiled: list[tuple[Rows, Tensor]] = []  # for each record, which rows are not finite
 
@@ -109,14 +109,16 @@ class Tracer:
         inputs = self._note_inputs(read, _scalars_of(arguments, self._device if draws else None))
         first = self._next_site(traits.name)
         examination = (
-            Examination(operator, traits, arguments, read) if first in self._examines else None
+            OpCheck(operator, traits, arguments, read) if first in self._examines else None
         )
         returned = operator(*arguments[0], **arguments[1])
         results = traits.results(arguments, returned)
         sites = [first._replace(result=index) for index in range(len(results))]
         roundings = [rounding_of(traits, read, result) for result in results]
         for site, result, rounding in zip(sites, results, roundings, strict=True):
-            record = Record(producers, rounding, result.numel(), traits.is_determined and not draws)
+            record = ResultInfo(
+                producers, rounding, result.numel(), traits.is_determined and not draws
+            )
             if traits.written and result.nbytes < result.untyped_storage().nbytes():
                 earlier = (p for p in self._producers_of([result]) if p >= 0)
                 record = record._replace(producers=(*producers, *earlier), is_partial=True)
@@ -134,7 +136,7 @@ class Tracer:
             with torch._C._DisableTorchDispatch(), torch.no_grad():
                 site, producers = self._next_site(what, layer), self._producers_of([tensor])
                 rounding = max(1.1 * torch.finfo(tensor.dtype).eps, 1e-5)
-                record = Record(producers, rounding, tensor.numel())
+                record = ResultInfo(producers, rounding, tensor.numel())
                 self._add(site, record, self._note_inputs([tensor], 0), tensor)
                 self._producers.setdefault(storage_of(tensor), len(self._records) - 1)
 
@@ -162,7 +164,9 @@ class Tracer:
         self._counts[place] += 1
         return Site(*place, 0, self._counts[place] - 1)
 
-    def _add(self, site: Site, record: Record, inputs: tuple[int, range], result: Tensor) -> None:
+    def _add(
+        self, site: Site, record: ResultInfo, inputs: tuple[int, range], result: Tensor
+    ) -> None:
         self._sites.append(site)
         self._records.append(record)
         self._given.append(inputs)

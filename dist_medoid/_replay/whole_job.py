@@ -34,7 +34,9 @@ def begin_of_non_finite(job: "WatchedJob", *, replays: bool) -> Beginning:
     """A collective, before the optimizer has stepped on that gradient."""
 
     def first_bad_weight() -> str:
-        weights = {n: local(w) for n, w in job.subject.weights().items() if w.is_floating_point()}
+        weights = {
+            n: local(w) for n, w in job.model_info.weights().items() if w.is_floating_point()
+        }
         ends = ((n, w.aminmax()) for n, w in weights.items() if w.numel() and w.itemsize > 1)
         return next((name for name, both in ends if not all(map(math.isfinite, both))), "")
 

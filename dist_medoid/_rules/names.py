@@ -18,7 +18,7 @@ from .own import load_rule
 from .specs import our_name, parse_spec
 
 
-class Habit(Enum):
+class RuleKind(Enum):
     """What training must know of a rule to keep all-zero chunks from stalling it."""
 
     PICKS = auto()  # one chunk
@@ -28,16 +28,16 @@ class Habit(Enum):
     UNKNOWN = auto()  # judged by what it returns
 
 
-_BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], Habit, dict[str, type]]] = {
-    "medoid": (DistanceRule, by_distance.medoid, Habit.PICKS, {}),
-    "inlier-mean": (DistanceRule, by_distance.inlier_mean, Habit.AVERAGES, {"multiple": float}),
-    "krum": (DistanceRule, by_distance.krum, Habit.PICKS, {"faulty": int}),
-    "multi-krum": (DistanceRule, by_distance.multi_krum, Habit.AVERAGES, {"faulty": int}),
-    "geometric-median": (DistanceRule, by_distance.geometric_median, Habit.CENTRES, {}),
-    "random": (DistanceRule, by_distance.random, Habit.UNKNOWN, {}),
-    "median": (CoordinateRule, by_coordinate.median, Habit.CENTRES, {}),
-    "median-lower": (CoordinateRule, by_coordinate.median_lower, Habit.CENTRES, {}),
-    "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, Habit.TRIMS, {"faulty": int}),
+_BUILT_IN: dict[str, tuple[type[Rule], Callable[..., Tensor], RuleKind, dict[str, type]]] = {
+    "medoid": (DistanceRule, by_distance.medoid, RuleKind.PICKS, {}),
+    "inlier-mean": (DistanceRule, by_distance.inlier_mean, RuleKind.AVERAGES, {"multiple": float}),
+    "krum": (DistanceRule, by_distance.krum, RuleKind.PICKS, {"faulty": int}),
+    "multi-krum": (DistanceRule, by_distance.multi_krum, RuleKind.AVERAGES, {"faulty": int}),
+    "geometric-median": (DistanceRule, by_distance.geometric_median, RuleKind.CENTRES, {}),
+    "random": (DistanceRule, by_distance.random, RuleKind.UNKNOWN, {}),
+    "median": (CoordinateRule, by_coordinate.median, RuleKind.CENTRES, {}),
+    "median-lower": (CoordinateRule, by_coordinate.median_lower, RuleKind.CENTRES, {}),
+    "trimmed-mean": (CoordinateRule, by_coordinate.trimmed_mean, RuleKind.TRIMS, {"faulty": int}),
 }
 RULE_OPTIONS = {name: options for name, (*_, options) in _BUILT_IN.items()}
 _GUARDS = {"guard": Guard(), "guard-strict": Guard(strict=True)}
@@ -78,11 +78,13 @@ def resolve_rule(rule: str | Rule, chunks: int) -> Rule | Guard | None:
     return kind(partial(function, **options))
 
 
-def habit_of(rule: Rule) -> Habit:
+def kind_of(rule: Rule) -> RuleKind:
     if isinstance(rule, CenteredClipping):
-        return Habit.AVERAGES
+        return RuleKind.AVERAGES
     inner = getattr(rule.function, "func", None)  # ours are partials
-    return next((habit for _, ours, habit, _ in _BUILT_IN.values() if ours is inner), Habit.UNKNOWN)
+    return next(
+        (kind for _, ours, kind, _ in _BUILT_IN.values() if ours is inner), RuleKind.UNKNOWN
+    )
 
 
 def describe_rule(rule: str | Rule) -> str:

@@ -1,4 +1,4 @@
-"""Several chunks in one process. test_exchanges.py has this door on several ranks."""
+"""Several chunks in one process. test_exchanges.py has this adapter on several ranks."""
 
 import copy
 import math

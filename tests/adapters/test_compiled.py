@@ -14,20 +14,20 @@ from warning_filters import filtered
 RULES = ("mean", "guard", "guard-strict", "medoid", "median", "centered-clipping")
 
 
-def gradients(rank, door, rule, compiled):
+def gradients(rank, adapter, rule, compiled):
     model = mlp()
-    if door == "chunked":
+    if adapter == "chunked":
         handle = dist_medoid.chunked(model, 6, rule, clip=9)
     else:
-        if door == "DDP":
+        if adapter == "DDP":
             model = DistributedDataParallel(model)
-        elif door == "FSDP":
+        elif adapter == "FSDP":
             fully_shard(model, mesh=init_device_mesh("cpu", (3,)))
         with filtered("ignore"):
             handle = dist_medoid.attach(model, rule, clip=9)
 
     def step(batch):
-        for (rows,) in handle.split(batch) if door == "chunked" else [(batch,), (batch,)]:
+        for (rows,) in handle.split(batch) if adapter == "chunked" else [(batch,), (batch,)]:
             backward(model, rows)
 
     traced = set()
@@ -42,16 +42,18 @@ def gradients(rank, door, rule, compiled):
         model.zero_grad()
         step(inputs(rank, index))
     assert not [trace for trace in traced if "dist_medoid/" in trace]
-    grads = (p.grad.to_local() if door == "FSDP" else p.grad for p in model.parameters())
+    grads = (p.grad.to_local() if adapter == "FSDP" else p.grad for p in model.parameters())
     return handle.steps, [gradient.tolist() for gradient in grads]
 
 
-def compiled_and_eager(rank, door, rule):
-    return gradients(rank, door, rule, True), gradients(rank, door, rule, False)
+def compiled_and_eager(rank, adapter, rule):
+    return gradients(rank, adapter, rule, True), gradients(rank, adapter, rule, False)
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("door", ["DDP", "FSDP", "chunked", "plain"])
-def test_a_compiled_step_gives_the_eager_ones_bits_and_none_of_our_code_is_traced(door, rule):
-    for compiled, eager in on_ranks(compiled_and_eager, 1 if door == "plain" else 3, door, rule):
+@pytest.mark.parametrize("adapter", ["DDP", "FSDP", "chunked", "plain"])
+def test_a_compiled_step_gives_the_eager_ones_bits_and_none_of_our_code_is_traced(adapter, rule):
+    for compiled, eager in on_ranks(
+        compiled_and_eager, 1 if adapter == "plain" else 3, adapter, rule
+    ):
         assert compiled == eager

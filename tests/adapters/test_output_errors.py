@@ -90,46 +90,46 @@ def logits_of(batch):
     return Net(KINDS["a tensor"][0])(batch).detach().double()
 
 
-def open_door(door, model, **options):
-    if door == "chunked":
+def open_adapter(adapter, model, **options):
+    if adapter == "chunked":
         return model, dist_medoid.chunked(model, dist.get_world_size(), "guard", **options)
-    if "DDP" in door:
-        model = DDP(model, bucket_cap_mb=0.002, find_unused_parameters=door != "DDP")
+    if "DDP" in adapter:
+        model = DDP(model, bucket_cap_mb=0.002, find_unused_parameters=adapter != "DDP")
     else:
-        shape, names = ((4,), ("s",)) if door == "FSDP" else ((2, 2), ("r", "s"))
+        shape, names = ((4,), ("s",)) if adapter == "FSDP" else ((2, 2), ("r", "s"))
         mesh = init_device_mesh("cpu", shape, mesh_dim_names=names)
         for part in (model.body[2], model):
             fully_shard(part, mesh=mesh)
     return model, dist_medoid.attach(model, "guard", **options)
 
 
-def every_kind(rank, door):
+def every_kind(rank, adapter):
     for name, (ending, loss) in KINDS.items():
-        if "SDP" in door and name == "changed in place":
+        if "SDP" in adapter and name == "changed in place":
             continue  # FSDP loses its own hook then
-        with gpu_path_if(door == "HSDP"):
+        with gpu_path_if(adapter == "HSDP"):
             scaler = torch.amp.GradScaler("cpu", 8)
-            model, handle = open_door(door, Net(ending), scaler=scaler)
+            model, handle = open_adapter(adapter, Net(ending), scaler=scaler)
             for step in range(2):
                 batch = inputs(rank, step)
                 model.zero_grad()
-                for _ in handle.split(batch) if door == "chunked" else [()]:
+                for _ in handle.split(batch) if adapter == "chunked" else [()]:
                     scaler.scale(loss(model(batch))).backward()
         last = handle.last
-        close(last.errors, gather(logits_of(batch).norm()), msg=f"{door}: {name}")
+        close(last.errors, gather(logits_of(batch).norm()), msg=f"{adapter}: {name}")
         close(last.gains, last.norms / last.errors)
     return True
 
 
 @pytest.mark.parametrize(
-    "door", ["DDP", "DDP, finding unused parameters", "FSDP", "HSDP", "chunked"]
+    "adapter", ["DDP", "DDP, finding unused parameters", "FSDP", "HSDP", "chunked"]
 )
-def test_every_kind_of_output_on_every_door(door):
-    assert all(on_ranks(every_kind, 4, door))
+def test_every_kind_of_output_on_every_adapter(adapter):
+    assert all(on_ranks(every_kind, 4, adapter))
 
 
 def accumulated(rank):
-    model, handle = open_door("DDP", Net(KINDS["a tensor"][0]))
+    model, handle = open_adapter("DDP", Net(KINDS["a tensor"][0]))
     first, second = inputs(rank, 1), inputs(rank, 2)
     both = gather(logits_of(torch.cat([first, second])).norm())
     for _ in range(2):
@@ -213,8 +213,8 @@ def compiled(rank, name):
         model = inner(Net(KINDS[kind][0]))
         model = model if in_turns else outer(DDP(model))
         if rule:
-            door = partial(dist_medoid.chunked, chunks=2) if in_turns else dist_medoid.attach
-            handle = door(model, rule=rule)
+            adapter = partial(dist_medoid.chunked, chunks=2) if in_turns else dist_medoid.attach
+            handle = adapter(model, rule=rule)
         for step in range(3):
             model.zero_grad()
             for _ in handle.split(torch.ones(1)) if rule and in_turns else [()]:

@@ -145,7 +145,7 @@ class FreedSendBuffers(TorchDispatchMode):
 
 
 def followed_by(owner, name, fault):
-    """Calls `fault` with the method's arguments, after the method."""
+    """CallHooks `fault` with the method's arguments, after the method."""
     method = getattr(owner, name)
 
     def faulty(*arguments):

@@ -16,7 +16,7 @@ from torch import nn
 import dist_medoid
 from dist_medoid._monitor.health import ChunkHealth
 from dist_medoid._monitor.incident import Incident
-from dist_medoid._monitor.sinks.folder import Folder
+from dist_medoid._monitor.sinks.folder import IncidentFolder
 
 from helpers import ROOT, cli
 
@@ -113,7 +113,7 @@ def test_text_is_decoded_and_escaped(tmp_path, capsys):
 def test_512_ranks_with_awkward_names_make_a_small_page(tmp_path, capsys):
     hosts = ["<img src=x>\x1b[2J" if rank == 300 else f"node{rank // 8}" for rank in range(512)]
     chunks = [ChunkHealth((rank,), (host,)) for rank, host in enumerate(hosts)]
-    folder = Folder(tmp_path, "start", chunks, 0, speaks=True)
+    folder = IncidentFolder(tmp_path, "start", chunks, 0, speaks=True)
     for step in range(1, 1001):
         folder.note_step(step, (1 + 0.1 * torch.rand(512)).numpy())
     folder.add(Incident(7, "limited", 5, hosts[5], chunk=5))

@@ -199,13 +199,13 @@ def test_fsdp(kind, ranks, rule, most_syncs):
         assert (syncs <= most_syncs, non_finite) == (True, (0,))
 
 
-def watched(device, door, bf16, folder):
+def watched(device, adapter, bf16, folder):
     def nan_once(step, chunk, x, _y):
         if (step, chunk) == (8, 1):
             x[13, 4] = math.nan
 
     rank = dist.get_rank()
-    job = Job(door, bf16=bf16, spoil=nan_once, device=device.type)
+    job = Job(adapter, bf16=bf16, spoil=nan_once, device=device.type)
     job.start(audit_every=5, incidents=folder, on_suspect="ignore").run(12)
     with break_device(job.net.head, "forward", (0.03 if bf16 else 1e-4) * (rank == 2)):
         job.run(4)
@@ -214,7 +214,7 @@ def watched(device, door, bf16, folder):
 
 @on_gpus(4)
 @pytest.mark.parametrize(
-    ("door", "bf16"),
+    ("adapter", "bf16"),
     [
         ("ddp", False),
         ("fsdp", True),
@@ -224,8 +224,8 @@ def watched(device, door, bf16, folder):
         ),
     ],
 )
-def test_replays_find_the_row_and_the_device(kind, ranks, door, bf16, tmp_path):
-    results = on_devices(watched, ranks, door, bf16, tmp_path, kind=kind)
+def test_replays_find_the_row_and_the_device(kind, ranks, adapter, bf16, tmp_path):
+    results = on_devices(watched, ranks, adapter, bf16, tmp_path, kind=kind)
     assert results == [[(8, 1, "data", (13,)), (15, 2, "device", ())]] * 4
 
 

@@ -37,8 +37,10 @@ def guards_weights(device, chunks, dtype):
     limits = torch.full((len(weights.Limits._fields),), 9.0, dtype=torch.float64)
     for strict in (False, True):
         setup, rows = weights.Setup(chunks, strict=strict), torch.randn(1, 100_003).to(dtype)
-        expected = weights.Figures(*weights.with_torch(weights.Inputs.of(squares, limits, setup)))
-        inputs = weights.Inputs.of(squares.to(device), limits.to(device), setup)
+        expected = weights.WeightRows(
+            *weights.with_torch(weights.WeightInputs.of(squares, limits, setup))
+        )
+        inputs = weights.WeightInputs.of(squares.to(device), limits.to(device), setup)
         figures = weights.apply_weights_(weighed := rows.to(device), chunks, inputs)
         torch.testing.assert_close(figures.cpu(), torch.stack(expected))
         assert expected.factors[0] < 1

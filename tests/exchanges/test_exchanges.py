@@ -1,4 +1,4 @@
-"""Every exchange and rule, through both front doors, on real ranks."""
+"""Every exchange and rule, through both front adapters, on real ranks."""
 
 import math
 from unittest import mock
@@ -13,7 +13,7 @@ from dist_medoid._kernels.sketch import CountSketch
 from dist_medoid._rules.distance import find_medoid
 
 import reference
-from ranks import Given, front_door, inputs, mlp, on_ranks
+from ranks import Given, front_adapter, inputs, mlp, on_ranks
 
 EXACT = ["allgather", "sharded"]
 SIZES = [1, 2, 1001, 37]  # some under the number of ranks, and none a multiple of it
@@ -26,7 +26,7 @@ def every_rule(rank, exchange, sources, chunks, native):
     rules = [rule for rule in reference.RULES if chunks > 3 or "krum" not in rule]
     for rule in rules:
         for clip in (None, 2.0):
-            _, step = front_door(
+            _, step = front_adapter(
                 Given(SIZES), sources, chunks, rule=rule, exchange=exchange, clip=clip
             )
             for trial in range(3):
@@ -66,7 +66,7 @@ def awkward_models(rank, exchange):
     dtypes = (torch.float16, torch.float32, torch.bfloat16, torch.float64)
     for sizes in ([2], [3, 70_001, 5, 8], [9, 900_000]):
         for sources in (3, 6):
-            handle, step = front_door(Given(sizes, dtypes), sources, sources, exchange=exchange)
+            handle, step = front_adapter(Given(sizes, dtypes), sources, sources, exchange=exchange)
             for trial in range(3):
                 # Small whole numbers, which every dtype holds exactly, and a clear medoid.
                 gradients = torch.randint(1, 9, (sources, sum(sizes))).float() * 4
@@ -89,7 +89,7 @@ def bad_chunks(rank, exchange, sources, chunks, native):
         mock.patch("dist_medoid._adapters.assembly.open_wire", Wire).start()
     torch.manual_seed(0)
     for rule in ("medoid", "inlier-mean"):
-        handle, step = front_door(Given(SIZES), sources, chunks, rule=rule, exchange=exchange)
+        handle, step = front_adapter(Given(SIZES), sources, chunks, rule=rule, exchange=exchange)
         for source, bad in enumerate([math.nan, math.inf, 3e38, 1e4]):
             gradients = torch.randn(sources, sum(SIZES))
             gradients[source, 250 * source] = bad
@@ -147,7 +147,7 @@ def test_buckets_are_sent_and_measured_while_backward_runs():
 
 
 def inbox_addresses(rank):
-    handle, step = front_door(Given([100, 200]), 3, 3, exchange="sharded")
+    handle, step = front_adapter(Given([100, 200]), 3, 3, exchange="sharded")
     addresses = []
     for _ in range(4):
         step(torch.randn(3, 300))

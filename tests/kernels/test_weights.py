@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from dist_medoid._kernels import gpu, native, weights
-from dist_medoid._kernels.weights import Figures, Inputs, Limits, Setup
+from dist_medoid._kernels.weights import Limits, Setup, WeightInputs, WeightRows
 
 from helpers import ROOT, shell
 from ranks import as_on_a_gpu
@@ -39,12 +39,12 @@ def random_step(draw):
         for _ in range(ranks)
     ]
     limits = [number(0, math.nan), *(number(0.1, 1e9) for _ in Limits._fields[1:])]
-    before = [[number(math.nan, *[1] * 5) for _ in range(setup.chunks)]] * len(Figures._fields)
+    before = [[number(math.nan, *[1] * 5) for _ in range(setup.chunks)]] * len(WeightRows._fields)
     flags = [draw.randrange(16) * (draw.random() < 0.3) for _ in range(setup.chunks)]
     gathered, limits, before = (
         torch.tensor(values, dtype=torch.float64) for values in (gathered, limits, before)
     )
-    return Inputs(gathered, limits, torch.tensor(flags, dtype=torch.int32), before, setup)
+    return WeightInputs(gathered, limits, torch.tensor(flags, dtype=torch.int32), before, setup)
 
 
 def agrees_with_torch(steps):
@@ -54,7 +54,7 @@ def agrees_with_torch(steps):
         setup, dtype = inputs.setup, draw.choice([torch.float32, torch.float16, torch.float64])
         rows = torch.randn(setup.turns, 2104).to(dtype)[:, : draw.choice([0, 7, 2096])]
         expected = weights.with_torch(inputs)
-        own = Figures(*expected).weights[setup.rank // setup.pooled :: setup.ranks]
+        own = WeightRows(*expected).weights[setup.rank // setup.pooled :: setup.ranks]
         own = (own if setup.applies else torch.ones_like(own)) / divisor
         total = own @ rows.double()
         rows[own == 0] = math.nan  # which a weight of 0 must hide

@@ -55,12 +55,12 @@ HEALTHY = {
     "python state": {"build": Stateful, "ddp_options": {"find_unused_parameters": True}},
     "compiled": {"prepare": partial(torch.compile, backend="aot_eager")},
     "compiled blocks": {"prepare": compiled_inside},
-    "chunked": {"door": "chunked"},
-    "fsdp": {"door": "fsdp"},
-    "fsdp, accumulation, autocast": {"door": "fsdp", "parts": 2, "bf16": True},
-    "fsdp, reentrant": {"door": "fsdp", "build": partial(Net, reentrant=True)},
-    "fsdp, compiled blocks": {"door": "fsdp", "prepare": compiled_inside},
-    "hsdp": {"door": "hsdp", "build": partial(Net, reentrant=False)},
+    "chunked": {"adapter": "chunked"},
+    "fsdp": {"adapter": "fsdp"},
+    "fsdp, accumulation, autocast": {"adapter": "fsdp", "parts": 2, "bf16": True},
+    "fsdp, reentrant": {"adapter": "fsdp", "build": partial(Net, reentrant=True)},
+    "fsdp, compiled blocks": {"adapter": "fsdp", "prepare": compiled_inside},
+    "hsdp": {"adapter": "hsdp", "build": partial(Net, reentrant=False)},
 }
 RULES = ["mean", "medoid", "guard-strict", "centered-clipping"]
 FAULTS = [
@@ -97,7 +97,7 @@ def vouched_step(job):
     ("rule", "set_up"),
     [
         *(pytest.param("guard", set_up, id=name) for name, set_up in HEALTHY.items()),
-        *((rule, {"door": door}) for rule in RULES for door in ("ddp", "fsdp")),
+        *((rule, {"adapter": adapter}) for rule in RULES for adapter in ("ddp", "fsdp")),
     ],
     ids=str,
 )
@@ -107,8 +107,8 @@ def test_a_healthy_job_passes_and_ends_on_the_same_bits(rule, set_up):
         assert not [text for _, text in said if "replay" in text]
 
 
-def faulty(door, bf16, during, layer, rule="guard", ranks=(2,), **options):
-    job = Job(door, bf16=bf16).start(rule, audit_every=4, **options).run(5)
+def faulty(adapter, bf16, during, layer, rule="guard", ranks=(2,), **options):
+    job = Job(adapter, bf16=bf16).start(rule, audit_every=4, **options).run(5)
     error = (0.01 if bf16 else 1e-4) * (dist.get_rank() in ranks)
     return job, break_device(job.net.get_submodule(layer), during, error)
 
@@ -131,8 +131,8 @@ def found_and_mended(_rank, *fault):
 def test_a_slight_fault_is_found_by_the_next_audit_and_stays_out(fault):
     results = on_ranks(found_and_mended, 4, *fault)
     (incident,), health, excluded, ((kind, text),), vouched = results[0]
-    door, bf16, during, layer = fault
-    chunks = (2, 6) if door == "chunked" else (2,)
+    adapter, bf16, during, layer = fault
+    chunks = (2, 6) if adapter == "chunked" else (2,)
     assert (incident.step, incident.rank, incident.cause, incident.layer) == (8, 2, "device", layer)
     operator = "aten.addmm" if during == "forward" else "aten.mm"
     assert incident.operator == ("aten.native_batch_norm_backward" if "norm" in layer else operator)
@@ -201,19 +201,19 @@ def test_one_strike_convicts_and_leaves_a_proof_that_can_be_rerun(tmp_path, name
     torch.testing.assert_close(again, proof["expected"].to(again.dtype))
 
 
-def by_hook(rank, door, where):
-    job = Job(door).start(audit_every=2)
+def by_hook(rank, adapter, where):
+    job = Job(adapter).start(audit_every=2)
     if rank == 2:
         hook_layer(job.net.blocks[0].down, where, 1e-4)
     return job.run(6).of_kind("audit"), job.handle.last.excluded, job.said, vouched_step(job)
 
 
 @pytest.mark.parametrize(
-    ("door", "where"),
+    ("adapter", "where"),
     [*(("ddp", w) for w in ("forward", "backward", "weights")), ("fsdp", "forward")],
 )
-def test_a_ranks_own_hook_is_code_and_is_told_of_once(door, where):
-    (incident,), *rest = on_ranks(by_hook, 4, door, where)[0]
+def test_a_ranks_own_hook_is_code_and_is_told_of_once(adapter, where):
+    (incident,), *rest = on_ranks(by_hook, 4, adapter, where)[0]
     assert (incident.rank, incident.layer, incident.cause) == (2, "blocks.0.down", "code")
     assert rest == [(), [], 6]
 

@@ -10,7 +10,7 @@ import torch.distributed as dist
 import dist_medoid
 from dist_medoid._config import Config
 from dist_medoid._exchanges.socket_wire import open_wire
-from dist_medoid._model.info import Subject
+from dist_medoid._model.info import ModelInfo
 from dist_medoid._monitor.detectors import DETECTORS
 from dist_medoid._monitor.monitor import Monitor
 
@@ -23,15 +23,15 @@ from warning_filters import filtered
 NAMES = [kind.name for kind in DETECTORS]
 
 
-def covered(_rank, door, rule, options):
+def covered(_rank, adapter, rule, options):
     with filtered("always") as said:
-        job = Job(door).start(rule, **options)
+        job = Job(adapter).start(rule, **options)
     coverage = job.run(6).handle.coverage
     return coverage, [str(warning.message) for warning in said] + [text for _, text in job.said]
 
 
 @pytest.mark.parametrize(
-    ("door", "rule", "options", "off", "notices"),
+    ("adapter", "rule", "options", "off", "notices"),
     [
         ("ddp", "guard", {"audit_every": 3}, "recomputation folder", 0),
         ("ddp", "medoid", {}, "errors causes recomputation audits folder", 0),
@@ -46,8 +46,8 @@ def covered(_rank, door, rule, options):
         ),
     ],
 )
-def test_each_check_is_on_or_says_why_not(door, rule, options, off, notices):
-    coverage, said = on_ranks(covered, 3, door, rule, options)[0]
+def test_each_check_is_on_or_says_why_not(adapter, rule, options, off, notices):
+    coverage, said = on_ranks(covered, 3, adapter, rule, options)[0]
     assert list(coverage) == [*NAMES, "folder"]
     assert [name for name, text in coverage.items() if text.startswith("off: ")] == off.split()
     assert all(
@@ -179,7 +179,7 @@ def with_no_reducer(rank):
     net, wire = Net(), open_wire(dist.group.WORLD, torch.device("cpu"))
     weights = dict(net.named_parameters())
     config = Config("mean", "auto", None, 3, None, False, "ignore", 0, "warn", audit_every=2)
-    subject = Subject(net, [net], list(weights), weights.copy, weights.copy, wire)
+    subject = ModelInfo(net, [net], list(weights), weights.copy, weights.copy, wire)
     monitor = Monitor(config, subject, wire, [[(each, "host")] for each in range(3)])
     monitor.calls.hook([net])
     weights["head.bias"].data += rank == 1

@@ -15,7 +15,7 @@ from dist_medoid import SuspectRankError, SuspectRankWarning
 from dist_medoid._monitor.health import ChunkHealth, Health
 
 import reference
-from ranks import Given, flat_gradient, front_door, on_ranks
+from ranks import Given, flat_gradient, front_adapter, on_ranks
 from warning_filters import filtered
 
 
@@ -177,7 +177,7 @@ def excludes(rank):
         ("guard", "auto", {"on_suspect": "exclude"}),
         ("guard-strict", "auto", {}),
     ]:
-        handle, step = front_door(Given([400]), 4, 4, rule=rule, exchange=exchange, **options)
+        handle, step = front_adapter(Given([400]), 4, 4, rule=rule, exchange=exchange, **options)
         gradients, out = signal_and_noise(90), []
         gradients[:25, 0] *= -1
         with filtered("always") as caught:

@@ -23,8 +23,8 @@ def nan_at(steps, step, chunk, x, _y):
         x[13, 4] = math.nan
 
 
-def start(folder, bad_steps, door="chunked", **options):
-    job = Job(door, spoil=partial(nan_at, bad_steps), chunks=4)
+def start(folder, bad_steps, adapter="chunked", **options):
+    job = Job(adapter, spoil=partial(nan_at, bad_steps), chunks=4)
     return job.start(incidents=folder, on_suspect="ignore", **options)
 
 
@@ -34,18 +34,18 @@ def run(folder, bad_steps, steps, **options):
     return job
 
 
-def on_every_door(rank, folder):
-    for door in ("ddp", "fsdp", "hsdp", "chunked"):
-        run(folder / door, {3}, 4, door=door, audit_every=100)
-    run(folder / "medoid", {3}, 4, door="ddp", rule="medoid")
-    run(folder / "healthy", set(), 8, door="ddp", audit_every=2)
+def on_every_adapter(rank, folder):
+    for adapter in ("ddp", "fsdp", "hsdp", "chunked"):
+        run(folder / adapter, {3}, 4, adapter=adapter, audit_every=100)
+    run(folder / "medoid", {3}, 4, adapter="ddp", rule="medoid")
+    run(folder / "healthy", set(), 8, adapter="ddp", audit_every=2)
     (folder / "file").touch()
     with pytest.raises(ValueError, match="can't keep incidents in"):
         start(folder / "file", set(), "ddp")
 
 
 def test_the_offending_batch_is_saved_by_its_rank_and_a_healthy_job_saves_none(tmp_path):
-    on_ranks(on_every_door, 4, tmp_path)
+    on_ranks(on_every_adapter, 4, tmp_path)
     for name in ("ddp", "fsdp", "hsdp", "chunked", "medoid"):
         (entry,) = Record.read(tmp_path / name).entries
         cause = ("unknown", []) if name == "medoid" else ("data", [13])

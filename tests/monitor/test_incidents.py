@@ -1,4 +1,4 @@
-"""Incidents: their step, rank and layer on every door, and with a replay their cause and rows."""
+"""Incidents and their causes, on every adapter."""
 
 import math
 from functools import partial
@@ -15,7 +15,7 @@ from jobs import Job, Net, break_device, hook_layer, logged_incidents, this_rank
 from ranks import Looks, on_ranks
 
 Unnormed = partial(Net, nn.Identity)
-DOORS = ["ddp", "fsdp", "hsdp", "chunked"]
+ADAPTERS = ["ddp", "fsdp", "hsdp", "chunked"]
 BAD_STEP = 5
 
 
@@ -91,9 +91,9 @@ DATA_FAULTS = {
     "NaN inside": ({"build": Logarithmic}, outside_the_domain, (3,), "blocks.1.drop"),
     "accumulation": ({"parts": 2}, wild_labels, (2, 9), "head"),
     "accumulation, NaN": ({"parts": 2}, nan_input, (13,), "stem"),
-    "fsdp": ({"door": "fsdp"}, wild_labels, (2, 9), "head"),
-    "hsdp": ({"door": "hsdp"}, nan_input, (13,), "stem"),
-    "chunked": ({"door": "chunked"}, wild_labels, (2, 9), "head"),
+    "fsdp": ({"adapter": "fsdp"}, wild_labels, (2, 9), "head"),
+    "hsdp": ({"adapter": "hsdp"}, nan_input, (13,), "stem"),
+    "chunked": ({"adapter": "chunked"}, wild_labels, (2, 9), "head"),
 }
 
 
@@ -104,9 +104,9 @@ def data_fault(name, rule="guard", kind=Job, **options):
     return job.start(rule, audit_every=1000, **options).run(BAD_STEP).handle.incidents
 
 
-def in_one_layer(door, rule, factor, **options):
+def in_one_layer(adapter, rule, factor, **options):
     """A spike in the first block alone, with no replay."""
-    job = Job(door, ddp_options={"bucket_cap_mb": 1e-6}).start(rule, **options).run(BAD_STEP - 1)
+    job = Job(adapter, ddp_options={"bucket_cap_mb": 1e-6}).start(rule, **options).run(BAD_STEP - 1)
     layer = job.net.blocks[0].down
 
     def spike(_layer, _inputs, _outputs):
@@ -213,12 +213,13 @@ def test_an_incident_is_one_line():
 
 @pytest.mark.parametrize(("kind", "factor"), [("limited", 1e3), ("non-finite", math.nan)])
 @pytest.mark.parametrize(
-    ("door", "rule"), [*((d, r) for d in DOORS for r in ("guard", "medoid")), ("fsdp", "sketch")]
+    ("adapter", "rule"),
+    [*((d, r) for d in ADAPTERS for r in ("guard", "medoid")), ("fsdp", "sketch")],
 )
-def test_without_a_replay_the_layer_is_the_bucket_or_the_unit(door, rule, kind, factor):
-    layer = {"ddp": "blocks.0.down", "chunked": ""}.get(door, "blocks.0")
+def test_without_a_replay_the_layer_is_the_bucket_or_the_unit(adapter, rule, kind, factor):
+    layer = {"ddp": "blocks.0.down", "chunked": ""}.get(adapter, "blocks.0")
     rule, exchange = ("medoid", rule) if rule == "sketch" else (rule, "auto")
-    found = on_all(in_one_layer, door, rule, factor, exchange=exchange)
+    found = on_all(in_one_layer, adapter, rule, factor, exchange=exchange)
     seen = {(i.step, i.kind, i.rank, i.layer, i.cause, i.rows) for i in found if i.step == 5}
     assert seen == {(5, kind, 3, layer, "unknown", ())}
 
@@ -270,10 +271,10 @@ def test_a_suspect_is_one_incident_and_shows_in_the_metrics():
     assert all(type(value) is float and math.isfinite(value) for value in metrics.values())
 
 
-@pytest.mark.parametrize("door", ["chunked", "plain"])
+@pytest.mark.parametrize("adapter", ["chunked", "plain"])
 @pytest.mark.filterwarnings("ignore:one process")
-def test_one_process_finds_the_rows_too(door):
-    job = Job(door, spoil=at(0, nan_input)).start(audit_every=1000)
+def test_one_process_finds_the_rows_too(adapter):
+    job = Job(adapter, spoil=at(0, nan_input)).start(audit_every=1000)
     job.optimizer.step = lambda: None  # with nothing to compare, the NaN reaches the gradient
     (incident,) = job.run(BAD_STEP + 1).of_kind("non-finite")[:1]
     assert (incident.step, incident.cause, incident.rows, incident.layer) == (

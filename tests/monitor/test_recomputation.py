@@ -15,9 +15,12 @@ from ranks import on_ranks
 NEVER = 10**6
 
 
-def struck_once(rank, door, reentrant, bf16, call):
+def struck_once(rank, adapter, reentrant, bf16, call):
     """The fifth call is step 3's first forward, and the sixth its second."""
-    job, calls = Job(door, partial(Net, nn.LayerNorm, reentrant), bf16).start(audit_every=NEVER), []
+    job, calls = (
+        Job(adapter, partial(Net, nn.LayerNorm, reentrant), bf16).start(audit_every=NEVER),
+        [],
+    )
 
     def spoil(result):
         calls.append(1)
@@ -31,9 +34,9 @@ def struck_once(rank, door, reentrant, bf16, call):
 
 @pytest.mark.parametrize(("bf16", "call"), [(False, 5), (True, 6)])
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("door", ["ddp", "fsdp"])
-def test_one_wrong_value_in_either_forward_convicts(door, reentrant, bf16, call):
-    (incident,), excluded, coverage = on_ranks(struck_once, 3, door, reentrant, bf16, call)[0]
+@pytest.mark.parametrize("adapter", ["ddp", "fsdp"])
+def test_one_wrong_value_in_either_forward_convicts(adapter, reentrant, bf16, call):
+    (incident,), excluded, coverage = on_ranks(struck_once, 3, adapter, reentrant, bf16, call)[0]
     assert (incident.step, incident.rank, incident.layer, incident.cause) == (
         3,
         1,

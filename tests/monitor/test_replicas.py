@@ -42,9 +42,9 @@ def forget_the_moments(job):
     job.optimizer.state.clear()
 
 
-def drifting(door, spoil, ranks, *, steps=1, rule="guard", **options):
+def drifting(adapter, spoil, ranks, *, steps=1, rule="guard", **options):
     """The first layer's turn comes at step 100."""
-    job = Job(door).start(rule, on_suspect="ignore", **options)
+    job = Job(adapter).start(rule, on_suspect="ignore", **options)
     job.handle.steps = 98
     job.run(1)
     if dist.get_rank() in ranks:

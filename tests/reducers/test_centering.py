@@ -19,7 +19,7 @@ from loops import LOOPS
 from ranks import (
     Given,
     flat_gradient,
-    front_door,
+    front_adapter,
     gather,
     gpu_path_if,
     inputs,
@@ -44,7 +44,7 @@ def follows_the_reference(rank, sources, chunks, exchange, clip, on_gpu):
     shares = []
     with gpu_path_if(on_gpu):
         options = {"rule": RULE, "exchange": exchange, "clip": clip}
-        handle, step = front_door(Given(SIZES), sources, chunks, **options)
+        handle, step = front_adapter(Given(SIZES), sources, chunks, **options)
         expected = reference.CenteredClipping(9)
         for index, gradients in enumerate(awkward_steps(sources)):
             if index == 6:  # the centre must outlast a step that gives nothing
@@ -115,28 +115,28 @@ def accumulates_under_a_scaler_and_join(rank):
 
 
 def resumes(rank):
-    handle, step = front_door(Given(SIZES), 3, 3, rule=RULE)
+    handle, step = front_adapter(Given(SIZES), 3, 3, rule=RULE)
     *before, after = awkward_steps(3, 6)
     for gradients in before:
         step(gradients)
     torch.save(handle.state_dict(), stored := io.BytesIO())
     state = torch.load(io.BytesIO(stored.getvalue()), weights_only=True)
-    resumed, resumed_step = front_door(Given(SIZES), 3, 3, rule=RULE)
+    resumed, resumed_step = front_adapter(Given(SIZES), 3, 3, rule=RULE)
     resumed.load_state_dict(state)
     assert torch.equal(resumed_step(after), step(after))
 
-    guarded, _ = front_door(Given(SIZES), 3, 3, rule="guard")
+    guarded, _ = front_adapter(Given(SIZES), 3, 3, rule="guard")
     guarded.load_state_dict(state)
     resumed.load_state_dict(guarded.state_dict())
     close(resumed_step(after), reference.CenteredClipping(9)(after))
-    other, _ = front_door(Given([60]), 3, 3, rule=RULE)
+    other, _ = front_adapter(Given([60]), 3, 3, rule=RULE)
     with pytest.raises(ValueError, match="other parameters"):
         other.load_state_dict(state)
     assert other.steps == 0
 
 
 def excludes_a_suspect(rank):
-    handle, step = front_door(Given(SIZES), 3, 3, rule=RULE, on_suspect="exclude")
+    handle, step = front_adapter(Given(SIZES), 3, 3, rule=RULE, on_suspect="exclude")
     torch.manual_seed(0)
     with pytest.warns(match="rank 1") if dist.get_rank() == 0 else nullcontext():
         for _ in range(20):

@@ -8,7 +8,7 @@ import torch
 from dist_medoid import DistanceRule
 from dist_medoid._kernels.distances import squared_distances
 from dist_medoid._monitor.health import Suspicions
-from dist_medoid._monitor.step import Findings
+from dist_medoid._monitor.step import ChunkStats
 from dist_medoid._reducers.decision import decide, decode, encode
 from dist_medoid._rules.names import resolve_rule
 
@@ -16,7 +16,7 @@ CHUNKS = 1024
 
 
 def decided(rows, rule, excluded=()):
-    squares, findings = squared_distances(rows), Findings.blank(len(rows))
+    squares, findings = squared_distances(rows), ChunkStats.blank(len(rows))
     return decode(encode(decide(squares, rule, findings, Suspicions(excluded), ())))
 
 

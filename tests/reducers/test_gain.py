@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 import dist_medoid
 
 import reference
-from ranks import flat_gradient, front_door, gpu_path_if, on_ranks
+from ranks import flat_gradient, front_adapter, gpu_path_if, on_ranks
 from warning_filters import filtered
 
 close = partial(torch.testing.assert_close, rtol=1e-4, atol=1e-6)
@@ -32,7 +32,7 @@ def follows_the_reference(rank, chunks, on_gpu):
     torch.manual_seed(0)
     guard, limited, spared = reference.Guard("guard"), 0, 0
     with gpu_path_if(on_gpu):
-        handle, step = front_door(Amplifier(), chunks, chunks, rule="guard", on_suspect="ignore")
+        handle, step = front_adapter(Amplifier(), chunks, chunks, rule="guard", on_suspect="ignore")
         for index in range(60):
             errors = (torch.randn(chunks, 1) * (0.1 if index < 40 else 1)).exp() / (1 + index / 9)
             gradients = torch.randn(chunks, 60) * errors / torch.randn(chunks, 1).abs() ** 0.5
@@ -72,7 +72,7 @@ def follows_the_reference_in_a_later_bucket(rank, on_gpu):
     first, later, never_lenient = (reference.Guard("guard") for _ in range(3))
     spared = 0
     with gpu_path_if(on_gpu):
-        handle, step = front_door(TwoBuckets(), 4, 4, rule="guard", on_suspect="ignore")
+        handle, step = front_adapter(TwoBuckets(), 4, 4, rule="guard", on_suspect="ignore")
         for index in range(60):
             errors = (torch.randn(4, 1) / 10).exp()
             gradients = torch.randn(4, 60) * errors

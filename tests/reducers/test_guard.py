@@ -23,7 +23,7 @@ from ranks import (
     as_on_a_gpu,
     backward,
     flat_gradient,
-    front_door,
+    front_adapter,
     gather,
     gpu_path_if,
     inputs,
@@ -53,7 +53,7 @@ def follows_the_reference(rank, sources, chunks, on_gpu):
         torch.manual_seed(0)
         with gpu_path_if(on_gpu):
             options = {"rule": rule, "clip": clip, "on_suspect": "ignore"}
-            handle, step = front_door(Given([60]), sources, chunks, **options)
+            handle, step = front_adapter(Given([60]), sources, chunks, **options)
             guard = reference.Guard(rule)
             for index in range(
                 110 if dist.get_world_size() == 1 else 25
@@ -83,7 +83,7 @@ def test_every_step_is_the_references(ranks, chunks, on_gpu):
 
 
 def pooled(rank):
-    handle, step = front_door(Given([50]), 6, 3, rule="guard")
+    handle, step = front_adapter(Given([50]), 6, 3, rule="guard")
     gradients = torch.randn(6, 50, generator=torch.Generator().manual_seed(0))
     close(step(gradients), gradients.double().mean(0))
     close(handle.last.norms, gradients.double().square().sum(1).view(3, 2).mean(1).sqrt())
@@ -328,8 +328,8 @@ def resumes(rank, rule, chunks):
         for start, stop in zip([0, *stops], stops, strict=False):
             model = with_batchnorm()
             wrapped = model if chunks > 3 else DDP(model, bucket_cap_mb=0.002)
-            door = dist_medoid.chunked if chunks > 3 else attach
-            handle = door(wrapped, chunks=chunks, rule=rule, on_suspect="ignore")
+            adapter = dist_medoid.chunked if chunks > 3 else attach
+            handle = adapter(wrapped, chunks=chunks, rule=rule, on_suspect="ignore")
             if saved:
                 model.load_state_dict(saved[0])
                 handle.load_state_dict(json.loads(saved[1]))

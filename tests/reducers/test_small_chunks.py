@@ -11,7 +11,7 @@ import dist_medoid
 from dist_medoid import DistanceRule, SuspectRankWarning, aggregate, attach, medoid_index
 
 import reference
-from ranks import Given, flat_gradient, front_door, on_ranks
+from ranks import Given, flat_gradient, front_adapter, on_ranks
 from warning_filters import filtered
 
 close = partial(torch.testing.assert_close, rtol=1e-5, atol=1e-5)
@@ -34,7 +34,7 @@ def with_zeros(rank, exchange):
     torch.manual_seed(0)
     centres = ["medoid", "krum:faulty=1", "geometric-median"]
     for rule in centres + ["median", "median-lower"] * (exchange != "sketch"):
-        handle, step = front_door(Given([100, 200]), 6, 6, rule=rule, exchange=exchange)
+        handle, step = front_adapter(Given([100, 200]), 6, 6, rule=rule, exchange=exchange)
         for zeros in ([0], [1, 4]):
             gradients = torch.randn(6, 300)
             gradients[zeros] = 0
@@ -47,7 +47,7 @@ def with_zeros(rank, exchange):
         close(step(gradients), gradients[5].double())
         assert not step(gradients * 0).any()
     for rule in ["inlier-mean", "guard", "guard-strict"]:
-        handle, step = front_door(Given([100, 200]), 6, 6, rule=rule, exchange=exchange)
+        handle, step = front_adapter(Given([100, 200]), 6, 6, rule=rule, exchange=exchange)
         for count in (1, 3, 5):
             gradients = torch.randn(6, 300) / 10 + 1  # so alike that a zero is far from them
             gradients[:count] = 0

@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 import dist_medoid
 from dist_medoid import CoordinateRule, DistanceRule, GradientRule, aggregate
 
-from ranks import Given, flat_gradient, front_door, gpu_path_if, mlp, on_ranks
+from ranks import Given, flat_gradient, front_adapter, gpu_path_if, mlp, on_ranks
 
 
 @GradientRule
@@ -42,7 +42,7 @@ def against_float64(_rank, sources, chunks, on_gpu):
     torch.manual_seed(0)
     for rule in (least_norm, ramp):
         with gpu_path_if(on_gpu):
-            handle, step = front_door(Given([3, 50, 11]), sources, chunks, rule=rule)
+            handle, step = front_adapter(Given([3, 50, 11]), sources, chunks, rule=rule)
             for spoiled in (False, False, True):
                 gradients = torch.randn(sources, 64)
                 gradients[0, 9] *= math.nan if spoiled else 1
@@ -125,7 +125,7 @@ FAILING = {
 def failing(_rank, name, sources):
     rule, message = FAILING[name]
     exchange = "auto" if isinstance(rule, GradientRule) else "sharded"
-    _, step = front_door(
+    _, step = front_adapter(
         Given([64]), sources, 3 if sources == 3 else sources, rule=rule, exchange=exchange
     )
     gradients = torch.randn(sources, 64)

@@ -17,16 +17,16 @@ from ..._exchanges.socket_wire import open_wire
 from ..._kernels.arithmetic import copy_all_, flat_view
 from ..._model.calls import is_watched
 from ..._model.hooks import Hook, uncompiled_module
-from ..._model.info import Subject
+from ..._model.info import ModelInfo
 from ..._model.tensors import size_of
 from ..._monitor.monitor import Monitor
-from ..._reducers.agreement import Survey
-from ..._reducers.alone import Alone
+from ..._reducers.agreement import SignAgreement
+from ..._reducers.alone import SingleRankReducer
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
 from ..._reducers.reducer import Bucket, Reducer
 from ..._reducers.stepper import Stepper
-from ..._reducers.upstream import UpstreamGuarding, buckets_of
+from ..._reducers.upstream import UpstreamGuardReducer, buckets_of
 from ..._rules.guard import Guard
 from ..._rules.names import describe_rule
 from ..assembly import agree, replicated_reducers
@@ -56,11 +56,15 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
     homes = agree(group, config, [], check_model, device=engine.device)
     wire = open_wire(group, engine.device)
     sizes = list(map(size_of, trained.values()))
-    survey = Survey(wire, Layout(wire.size, config.chunks), sizes)
+    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
     kinds, exchange = replicated_reducers(config, wire, list(trained.values()))
-    kinds = kinds._replace(guarding=UpstreamGuarding)
-    reducer = kinds.build(config, survey) if wire.size > 1 else Alone(wire, survey.layout)
-    subject = Subject(
+    kinds = kinds._replace(guarding=UpstreamGuardReducer)
+    reducer = (
+        kinds.build(config, agreement)
+        if wire.size > 1
+        else SingleRankReducer(wire, agreement.layout)
+    )
+    model_info = ModelInfo(
         inner,
         entries=[engine.module],
         names=list(trained),
@@ -71,7 +75,7 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
         hidden=_hidden_in(engine),
         without_reduction=engine.without_reduction,
     )
-    monitor = Monitor(config, subject, wire, homes, reducer, exchange)
+    monitor = Monitor(config, model_info, wire, homes, reducer, exchange)
     stepper = Stepper(monitor, reducer, {torch.float32, *(p.dtype for p in trained.values())})
     _Adapter(engine, list(trained.values()), stepper, reducer, buckets_of(sizes))
     return stepper
@@ -172,9 +176,9 @@ class _Adapter:
                 "outside the model, and it would be averaged."
             )
         members, gradients = tuple(index for index, _ in known), [g for _, g in known]
-        if known and isinstance(self._reducer, UpstreamGuarding):
+        if known and isinstance(self._reducer, UpstreamGuardReducer):
             self._reducer.weigh_apart_(members, gradients)
-        elif isinstance(self._reducer, Alone):
+        elif isinstance(self._reducer, SingleRankReducer):
             for gradient in gradients:  # only their norm is taken, when the step ends
                 norm = torch.linalg.vector_norm(gradient, dtype=torch.float64).view(1, 1)
                 self._stepper.submit(Bucket(0, (), norm))
@@ -182,7 +186,7 @@ class _Adapter:
     @torch.no_grad()
     def _on_whole(self, pairs: Pairs) -> None:
         self._begin()
-        if isinstance(self._reducer, UpstreamGuarding):
+        if isinstance(self._reducer, UpstreamGuardReducer):
             order = {i: place for place, members in enumerate(self._buckets) for i in members}
             by_bucket = defaultdict(list)
             for pair in pairs:

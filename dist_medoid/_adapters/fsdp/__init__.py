@@ -11,9 +11,9 @@ from ..._config import Config
 from ..._exchanges.base import Layout
 from ..._kernels.arithmetic import scale_
 from ..._model.hooks import Hook
-from ..._model.info import Subject
+from ..._model.info import ModelInfo
 from ..._monitor.monitor import Monitor
-from ..._reducers.agreement import Survey
+from ..._reducers.agreement import SignAgreement
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
 from ..._reducers.stepper import Stepper
@@ -23,7 +23,14 @@ from ..accumulation import LastResult
 from ..assembly import Reducers, agree
 from ..refusals import RefusalError, check_chunks, sharded_roots
 from .internals import Sharding, Unit
-from .reducers import Call, Guarded, Sharded, Sketched, Stock, WholeModel
+from .reducers import (
+    ReduceScatterCall,
+    ShardedGuardReducer,
+    ShardedMeanReducer,
+    ShardedReducer,
+    ShardedRuleReducer,
+    ShardedSketchReducer,
+)
 from .topology import Topology, check_units
 
 
@@ -52,14 +59,16 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
     layout = Layout(wire.size, config.chunks)
     sizes = [shard.padded_size for shard, _ in shards]
     frozen = {index for index, (shard, _) in enumerate(shards) if not shard.parameter.requires_grad}
-    survey = Survey(wire, layout, sizes, frozen=frozen, partners=topology.partners)
-    choosing = Sketched if config.exchange == "sketch" else WholeModel
-    reducer = Reducers(Stock, Guarded, _centering, choosing).build(config, survey)
-    assert isinstance(reducer, Sharded)
+    agreement = SignAgreement(wire, layout, sizes, frozen=frozen, partners=topology.partners)
+    choosing = ShardedSketchReducer if config.exchange == "sketch" else ShardedRuleReducer
+    reducer = Reducers(ShardedMeanReducer, ShardedGuardReducer, _centering, choosing).build(
+        config, agreement
+    )
+    assert isinstance(reducer, ShardedReducer)
     reducer.bind(topology, shards)
     modules = {module: name for name, module in model.named_modules()}
     named = {shard.name_among(modules): shard for shard, _ in shards}
-    subject = Subject(
+    model_info = ModelInfo(
         model,
         entries=sharded_roots(model),
         names=[shard.name_among(modules) for shard, _ in shards],
@@ -74,23 +83,23 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
         without_reduction=sharding.without_reduction,
         scratch=lambda: (tensor for shard in named.values() for tensor in shard.gathered),
     )
-    monitor = Monitor(config, subject, wire, homes, reducer, reducer.exchange)
+    monitor = Monitor(config, model_info, wire, homes, reducer, reducer.exchange)
     stepper = Stepper(monitor, reducer, {dtype for unit in units for dtype in unit.dtypes})
-    _Adapter(subject, sharding, stepper, reducer)
+    _Adapter(model_info, sharding, stepper, reducer)
     return stepper
 
 
-def _centering(rule: CenteredClipping, survey: Survey) -> Sharded:
-    from .centering import ShardedCentering  # DTensor is slow to import
+def _centering(rule: CenteredClipping, agreement: SignAgreement) -> ShardedReducer:
+    from .centering import ShardedCenteredReducer  # DTensor is slow to import
 
-    return ShardedCentering(rule, survey, watch_only=False)
+    return ShardedCenteredReducer(rule, agreement, watch_only=False)
 
 
 class _Adapter:
     """Turns FSDP's reductions into steps. A backward that reduces nothing is no step."""
 
     def __init__(
-        self, model: Subject, sharding: Sharding, stepper: Stepper, reducer: Sharded
+        self, model: ModelInfo, sharding: Sharding, stepper: Stepper, reducer: ShardedReducer
     ) -> None:
         self._sharding, self._stepper, self._reducer = sharding, stepper, reducer
         self._in_step = False
@@ -138,7 +147,7 @@ class _Adapter:
             )
         members = tuple(first + member for member in pending)
         shards, copies = zip(*(self._reducer.shards[member] for member in members), strict=True)
-        comes_late = isinstance(self._reducer, WholeModel) and self._stepper.protects
+        comes_late = isinstance(self._reducer, ShardedRuleReducer) and self._stepper.protects
         if (comes_late or self._stepper.config.clip) and any(
             s.has_step_in_backward for s in shards
         ):
@@ -154,7 +163,9 @@ class _Adapter:
                 raise RuntimeError(f"FSDP has laid out {unit.name} in a way that we don't know")
             rows, divisors = flat.view(-1, len(output)), unit.divisors(flat.dtype)
             self._reducer.reduce(
-                Call(index, members, shards, copies, rows, output, *divisors, run_stock)
+                ReduceScatterCall(
+                    index, members, shards, copies, rows, output, *divisors, run_stock
+                )
             )
 
         hook.waiting = reduce

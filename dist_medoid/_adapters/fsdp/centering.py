@@ -10,14 +10,14 @@ from torch.nn.functional import pad
 
 from ..._kernels.arithmetic import squared_gaps
 from ..._monitor.step import Step
-from ..._reducers.centering import Centered, Centre, centres_share
+from ..._reducers.centering import CenteredReducer, Centre, centres_share
 from ..._reducers.context import StepContext
 from .internals import Shard
-from .reducers import Held, WholeModel
+from .reducers import HeldGradients, ShardedRuleReducer
 from .topology import Topology
 
 
-class ShardedCentering(Centered, WholeModel):
+class ShardedCenteredReducer(CenteredReducer, ShardedRuleReducer):
     def bind(self, topology: Topology, shards: Sequence[tuple[Shard, int]]) -> None:
         super().bind(topology, shards)
         self.centre = Centre(
@@ -40,7 +40,7 @@ class ShardedCentering(Centered, WholeModel):
             return stored
         return distribute_tensor(stored, ours.device_mesh, ours.placements, src_data_rank=None)
 
-    def _measure(self, held: Held, columns: slice) -> Tensor:
+    def _measure(self, held: HeldGradients, columns: slice) -> Tensor:
         width = held.rows.shape[1]
         offset = self.topology.replica_wire.rank * width
         ours = slice(offset + columns.start, offset + min(columns.stop, width))
@@ -48,7 +48,7 @@ class ShardedCentering(Centered, WholeModel):
         gaps = squared_gaps(held.rows[:, columns], centre)
         return torch.cat([super()._measure(held, columns), gaps])
 
-    def _result(self, held: Held, step: Step) -> Tensor:
+    def _result(self, held: HeldGradients, step: Step) -> Tensor:
         result = super()._result(held, step)[: sum(shard.padded_size for shard in held.shards)]
         if not step.discarded:
             self.centre.complete_(held.members, result, centres_share(step), held.early_divisor)

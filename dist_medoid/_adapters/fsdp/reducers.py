@@ -13,12 +13,12 @@ from ..._exchanges.wire import aligned, wait_for
 from ..._kernels.arithmetic import flat_view, squared_norm, squared_norms, weigh_
 from ..._kernels.distances import squared_distances
 from ..._kernels.sketch import CountSketch
-from ..._monitor.step import Findings, Spot, Step
-from ..._reducers.agreement import Members, Survey
-from ..._reducers.choosing import Deciding
+from ..._monitor.step import ChunkStats, OutlierBucket, Step
+from ..._reducers.agreement import Members, SignAgreement
+from ..._reducers.choosing import RuleReducer
 from ..._reducers.context import StepContext
-from ..._reducers.guarding import Guarding
-from ..._reducers.reducer import Averaging, Bucket, Reducer
+from ..._reducers.guarding import GuardReducer
+from ..._reducers.reducer import Bucket, MeanReducer, Reducer
 from ..._rules import Rule
 from ..._rules.combining import combine
 from .internals import Shard
@@ -26,7 +26,7 @@ from .topology import Topology
 
 
 @dataclass(frozen=True)
-class Call:
+class ReduceScatterCall:
     """One reduce-scatter that FSDP has asked for."""
 
     unit: int
@@ -48,7 +48,7 @@ class Call:
             start = stop
 
 
-class Sharded(Reducer):
+class ShardedReducer(Reducer):
     """The result is sharded, so the ranks clip it together. The default is stock's mean."""
 
     exchange = "reduce-scatter"
@@ -59,7 +59,7 @@ class Sharded(Reducer):
         self.topology, self.shards = topology, shards
 
     @abstractmethod
-    def reduce(self, call: Call) -> None:
+    def reduce(self, call: ReduceScatterCall) -> None:
         """Fill `call.output`, or zero it and add to the gradients in `finish`."""
 
     def gradients(self) -> list[Tensor]:
@@ -74,12 +74,12 @@ class Sharded(Reducer):
         return self.gradients(), self.topology.sum_over_partners(square)
 
 
-class Stock(Sharded, Averaging):
-    def reduce(self, call: Call) -> None:
+class ShardedMeanReducer(ShardedReducer, MeanReducer):
+    def reduce(self, call: ReduceScatterCall) -> None:
         call.run_stock()
 
 
-class Guarded(Sharded, Guarding):
+class ShardedGuardReducer(ShardedReducer, GuardReducer):
     """Weigh each unit by its norm, ahead of the stock reduce-scatter."""
 
     def bind(self, topology: Topology, shards: Sequence[tuple[Shard, int]]) -> None:
@@ -89,8 +89,8 @@ class Guarded(Sharded, Guarding):
     def parameters_of(self, members: Members) -> Members:
         return self._parameters[members]
 
-    def reduce(self, call: Call) -> None:
-        self.survey.sample(call.members, call.rows[0])
+    def reduce(self, call: ReduceScatterCall) -> None:
+        self.agreement.sample(call.members, call.rows[0])
         self._parameters[call.unit,] = call.members
         squares = []
         for start, stop, worth in call.stretches():
@@ -107,7 +107,7 @@ class Guarded(Sharded, Guarding):
 
 
 @dataclass(frozen=True)
-class Held:
+class HeldGradients:
     """This rank's piece of every chunk's gradient of one unit."""
 
     rows: Tensor
@@ -117,7 +117,7 @@ class Held:
     factor: float  # from the rows' mean to stock's result
 
 
-class WholeModel(Sharded, Deciding):
+class ShardedRuleReducer(ShardedReducer, RuleReducer):
     """One choice for the whole model: every rank holds a piece of every chunk until the end."""
 
     exchange = "sharded"
@@ -126,14 +126,14 @@ class WholeModel(Sharded, Deciding):
         super().begin(context)
         pairs = self.layout.chunks * (self.layout.chunks + 1) // 2
         self._squares = torch.zeros(pairs, dtype=torch.float64, device=self.wire.device)
-        self._held: list[Held] = []
+        self._held: list[HeldGradients] = []
         self._own = slice(
             pairs - self.layout.chunks, pairs
         )  # the chunks' squares, among the pairs'
         self._units: list[tuple[Members, Tensor]] = []
 
-    def reduce(self, call: Call) -> None:
-        self.survey.sample(call.members, call.rows[0])
+    def reduce(self, call: ReduceScatterCall) -> None:
+        self.agreement.sample(call.members, call.rows[0])
         topology, pieces = self.topology, call.rows
         width = aligned(-(-pieces.shape[1] // topology.replicas), pieces)
         if padding := width * topology.replicas - pieces.shape[1]:
@@ -145,7 +145,7 @@ class WholeModel(Sharded, Deciding):
         if self.layout.pooled > 1:
             rows = self.layout.pool_(rows).clone()  # so that the rest is freed
         factor = call.early_divisor * self.wire.size / call.divisor
-        held = Held(rows, call.members, call.shards, call.early_divisor, factor)
+        held = HeldGradients(rows, call.members, call.shards, call.early_divisor, factor)
         offset = topology.replica_wire.rank * width
         own = self._squares.new_zeros(self.layout.chunks)
         for start, stop, worth in call.stretches():
@@ -179,10 +179,10 @@ class WholeModel(Sharded, Deciding):
         ours = torch.stack([squares for _, squares in self._units])
         return self.wire.sum_everywhere(self.topology.sum_over_partners(ours))
 
-    def _measure(self, held: Held, columns: slice) -> Tensor:
+    def _measure(self, held: HeldGradients, columns: slice) -> Tensor:
         return squared_distances(held.rows[:, columns])
 
-    def _result(self, held: Held, step: Step) -> Tensor:
+    def _result(self, held: HeldGradients, step: Step) -> Tensor:
         """For this rank's shards, end to end and padded."""
         rows = held.rows
         piece = rows.new_full(rows.shape[1:], math.nan, dtype=held.shards[0].parameter.dtype)
@@ -194,23 +194,23 @@ class WholeModel(Sharded, Deciding):
         return piece.view(-1)
 
 
-class Sketched(Sharded, Deciding):
+class ShardedSketchReducer(ShardedReducer, RuleReducer):
     """A choice for each unit, from sketches, ahead of the stock reduce-scatter."""
 
     exchange, sketches = "sketch", True
 
-    def __init__(self, rule: Rule, survey: Survey, *, watch_only: bool) -> None:
-        super().__init__(rule, survey, watch_only=watch_only)
+    def __init__(self, rule: Rule, agreement: SignAgreement, *, watch_only: bool) -> None:
+        super().__init__(rule, agreement, watch_only=watch_only)
         self._sketch = CountSketch(self.wire.device)
 
     def begin(self, context: StepContext) -> None:
         super().begin(context)
         self._squares: list[Tensor] = []
         self._units: list[tuple[Step, int]] = []  # with their sizes
-        self._spots: dict[int, Spot] = {}
+        self._spots: dict[int, OutlierBucket] = {}
 
-    def reduce(self, call: Call) -> None:
-        self.survey.sample(call.members, call.rows[0])
+    def reduce(self, call: ReduceScatterCall) -> None:
+        self.agreement.sample(call.members, call.rows[0])
         cells = self._sketch(call.rows.view(-1), f"{self.context.seed}/{call.unit}")
         squares = by_rank = self.wire.gather_on_root(cells * call.early_divisor)
         if self.wire.rank == 0:
@@ -218,15 +218,15 @@ class Sketched(Sharded, Deciding):
             self._squares.append(squares)
         scale = self.context.loss_scale
 
-        def download() -> tuple[Tensor, Findings]:
-            return squares.cpu(), Findings.blank(
+        def download() -> tuple[Tensor, ChunkStats]:
+            return squares.cpu(), ChunkStats.blank(
                 self.layout.chunks, 0 if scale is None else scale.item()
             )
 
         step = self.decide(download)
         self._units.append((step, call.rows.numel()))
         for chunk in (*step.outliers, *step.non_finite):
-            self._spots.setdefault(chunk, Spot.of(call.members, step.norms.numpy(), chunk))
+            self._spots.setdefault(chunk, OutlierBucket.of(call.members, step.norms.numpy(), chunk))
         if not self.watch_only:
             share = self.layout.own_chunks(step.weights, self.wire.rank) * self.layout.chunks
             weigh_(call.rows.view(1, -1), [math.nan] if step.discarded else share.tolist())

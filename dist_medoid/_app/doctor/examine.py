@@ -19,7 +19,7 @@ from ..errors import CheckFailedError, UserError
 from ..experiments.tables import plain_table
 from ..files import write_atomically
 from ..trainer.faults import Fault, parse_fault
-from ..trainer.placement import Seat, count_devices
+from ..trainer.placement import RankPlacement, count_devices
 from ..trainer.ranks import Ranks, choose_device
 from . import devices
 from .costs import Timer
@@ -74,8 +74,8 @@ def _quietly() -> Iterator[None]:
 
 
 def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tuple[str, list[str]]:
-    seats = ranks.gather(Seat.of(device))
-    hosts = [seat.host for seat in seats]
+    placements = ranks.gather(RankPlacement.of(device))
+    hosts = [placement.host for placement in placements]
     kernels = Counter(ranks.gather(describe_kernel(device)))
     readings = ranks.gather(devices.take_reading(device, ranks.size, faults))
     same_batch = devices.judge(readings, hosts)
@@ -94,7 +94,7 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
                 ratios[set_up] = timer.ratio(set_up)
 
     notes = list(same_batch.notes)
-    if (count := count_devices(seats)) < ranks.size:
+    if (count := count_devices(placements)) < ranks.size:
         notes.append(
             f"{ranks.size} ranks share {count} GPU(s). So the times are not those of a GPU for "
             "each rank, and a fault of a shared GPU may strike all of its ranks alike."

@@ -90,7 +90,7 @@ class Learner:
 
     @property
     def vouched_step(self) -> int:
-        return self.handle._monitor.job.court.vouched_step
+        return self.handle._monitor.job.devices.vouched_step
 
     def learning_rate(self, step: int) -> float:
         settings = self._settings

@@ -10,20 +10,20 @@ import torch
 
 
 @dataclass(frozen=True)
-class Seat:
+class RankPlacement:
     host: str
     gpu: str = ""  # its UUID, if any: SLURM may show every task a different GPU as number 0
     problem: str | None = None
 
     @classmethod
-    def of(cls, device: torch.device, problem: str | None = None) -> "Seat":
+    def of(cls, device: torch.device, problem: str | None = None) -> "RankPlacement":
         return cls(socket.gethostname(), "" if device.type == "cpu" else _uuid(device), problem)
 
     def to_json(self) -> str:
         return json.dumps(astuple(self))
 
     @classmethod
-    def from_json(cls, text: bytes) -> "Seat":
+    def from_json(cls, text: bytes) -> "RankPlacement":
         return cls(*json.loads(text))
 
 
@@ -33,26 +33,28 @@ def _uuid(device: torch.device) -> str:
     return str(getattr(properties, "uuid", uuid.uuid4()))
 
 
-def count_devices(seats: Sequence[Seat]) -> int:
-    """Fewer than the seats, if some share a GPU."""
-    return len({(seat.host, seat.gpu or rank) for rank, seat in enumerate(seats)})
+def count_devices(placements: Sequence[RankPlacement]) -> int:
+    """Fewer than the placements, if some share a GPU."""
+    return len(
+        {(placement.host, placement.gpu or rank) for rank, placement in enumerate(placements)}
+    )
 
 
-def find_problem(seats: Sequence[Seat], *, may_share: bool = False) -> str | None:
-    for rank, seat in enumerate(seats):
-        if seat.problem is not None:
-            return seat.problem if rank == 0 else f"rank {rank}: {seat.problem}"
+def find_problem(placements: Sequence[RankPlacement], *, may_share: bool = False) -> str | None:
+    for rank, placement in enumerate(placements):
+        if placement.problem is not None:
+            return placement.problem if rank == 0 else f"rank {rank}: {placement.problem}"
     taken: dict[tuple[str, str], int] = {}
-    for rank, seat in enumerate(seats):
-        if not seat.gpu and any(other.gpu for other in seats):
+    for rank, placement in enumerate(placements):
+        if not placement.gpu and any(other.gpu for other in placements):
             return (
-                f"rank {rank} on {seat.host} found no GPU, while other ranks did: check that "
+                f"rank {rank} on {placement.host} found no GPU, while other ranks did: check that "
                 "node's driver, or use --device cpu"
             )
-        first = taken.setdefault((seat.host, seat.gpu), rank)
-        if seat.gpu and first != rank and not may_share:
+        first = taken.setdefault((placement.host, placement.gpu), rank)
+        if placement.gpu and first != rank and not may_share:
             return (
-                f"ranks {first} and {rank} on {seat.host} would share a GPU: start one rank a "
+                f"ranks {first} and {rank} on {placement.host} would share a GPU: start one rank a "
                 "GPU, or give --share-gpus"
             )
     return None

@@ -21,7 +21,7 @@ from torch import Tensor
 from ..errors import AlreadyShownError, LostRankError, StoppedError, UserError, is_about_ranks
 from .failures import FirstFailure
 from .gpu_sharing import as_its_own_host, backend_for_sharing
-from .placement import Seat, count_devices, find_problem
+from .placement import RankPlacement, count_devices, find_problem
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -74,12 +74,12 @@ class Ranks:
                 store, _, _ = next(dist.rendezvous("env://", timeout=patience))
             store = dist.PrefixStore(self._name_this_attempt(store, patience), store)
             # Through the store: ranks that start different backends would wait for each other.
-            store.set(f"seat/{self.rank}", Seat.of(device, problem).to_json())
-            keys = [f"seat/{rank}" for rank in range(self.size)]
-            seats = [Seat.from_json(text) for text in store.multi_get(keys)]
-            problem, backend = find_problem(seats, may_share=may_share), backend_for(device)
-            if problem is None and count_devices(seats) < self.size:
-                backend = self._agree_to_share(store, device, seats)
+            store.set(f"placement/{self.rank}", RankPlacement.of(device, problem).to_json())
+            keys = [f"placement/{rank}" for rank in range(self.size)]
+            placements = [RankPlacement.from_json(text) for text in store.multi_get(keys)]
+            problem, backend = find_problem(placements, may_share=may_share), backend_for(device)
+            if problem is None and count_devices(placements) < self.size:
+                backend = self._agree_to_share(store, device, placements)
             # Gloo beside NCCL, so that control messages never wait for the device.
             both = f"cpu:gloo,{device.type}:{backend}"
             dist.init_process_group(
@@ -131,13 +131,15 @@ class Ranks:
             dist.all_reduce(values)
         return values
 
-    def _agree_to_share(self, store: dist.Store, device: torch.device, seats: list[Seat]) -> str:
+    def _agree_to_share(
+        self, store: dist.Store, device: torch.device, placements: list[RankPlacement]
+    ) -> str:
         """The backend, for ranks of which some share a GPU."""
         if self.rank == 0:
             store.set("backend", backend_for_sharing(device, backend_for(device)))
-        backend, hosts = store.get("backend").decode(), {seat.host for seat in seats}
+        backend, hosts = store.get("backend").decode(), {placement.host for placement in placements}
         os.environ.update(as_its_own_host(self.rank, on_one_machine=len(hosts) == 1))
-        log.info("%d ranks share %d GPU(s), over %s", self.size, count_devices(seats), backend)
+        log.info("%d ranks share %d GPU(s), over %s", self.size, count_devices(placements), backend)
         return backend
 
     def _name_this_attempt(self, store: dist.Store, patience: timedelta) -> str:

@@ -13,7 +13,7 @@ from .folder import Row
 from .ranks import Ranks
 
 
-class Recorder:
+class MetricsBuffer:
     def __init__(self, ranks: Ranks, counts: dict[str, int]) -> None:
         self._ranks = ranks
         self._pending: list[tuple[Row, Step]] = []

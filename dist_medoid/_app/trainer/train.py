@@ -25,7 +25,7 @@ from .folder import Row, RunFolder, describe_score, resolve
 from .learner import Learner
 from .progress import Progress
 from .ranks import Ranks, choose_device
-from .recorder import Recorder, describe_health, describe_tail
+from .recorder import MetricsBuffer, describe_health, describe_tail
 from .settings import Settings
 from .signals import StopRequest
 from .stored import VERDICT
@@ -133,7 +133,7 @@ class _Run:
         progress: dict[str, Any] = state or {"step": 0, "seconds": 0.0, "counts": {}}
         self.step: int = progress["step"]
         self._tested: dict[int, tuple[float, float | None]] = {}
-        self.recorder = Recorder(ranks, progress["counts"])
+        self.recorder = MetricsBuffer(ranks, progress["counts"])
         self.started = time.monotonic() - progress["seconds"]
         about = {"data_sha256": task.data.sha256, "data": describe_data(settings, task.data)}
         run_id = ranks.on_first(

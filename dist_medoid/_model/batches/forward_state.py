@@ -21,7 +21,7 @@ _MOST_BYTES = 4 << 20  # of a tensor that is kept, and of all that are lent
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class ForwardState:
     state: State  # the modules' attributes and buffers, as they were bound
     autocast: torch.dtype | None
     has_default_device: bool
@@ -29,7 +29,7 @@ class Surroundings:
     shapes: dict[tuple[str, str], torch.Size]  # of tensors that `state` may lack
 
     @classmethod
-    def now(cls, modules: Mapping[str, nn.Module], device: torch.device) -> "Surroundings":
+    def now(cls, modules: Mapping[str, nn.Module], device: torch.device) -> "ForwardState":
         kind = device.type
         autocast = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
         has_default = torch.get_default_device().type != "cpu"
@@ -39,7 +39,7 @@ class Surroundings:
                 shapes |= _shapes_in({name: {key: own.pop(key)}})
         return cls(state, autocast, has_default, _generators(device), shapes)
 
-    def to_lend(self, at_first: State) -> "Surroundings":
+    def to_lend(self, at_first: State) -> "ForwardState":
         """With small tensors and changed numbers. A number that is as it was may be a rank's."""
         found = [(m, name, value) for m, own in self.state.items() for name, value in own.items()]
         lent: State = {module: {} for module in self.state}
@@ -52,7 +52,7 @@ class Surroundings:
                 lent[module][name] = tensor
         return replace(self, state=lent, shapes=self.shapes | _shapes_in(self.state))
 
-    def borrowed(self, own: State, at_first: State) -> "Surroundings":
+    def borrowed(self, own: State, at_first: State) -> "ForwardState":
         state = {
             module: own.get(module, {}) | at_first.get(module, {}) | lent
             for module, lent in self.state.items()

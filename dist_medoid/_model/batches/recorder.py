@@ -14,10 +14,10 @@ from torch.nn.parallel.distributed import _find_tensors
 
 from ..._exchanges.coordinator import reason_for
 from ..._kernels.arithmetic import squared_norm_of_any
-from ..calls import Call
+from ..calls import ForwardCall
 from ..hooks import uncompiled, uncompiled_module
-from ..info import Subject, device_of
-from .forward_state import Surroundings, scalars_of, state_of
+from ..info import ModelInfo, device_of
+from .forward_state import ForwardState, scalars_of, state_of
 from .inputs import Inputs, named_tensors
 from .rows import Rows
 from .samples import names_of
@@ -28,7 +28,7 @@ _MOST_BYTES = 256 << 20  # of a step's earlier forwards, under accumulation
 _MOST_GRADIENT_BYTES = 4 << 20
 
 
-class Outline(NamedTuple):
+class GradientSummary(NamedTuple):
     """What is kept of a gradient as large as a language model's logits'.
 
     For each vector: its norm, and its least value, which under cross-entropy is the label's.
@@ -39,7 +39,7 @@ class Outline(NamedTuple):
     places: Tensor
 
     @classmethod
-    def of(cls, gradient: Tensor) -> "Outline":
+    def of(cls, gradient: Tensor) -> "GradientSummary":
         wide = torch.promote_types(gradient.dtype, torch.float32)
         norms = torch.linalg.vector_norm(gradient, dim=-1, keepdim=True, dtype=wide)
         return cls(norms, *gradient.min(-1, keepdim=True))
@@ -61,8 +61,8 @@ class Forward:
     changes_inputs: bool = False
     rows: Rows = field(default_factory=Rows)
     backward: int = -1  # the first that reached it
-    surroundings: Surroundings | None = None
-    gradients: dict[int, Tensor | Outline | None] = field(default_factory=dict)  # by output
+    forward_state: ForwardState | None = None
+    gradients: dict[int, Tensor | GradientSummary | None] = field(default_factory=dict)  # by output
     output_square: Tensor | None = None
     names: Sequence[Any] | Tensor | None = None  # of its rows
 
@@ -88,14 +88,14 @@ class Forward:
 
     def release(self) -> None:
         """The graph's hooks hold this for as long as the user holds the loss."""
-        self.inputs, self.surroundings, self.gradients = None, None, {}
+        self.inputs, self.forward_state, self.gradients = None, None, {}
 
 
-class Recorder:
+class BatchRecorder:
     """A forward joins the step in whose backward it takes part, so evaluation leaves nothing."""
 
-    def __init__(self, subject: Subject, *, for_replays: bool) -> None:
-        self._subject, self._for_replays, self._orders = subject, for_replays, itertools.count()
+    def __init__(self, model_info: ModelInfo, *, for_replays: bool) -> None:
+        self._subject, self._for_replays, self._orders = model_info, for_replays, itertools.count()
         self._open: dict[nn.Module, tuple[Forward, list[Tensor], list[int]]] = {}
         self._current: dict[int, list[Forward]] = defaultdict(list)  # by turn
         self.last: dict[int, list[Forward]] = {}
@@ -110,7 +110,7 @@ class Recorder:
         module = self._subject.module.get_submodule(name)
         return next((e for e in self._subject.entries if uncompiled_module(e) is module), module)
 
-    def before_forward(self, call: Call) -> None:
+    def before_forward(self, call: ForwardCall) -> None:
         modules, targets = self.modules(), (call.module, uncompiled_module(call.module))
         forward = Forward(next(n for n, m in modules.items() if m in targets), next(self._orders))
         self.newest, forward.names, given = forward, self.names, list[Tensor]()
@@ -118,13 +118,13 @@ class Recorder:
             forward.inputs, given = Inputs.take((call.args, call.kwargs))
             forward.rows = Rows.of([*call.args, *call.kwargs.values()], given)
             if self._for_replays:
-                forward.surroundings = Surroundings.now(modules, device_of(self._subject.module))
+                forward.forward_state = ForwardState.now(modules, device_of(self._subject.module))
         except Exception as error:  # pickling runs the user's code
             reason = reason_for(error, self._subject.place[0])
             forward.inputs, forward.problem = None, f"its inputs can't be copied ({reason})"
         self._open[call.module] = forward, given, _versions(given)
 
-    def after_forward(self, call: Call, outputs: object) -> None:
+    def after_forward(self, call: ForwardCall, outputs: object) -> None:
         if call.module not in self._open:
             return
         forward, given, versions = self._open.pop(call.module)
@@ -224,10 +224,10 @@ def output_square(outputs: Sequence[Tensor]) -> Tensor:
     return torch.cat([squared_norm_of_any(output.detach()) for output in outputs]).sum()
 
 
-def _kept(gradient: Tensor, earlier: Tensor | Outline | None) -> Tensor | Outline:
+def _kept(gradient: Tensor, earlier: Tensor | GradientSummary | None) -> Tensor | GradientSummary:
     is_large = gradient.numel() * gradient.element_size() > _MOST_GRADIENT_BYTES
     if is_large and gradient.is_floating_point() and gradient.shape[-1] > 8:
-        return Outline.of(gradient)
+        return GradientSummary.of(gradient)
     return earlier + gradient if isinstance(earlier, Tensor) else gradient
 
 

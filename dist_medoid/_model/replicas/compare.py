@@ -12,7 +12,7 @@ from ..._exchanges.coordinator import CheckError, Coordinator
 from ..._exchanges.wire import Wire, gather_objects
 from ..._kernels.arithmetic import in_memory_order
 from ..._kernels.checksum import bytes_of, checksum
-from ..info import Place, Subject
+from ..info import ModelInfo, Place
 from ..tensors import local
 from .repair import copy_optimizer_state, copy_values
 
@@ -50,9 +50,9 @@ def vote(sums: Sequence[object]) -> tuple[int, list[int]]:
     return sums.index(commonest), [rank for rank, own in enumerate(sums) if own != commonest]
 
 
-def vote_on_weights(subject: Subject) -> Votes:
+def vote_on_weights(model_info: ModelInfo) -> Votes:
     """A collective among the replicas."""
-    wire, weights, own = subject.replicas, subject.weights(), list[int]()
+    wire, weights, own = model_info.replicas, model_info.weights(), list[int]()
     if wire.size == 1:
         return {}
 
@@ -71,16 +71,16 @@ def vote_on_weights(subject: Subject) -> Votes:
 
 @torch.no_grad()
 def compare(
-    subject: Subject, wire: Wire, repair_with: Sequence[Optimizer] | None
+    model_info: ModelInfo, wire: Wire, repair_with: Sequence[Optimizer] | None
 ) -> list[Difference]:
     """A collective. Given optimizers, it repairs them and the weights."""
     found: list[Difference | str]
     try:
-        votes = vote_on_weights(subject)
-        found = [*_describe(subject, votes, repair_with)] if votes else []
+        votes = vote_on_weights(model_info)
+        found = [*_describe(model_info, votes, repair_with)] if votes else []
     except CheckError as error:  # on these replicas, of which the other ranks must hear
         found = [str(error)]
-    for other in (wire, *subject.partners):
+    for other in (wire, *model_info.partners):
         found = [one for some in gather_objects(other.group, found, other.device) for one in some]
     if failures := [failure for failure in found if isinstance(failure, str)]:
         raise CheckError(failures[0])
@@ -88,11 +88,11 @@ def compare(
 
 
 def _describe(
-    subject: Subject, votes: Votes, repair_with: Sequence[Optimizer] | None
+    model_info: ModelInfo, votes: Votes, repair_with: Sequence[Optimizer] | None
 ) -> list[Difference]:
     """This rank's difference, if it has one."""
-    wire, weights = subject.replicas, subject.weights()
-    places = gather_objects(wire.group, subject.place, wire.device)
+    wire, weights = model_info.replicas, model_info.weights()
+    places = gather_objects(wire.group, model_info.place, wire.device)
     by_rank = defaultdict(list)
     for name, (_, odd) in votes.items():
         for rank in odd:

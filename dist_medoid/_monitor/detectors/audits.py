@@ -18,7 +18,7 @@ _ENOUGH = 0.5  # of the operators compared, for an audit to count as passed
 def why_no_replays(job: WatchedJob) -> str:
     if job.config.audit_every is None:
         return "audit_every is not set"
-    return job.subject.why_no_replays
+    return job.model_info.why_no_replays
 
 
 def why_no_audits(job: WatchedJob) -> str:
@@ -56,7 +56,7 @@ class Audits(Detector):
                 return f"off: no audit has run. {failures}."
             return f"on, but no audit has run yet. One is due every {self._every:,} step(s)."
         if self._passed == self.runs:
-            last = job.court.vouched_step
+            last = job.devices.vouched_step
             text = f"on, and all {self.runs:,} audit(s) passed, the last at step {last:,}."
         else:
             text = f"on, and {self._passed:,} of {self.runs:,} audit(s) passed."
@@ -65,7 +65,7 @@ class Audits(Detector):
     def investigate(self) -> Iterable[Incident]:
         job, every = self.job, self._every
         is_due = job.steps // every != self._audited // every or job.is_audit_wanted
-        if not is_due or not job.subject.is_ready():
+        if not is_due or not job.model_info.is_ready():
             return ()
         job.is_audit_wanted = False
         self._audited, job.has_news = job.steps, True
@@ -77,17 +77,17 @@ class Audits(Detector):
 
     def save(self) -> list[int]:
         """Convictions are not kept, since a restart may bring other devices. An audit is due."""
-        court = self.job.court
-        return [-1 if court.convicted else self._audited, court.vouched_step]
+        devices = self.job.devices
+        return [-1 if devices.convicted else self._audited, devices.vouched_step]
 
     def load(self, saved: list[int] | None) -> None:
-        self._audited, self.job.court.vouched_step = saved or (0, 0)
-        self.job.court.exclude()
+        self._audited, self.job.devices.vouched_step = saved or (0, 0)
+        self.job.devices.exclude()
 
     def _audit(self, source: int) -> Iterator[Incident]:
         """The ranks take turns to lend their batch."""
         job = self.job
-        court, replayer = job.court, job.replayer
+        devices, replayer = job.devices, job.replayer
         check_can_replay(job)
         if all(job.coordinator.gather(self._has_nan)):  # all results would agree, and prove nothing
             raise CheckError("the weights hold NaN")
@@ -97,21 +97,21 @@ class Audits(Detector):
                 replayer.run(batch, tracer := Tracer(replayer.device, **options), measures=False)
                 return tracer
 
-            findings = job.inquiry.conduct(run, court.convicted)
+            findings = job.comparison.run(run, devices.convicted)
         job.is_drift_likely |= replayer.has_met_other_weights
-        yield from court.hear(findings, job.steps)
+        yield from devices.update(findings, job.steps)
         if findings.failure:
             self._note_failure(findings.failure)
         elif findings.compared < _ENOUGH and not findings.faults and not findings.dispute:
             self._note_failure("most ranks compute something else from the same batch")
         else:
             self.runs += 1
-            if not (court.convicted or findings.doubted):
+            if not (devices.convicted or findings.doubted):
                 self._passed += 1
-                court.vouch(job.steps)
+                devices.mark_passed(job.steps)
 
     def _has_nan(self) -> bool:
-        weights = [w for w in self.job.subject.weights().values() if w.requires_grad]
+        weights = [w for w in self.job.model_info.weights().values() if w.requires_grad]
         largest = [w.amax() for w in map(local, weights) if w.is_floating_point() and w.numel()]
         return bool(largest and torch.stack([each.isnan() for each in largest]).any())
 

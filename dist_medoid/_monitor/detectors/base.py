@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._kernels.windows import Floats
-from ..._model.calls import Call
+from ..._model.calls import ForwardCall
 from ..incident import Incident
 from ..job import WatchedJob
 from ..step import Step
@@ -60,10 +60,10 @@ class Detector:
 
     # These run on one rank, whenever its loop gets there.
 
-    def before_forward(self, call: Call) -> None:
+    def before_forward(self, call: ForwardCall) -> None:
         pass
 
-    def after_forward(self, call: Call, outputs: object) -> None:
+    def after_forward(self, call: ForwardCall, outputs: object) -> None:
         pass
 
     def before_reduction(self) -> None:

@@ -22,7 +22,7 @@ class Causes(Detector):
 
     def __init__(self, job: WatchedJob) -> None:
         super().__init__(job)
-        self._root_cause = RootCause(job.replayer, job.coordinator, job.inquiry)
+        self._root_cause = RootCause(job.replayer, job.coordinator, job.comparison)
         self._step = Step()
         self._free_cases, self._credit = FREE_CASES, 0.0
         self._steps, self._started = 0, 0.0
@@ -50,7 +50,7 @@ class Causes(Detector):
         for index, incident in enumerate(job.found):
             if incident.kind not in ("limited", "non-finite") or incident.chunk is None:
                 continue
-            if not job.subject.is_ready() or (self._free_cases <= 0 and self._credit <= 0):
+            if not job.model_info.is_ready() or (self._free_cases <= 0 and self._credit <= 0):
                 self._passed_over += 1
                 continue
             start, is_free = time.monotonic(), self._free_cases > 0
@@ -70,7 +70,11 @@ class Causes(Detector):
         assert step._spots is not None
         assert step._findings is not None
         check_can_replay(job)
-        spot, scale, names = step._spots[chunk], step._findings.loss_scale or 1, job.subject.names
+        spot, scale, names = (
+            step._spots[chunk],
+            step._findings.loss_scale or 1,
+            job.model_info.names,
+        )
         norm = math.inf if incident.kind == "non-finite" else spot.norm * scale
         case = Case(
             job.layout.ranks_of(chunk),
@@ -79,8 +83,8 @@ class Causes(Detector):
             [names[member] for member in spot.members] or names,
             spot._replace(norm=norm, usual=spot.usual * scale),
         )
-        found = self._root_cause.explain(case, job.court.convicted)
-        news += job.court.hear(found.findings, job.steps, only_devices=True)
+        found = self._root_cause.explain(case, job.devices.convicted)
+        news += job.devices.update(found.findings, job.steps, only_devices=True)
         rank, host = job.places[found.rank]
         fault = found.findings.faults.get(found.rank)
         turn = case.turn

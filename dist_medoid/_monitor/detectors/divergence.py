@@ -94,7 +94,7 @@ class Divergence(Detector):
         self._rates[id(optimizer)] = max(rates, default=0)
 
     def figures(self) -> Tensor:
-        weights, device = self.job.subject.weights(), self.job.wire.device
+        weights, device = self.job.model_info.weights(), self.job.wire.device
         if not self._sampled:
             names = [n for n, w in weights.items() if w.requires_grad and w.is_floating_point()]
             # Biases start at zero, and so does every other matrix of LoRA: hence an odd stride.
@@ -179,7 +179,7 @@ class Divergence(Detector):
         return "" if self.job.config.protects else list_rows(ranks, "rank")
 
     def _look(self, incident: Incident, point: _Point, usual: _Point) -> Beginning:
-        job, replays = self.job, self._replays > 0 and self.job.subject.is_ready()
+        job, replays = self.job, self._replays > 0 and self.job.model_info.is_ready()
         self._replays -= 1
         try:
             if replays:
@@ -263,7 +263,7 @@ class Divergence(Detector):
             seen = f"gradient {size if kind == 'spike' else 'not finite'}"
             seen += f" by step {point.number:,}" * (first is not point)
             seen += "{layer}" + _moves(past[-_RECENT_STEPS:], first)
-        names, spots = self.job.subject.names, (step._spots or {}).values()
+        names, spots = self.job.model_info.names, (step._spots or {}).values()
         layer = layer_of(names[member] for spot in spots for member in spot.members)
         is_all = len(spots) == len(step.norms) or point.least > _RAISED * usual.norm > 0
         who = "all ranks" if is_all or math.isinf(point.least) else "most ranks"

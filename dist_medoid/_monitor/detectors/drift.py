@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._kernels.checksum import bytes_of, checksum
-from ..._model.calls import Call
+from ..._model.calls import ForwardCall
 from ..._model.info import layer_of
 from ..._model.replicas.compare import Difference, compare, vote
 from ..._text import inert
@@ -75,7 +75,7 @@ class Drift(Detector):
 
     def why_off(self) -> str:
         off = why_not_compared(self.job)
-        if not off and self.job.subject.replicas.size == 1:
+        if not off and self.job.model_info.replicas.size == 1:
             return "the weights are sharded, so there are no copies to compare"
         return off
 
@@ -93,12 +93,12 @@ class Drift(Detector):
         if self._due and 1 not in self._sums:
             self._sums[0] = self._checksum(self._due)
 
-    def before_forward(self, call: Call) -> None:
+    def before_forward(self, call: ForwardCall) -> None:
         if self._due and 1 not in self._sums:
             self._sums[1] = self._checksum(self._due)
 
     def figures(self) -> Sequence[float] | Tensor:
-        shard, is_due = self.job.subject.shard, self._due and not self.job.is_joinable
+        shard, is_due = self.job.model_info.shard, self._due and not self.job.is_joinable
         sums, self._sums = self._sums or ({1: self._checksum(self._due)} if is_due else {}), {}
         self._due = ()
         if not is_due:
@@ -132,14 +132,14 @@ class Drift(Detector):
         if job.is_joinable or not odd - self._known:
             return ()
         repair_with = list(self._optimizers) if self._action == "repair" else None
-        if not (differences := compare(job.subject, job.wire, repair_with)):
+        if not (differences := compare(job.model_info, job.wire, repair_with)):
             return ()
         if self._action == "warn":
             self._known |= odd
         return self._tell([d for d in differences if d.other is None] or differences[:1])
 
     def _checksum(self, parts: Sequence[int]) -> Tensor:
-        weights = self.job.subject.weights().values()
+        weights = self.job.model_info.weights().values()
         pieces = _parts(weights, parts[0], parts[-1] + 1)
         total = checksum(pieces, self.job.wire.device)
         return total.remainder(_EXACT).double()

@@ -17,7 +17,7 @@ from torch.nn.parallel.distributed import _find_tensors
 from ..._exchanges.wire import Download
 from ..._model.batches.inputs import named_tensors
 from ..._model.batches.recorder import Batch, Forward, batch_of
-from ..._model.calls import Call
+from ..._model.calls import ForwardCall
 from ..._model.hooks import uncompiled
 from ..._model.tensors import is_plain
 from ..incident import Incident
@@ -51,12 +51,12 @@ class Forwards(Detector):
     def __init__(self, job: WatchedJob) -> None:
         super().__init__(job)
         self._waiting: deque[_Waiting] = deque(maxlen=_MOST_WAITING)
-        self._pencilled: _Waiting | None = None
+        self._pending: _Waiting | None = None
 
     def coverage(self) -> str:
         return f"on, and has checked {self.runs:,} forward(s)."
 
-    def after_forward(self, call: Call, outputs: object) -> None:
+    def after_forward(self, call: ForwardCall, outputs: object) -> None:
         live = [t for t in _find_tensors(outputs) if t.grad_fn is not None and t.numel()]
         live = [t for t in live if is_plain(t) and t.is_floating_point() and t.itemsize > 1]
         if not (live := [loss for loss in live if loss.dim() == 0] or live[:1]):
@@ -68,10 +68,10 @@ class Forwards(Detector):
         self._waiting.append(waiting)
         for node in {output.grad_fn for output in live if output.grad_fn is not None}:
             node.register_prehook(waiting.on_gradient)
-        self._pencil_in()
+        self._write_pending()
 
-    def before_forward(self, call: Call) -> None:
-        self._pencil_in()
+    def before_forward(self, call: ForwardCall) -> None:
+        self._write_pending()
 
     def investigate(self) -> Iterable[Incident]:
         """Before the step's own batch is saved, or the two would push an older one out."""
@@ -91,29 +91,29 @@ class Forwards(Detector):
         while self._waiting:
             self._tell(self._waiting.popleft())
 
-    def _pencil_in(self) -> None:
+    def _write_pending(self) -> None:
         """In the folder, since a launcher may end this rank before it can exit."""
         folder = self.job.folder
-        if folder is None or self._pencilled is not None or not self._waiting:
+        if folder is None or self._pending is not None or not self._waiting:
             return
         if (last := self._waiting[-1]).largest.is_done() and last.is_bad():
-            self._pencilled = last
-            folder.pencil_in(*self._incident(last))
+            self._pending = last
+            folder.write_pending(*self._incident(last))
 
     def _drop(self, is_settled: Callable[[_Waiting], bool]) -> None:
         for waiting in list(filter(is_settled, self._waiting)):
             self._waiting.remove(waiting)
-        if self._pencilled is not None and self._pencilled not in self._waiting:
-            self._rub_out()
+        if self._pending is not None and self._pending not in self._waiting:
+            self._clear_pending()
 
-    def _rub_out(self) -> None:
-        if self.job.folder is not None and self._pencilled is not None:
-            self._pencilled = None
-            self.job.folder.rub_out()
+    def _clear_pending(self) -> None:
+        if self.job.folder is not None and self._pending is not None:
+            self._pending = None
+            self.job.folder.clear_pending()
 
     def _tell(self, waiting: _Waiting) -> None:
         if waiting.is_bad():
-            self._rub_out()
+            self._clear_pending()
             self.job.tell_alone(*self._incident(waiting))
 
     def _incident(self, waiting: _Waiting) -> tuple[Incident, Callable[[], Batch] | None]:
@@ -121,7 +121,7 @@ class Forwards(Detector):
         is_in_inputs, rows = _spoiled_rows(forward) if forward else (False, ())
         missing = "step" if waiting.is_reached else "backward"
         incident = Incident(
-            *(waiting.step, "non-finite", *self.job.subject.place),
+            *(waiting.step, "non-finite", *self.job.model_info.place),
             cause="data" if is_in_inputs else "unknown",
             rows=rows,
             samples=forward.samples(rows) if forward else (),

@@ -52,7 +52,7 @@ class Outliers(Detector):
             job.journal.routine = {
                 (number, index) for index in self._widespread.routine(limited, health.chunks)
             }
-        yield from _incidents_of(number, step, health.chunks, job.subject.names, acts=self._acts)
+        yield from _incidents_of(number, step, health.chunks, job.model_info.names, acts=self._acts)
         for index in sorted({*health.suspects} - {*before}):
             chunk = health.chunks[index]
             place = chunk.ranks[0], chunk.hosts[0]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._exchanges.coordinator import CheckError
-from ..._model.calls import Call
+from ..._model.calls import ForwardCall
 from ..._replay import checkpoints
 from ..._text import name_of_layer
 from ..faulty_devices import off_by
@@ -82,7 +82,7 @@ class Recomputation(Detector):
 
     def __init__(self, job: WatchedJob) -> None:
         super().__init__(job)
-        self._blocks = _Blocks(job.subject.module)
+        self._blocks = _Blocks(job.model_info.module)
         self._last: list[tuple[Key, Tensor, float]] = []
         self._has_differed: dict[Key, Tensor] = {}  # in an earlier step
         self._is_odd, self._failure = False, ""
@@ -102,10 +102,10 @@ class Recomputation(Detector):
     def metrics(self) -> dict[str, float]:
         return {"recomputations": self.runs}
 
-    def before_forward(self, call: Call) -> None:
+    def before_forward(self, call: ForwardCall) -> None:
         self._blocks.begin_forward()
 
-    def after_forward(self, call: Call, outputs: object) -> None:
+    def after_forward(self, call: ForwardCall, outputs: object) -> None:
         checkpoints.listen(None)
 
     def figures(self) -> Sequence[float] | Tensor:
@@ -123,7 +123,7 @@ class Recomputation(Detector):
     def observe(self, report: Report) -> Iterable[Incident]:
         excesses = report.figures[:, 0].copy()
         self.runs += not all(map(math.isnan, excesses.tolist()))
-        excesses[list(self.job.court.convicted)] = 0
+        excesses[list(self.job.devices.convicted)] = 0
         self._is_odd = bool((excesses > 1).any())
         return ()
 
@@ -132,7 +132,7 @@ class Recomputation(Detector):
         if not is_odd:
             return ()
         gathered = job.coordinator.gather(self._testify)
-        everyones = {r: own for r, own in enumerate(gathered) if r not in job.court.convicted}
+        everyones = {r: own for r, own in enumerate(gathered) if r not in job.devices.convicted}
         suspects: dict[int, tuple[Key, float]] = {}
         for rank, (beyond, _, _) in everyones.items():
             for key, gap in beyond.items():
@@ -155,7 +155,7 @@ class Recomputation(Detector):
         job, convictions = self.job, {}
         try:
             check_can_replay(job)
-            if not job.subject.is_ready():
+            if not job.model_info.is_ready():
                 return ()
             replays = job.coordinator.gather(self._replay)
         except CheckError as error:
@@ -173,11 +173,11 @@ class Recomputation(Detector):
                 f"the two forwards of a checkpoint in {name_of_layer(key[0])} differ, one row "
                 f"{off_by(gap)}, though it repeats exactly on the other ranks and in a replay"
             )
-            convictions[rank] = job.court.conviction(rank, job.steps, key[0], seen)
-        return list(job.court.convict(convictions)) if convictions else ()
+            convictions[rank] = job.devices.conviction(rank, job.steps, key[0], seen)
+        return list(job.devices.convict(convictions)) if convictions else ()
 
     def _replay(self) -> tuple[bool, set[Key]]:
-        blocks, draws = _Blocks(self.job.subject.module), False
+        blocks, draws = _Blocks(self.job.model_info.module), False
         try:
             for turn in range(self.job.layout.turns):
                 outcome = self.job.replayer.run(turn, measures=False, before=blocks.begin_forward)

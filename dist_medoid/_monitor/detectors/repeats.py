@@ -14,7 +14,7 @@ from torch.nn.parallel.distributed import _find_tensors
 
 from ..._kernels.arithmetic import in_memory_order
 from ..._kernels.cells import CELLS, bit_cells
-from ..._model.calls import Call
+from ..._model.calls import ForwardCall
 from ..._model.tensors import is_plain
 from ..._text import list_rows
 from ..incident import Incident
@@ -49,7 +49,7 @@ class Repeats(Detector):
             return "off: no input that changes from step to step has been seen."
         return super().coverage()
 
-    def before_forward(self, call: Call) -> None:
+    def before_forward(self, call: ForwardCall) -> None:
         if self._hash is not None or len(self._has_told) == 2:
             return
         tensors = [t for t in _find_tensors((call.args, call.kwargs)) if is_plain(t) and t.numel()]

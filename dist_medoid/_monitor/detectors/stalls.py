@@ -19,8 +19,8 @@ import torch.distributed as dist
 from ..._exchanges.wire import count_collectives, timeout_of
 from ..incident import STALL_SUFFIX, VERDICT_FILE, Incident
 from ..job import WatchedJob
-from ..stalls.gather import NoStoreError, RollCall
-from ..stalls.stacks import Finding, Whereabouts, find, locate
+from ..stalls.gather import NoStoreError, StackGatherer
+from ..stalls.stacks import StackSample, Stall, find, locate
 from .base import Detector
 
 LEAST_SECONDS, _USUAL_STEPS = 60.0, 10
@@ -45,7 +45,7 @@ class Stalls(Detector):
         self._thread: threading.Thread | None = None
         self._place: object = None
         self._still_since = 0.0
-        self._open: tuple[Incident, Finding, float] | None = None  # with when it began
+        self._open: tuple[Incident, Stall, float] | None = None  # with when it began
         self._storeless = 0
 
     def why_off(self) -> str:
@@ -56,7 +56,7 @@ class Stalls(Detector):
         assert group is not None
         self._timeout = timeout_of(group, self.job.wire.device)
         prefix = f"dist_medoid/{self.job.coordinator.draw_name()}"
-        self._roll_call = RollCall(group, prefix, self.patience / _LOOKS)
+        self._gatherer = StackGatherer(group, prefix, self.patience / _LOOKS)
         _Process.progress = time.monotonic()
         arguments = weakref.ref(self), self._stop, self.patience / _LOOKS
         self._thread = threading.Thread(
@@ -101,33 +101,33 @@ class Stalls(Detector):
         if (idle := now - _Process.progress) < 0.6 * patience:
             return True
         is_queued = self.job.wire.device.type != "cpu"
-        own = Whereabouts(
+        own = StackSample(
             *place, self._backwards, queued * is_queued, min(now - self._still_since, idle)
         )
         if (finding := self._ask(own)) and idle >= patience and self._open is None:
             self._tell(finding, min(idle, finding.seconds + 2 * patience / _LOOKS))
         return True
 
-    def _ask(self, own: Whereabouts) -> Finding | None:
+    def _ask(self, own: StackSample) -> Stall | None:
         job = self.job
         try:
-            answers, self._storeless = self._roll_call.call(own), 0
+            answers, self._storeless = self._gatherer.call(own), 0
         except NoStoreError:
             self._storeless += 1
             is_waiting = (
                 own.is_in_collective or own.collectives
             ) and own.still_seconds > 0.9 * self.patience
-            if self._storeless < 2 or job.subject.place[0] != 1 or not is_waiting:
+            if self._storeless < 2 or job.model_info.place[0] != 1 or not is_waiting:
                 return None
             ranks, whose = (0,), f"the store of rank 0 on {job.places[0][1]}"
             if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
-                return Finding(
+                return Stall(
                     (),
                     "store",
                     f"Rank 1 waits in {own.text}. torchrun's store does not answer.",
                     own.still_seconds,
                 )
-            return Finding(
+            return Stall(
                 ranks,
                 whose,
                 f"Rank 1 waits in {own.text}, and {whose} does not answer.",
@@ -135,7 +135,7 @@ class Stalls(Detector):
             )
         return find(answers, job.places, self.patience) if answers else None
 
-    def _tell(self, finding: Finding, seconds: float) -> None:
+    def _tell(self, finding: Stall, seconds: float) -> None:
         """One rank that saves or evaluates for minutes does so again and again."""
         if seconds < 2 * _Process.told.get(finding.topic, 0):
             return
@@ -147,7 +147,7 @@ class Stalls(Detector):
         self.job.tell_alone(incident)
         _leave_for_status(incident)
 
-    def _go_on(self, incident: Incident, finding: Finding, began: float) -> None:
+    def _go_on(self, incident: Incident, finding: Stall, began: float) -> None:
         _Process.told[finding.topic] = seconds = time.monotonic() - began
         action = f"{incident._action} The job went on after {seconds:,.0f} s."
         ended = replace(incident, _action=action, _has_passed=True)

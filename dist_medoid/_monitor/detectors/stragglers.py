@@ -17,7 +17,7 @@ from torch.nn.parallel.distributed import _find_tensors
 
 from ..._kernels.windows import Floats
 from ..._model.batches.samples import LOAD_TIMERS
-from ..._model.calls import Call
+from ..._model.calls import ForwardCall
 from ..incident import Incident
 from ..job import WatchedJob
 from .base import Detector, Report
@@ -81,11 +81,11 @@ class Stragglers(Detector):
             stopwatch.start(_LOADING)
             yield
 
-    def before_forward(self, call: Call) -> None:
+    def before_forward(self, call: ForwardCall) -> None:
         self._values += sum(t.numel() for t in _find_tensors((call.args, call.kwargs)))
         self.job.stopwatch.start(_FORWARD)
 
-    def after_forward(self, call: Call, outputs: object) -> None:
+    def after_forward(self, call: ForwardCall, outputs: object) -> None:
         self.job.stopwatch.start(_AFTER)
 
     def before_reduction(self) -> None:

@@ -64,8 +64,12 @@ class Unreduced(Detector):
         is_repeat = last.gradient() is first and last.version == first._version
         if self._reduced_at > last.time or is_repeat:
             return
-        ours = set(self.job.subject.weights().values()).difference(
-            *(each.job.subject.weights().values() for each in _ALL if each._reduced_at > last.time)
+        ours = set(self.job.model_info.weights().values()).difference(
+            *(
+                each.job.model_info.weights().values()
+                for each in _ALL
+                if each._reduced_at > last.time
+            )
         )
         # Zeros are what an idle model holds, when it shares its optimizer with another.
         if any(local(gradient).any() for p, gradient in _gradients(optimizer) if p in ours):

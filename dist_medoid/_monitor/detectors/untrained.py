@@ -51,9 +51,9 @@ class Untrained(Detector):
 
     def __init__(self, job: WatchedJob) -> None:
         super().__init__(job)
-        self._unchanged = dict[str, list[int] | None].fromkeys(job.subject.weights())
-        self._dry = set(self._unchanged)  # which have had no gradient but zeros
-        self._wet_at: dict[str, int] = {}
+        self._unchanged = dict[str, list[int] | None].fromkeys(job.model_info.weights())
+        self._no_grad_yet = set(self._unchanged)  # which have had no gradient but zeros
+        self._first_grad_step: dict[str, int] = {}
         self._looked_at: dict[str, int] = {}
         self._absent = set(self._unchanged)  # which have had none at all
         self._downloads: deque[tuple[Download, Callable[..., None]]] = deque()
@@ -87,12 +87,14 @@ class Untrained(Detector):
             take(download()[0].tolist())
         has_stepped, self._has_stepped = self._has_stepped, False
         self._steps += has_stepped
-        if self._steps > _UNUSED + _EVERY or not (has_stepped and (self._dry or self._unchanged)):
+        if self._steps > _UNUSED + _EVERY or not (
+            has_stepped and (self._no_grad_yet or self._unchanged)
+        ):
             return
-        everything = self.job.subject.weights()
+        everything = self.job.model_info.weights()
         weights = {n: w for n, w in everything.items() if w.requires_grad and is_plain(local(w))}
         self._look_at_gradients(
-            {n: w.grad for n, w in weights.items() if n in self._dry and w.grad is not None}
+            {n: w.grad for n, w in weights.items() if n in self._no_grad_yet and w.grad is not None}
         )
         if self._steps in (1, _EVERY) or self._steps % _CUT_OFF == _CUT_OFF - _EVERY:
             # At first the frozen ones too, which may be thawed later.
@@ -104,7 +106,7 @@ class Untrained(Detector):
         if self._steps % _CUT_OFF == 0:
             self._listening.close()
             reasons = self._reasons(
-                {n: w for n, w in weights.items() if n in self._unchanged or n in self._dry}
+                {n: w for n, w in weights.items() if n in self._unchanged or n in self._no_grad_yet}
             )
             self._overdue = {name: reason for name, reason in reasons.items() if reason}
 
@@ -126,7 +128,7 @@ class Untrained(Detector):
             if all(theirs.get(name) == reason for theirs in everyones):
                 by_reason[reason].append(name)
                 self._unchanged.pop(name, None)
-                self._dry.discard(name)
+                self._no_grad_yet.discard(name)
         for reason, names in by_reason.items():
             self._found += len(names)
             more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
@@ -157,14 +159,14 @@ class Untrained(Detector):
             is_still = name in self._unchanged
             if rates.get(weight) == 0:  # frozen, in effect
                 continue
-            if name in self._dry:
+            if name in self._no_grad_yet:
                 runs = len(self._calls[name.rpartition(".")[0]]) >= _FEWEST_CALLS
                 if name in self._absent and is_still and runs:
                     found[name] = "cut off"
                 elif self._steps >= _UNUSED and (is_still or name not in self._absent):
                     found[name] = "unused"
             elif is_still:
-                since = max(self._wet_at.get(name, 0), self._rose * (weight in rates))
+                since = max(self._first_grad_step.get(name, 0), self._rose * (weight in rates))
                 if self._looked_at.get(name, 0) >= since + _STUCK:
                     found[name] = "stuck" if weight in rates else "left out"
         return found
@@ -173,8 +175,8 @@ class Untrained(Detector):
         def take(norms: list[float]) -> None:
             for name, norm in zip(values, norms, strict=True):
                 if norm:
-                    self._dry.discard(name)
-                    self._wet_at.setdefault(name, self._steps)
+                    self._no_grad_yet.discard(name)
+                    self._first_grad_step.setdefault(name, self._steps)
                 if not math.isfinite(norm):  # which is another story
                     self._unchanged.pop(name, None)
 
@@ -202,7 +204,7 @@ class Untrained(Detector):
         """Also with gradients off, which is how a layer is often cut off."""
         for layer in {name.rpartition(".")[0] for name in names}:
             hook = Hook(partial(self._note_call, layer), essential=False, with_no_grad=True)
-            module = self.job.subject.module.get_submodule(layer)
+            module = self.job.model_info.module.get_submodule(layer)
             self._listening.enter_context(module.register_forward_hook(hook))
 
     def _note_call(self, layer: str, _module: nn.Module, _inputs: object, outputs: object) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..step import Standing, Step
+from ..step import ChunkStatus, Step
 from .attribution import Attribution
 from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask, median
 from .overflows import Overflows
@@ -102,8 +102,8 @@ class Health:
             return
         verdicts = np.frombuffer(bytes(step._verdicts), np.uint8)  # np.array is slow on enums
         norms = findings.own_norms(step.norms).numpy()
-        finite, outliers = verdicts <= Standing.OUTLIER, verdicts == Standing.OUTLIER
-        flagged = verdicts == Standing.NON_FINITE
+        finite, outliers = verdicts <= ChunkStatus.OUTLIER, verdicts == ChunkStatus.OUTLIER
+        flagged = verdicts == ChunkStatus.NON_FINITE
         if findings.loss_scale:
             witnesses = int(np.count_nonzero(finite & (norms > 0)))
             self.overflows.record(_indices(flagged), witnesses, findings.loss_scale)

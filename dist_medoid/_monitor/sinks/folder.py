@@ -24,7 +24,7 @@ from ..._kernels.windows import Floats
 from ..._model.batches.recorder import Batch
 from ..health import ChunkHealth
 from ..incident import BATCHES, FORMAT, LINES, OLDER_LINES, OPERATORS, PENDING, Incident
-from .heat import Heat
+from .heat import HeatGrid
 
 _MOST_LINE_BYTES = 8 << 20  # in each of two files
 _FEWEST_BATCHES, _MOST_BATCHES, _MOST_HEAT_MAPS = 4, 100, 20
@@ -52,7 +52,7 @@ class _Repeats:
     is_written: bool = True
 
 
-class Folder:
+class IncidentFolder:
     def __init__(
         self, path: Path, start: str, chunks: Sequence[ChunkHealth], rank: int, *, speaks: bool
     ) -> None:
@@ -60,9 +60,9 @@ class Folder:
         self._path, self._start, self._rank, self._speaks = path.absolute(), start, rank, speaks
         self._homes = [{"ranks": chunk.ranks, "hosts": chunk.hosts} for chunk in chunks]
         self._repeats: dict[tuple[object, ...], _Repeats] = {}
-        self._heat, self._heat_saved, self._heat_seconds = Heat(len(chunks)), 0.0, 0.0
+        self._heat, self._heat_saved, self._heat_seconds = HeatGrid(len(chunks)), 0.0, 0.0
         self._failure, self._failures = "", 0
-        self._pencilled: list[Path] = []
+        self._pending: list[Path] = []
         self._coverage: dict[str, Any] = {}
         self._coverage_saved, self._coverage_length = 0.0, _COVERAGE_BYTES
         self.most_batch_bytes = 256 << 20
@@ -123,18 +123,18 @@ class Folder:
         self._save_heat(share_of_time=0.02)
         return line
 
-    def pencil_in(self, incident: Incident, batch: Callable[[], Batch] | None) -> None:
-        """In a file of this rank's own, which stands only if the rank dies before `rub_out`."""
+    def write_pending(self, incident: Incident, batch: Callable[[], Batch] | None) -> None:
+        """Write a line that stands only if this rank dies before `clear_pending`."""
         line = self._line_of(incident, batch, alone=True)
         path = self._path / f"{PENDING}-{self._start}-rank{self._rank}.jsonl"
-        self._pencilled = [path, *([self._path / line["batch"]] if "batch" in line else [])]
+        self._pending = [path, *([self._path / line["batch"]] if "batch" in line else [])]
         with self._writing():
             _replace(path, json.dumps(line).encode())
 
-    def rub_out(self) -> None:
+    def clear_pending(self) -> None:
         with self._writing():
-            while self._pencilled:
-                self._pencilled.pop().unlink(missing_ok=True)
+            while self._pending:
+                self._pending.pop().unlink(missing_ok=True)
 
     def _line_of(
         self, incident: Incident, batch: Callable[[], Batch] | None, *, alone: bool

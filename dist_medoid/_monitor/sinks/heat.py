@@ -10,7 +10,7 @@ _COLUMNS = 256
 NOT_FINITE = 1e9  # JSON has no Inf
 
 
-class Heat:
+class HeatGrid:
     """A cell holds the largest ratio of its steps. The columns widen as the run goes on."""
 
     def __init__(self, chunks: int) -> None:

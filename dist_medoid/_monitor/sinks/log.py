@@ -10,7 +10,7 @@ _KEPT = 1000
 _BURST, _STEPS_A_LINE = 10, 100  # for each kind, so that a flood of one hides no other
 
 
-class Journal:
+class IncidentLog:
     def __init__(self, level: int, *, speaks: bool) -> None:
         self.latest: deque[Incident] = deque(maxlen=_KEPT)
         self.counts: Counter[str] = Counter()

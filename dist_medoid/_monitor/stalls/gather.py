@@ -8,7 +8,7 @@ from typing import Any
 import torch.distributed as dist
 
 from ..._compat import new_store_client
-from .stacks import Whereabouts
+from .stacks import StackSample
 
 _FRESH = 3  # calls, within which a rank that answers has posted again
 
@@ -17,7 +17,7 @@ class NoStoreError(Exception):
     """The store does not answer. Without torchrun, the first rank hosts it."""
 
 
-class RollCall:
+class StackGatherer:
     def __init__(self, group: dist.ProcessGroup, prefix: str, seconds: float) -> None:
         self._group, self._prefix, self._seconds = group, prefix, seconds
         self._store: Any = None
@@ -25,14 +25,14 @@ class RollCall:
         self._beat = 0
         self._heard: dict[int, tuple[bytes, int]] = {}  # a post, and our beat when it changed
 
-    def call(self, own: Whereabouts) -> dict[int, Whereabouts] | None:
+    def call(self, own: StackSample) -> dict[int, StackSample] | None:
         """Those that answer. None unless this is the lowest of them, which alone reads them all."""
         found: list[Any] = []
         self._beat += 1
         self._within_time(lambda: found.append(self._call(own)))
         return found[0] if found else None
 
-    def _call(self, own: Whereabouts) -> dict[int, Whereabouts] | None:
+    def _call(self, own: StackSample) -> dict[int, StackSample] | None:
         self._store = store = self._store or new_store_client(self._group)
         store.set(f"{self._prefix}/{self._group.rank()}", json.dumps([self._beat, *own]))
         answers = {self._group.rank(): own}
@@ -44,7 +44,7 @@ class RollCall:
                 if self._beat - beat < _FRESH:
                     if rank < self._group.rank():
                         return None
-                    answers[rank] = Whereabouts(*json.loads(post)[1:])
+                    answers[rank] = StackSample(*json.loads(post)[1:])
         return answers
 
     def _within_time(self, errand: Callable[[], None]) -> None:

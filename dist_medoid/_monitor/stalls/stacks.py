@@ -18,7 +18,7 @@ _WRAPPERS = {"wrapper", "wrapped_fn", "inner"}
 _MOST_NAMED = 3
 
 
-class Whereabouts(NamedTuple):
+class StackSample(NamedTuple):
     line: str  # of the user's code
     call: str  # into torch, from there
     is_in_collective: bool
@@ -32,7 +32,7 @@ class Whereabouts(NamedTuple):
         return f"{self.call if self.is_in_collective and self.call else function} {line}"
 
 
-class Finding(NamedTuple):
+class Stall(NamedTuple):
     ranks: tuple[int, ...]  # that are waited for
     topic: str  # the same for a wait that recurs
     text: str
@@ -69,8 +69,8 @@ def _name_of(frame: FrameType, home: str) -> str:
 
 
 def find(
-    answers: Mapping[int, Whereabouts], places: Sequence[Place], patience: float
-) -> Finding | None:
+    answers: Mapping[int, StackSample], places: Sequence[Place], patience: float
+) -> Stall | None:
     """Nothing, unless some rank has been waiting for others: all may be saving, or evaluating."""
     fewest = min(answer.collectives for answer in answers.values())
     silent = [rank for rank in range(len(places)) if rank not in answers]
@@ -92,7 +92,7 @@ def find(
     if not odd:
         others = sorted({answer.text for answer in answers.values()} - {usual})
         where = " or in ".join([usual, *others[:_MOST_NAMED]])
-        return Finding((), where, f"All ranks wait in {where}, and none is behind.", seconds)
+        return Stall((), where, f"All ranks wait in {where}, and none is behind.", seconds)
 
     def describe(rank: int) -> str:
         name = "rank {} on {}".format(*places[rank])
@@ -108,4 +108,4 @@ def find(
     named += f"; and for {list_rows(rest, 'rank')}" * bool(rest)
     count = len(waiting.keys() - {*odd})
     who = f"{count} ranks wait" if count > 1 else "1 rank waits"
-    return Finding(tuple(odd), named, f"{who} in {usual} for {named}.", seconds)
+    return Stall(tuple(odd), named, f"{who} in {usual} for {named}.", seconds)

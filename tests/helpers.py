@@ -112,7 +112,8 @@ def wait_for_step(out, step):
 
 def assert_ended_like(out, undisturbed):
     ours = summary(out)
-    assert (ours["status"], ours["weights_sha256"]) == ("finished", undisturbed["weights_sha256"])
+    assert ours["status"] == "finished"
+    assert ours["weights_sha256"] == undisturbed["weights_sha256"]
     assert [row["step"] for row in metrics(out)] == list(range(1, undisturbed["steps"] + 1))
 
 

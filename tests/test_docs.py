@@ -19,7 +19,8 @@ def test_the_tour_prints_what_it_says(tmp_path, capsys, monkeypatch):
     assert cli("incidents", tmp_path / "runs/tour", "--html") == 0
     printed += capsys.readouterr().out
     promised = [block.strip() for block in blocks(tour, "text")]
-    assert (len(promised), [line for line in promised if line not in printed]) == (4, []), printed
+    assert len(promised) == 4, printed
+    assert [line for line in promised if line not in printed] == [], printed
 
 
 def test_the_demo_shows_the_whole_story(tmp_path):
@@ -27,7 +28,9 @@ def test_the_demo_shows_the_whole_story(tmp_path):
     healthy, broken, junk, divergence, device = printed.strip().split("\n\n")
     assert healthy.endswith("bit for bit: True.\n  Incidents: 0."), printed
     stock, medoid, guard = map(int, re.findall(r"(\d+)%", broken))
-    assert (stock < 30, medoid > 80, guard > 80) == (True, True, True), printed
+    assert stock < 30, printed
+    assert medoid > 80, printed
+    assert guard > 80, printed
     found = re.findall(r"step (\d+): rank (\d).*the data, row (\d+)\.", junk)
     assert found == [("40", "1", "8"), ("85", "2", "21")], printed
     assert re.search(r"step 46: all ranks: .*rate rose 100x.*the weights", divergence), printed

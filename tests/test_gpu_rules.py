@@ -195,7 +195,9 @@ def test_any_accelerator_gets_a_side_stream_and_mps_keeps_its_figures_on_the_cpu
 )
 def test_nccls_own_cause_is_kept_and_not_called_lost_contact(text, start, end):
     message = explain(dist.DistBackendError(text), 2, 600)
-    assert (message[: len(start)], message[-len(end) :], "\n" in message) == (start, end, False)
+    assert message[: len(start)] == start
+    assert message[-len(end) :] == end
+    assert "\n" not in message
 
 
 def test_gpus_are_told_apart_by_uuid_and_host():

@@ -34,7 +34,8 @@ def test_the_sharded_language_model_learns_despite_its_broken_rank():
 def test_cifar10_takes_the_trainers_flags(tmp_path):
     launch = ["--standalone", "--nproc-per-node=2", ROOT / "train/cifar10.py"]
     shell("torchrun", *launch, *QUICK, "--data=digits", "--steps=2", f"--out={tmp_path}")
-    assert (summary(tmp_path)["steps"], summary(tmp_path)["ranks"]) == (2, 2)
+    assert summary(tmp_path)["steps"] == 2
+    assert summary(tmp_path)["ranks"] == 2
     assert '"resnet18"' in (tmp_path / "settings.json").read_text()
 
 

@@ -63,15 +63,19 @@ def test_a_handles_state_carries_its_suspicion_over(rule):
     ]
     for (x,) in handle.split(torch.randn(3, 20) * torch.tensor([[1], [100], [1]])):
         model(x).sum().backward()
-    assert (handle.steps, [c.suspect for c in handle.health]) == (15, [False, True, False])
+    assert handle.steps == 15
+    assert [c.suspect for c in handle.health] == [False, True, False]
 
 
 def test_a_pickled_step_and_health():
     stored = pickle.loads((STORED / "objects.pkl").read_bytes())
     step = stored["step"]
     assert isinstance(step, dist_medoid.Step)
-    assert (step.selected, step.rejected, step.clipped) == (2, (1,), True)
-    assert (step.weights.tolist(), "selected=2" in repr(step)) == ([0, 0, 1], True)
+    assert step.selected == 2
+    assert step.rejected == (1,)
+    assert step.clipped
+    assert step.weights.tolist() == [0, 0, 1]
+    assert "selected=2" in repr(step)
     assert [(c.ranks, c.outlier, c.suspect) for c in stored["health"]][1] == ((1,), 14, False)
     assert isinstance(stored["error"], dist_medoid.SuspectRankError)
     assert isinstance(stored["rule"], dist_medoid.DistanceRule)
@@ -86,14 +90,17 @@ def test_a_guards_state_carries_its_limits_over(rule):
     handle.load_state_dict(json.loads((SECOND / f"{rule}.json").read_text()))
     for (x,) in handle.split(torch.randn(3, 20) * torch.tensor([[1], [100], [100]])):
         model(x).sum().backward()
-    assert (handle.steps, [c.suspect for c in handle.health]) == (31, [False, True, False])
+    assert handle.steps == 31
+    assert [c.suspect for c in handle.health] == [False, True, False]
     assert handle.last.outliers == (1, 2)
 
 
 def test_the_second_releases_pickles():
     stored = pickle.loads((SECOND / "objects.pkl").read_bytes())
     step = stored["step"]
-    assert (type(step), step.rejected, list(step.limited)) == (dist_medoid.Step, (1,), [1])
+    assert type(step) == dist_medoid.Step
+    assert step.rejected == (1,)
+    assert list(step.limited) == [1]
     assert "selected=0" in repr(step)
     assert [c.excluded for c in stored["health"]] == [False, True, False]
     assert isinstance(stored["error"], dist_medoid.SuspectRankError)
@@ -105,11 +112,14 @@ def test_the_second_releases_pickles():
 def test_the_third_releases_pickles():
     stored = pickle.loads((THIRD / "objects.pkl").read_bytes())
     assert stored["exports"] == {name: getattr(dist_medoid, name) for name in stored["exports"]}
-    assert (stored["step"].rejected, stored["error"].verdict["ranks"]) == ((1,), [2])
+    assert stored["step"].rejected == (1,)
+    assert stored["error"].verdict["ranks"] == [2]
     assert [chunk.signs for chunk in stored["health"]] == [(), (), ("device",)]
     data, device = stored["incidents"]
     assert str(data).endswith("Left out. Cause: the data, row 2.")
-    assert (device.rank, device.cause, device.operator) == (2, "device", "")
+    assert device.rank == 2
+    assert device.cause == "device"
+    assert device.operator == ""
     stored["plain"](torch.ones(20)).backward()
     assert stored["plain"].bias.grad == 1
 
@@ -119,7 +129,9 @@ def test_the_third_releases_state_folder_and_verdict(capsys):
     handle = dist_medoid.chunked(nn.Linear(20, 1), 3, "guard")
     handle.load_state_dict(stored)
     history = dict(handle.state_dict()["history"])
-    assert (handle.steps, handle.health[1].limited, history["audits"]) == (16, 1, [-1, 10])
+    assert handle.steps == 16
+    assert handle.health[1].limited == 1
+    assert history["audits"] == [-1, 10]
     assert history["norms"] == dict(stored["history"])["norms"]
     assert cli("incidents", THIRD / "incidents") == 0
     assert capsys.readouterr().out.startswith("Drain node-a: at step 15, the device of rank 2")

@@ -211,7 +211,8 @@ def every_rule(rank):
             assert handle.last.clipped == bool(clip)
     model.zero_grad()
     case.backward(model, batch, math.nan)
-    assert (handle.last.discarded, bool(whole_gradient(model).isnan().all())) == (True, True)
+    assert handle.last.discarded
+    assert bool(whole_gradient(model).isnan().all())
     return handle.health[1].ranks
 
 

@@ -192,7 +192,9 @@ def stopping_at_the_clip(rank, folder):
 
 def test_a_nan_that_stops_the_job_before_its_step_is_named(tmp_path):
     ((step, rank, rows),), _ = on_ranks(stopping_at_the_clip, 2, tmp_path)
-    assert (step, rank, list(rows)) == (3, 1, [5])
+    assert step == 3
+    assert rank == 1
+    assert list(rows) == [5]
     (entry,) = Record.read(tmp_path).entries
     assert "not finite, and no step followed. Cause: the data, row 5." in entry.text
 

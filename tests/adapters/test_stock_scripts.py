@@ -97,7 +97,8 @@ def restless_buffers(rank):
                 for (batch,) in [(batches,)] if is_ddp else handle.split(batches):
                     (wrapped(batch).square().sum() * factor).backward()
                 assert torch.equal(batches, kept)
-                assert (model.dropped, model.given is given) == (None, True)
+                assert model.dropped is None
+                assert model.given is given
                 if step != 2 and (rule == "medoid" or (rule == "guard" and rank == 0)):
                     turn, source = divmod(handle.last.selected, 3)
                     assert torch.equal(model.last_batch, inputs(source, step, turn))
@@ -154,7 +155,8 @@ def test_a_plain_model_in_one_process_steps_as_it_would_and_is_clipped(rule):
     model = nn.Sequential(nn.BatchNorm1d(7), mlp())
     with pytest.warns(UserWarning, match="nothing to compare") as caught:
         handle = attach(model, rule, chunks=8, clip=20, on_suspect="exclude")
-    assert (len(caught), handle.last) == (1, None)
+    assert len(caught) == 1
+    assert handle.last is None
     for factor in (1e-3, 1e3):
 
         def accumulate(model, factor=factor):
@@ -166,13 +168,12 @@ def test_a_plain_model_in_one_process_steps_as_it_would_and_is_clipped(rule):
         accumulate(model)
         close(flat_gradient(model), reference.aggregate(own[None], "mean", clip=20))
         close(handle.last.norms, own.norm()[None])
-        assert (handle.last.selected, handle.last.rejected, handle.last.clipped) == (
-            0,
-            (),
-            factor > 1,
-        )
+        assert handle.last.selected == 0
+        assert handle.last.rejected == ()
+        assert handle.last.clipped == (factor > 1)
     backward(pickle.loads(pickle.dumps(model)), inputs(0))
-    assert (handle.steps, handle.health[0].chosen) == (4, 4)
+    assert handle.steps == 4
+    assert handle.health[0].chosen == 4
     with pytest.warns(UserWarning, match="saved with 8 chunks"):
         handle.load_state_dict(dist_medoid.chunked(mlp(), 8).state_dict())
     assert handle.steps == 0

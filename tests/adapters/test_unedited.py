@@ -77,7 +77,8 @@ OTHERS = [reducing.ByHand, reducing.InTheOptimizer, reducing.DdpWithItsOwnHook, 
 @pytest.mark.parametrize("kind", [*WRAPPED, *OTHERS])
 def test_watching_keeps_the_bits_and_names_the_spike(inside, kind):
     stock, watched, (said,), found = inside(partial(spiked, kind), audit_every=4)
-    assert (watched, found) == (stock, [(10, "limited", 1)])
+    assert watched == stock
+    assert found == [(10, "limited", 1)]
     assert said.startswith("watching")
     assert "Sequential (" in said
     assert WRAPPED.get(kind, "as its own code reduces it, from step 3") in said
@@ -125,8 +126,10 @@ def stepping(kind):
 )
 def test_a_rule_that_cant_be_applied_stops_the_job(inside, kind, reason):
     _, code, (said, *_), _ = inside(partial(stepping, kind), with_stock=False, rule="guard")
-    assert (code, said[:30]) == (2, "can't apply guard to Sequentia")
-    assert (reason in said, "can't attach" in said) == (True, False), said
+    assert code == 2
+    assert said[:30] == "can't apply guard to Sequentia"
+    assert reason in said, said
+    assert "can't attach" not in said, said
 
 
 def healthy(kind):
@@ -136,7 +139,8 @@ def healthy(kind):
 @pytest.mark.parametrize(("kind", "rule"), [(reducing.Scaled, None), (reducing.ScaledDdp, "guard")])
 def test_it_finds_the_scaler(inside, kind, rule):
     stock, result, (said,), found = inside(partial(healthy, kind), rule=rule)
-    assert (result, found) == (stock, [])
+    assert result == stock
+    assert found == []
     assert "with its GradScaler" in said
 
 
@@ -167,7 +171,8 @@ class DistillingUnderDdp(reducing.Ddp, Distilling):
 @pytest.mark.parametrize("kind", [Distilling, DistillingUnderDdp])
 def test_it_takes_the_model_that_is_trained(inside, kind):
     stock, result, (said,), _ = inside(partial(healthy, kind))
-    assert (result, said[:18]) == (stock, "watching Student (")
+    assert result == stock
+    assert said[:18] == "watching Student ("
 
 
 class Freezing(reducing.ByHand):
@@ -222,7 +227,8 @@ def joining():
 @pytest.mark.parametrize("job", [each_its_own_model, one_rank_trains, joining])
 def test_ranks_that_dont_step_together_are_not_made_to(inside, job):
     stock, result, (said,), _ = inside(job)
-    assert (result, said[:23]) == (stock, "not watching Sequential")
+    assert result == stock
+    assert said[:23] == "not watching Sequential"
 
 
 class Bypassed(reducing.Ddp):
@@ -295,15 +301,18 @@ class Scripted(reducing.Ddp):
 )
 def test_an_unusual_use_of_ddp_keeps_its_bits_and_gets_no_false_line(inside, job, how, step):
     stock, result, said, found = inside(job, audit_every=4)
-    assert (result, found) == (stock, [(step, "limited", 1)])
+    assert result == stock
+    assert found == [(step, "limited", 1)]
     assert how in said[-1]
 
 
 def test_a_rule_acts_after_one_rank_has_tried_the_model_and_not_beside_another_hook(inside):
     _, (_, error), (said,), _ = inside(first_rank_tries_the_model, with_stock=False, rule="guard")
-    assert (error < 1, "under DDP, on" in said) == (True, True)
+    assert error < 1
+    assert "under DDP, on" in said
     _, code, said, _ = inside(adds_its_hook_late, with_stock=False, rule="guard")
-    assert (code, "a communication hook of its own" in said[-1]) == (2, True)
+    assert code == 2
+    assert "a communication hook of its own" in said[-1]
 
 
 def restarted(kind):
@@ -334,7 +343,8 @@ def two_engines():
 
 def test_a_second_engine_takes_the_rule_over(inside):
     _, error, _, found = inside(two_engines, with_stock=False, rule="guard")
-    assert (error < 1, found) == (True, [(8, "limited", 1)])
+    assert error < 1
+    assert found == [(8, "limited", 1)]
 
 
 def copying():
@@ -350,9 +360,11 @@ def test_a_watched_model_may_be_copied(inside):
 
 def test_one_process_is_watched_and_takes_no_rule(inside):
     stock, result, (said,), _ = inside(partial(healthy, reducing.Wrapped), ranks=1)
-    assert (result, "in one process" in said) == (stock, True)
+    assert result == stock
+    assert "in one process" in said
     _, code, (said,), _ = inside(partial(healthy, reducing.Ddp), ranks=1, rule="medoid")
-    assert (code, "one process has no other" in said) == (2, True)
+    assert code == 2
+    assert "one process has no other" in said
 
 
 def test_a_rule_of_ones_own_is_found_by_its_file(inside, tmp_path):

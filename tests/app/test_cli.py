@@ -221,7 +221,8 @@ def test_every_flag_is_a_key(tmp_path, command):
     )
     arguments = vars(parse_arguments([*command, f"--config={tmp_path}/all.toml", "--out=e"]))
     assert keys <= arguments.keys()
-    assert (arguments["out"], arguments.get("ranks", 3)) == ("e", 3)
+    assert arguments["out"] == "e"
+    assert arguments.get("ranks", 3) == 3
 
 
 def test_a_tilde_is_home_in_every_path(tmp_path, monkeypatch, capsys):

@@ -91,7 +91,8 @@ def test_runs_share_their_ranks_and_end_as_they_would_alone(tmp_path):
             time.sleep(0.2)
             if (tmp_path / "clean/b/seed-1/summary.json").exists():
                 break
-    assert (launcher.returncode, len(ranks)) == (0, 2)
+    assert launcher.returncode == 0
+    assert len(ranks) == 2
     for name, flags in {"a": ["--rule=guard", "--threads=2"], "b": ["--chunks=4"]}.items():
         alone = train(tmp_path / name, "--steps=6", "--seed=1", *flags, ranks=2)
         assert_ended_like(tmp_path / f"clean/{name}/seed-1", alone)
@@ -103,7 +104,8 @@ def test_the_table_has_mean_and_deviation_and_marks_divergence(study):
     losses = [summary(run)["test_loss"] for run in study.glob("out/nan/1-*/seed-*")]
     assert float(medoid["test_loss_mean"]) == pytest.approx(statistics.mean(losses))
     assert float(medoid["test_loss_std"]) == pytest.approx(statistics.stdev(losses))
-    assert (mean["remarks"], mean["test_accuracy_mean"]) == ("2 diverged", "")
+    assert mean["remarks"] == "2 diverged"
+    assert mean["test_accuracy_mean"] == ""
 
 
 def test_names_stay_text_and_the_page_is_self_contained(study):
@@ -212,7 +214,8 @@ def test_the_small_paper_preset_has_the_papers_rows_and_epochs():
 
 def test_the_paper_preset(tmp_path, capsys):
     plan = load_comparison("paper").plan({"out": tmp_path})
-    assert (len(plan.runs), len(plan.published)) == (18 * 5, 15)
+    assert len(plan.runs) == 18 * 5
+    assert len(plan.published) == 15
     keys = {"model", "steps", "lr", "batch_size", "momentum", "augment", "data"}
     for run in plan.runs:
         values = set(run.settings.model_dump(include=keys).values())

@@ -134,7 +134,8 @@ def test_damaged_metrics_are_told_of_and_cost_no_training(run, capsys, change, m
 def test_skipped_steps_and_divergence_are_no_damage(tmp_path, rule, fault):
     assert cli("train", *RUN, f"--rule={rule}", f"--fault={fault}", "--out", tmp_path) == 0
     folder = RunFolder(tmp_path)
-    assert (folder.damage(), list(folder.metrics())) == ([], metrics(tmp_path))
+    assert folder.damage() == []
+    assert list(folder.metrics()) == metrics(tmp_path)
 
 
 def test_a_last_line_that_a_kill_cut_short_is_no_damage(run):

@@ -159,7 +159,8 @@ def test_untidy_image_folders(tmp_path):
         [20],
         [30],
     ]
-    assert (data.train_labels.tolist(), data.test_labels.tolist()) == ([0, 1], [0])
+    assert data.train_labels.tolist() == [0, 1]
+    assert data.test_labels.tolist() == [0]
 
     (tmp_path / "train/dog/wide.png").write_bytes(png(np.zeros((4, 9), "u1")))
     with pytest.raises(UserError, match=r"wide.png is 9x4.*--image-size"):

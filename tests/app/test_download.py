@@ -74,7 +74,8 @@ def test_four_ranks_at_once_download_once(mirror):
 def test_a_download_goes_on_for_as_long_as_it_gains(mirror):
     mirror.cuts = [1000] * 20
     assert load_data("cifar10", mirror.url).classes == 10
-    assert (mirror.requests, mirror.pauses) == (list(range(0, 21_000, 1000)), [])
+    assert mirror.requests == list(range(0, 21_000, 1000))
+    assert mirror.pauses == []
 
 
 def test_one_that_gains_nothing_backs_off_gives_up_and_is_never_used(mirror):

@@ -171,7 +171,8 @@ def test_class_folders_with_no_split_lose_a_fifth_to_testing(tmp_path):
     )
     save(tmp_path / "parent/set", {"runs/study/plots/curves.png": numbered(0)})
     again = load(tmp_path / "parent")
-    assert (again.sha256, "1 file(s) are left out" in again.notes[1]) == (data.sha256, True)
+    assert again.sha256 == data.sha256
+    assert "1 file(s) are left out" in again.notes[1]
     shutil.copytree(tmp_path / "parent/set", tmp_path / "parent/other")
     with pytest.raises(UserError, match="several data sets"):
         load(tmp_path / "parent")
@@ -287,7 +288,8 @@ def test_a_rare_class_or_a_similar_name_alone_is_no_slip(tmp_path):
 
 def test_one_label_in_a_code_page_among_utf_8_is_the_same_label(tmp_path):
     data = labelled(tmp_path, ["café".encode("cp1252"), *["café".encode(), b"dog"] * 4])
-    assert (data.train_labels.bincount().tolist(), data.notes) == ([5, 4], ())
+    assert data.train_labels.bincount().tolist() == [5, 4]
+    assert data.notes == ()
 
 
 def test_a_slip_in_a_test_label(tmp_path):

@@ -70,8 +70,10 @@ def test_pictures(tmp_path, capsys):
     page = Page(tmp_path / "incidents.html")
     page.assert_self_contained()
     (picture,), (heat,) = page.pictures("img"), page.pictures("image")
-    assert (picture.size, picture.getpixel((5, 2))) == ((8, 8), (255, 0, 255))
-    assert (heat.height, heat.getpixel((2, 1))) == (4, (0, 0, 0))
+    assert picture.size == (8, 8)
+    assert picture.getpixel((5, 2)) == (255, 0, 255)
+    assert heat.height == 4
+    assert heat.getpixel((2, 1)) == (0, 0, 0)
 
 
 def test_a_batch_that_is_bad_throughout_is_shown_and_no_row_is_named(tmp_path, capsys):
@@ -120,10 +122,12 @@ def test_512_ranks_with_awkward_names_make_a_small_page(tmp_path, capsys):
     folder.add(Incident(900, "audit", 300, hosts[300], "<b>", "device"))
     folder.close()
     printed = read(capsys, tmp_path, "--html")
-    assert (printed.startswith("Drain <img src=x>"), "\x1b" in printed) == (True, False)
+    assert printed.startswith("Drain <img src=x>")
+    assert "\x1b" not in printed
     page = Page(tmp_path / "incidents.html")
     page.assert_self_contained()
-    assert (page.pictures("image")[0].height, page.pictures("img")) == (512, [])
+    assert page.pictures("image")[0].height == 512
+    assert page.pictures("img") == []
     assert (tmp_path / "incidents.html").stat().st_size < 200_000
 
 
@@ -132,7 +136,8 @@ def test_a_stored_folder_gives_its_verdict_first_and_as_json(capsys):
     assert re.match(r"Drain node-c: at step 10, the device of rank 2 .* first in head", lines[0])
     assert lines[1] == "Look at row 13 of rank 1's batch at step 3."
     stored = json.loads(read(capsys, STORED, "--json"))
-    assert (stored["format"], stored["verdict"]["hosts"]) == (1, ["node-c"])
+    assert stored["format"] == 1
+    assert stored["verdict"]["hosts"] == ["node-c"]
     (data,) = stored["verdict"]["data"]
     saved = torch.load(STORED / data["batch"], weights_only=True)
     assert saved["forwards"][0]["inputs"]["0"][data["rows"]].isnan().any()
@@ -149,7 +154,8 @@ def test_damaged_files_are_passed_over(tmp_path, capsys, junk):
     with (folder / "incidents.jsonl").open("ab") as file:
         file.write(junk)
     printed = read(capsys, folder, "--html")
-    assert (printed.startswith("Drain node-c"), "1 damaged line" in printed) == (True, bool(junk))
+    assert printed.startswith("Drain node-c")
+    assert ("1 damaged line" in printed) == bool(junk)
     assert "Drain node-c" in Page(folder / "incidents.html").text
 
 

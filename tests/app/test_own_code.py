@@ -228,14 +228,16 @@ def test_a_comparison_meets_a_slip_once_before_any_run(tmp_path, code, capsys):
         cli("compare", "demo", *QUICK, *flags(code, "line", "data"), "--out", tmp_path / "out") == 2
     )
     errors = capsys.readouterr().err
-    assert (errors.count("Traceback"), errors.count("own.py:line failed")) == (1, 1)
+    assert errors.count("Traceback") == 1
+    assert errors.count("own.py:line failed") == 1
     assert not (tmp_path / "out").exists()
 
 
 def test_an_error_on_one_rank_is_shown_once_and_ends_them_all(tmp_path, code):
     run = [*flags(code, data="damaged"), "--chunks=2", "--workers=1", "--out", tmp_path]
     errors = shell("dist-medoid", "train", *QUICK, *run, "--ranks=2", code=2).stderr
-    assert (errors.count("Traceback"), errors.count("OSError: sample five")) == (1, 1)
+    assert errors.count("Traceback") == 1
+    assert errors.count("OSError: sample five") == 1
     assert "lost contact" not in errors
     assert summary(tmp_path)["error"] == (
         "rank 1: own.py:damaged failed: OSError: sample five is damaged"
@@ -267,13 +269,15 @@ def test_the_language_models_comparison_goes_by_loss_and_is_read_without_its_cod
     assert cli("compare", tmp_path / "language_model.toml", *QUICK, *chosen) == 0
     with (tmp_path / "out/report.csv").open() as file:
         row = next(csv.DictReader(file))
-    assert (row["rule"], row["test_accuracy_mean"]) == ("guard", "")
+    assert row["rule"] == "guard"
+    assert row["test_accuracy_mean"] == ""
     assert float(row["test_loss_mean"]) < 5  # from 5.5
 
     (tmp_path / "language_model.py").write_text("import os; os._exit(9)")
     for command in ("status", "report"):
         printed = cli_apart(command, tmp_path / "out")
-        assert ("Test loss" in printed, "Accuracy" in printed) == (True, False)
+        assert "Test loss" in printed
+        assert "Accuracy" not in printed
 
 
 def test_adamws_default_rate_yields_to_any_that_is_given():

@@ -131,7 +131,9 @@ def test_every_form_of_batch_trains_as_the_plain_loop_does(tmp_path, code, way, 
     weights = {name.removeprefix("inner."): values for name, values in weights.items()}
     torch.testing.assert_close(weights, model.state_dict())
     assert summary(tmp_path)["test_accuracy"] == accuracy
-    assert (about["format"], about["step"], about["classes"]) == (1, 3, ["card", "fee", "pin"])
+    assert about["format"] == 1
+    assert about["step"] == 3
+    assert about["classes"] == ["card", "fee", "pin"]
 
 
 def test_dicts_of_one_size_need_no_collate(tmp_path, code):
@@ -147,20 +149,16 @@ def test_a_language_model_with_tied_weights_loads_strictly(tmp_path, code):
     model = runpy.run_path(str(code))["gpt"]()
     model.load_state_dict(weights := exported(tmp_path)[0])
     assert torch.equal(weights["lm_head.weight"], weights["transformer.wte.weight"])
-    assert (summary(tmp_path)["test_accuracy"], summary(tmp_path)["test_loss"] < 2.4) == (
-        None,
-        True,
-    )
+    assert summary(tmp_path)["test_accuracy"] is None
+    assert summary(tmp_path)["test_loss"] < 2.4
 
 
 def test_a_batch_encoding_is_moved_and_keeps_its_class(code):
     batch = runpy.run_path(str(code))["pad"]([{"input_ids": [1], "label": 0}])
     ((moved, _),) = to_device([(batch, None)], torch.device("meta"))
-    assert (type(moved), moved.input_ids.is_meta, batch.input_ids.is_cpu) == (
-        type(batch),
-        True,
-        True,
-    )
+    assert type(moved) == type(batch)
+    assert moved.input_ids.is_meta
+    assert batch.input_ids.is_cpu
 
 
 @pytest.mark.parametrize(

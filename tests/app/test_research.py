@@ -78,7 +78,8 @@ def test_the_results_can_be_taken_away(study):
 def test_wandb_has_each_runs_method_and_condition_and_the_plots(study):
     (folder,) = study.glob("out/cauchy/r-csgd-mini-clip-1-*/seed-0")
     config = as_dict(of_kind(read_records(folder), "run")[0].config.update)
-    assert (config["method"], config["condition"]) == ("R-CSGD-Mini (clip=1)", "Cauchy")
+    assert config["method"] == "R-CSGD-Mini (clip=1)"
+    assert config["condition"] == "Cauchy"
     assert list(study.glob("out/wandb/offline-run-*/files/media/images/plots/sweep-clip-*.png"))
 
 
@@ -97,7 +98,8 @@ def test_several_folders_pool_further_seeds_and_keep_other_twins_apart(study, tm
     (first / "comparison.json").write_text(json.dumps(manifest))
     given = SMALL | {"steps": 4, "methods": ["SGD"], "seeds": [5], "ranks": 1}
     (record,) = experiments.compare(study / "study.toml", **given, out=tmp_path / "more")
-    assert (record["seed"], record["status"]) == (5, "finished")
+    assert record["seed"] == 5
+    assert record["status"] == "finished"
     assert cli("report", first, tmp_path / "more", "--out", tmp_path / "all") == 0
     assert [(r["method"], r["runs"]) for r in lines_of(tmp_path / "all/report.csv")] == [
         ("SGD", "3")
@@ -113,7 +115,9 @@ def test_several_folders_pool_further_seeds_and_keep_other_twins_apart(study, tm
 
 def test_a_notebook_gets_a_record_or_an_error_and_never_an_exit(tmp_path):
     record = experiments.train(**SMALL, rule="R-SGD-Mini", steps=1, out=tmp_path)
-    assert (record["rule"], record["status"], record["skipped_steps"]) == ("medoid", "finished", 0)
+    assert record["rule"] == "medoid"
+    assert record["status"] == "finished"
+    assert record["skipped_steps"] == 0
     assert experiments.load(tmp_path) == [record]
     assert dist_medoid.theory.min_chunks(p=1.5, gamma=0.4, theta=0.5) == 7
     for call, message in [

@@ -108,7 +108,8 @@ def test_it_attaches_under_each_launcher_and_ends_with_the_verdict(tmp_path, lau
 def test_it_passes_on_the_exit_code_and_says_that_it_found_nothing(capfd):
     assert cli("run", *python("print('mine'); exit(7)")) == 7
     out, err = capfd.readouterr()
-    assert (out, err[:46]) == ("mine\n", "dist-medoid: found no model in training, so no")
+    assert out == "mine\n"
+    assert err[:46] == "dist-medoid: found no model in training, so no"
     assert cli("run", *python("import os; os.kill(os.getpid(), 9)")) == 137
 
 

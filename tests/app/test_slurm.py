@@ -265,7 +265,8 @@ def test_the_doctor_runs_on_every_node_and_status_shows_its_table(cluster, tmp_p
     ]
     assert cli(*submit, "--sbatch-arg=--hold") == 0
     assert "is pending" in status(tmp_path, capsys)
-    assert (cli(*submit), cli("cancel", tmp_path)) == (2, 0)
+    assert cli(*submit) == 2
+    assert cli("cancel", tmp_path) == 0
     drain()
     assert cli(*submit) == 0
     drain()
@@ -361,7 +362,8 @@ def test_a_script_of_ones_own_is_requeued_at_its_limit_and_on_preemption(
     monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text(SCRIPT)
     submit = ["submit", "mine.py", *TWO_NODES, "--", "--nodes", "a b"]
-    assert (cli(*submit), cli(*submit)) == (0, 2)
+    assert cli(*submit) == 0
+    assert cli(*submit) == 2
     wait_until(lambda: len(list(tmp_path.glob("started-0-*"))) == 2)
     out = Path("runs/mine")
     assert ": running" in status(out, capsys)

@@ -93,7 +93,8 @@ def test_a_guard_resumes_with_its_history_and_its_suspects(tmp_path, rule, ranks
     )
     assert_ended_like(tmp_path / "halves", whole)
     last = metrics(tmp_path / "halves")[-1]
-    assert (last["suspects"], last["factors"][0] < 0.5) == ([0], True)
+    assert last["suspects"] == [0]
+    assert last["factors"][0] < 0.5
     assert last["excluded"] == [0] * (rule == "guard-strict")
 
 

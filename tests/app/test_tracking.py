@@ -26,13 +26,17 @@ def test_a_run_is_tracked_by_rank_0_and_holds_no_credential(tmp_path, monkeypatc
     )
     records = read_records(tmp_path)
     config = as_dict(of_kind(records, "run")[0].config.update)
-    assert (config["rule"], config["clip"], config["chunks"]) == ("medoid", 0.1, 3)
+    assert config["rule"] == "medoid"
+    assert config["clip"] == 0.1
+    assert config["chunks"] == 3
     *history, table = (as_dict(record.item) for record in of_kind(records, "history"))
     assert table["incidents.nrows"] == 5  # three, their repeats, and the suspect
     for theirs, ours in zip(history, metrics(tmp_path), strict=True):
         assert all(theirs[key] == ours[key] for key in ("step", "loss", "selected", "clip_rate"))
-        assert (theirs["scores/0"], theirs["rejected/1"]) == (ours["scores"][0], 1)
-    assert (history[-1]["suspects/1"], history[-1]["test_accuracy"]) == (1, result["test_accuracy"])
+        assert theirs["scores/0"] == ours["scores"][0]
+        assert theirs["rejected/1"] == 1
+    assert history[-1]["suspects/1"] == 1
+    assert history[-1]["test_accuracy"] == result["test_accuracy"]
     assert "step" in {metric.step_metric for metric in of_kind(records, "metric")}
     final = as_dict(item for record in of_kind(records, "summary") for item in record.update)
     assert final["weights_sha256"] == result["weights_sha256"]
@@ -117,7 +121,9 @@ def test_a_sweeps_agent_can_drive_it(tmp_path):
     flags = create_sweep_command_args(order)["args"]
     shell("dist-medoid", "train", *flags, env=environment, cwd=tmp_path)
     (run,) = of_kind(read_records(tmp_path / "runs/sweep-s1/r1"), "run")
-    assert (run.run_id, run.sweep_id, run.project) == ("r1", "s1", "mine")
+    assert run.run_id == "r1"
+    assert run.sweep_id == "s1"
+    assert run.project == "mine"
     assert {key: as_dict(run.config.update)[key] for key in trial} == trial
 
 

@@ -127,13 +127,15 @@ def test_a_step_with_no_finite_chunk_is_skipped_and_counted(tmp_path, ranks):
     after = train(
         tmp_path / "after", "--steps=8", "--momentum=0.9", "--fault=nan:start=6", ranks=ranks
     )
-    assert (after["skipped_steps"], after["weights_sha256"]) == (3, before["weights_sha256"])
+    assert after["skipped_steps"] == 3
+    assert after["weights_sha256"] == before["weights_sha256"]
 
 
 @pytest.mark.parametrize(("flags", "steps"), [(["--rule=mean"], 20), ([], 100)])
 def test_a_run_that_cannot_go_on_ends_as_diverged(tmp_path, flags, steps):
     result = train(tmp_path, "--fault=nan", "--steps=1000", *flags)
-    assert (result["status"], result["steps"]) == ("diverged", steps)
+    assert result["status"] == "diverged"
+    assert result["steps"] == steps
 
 
 def test_the_bad_rank_shows_in_metrics_and_summary(tmp_path):

@@ -102,7 +102,8 @@ def test_links_in_an_archive_are_followed(tmp_path):
         ("test/b/3.png", (tarfile.LNKTYPE, "./.store/b/2.png")),
     ]
     data = load(save(tmp_path, {"set.tar": tar_of(members)}) / "set.tar")
-    assert (contents(data), data.notes) == ([[(1, 0), (2, 1)], [(2, 1)]], ())
+    assert contents(data) == [[(1, 0), (2, 1)], [(2, 1)]]
+    assert data.notes == ()
 
 
 @pytest.mark.parametrize("spare", ["val/a", "training/a", "extra/a", "unsorted"])

@@ -81,7 +81,8 @@ def in_float16(device, adapter, rule):
         scaler.update()
         scales.append(math.log2(scaler.get_scale()))
         losses.append(loss.item())
-    assert (outputs.dtype, norm) == (torch.float16, pytest.approx(1, rel=1e-2))
+    assert outputs.dtype == torch.float16
+    assert norm == pytest.approx(1, rel=1e-2)
     assert losses[4] < losses[3] < losses[2]
     return scales
 

@@ -196,7 +196,8 @@ def sharded(device, rule):
 def test_fsdp(kind, ranks, rule, most_syncs):
     """The medoid's second sync is for the layer in which the NaN began."""
     for syncs, non_finite in on_devices(sharded, ranks, rule, kind=kind):
-        assert (syncs <= most_syncs, non_finite) == (True, (0,))
+        assert syncs <= most_syncs
+        assert non_finite == (0,)
 
 
 def watched(device, adapter, bf16, folder):

@@ -51,7 +51,8 @@ def syncing(device):
 def reading_a_copy_too_early(device):
     copied, done = torch.ones(2, device=device).to("cpu", non_blocking=True), torch.Event()
     done.record()
-    assert (copied.isnan().all(), done.query()) == (True, False)
+    assert copied.isnan().all()
+    assert not done.query()
     done.synchronize()
     assert copied.tolist() == [1, 1]
 
@@ -120,7 +121,8 @@ def running_out_of_memory(device):
 def casting(device):
     layer, values = nn.Linear(3, 3).to(device), torch.ones(2, 3, device=device)
     with torch.autocast(device.type, torch.float16):
-        assert (layer(values).dtype, layer(values).softmax(1).dtype) == (torch.half, torch.float)
+        assert layer(values).dtype == torch.half
+        assert layer(values).softmax(1).dtype == torch.float
 
 
 def breaking_nccls_rules(device):

@@ -59,7 +59,8 @@ def take_steps(device, adapter, options):
 def every_set_up(device, adapter):
     for options in SET_UPS:
         seen = take_steps(device, adapter, options)
-        assert (seen.races, seen.sent_nan) == (set(), set()), options
+        assert seen.races == set(), options
+        assert seen.sent_nan == set(), options
         if "guard" in options.get("rule", ""):
             assert seen.event_waits == [1] * 3, "a guard waits only for the step before"
     return True

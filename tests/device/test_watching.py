@@ -59,7 +59,8 @@ def language_model(device):
 @each_kind
 def test_audits_and_an_incident_add_little_to_the_peak_of_large_logits(kind):
     for extra, found in on_devices(language_model, 3, kind=kind):
-        assert (extra < 0.25, found) == (True, [("data", (2,))]), extra
+        assert extra < 0.25, extra
+        assert found == [("data", (2,))], extra
 
 
 def drifts(device):
@@ -85,7 +86,8 @@ def drifts(device):
 @each_kind
 def test_a_drift_is_reported_with_less_than_one_more_copy_of_the_weight(kind):
     for extra, found in on_devices(drifts, 3, kind=kind):
-        assert (extra < 0.5, found) == (True, [("drift", 1)]), extra
+        assert extra < 0.5, extra
+        assert found == [("drift", 1)], extra
 
 
 class Net(nn.Module):
@@ -172,7 +174,9 @@ def troubled(device, trouble):
 @each_kind
 def test_the_default_checks_find_their_trouble_and_never_stall_the_host(kind, trouble, rank, cause):
     for early, found, races in on_devices(troubled, 3, trouble, kind=kind):
-        assert (early, (rank, cause) in found, races) == ([], True, set()), found
+        assert early == [], found
+        assert (rank, cause) in found, found
+        assert races == set(), found
 
 
 def stalling(device, folder):

@@ -241,7 +241,9 @@ def resumed(_rank, stage, folder):
     later, weights_alone = start(), start()
     _, client_state = later.engine.load_checkpoint(folder)
     weights_alone.engine.load_checkpoint(folder, load_optimizer_states=False)
-    assert (later.handle.steps, weights_alone.handle.steps, client_state["mine"]) == (7, 0, 1)
+    assert later.handle.steps == 7
+    assert weights_alone.handle.steps == 0
+    assert client_state["mine"] == 1
     later.steps = 7
     assert later.run(3).outputs() == whole.run(3).outputs()
     assert later.handle.state_dict() == whole.handle.state_dict()

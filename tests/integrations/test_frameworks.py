@@ -66,7 +66,8 @@ def rejects_and_resumes(rank, name, folder):
     script = SCRIPTS[name]
     model, handle = script(Job(folder / "medoid", "medoid", HALF))
     assert isinstance(model.table.weight, DTensor) == ("FSDP2" in name)
-    assert (has_learned(model), handle.health[0].outlier) == (True, HALF)
+    assert has_learned(model)
+    assert handle.health[0].outlier == HALF
 
     # Neither half is long enough to name the rank.
     script(first := Job(folder / "guard", "guard-strict", HALF))
@@ -74,9 +75,12 @@ def rejects_and_resumes(rank, name, folder):
         model, handle = script(Job(first.folder, first.rule, STEPS, first.checkpoint))
     named = [str(w.message)[:9] for w in caught if w.category is dist_medoid.SuspectRankWarning]
     assert named == ["rank 0 on"] * (rank == 0)
-    assert (has_learned(model), handle.health[0].outlier, handle.steps) == (True, STEPS, STEPS)
+    assert has_learned(model)
+    assert handle.health[0].outlier == STEPS
+    assert handle.steps == STEPS
     errors, gains = handle.last.errors, handle.last.gains  # its fault is in its loss
-    assert (errors[0] > 10 * errors[1], 0.2 < gains[0] / gains[1] < 5) == (True, True)
+    assert errors[0] > 10 * errors[1]
+    assert 0.2 < gains[0] / gains[1] < 5
     return handle.steps
 
 
@@ -227,7 +231,8 @@ def attaches_to_itself(rank, folder):
     fit(lightning, "auto", module, Job(folder, "mean", 1))
     fit(lightning, "auto", module, job := Job(folder, "mean", 2))  # under a new Trainer
     fit(lightning, "auto", resumed := Module(), Job(folder, "mean", 3, job.checkpoint))
-    assert ([handle.steps for handle in handles], resumed.own) == ([3, 4], 7)
+    assert [handle.steps for handle in handles] == [3, 4]
+    assert resumed.own == 7
     copy.deepcopy(module).on_save_checkpoint(checkpoint := {"optimizer_states": []})
     assert list(checkpoint) == ["optimizer_states", "own"]
 

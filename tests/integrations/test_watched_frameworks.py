@@ -88,7 +88,8 @@ def on_a_static_graph(_rank, rule):
 @pytest.mark.parametrize("rule", sorted(RULE_OPTIONS))
 def test_a_reduction_that_lightning_starts_by_hand_is_no_absent_rank(rule):
     for gap, counts in on_ranks(on_a_static_graph, 3, rule):
-        assert (gap <= 1e-5 * (rule not in ("mean", "guard")), counts) == (True, [0] * 3)
+        assert gap <= 1e-5 * (rule not in ("mean", "guard"))
+        assert counts == [0] * 3
 
 
 class Regressor(nn.Linear):

@@ -103,7 +103,9 @@ def vouched_step(job):
 )
 def test_a_healthy_job_passes_and_ends_on_the_same_bits(rule, set_up):
     for same_bits, vouched, failures, said in on_ranks(with_and_without, 4, rule, set_up):
-        assert (same_bits, vouched, failures) == (True, 6, [])
+        assert same_bits
+        assert vouched == 6
+        assert failures == []
         assert not [text for _, text in said if "replay" in text]
 
 
@@ -133,14 +135,19 @@ def test_a_slight_fault_is_found_by_the_next_audit_and_stays_out(fault):
     (incident,), health, excluded, ((kind, text),), vouched = results[0]
     adapter, bf16, during, layer = fault
     chunks = (2, 6) if adapter == "chunked" else (2,)
-    assert (incident.step, incident.rank, incident.cause, incident.layer) == (8, 2, "device", layer)
+    assert incident.step == 8
+    assert incident.rank == 2
+    assert incident.cause == "device"
+    assert incident.layer == layer
     operator = "aten.addmm" if during == "forward" else "aten.mm"
     assert incident.operator == ("aten.native_batch_norm_backward" if "norm" in layer else operator)
     assert f"{incident.operator} in the {during} of {layer} gave another result" in str(incident)
     size = float(str(incident).split(" by ")[1].split("%")[0])
     assert size == pytest.approx(1 if bf16 else 0.01, rel=0.4)
     signs = {index: chunk.signs for index, chunk in enumerate(health) if chunk.suspect}
-    assert (signs, excluded, vouched) == (dict.fromkeys(chunks, ("device",)), chunks, 4)
+    assert signs == dict.fromkeys(chunks, ("device",))
+    assert excluded == chunks
+    assert vouched == 4
     assert kind == "SuspectRankWarning"
     assert f"rank 2 on {incident.host} (chunk 2) has failed an audit" in text
     assert "last passed an audit at step 4." in text
@@ -149,7 +156,9 @@ def test_a_slight_fault_is_found_by_the_next_audit_and_stays_out(fault):
 
 def test_the_mean_names_the_device_and_leaves_nothing_out():
     (incident,), health, excluded, *_ = on_ranks(found_and_mended, 4, *FAULTS[0], "mean")[0]
-    assert (incident.rank, health[2].signs, health[2].excluded) == (2, ("device",), False)
+    assert incident.rank == 2
+    assert health[2].signs == ("device",)
+    assert not health[2].excluded
     assert excluded == ()
 
 
@@ -163,9 +172,14 @@ def test_the_sound_device_among_faulty_ones_is_not_blamed():
     (incident,), health, _, ((kind, text),), vouched = on_ranks(
         found_and_mended, 4, *FAULTS[0], "guard", (0, 1, 2)
     )[0]
-    assert (incident.rank, incident.layer, incident.cause) == (None, "blocks.1.down", "unknown")
-    assert (kind, text, "disagree" in text) == ("SuspectRankWarning", str(incident), True)
-    assert (any(chunk.suspect for chunk in health), vouched) == (False, 12)
+    assert incident.rank is None
+    assert incident.layer == "blocks.1.down"
+    assert incident.cause == "unknown"
+    assert kind == "SuspectRankWarning"
+    assert text == str(incident)
+    assert "disagree" in text
+    assert not any(chunk.suspect for chunk in health)
+    assert vouched == 12
 
 
 SPOILS = {
@@ -191,13 +205,17 @@ def struck_once(rank, name, during, bf16, folder):
 @pytest.mark.parametrize("name", SPOILS)
 def test_one_strike_convicts_and_leaves_a_proof_that_can_be_rerun(tmp_path, name, during, bf16):
     (incident,), vouched = on_ranks(struck_once, 3, name, during, bf16, tmp_path)[0]
-    assert (incident.step, incident.rank, incident.cause, vouched) == (2, 1, "device", 0)
+    assert incident.step == 2
+    assert incident.rank == 1
+    assert incident.cause == "device"
+    assert vouched == 0
     (entry,) = Record.read(tmp_path).entries
     proof = torch.load(tmp_path / entry.proof, weights_only=True)
     _, operator, overload = proof["operator"].split(".")
     again = getattr(getattr(torch.ops.aten, operator), overload)(*proof["args"], **proof["kwargs"])
     wrong, right = proof["results"]
-    assert (torch.equal(again, right), torch.equal(again, wrong)) == (True, False)
+    assert torch.equal(again, right)
+    assert not torch.equal(again, wrong)
     torch.testing.assert_close(again, proof["expected"].to(again.dtype))
 
 
@@ -214,7 +232,9 @@ def by_hook(rank, adapter, where):
 )
 def test_a_ranks_own_hook_is_code_and_is_told_of_once(adapter, where):
     (incident,), *rest = on_ranks(by_hook, 4, adapter, where)[0]
-    assert (incident.rank, incident.layer, incident.cause) == (2, "blocks.0.down", "code")
+    assert incident.rank == 2
+    assert incident.layer == "blocks.0.down"
+    assert incident.cause == "code"
     assert rest == [(), [], 6]
 
 
@@ -231,7 +251,9 @@ def raising(_rank, folder):
 def test_raise_gives_every_rank_a_verdict_and_a_resumed_job_is_audited_at_once(tmp_path):
     results = on_ranks(raising, 4, tmp_path)
     written = json.loads((tmp_path / "verdict.json").read_text())
-    assert (written["step"], written["vouched_step"], written["ranks"]) == (8, 4, [2])
+    assert written["step"] == 8
+    assert written["vouched_step"] == 4
+    assert written["ranks"] == [2]
     assert results == [(8, written, 1)] * 4
 
 
@@ -251,7 +273,9 @@ def noisy(rank, at_random, bf16, size):
 def test_other_orders_of_sums_are_no_fault_and_hide_none(at_random, bf16, size):
     healthy, (incident,) = on_ranks(noisy, size, at_random, bf16, size)[0]
     assert healthy == ([], 8, [])
-    assert (incident.rank, incident.layer, incident.cause) == (size - 1, "blocks.0.down", "device")
+    assert incident.rank == size - 1
+    assert incident.layer == "blocks.0.down"
+    assert incident.cause == "device"
 
 
 def drifted(rank):
@@ -277,7 +301,9 @@ def joined(rank):
 
 def test_under_join_there_is_one_notice_and_training_goes_on():
     (same, ((_, notice),), coverage), *others = on_ranks(joined, 4)
-    assert (same, "under Join" in notice, coverage[:22]) == (True, True, "off: no audit has run.")
+    assert same
+    assert "under Join" in notice
+    assert coverage[:22] == "off: no audit has run."
     assert others == [(True, [], coverage)] * 3
 
 

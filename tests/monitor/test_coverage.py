@@ -90,7 +90,8 @@ def failing(rank, name, method, bad_rank):
 def test_a_detector_that_fails_on_one_rank_pauses_on_all_and_says_so(name, method, rank):
     results = on_ranks(failing, 3, name, method, rank)
     for same_bits, paused, later, _ in results:
-        assert (same_bits, later[:2]) == (True, "on")
+        assert same_bits
+        assert later[:2] == "on"
         assert f"after an error: on rank {rank}, MemoryError: no luck." in paused
     assert [len(said) for *_, said in results] == [1, 0, 0]
 
@@ -108,7 +109,8 @@ def one_rank_loads(rank, after):
 @pytest.mark.parametrize("after", [0, 2])
 def test_a_state_that_one_rank_alone_has_loaded_is_shared_and_told_of(after):
     (steps, (said,)), *others = on_ranks(one_rank_loads, 3, after)
-    assert (steps, others) == (13, [(13, [])] * 2)
+    assert steps == 13
+    assert others == [(13, [])] * 2
     assert said.startswith("the ranks' handles differ: rank 1 is at step ")
 
 
@@ -154,7 +156,8 @@ def test_the_reader_tells_a_pass_from_no_audit_and_from_a_full_disk(
     on_ranks(leaves_a_folder, 3, tmp_path, how, fresh=how == "disk full")
     assert cli("incidents", tmp_path, "--html") == 0
     printed = capsys.readouterr().out
-    assert (printed.startswith(first), f"\n  audits: {audits}" in printed) == (True, True), printed
+    assert printed.startswith(first), printed
+    assert f"\n  audits: {audits}" in printed, printed
     assert audits.split(",")[0] in (tmp_path / "incidents.html").read_text()
 
 
@@ -171,7 +174,8 @@ def escapes(rank):
 
 def test_the_log_spells_out_a_terminals_escapes():
     (line,) = on_ranks(escapes, 3)[0]
-    assert ("a\\x1b[31m" in line, "\x1b" in line) == (True, False)
+    assert "a\\x1b[31m" in line
+    assert "\x1b" not in line
 
 
 def with_no_reducer(rank):

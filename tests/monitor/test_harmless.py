@@ -66,7 +66,8 @@ def test_a_healthy_job_is_as_it_would_be_unwatched(tmp_path, name, adapter):
     assert {incident.kind for incident in incidents} <= {"limited", "audit"}, incidents
     if expected in ("pass", "code"):
         assert coverage["audits"].startswith("on, and all 2 audit(s) passed"), coverage
-        assert (causes, said) == (["code"] * (expected == "code"), []), list(map(str, incidents))
+        assert causes == ["code"] * (expected == "code"), list(map(str, incidents))
+        assert said == [], list(map(str, incidents))
         assert [(i.rank, i.cause) for i in incidents if i.step == 5] == [
             (1, "data")
         ] or expected == "code"

@@ -212,7 +212,8 @@ def test_half_or_more_are_never_left_out(rule):
     (out,) = handle.last.excluded
     gradients[0, [1, 3]] = math.nan  # which leaves two, and one is half of those
     steps(handle, model, gradients[:1])
-    assert (handle.last.excluded, handle.last.weights[out] > 0) == ((), True)
+    assert handle.last.excluded == ()
+    assert handle.last.weights[out] > 0
 
 
 @pytest.mark.parametrize("options", [{"rule": "mean"}, {"watch_only": True}])

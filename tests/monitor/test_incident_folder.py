@@ -49,13 +49,17 @@ def test_the_offending_batch_is_saved_by_its_rank_and_a_healthy_job_saves_none(t
     for name in ("ddp", "fsdp", "hsdp", "chunked", "medoid"):
         (entry,) = Record.read(tmp_path / name).entries
         cause = ("unknown", []) if name == "medoid" else ("data", [13])
-        assert (entry.step, entry.kind, entry.rank) == (3, "non-finite", 1)
+        assert entry.step == 3
+        assert entry.kind == "non-finite"
+        assert entry.rank == 1
         assert (entry.cause, entry.rows) == cause
         (path,) = (tmp_path / name / "batches").iterdir()
         assert path == tmp_path / name / entry.batch
         saved = torch.load(path, weights_only=True)
         x = saved["forwards"][0]["inputs"]["0"]  # which the job has since overwritten
-        assert (saved["format"], len(x), x.isnan().nonzero().tolist()) == (1, ROWS, [[13, 4]])
+        assert saved["format"] == 1
+        assert len(x) == ROWS
+        assert x.isnan().nonzero().tolist() == [[13, 4]]
     assert sorted(path.name[:4] for path in (tmp_path / "healthy").iterdir()) == ["cove", "heat"]
 
 
@@ -74,7 +78,8 @@ def test_repeats_are_folded_and_a_restart_appends(tmp_path):
         (5, 37),
         (2, 1),
     ]
-    assert (entries[3].last_step, len(list(tmp_path.glob("batches/*")))) == (41, 5)
+    assert entries[3].last_step == 41
+    assert len(list(tmp_path.glob("batches/*"))) == 5
     assert len(Record.read(tmp_path).heat_maps()) == 2
 
 
@@ -85,7 +90,9 @@ def test_the_size_is_capped_and_the_newest_stay(tmp_path, monkeypatch):
     entries = Record.read(tmp_path).entries
     assert sum(path.stat().st_size for path in tmp_path.glob("*.jsonl")) < 3000
     assert len(list(tmp_path.glob("batches/*"))) == 5
-    assert (entries[0].step > 1, entries[-1].step, bool(entries[-1].batch)) == (True, 79, True)
+    assert entries[0].step > 1
+    assert entries[-1].step == 79
+    assert bool(entries[-1].batch)
 
 
 def fills_up(_rank, folder):
@@ -105,9 +112,12 @@ def fills_up(_rank, folder):
 
 def test_a_full_disk_costs_one_warning_and_only_what_did_not_fit(tmp_path):
     (((said,), count, is_undisturbed),) = on_ranks(fills_up, 1, tmp_path, fresh=True)
-    assert ("Training goes on" in said[1], count, is_undisturbed) == (True, 4, True)
+    assert "Training goes on" in said[1]
+    assert count == 4
+    assert is_undisturbed
     record = Record.read(tmp_path)
-    assert ([entry.step for entry in record.entries], record.damaged_lines) == ([2, 23], 0)
+    assert [entry.step for entry in record.entries] == [2, 23]
+    assert record.damaged_lines == 0
     assert not list(tmp_path.rglob("*.partial"))
 
 
@@ -123,7 +133,8 @@ def test_a_killed_job_leaves_a_record_that_the_next_one_adds_to(tmp_path):
         file.write('{"format": 1, "id": "cut in ha')
     run(tmp_path, {2}, 3)
     record = Record.read(tmp_path)
-    assert (len(record.entries), record.damaged_lines) == (before + 1, 1)
+    assert len(record.entries) == before + 1
+    assert record.damaged_lines == 1
     for entry in filter(lambda entry: entry.batch, record.entries):
         assert torch.load(tmp_path / entry.batch, weights_only=True)["forwards"]
 

@@ -191,7 +191,10 @@ VARIANTS = {
 def test_a_replay_names_the_rows_in_the_jobs_last_step(name):
     (incident,) = on_all(VARIANTS.get(name, partial(data_fault, name)))
     *_, rows, layer = DATA_FAULTS.get(name, DATA_FAULTS["wild labels"])
-    assert (incident.step, incident.rank, incident.cause, incident.rows) == (5, 1, "data", rows)
+    assert incident.step == 5
+    assert incident.rank == 1
+    assert incident.cause == "data"
+    assert incident.rows == rows
     assert incident.kind == ("non-finite" if "NaN" in name or name == "hsdp" else "limited")
     assert layer in (None, incident.layer)
 
@@ -199,7 +202,10 @@ def test_a_replay_names_the_rows_in_the_jobs_last_step(name):
 @pytest.mark.parametrize("factor", [32, 1000, math.nan])
 def test_a_wrong_loss_is_blamed_on_no_row(factor):
     (incident,) = on_all(wrong_loss, factor)
-    assert (incident.step, incident.rank, incident.cause, incident.rows) == (5, 1, "data", ())
+    assert incident.step == 5
+    assert incident.rank == 1
+    assert incident.cause == "data"
+    assert incident.rows == ()
     assert str(incident).endswith("Cause: the loss, or the batch as a whole.")
 
 
@@ -234,13 +240,17 @@ def test_a_lasting_fault_is_the_device_and_a_passing_one_is_unknown(fault):
     }
     assert [incident.kind for incident in lasting][1:] == ["audit"]
     assert lasting[0].operator == lasting[1].operator != ""
-    assert (passing.rank, passing.cause, passing.rows) == (2, "unknown", ())
+    assert passing.rank == 2
+    assert passing.cause == "unknown"
+    assert passing.rows == ()
     assert str(passing).endswith("Cause: unknown; replays did not show it.")
 
 
 def test_a_ranks_own_hook_is_the_code():
     (incident,) = on_all(a_hook_that_spikes)
-    assert (incident.rank, incident.cause, incident.layer) == (2, "code", "blocks.1.down")
+    assert incident.rank == 2
+    assert incident.cause == "code"
+    assert incident.layer == "blocks.1.down"
 
 
 def test_junk_on_a_slightly_wrong_device_is_both():
@@ -264,7 +274,8 @@ def test_a_flood_gets_few_replays_and_few_lines():
 
 def test_a_suspect_is_one_incident_and_shows_in_the_metrics():
     (incident,), metrics = on_all(a_suspect)
-    assert (incident.step, incident.rank) == (15, 0)
+    assert incident.step == 15
+    assert incident.rank == 0
     assert "keeps standing out: its gradient is non-finite" in str(incident)
     counts = [metrics[f"dist_medoid/{key}"] for key in ("suspects", "incidents_non_finite")]
     assert counts == [1, 17]
@@ -277,12 +288,10 @@ def test_one_process_finds_the_rows_too(adapter):
     job = Job(adapter, spoil=at(0, nan_input)).start(audit_every=1000)
     job.optimizer.step = lambda: None  # with nothing to compare, the NaN reaches the gradient
     (incident,) = job.run(BAD_STEP + 1).of_kind("non-finite")[:1]
-    assert (incident.step, incident.cause, incident.rows, incident.layer) == (
-        5,
-        "data",
-        (13,),
-        "stem",
-    )
+    assert incident.step == 5
+    assert incident.cause == "data"
+    assert incident.rows == (13,)
+    assert incident.layer == "stem"
 
 
 def test_metrics_do_not_wait_for_a_step_that_is_still_running(monkeypatch):
@@ -304,7 +313,8 @@ def test_a_scalers_own_overflows_are_no_incidents():
     handle = dist_medoid.chunked(model, 4, "guard", scaler=scaler)
     for (x,) in handle.split(10 * torch.ones(8, 4)):
         scaler.scale(model(x).sum()).backward()
-    assert (handle.last.discarded, handle.incidents) == (True, [])
+    assert handle.last.discarded
+    assert handle.incidents == []
 
 
 @pytest.mark.parametrize("at_once", [4, 64])

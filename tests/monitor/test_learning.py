@@ -113,9 +113,9 @@ def learning(rank, how, adapter="ddp", steps=100):
 )
 def test_weights_that_never_learn_are_named_once(how, adapter, steps, layer, text):
     (incident,) = on_ranks(learning, 2, how, adapter, steps)[0]
-    assert (incident.rank, incident.layer, text in str(incident)) == (None, layer, True), str(
-        incident
-    )
+    assert incident.rank is None, str(incident)
+    assert incident.layer == layer, str(incident)
+    assert text in str(incident), str(incident)
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,8 @@ def test_a_rank_that_keeps_overflowing_lowers_the_scale_and_is_not_blamed(rule, 
         return math.inf if chunk == 3 and scale > START / 16 else 1
 
     scales, named = run(rule, fault, 150, growth_interval=growth_interval)
-    assert (scales[:6], min(scales)) == ([START / 2**n for n in (0, 0, 1, 2, 3, 4)], START / 16)
+    assert scales[:6] == [START / 2**n for n in (0, 0, 1, 2, 3, 4)]
+    assert min(scales) == START / 16
     assert named == set()
 
 
@@ -64,12 +65,14 @@ def test_a_rank_that_is_nan_at_any_scale_is_blamed_and_the_scale_holds(rule, chu
         return math.nan if chunk in bad and step % every == 0 else 1
 
     scales, named = run(rule, fault, 40 * every, chunks, resume_at=5)
-    assert (scales[-1], named) == (START / 512, bad)
+    assert scales[-1] == START / 512
+    assert named == bad
 
 
 def test_the_scale_grows_back_once_the_broken_rank_is_known(rule):
     scales, _ = run(rule, lambda chunk, *_: math.nan if chunk == 1 else 1, 60, growth_interval=5)
-    assert (min(scales), scales[-1] >= START) == (START / 512, True)
+    assert min(scales) == START / 512
+    assert scales[-1] >= START
 
 
 @pytest.mark.parametrize("moving", [{0}, {0, 1, 2}, {0, 1, 2, 3}])

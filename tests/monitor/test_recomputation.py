@@ -37,13 +37,12 @@ def struck_once(rank, adapter, reentrant, bf16, call):
 @pytest.mark.parametrize("adapter", ["ddp", "fsdp"])
 def test_one_wrong_value_in_either_forward_convicts(adapter, reentrant, bf16, call):
     (incident,), excluded, coverage = on_ranks(struck_once, 3, adapter, reentrant, bf16, call)[0]
-    assert (incident.step, incident.rank, incident.layer, incident.cause) == (
-        3,
-        1,
-        "blocks.1",
-        "device",
-    )
-    assert (excluded, coverage) == ((1,), "on, and has compared 5 step(s).")
+    assert incident.step == 3
+    assert incident.rank == 1
+    assert incident.layer == "blocks.1"
+    assert incident.cause == "device"
+    assert excluded == (1,)
+    assert coverage == "on, and has compared 5 step(s)."
 
 
 class Unsteady(Block):
@@ -95,6 +94,7 @@ def healthy(_rank, how):
 )
 def test_a_block_that_differs_by_its_code_is_left_out(how):
     same_bits, causes, coverage = on_ranks(healthy, 3, how)[0]
-    assert (same_bits, causes) == (True, set())
+    assert same_bits
+    assert causes == set()
     assert coverage.startswith("on, and has compared 12 step(s).")
     assert ("1 block(s) are left out" in coverage) == (how not in ("selective", "compiled"))

@@ -163,7 +163,9 @@ def run(name):
 )
 def test_one_warning_names_the_rank_the_parameter_and_the_difference(name, rank, values):
     ((incident,), ((category, text),), *_), *others = run(name)
-    assert (incident.step, incident.rank, incident.layer) == (101, rank, "stem")
+    assert incident.step == 101
+    assert incident.rank == rank
+    assert incident.layer == "stem"
     assert category == "DriftWarning"
     assert f"rank {rank} on {incident.host}: its weights differ" in text
     assert f"in {values} value(s) of stem.weight, by up to " in text
@@ -198,7 +200,8 @@ def test_repair_leaves_the_weights_and_the_optimizers_identical(name):
 @pytest.mark.parametrize(("name", "pair"), [("halves", (2, 0)), ("hsdp", (3, 1))])
 def test_with_no_majority_nobody_is_blamed_or_repaired(name, pair):
     (incident,), *_ = (ranks := run(name))[0]
-    assert (incident.rank, incident.layer) == (None, "stem")
+    assert incident.rank is None
+    assert incident.layer == "stem"
     assert all(f"rank {rank} on" in str(incident) for rank in pair)
     assert "nothing to repair from" in str(incident)
     assert ranks[pair[0]][2] != ranks[pair[1]][2]
@@ -232,7 +235,8 @@ def test_reduced_steps_are_not_reported():
 @pytest.mark.parametrize("way", ["inner", "no_sync", "outside split", "inner, raise"])
 def test_a_single_step_with_no_reduction_is_reported_at_once(way):
     for step, (message,), incidents in run(way):
-        assert (step, incidents >= 1) == (0 if way == "outside split" else 2, True)
+        assert step == (0 if way == "outside split" else 2)
+        assert incidents >= 1
         assert "not reduced" in message
         assert "no_sync()" in message
 

@@ -60,12 +60,15 @@ def test_a_slow_rank_is_named_wherever_it_is_late_and_not_one_that_waits(
     late, waits, is_wrapped, text
 ):
     ((rank, line),) = on_ranks(delayed, 2, late, waits, is_wrapped)[0]
-    assert (rank, text in line) == (1, True), line
+    assert rank == 1, line
+    assert text in line, line
 
 
 def test_a_slow_loader_is_named_in_a_job_that_steps_twice_for_each_batch():
     ((rank, line),) = on_ranks(delayed, 2, "loader", None, True, 2)[0]
-    assert (rank, "in its loader" in line, "costs the job 36%" in line) == (1, True, True), line
+    assert rank == 1, line
+    assert "in its loader" in line, line
+    assert "costs the job 36%" in line, line
 
 
 class Loader:
@@ -98,9 +101,11 @@ def holds_its_loader(_rank, draws):
 
 def test_an_iterator_stops_an_audit_only_if_the_forward_draws_from_it():
     text, drawn = on_ranks(holds_its_loader, 2, False)[0]
-    assert ("all 3 audit(s) passed" in text, drawn) == (True, 0), text
+    assert "all 3 audit(s) passed" in text, text
+    assert drawn == 0, text
     text, drawn = on_ranks(holds_its_loader, 2, True)[0]
-    assert ("draws from an iterator, a Loader" in text, drawn) == (True, 3), text
+    assert "draws from an iterator, a Loader" in text, text
+    assert drawn == 3, text
 
 
 def normalized(rank, first_rate, later_rate):
@@ -123,7 +128,9 @@ def normalized(rank, first_rate, later_rate):
 
 def test_weights_that_blow_up_under_a_steady_gradient_are_one_incident():
     (incident,) = on_ranks(normalized, 2, 1e-3, 1.0)[0]
-    assert (incident.step, incident.rank, incident.cause) == (31, None, "weights")
+    assert incident.step == 31
+    assert incident.rank is None
+    assert incident.cause == "weights"
     assert "x their size" in str(incident)
     assert "after the learning rate rose 1,000x" in str(incident)
 

@@ -79,11 +79,11 @@ def test_the_rank_that_is_waited_for_is_named_once(
 ):
     results = on_ranks(stalling, 3, tmp_path, trouble, [rank], adapter, rule)
     (entry,) = [entry for entry in Record.read(tmp_path).entries if entry.kind == "stalled"]
-    assert (entry.step, entry.rank, entry.has_passed) == (2, rank, True)
-    assert (f"for rank {rank} on {entry.host}, " in entry.text, text in entry.text) == (
-        True,
-        True,
-    ), entry.text
+    assert entry.step == 2
+    assert entry.rank == rank
+    assert entry.has_passed
+    assert f"for rank {rank} on {entry.host}, " in entry.text, entry.text
+    assert text in entry.text, entry.text
     assert sum("stalled" in line for lines, _ in results for line in lines) == 1
     assert [threads for _, threads in results] == [[]] * 3
     assert cli("incidents", tmp_path) == 0
@@ -122,7 +122,9 @@ def test_a_stall_that_lasts_is_in_the_folder_and_nothing_is_killed(
         wait_until(lambda: time.sleep(0.1) or is_told(tmp_path))
         assert [process.is_alive() for process in processes] == [True] * 3
     (entry,) = Record.read(tmp_path).entries
-    assert (entry.rank, text in entry.text, entry.has_passed) == (rank, True, False), entry.text
+    assert entry.rank == rank, entry.text
+    assert text in entry.text, entry.text
+    assert not entry.has_passed, entry.text
     assert cli("incidents", tmp_path) == 0
     assert capsys.readouterr().out.startswith("Find what held the job up.")
 
@@ -185,9 +187,9 @@ def random_lengths(_rank, draw):
 )
 def test_a_slow_rank_is_named_once_within_50_steps(seconds, size, adapter, rank, cause, text):
     (incident,) = on_ranks(timed, size, seconds, adapter)[0]
-    assert (incident.rank, incident.cause, text in str(incident)) == (rank, cause, True), str(
-        incident
-    )
+    assert incident.rank == rank, str(incident)
+    assert incident.cause == cause, str(incident)
+    assert text in str(incident), str(incident)
 
 
 def test_nobody_is_named_for_batches_of_random_length():

@@ -149,31 +149,38 @@ def test_it_is_one_incident_with_its_first_step_and_its_cause(
     first, *others = on_ranks(run, 3, trouble, BAD + 8, adapter, {"incidents": tmp_path})
     (incident,) = first
     assert others == [first] * 2
-    assert (incident.step, incident.rank, incident.kind, incident.cause) == (BAD, None, kind, cause)
-    assert (incident.rows, incident.samples, text in str(incident)) == (rows, samples, True)
+    assert incident.step == BAD
+    assert incident.rank is None
+    assert incident.kind == kind
+    assert incident.cause == cause
+    assert incident.rows == rows
+    assert incident.samples == samples
+    assert text in str(incident)
     (entry,) = Record.read(tmp_path).entries
-    assert (entry.text, bool(entry.batch)) == (str(incident), cause != "weights")
+    assert entry.text == str(incident)
+    assert bool(entry.batch) == (cause != "weights")
     assert cli("incidents", tmp_path, "--html") == 0
     advice = capsys.readouterr().out.partition("\n\n")[0]
-    assert (advice.startswith("Look at the "), "device" in advice) == (True, False)
+    assert advice.startswith("Look at the ")
+    assert "device" not in advice
 
 
 @pytest.mark.parametrize("rule", ["guard", "medoid"])
 def test_without_replays_it_still_says_what_it_saw(rule):
     (incident,) = on_ranks(run, 3, rate_jumps, 30, "ddp", {"audit_every": None, "rule": rule})[0]
-    assert (incident.step, incident.cause, "it is not finite" in str(incident)) == (
-        BAD,
-        "weights",
-        True,
-    )
+    assert incident.step == BAD
+    assert incident.cause == "weights"
+    assert "it is not finite" in str(incident)
     (incident,) = on_ranks(run, 3, loss_jumps, 21, "ddp", {"audit_every": None, "rule": rule})[0]
-    assert (incident.cause, "Cause" in str(incident)) == ("unknown", False)
+    assert incident.cause == "unknown"
+    assert "Cause" not in str(incident)
 
 
 @pytest.mark.parametrize("trouble", [periodic_penalty, lasting_jump])
 def test_what_the_job_survives_costs_one_line(trouble):
     (incident,) = on_ranks(run, 3, trouble, 120, "ddp", {"audit_every": None})[0]
-    assert (incident.step, incident.kind) == (BAD, "spike")
+    assert incident.step == BAD
+    assert incident.kind == "spike"
 
 
 def overflowing(_rank, first_scale, trouble):
@@ -186,7 +193,9 @@ def inputs_overflow(loop):
 
 def test_a_scaler_that_no_scale_cures_is_reported_within_20_steps():
     (incident,) = on_ranks(overflowing, 3, 2.0**16, inputs_overflow)[0]
-    assert (incident.step, incident.kind, incident.rank) == (BAD, "non-finite", None)
+    assert incident.step == BAD
+    assert incident.kind == "non-finite"
+    assert incident.rank is None
     assert "at any loss scale" in str(incident)
 
 
@@ -217,7 +226,10 @@ def test_a_loop_that_stops_before_backward_leaves_the_incident_and_its_batch(tmp
     with started(stops_at_nan, 1, tmp_path, is_killed) as processes:
         assert exit_codes(processes) == [-signal.SIGKILL * is_killed]
     (entry,) = Record.read(tmp_path).entries
-    assert (entry.step, entry.cause, entry.rows, entry.samples) == (2, "data", [2], ["c"])
+    assert entry.step == 2
+    assert entry.cause == "data"
+    assert entry.rows == [2]
+    assert entry.samples == ["c"]
     assert torch.load(tmp_path / entry.batch)["forwards"][0]["inputs"]["0"][2].isnan().all()
 
 

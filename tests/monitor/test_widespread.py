@@ -69,7 +69,9 @@ def test_later_steps_get_a_line_only_if_far_worse_or_on_a_suspect(caplog):
     caplog.set_level(logging.WARNING, "dist_medoid.incidents")
     caplog.clear()
     job.run(240, in_turn)
-    assert (len(job.notices), len(job.handle.incidents), caplog.messages) == (1, 60, [])
+    assert len(job.notices) == 1
+    assert len(job.handle.incidents) == 60
+    assert caplog.messages == []
     job.run(1, lambda _: 3, size=100)
     (line,) = caplog.messages
     assert "(chunk 3)" in line

@@ -249,4 +249,5 @@ def test_an_error_that_is_the_same_on_all_chunks_is_ignored():
         for (rows,) in handle.split(torch.randn(4, 300) * (1 + 29 * (torch.rand(4, 1) < 0.15))):
             model(rows).mean().backward()
         limited.append(handle.last.limited)
-    assert (handle.last.errors.tolist(), any(limited[100:])) == ([1] * 4, False)
+    assert handle.last.errors.tolist() == [1] * 4
+    assert not any(limited[100:])

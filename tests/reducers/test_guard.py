@@ -217,7 +217,8 @@ def uneven_inputs(rank):
                         backward(ddp, alike(rank, step))
                         results[-1].append(flat_gradient(ddp))
             assert all(map(torch.equal, *results))
-            assert (handle.last.selected, handle.last.rejected) == (2, ())
+            assert handle.last.selected == 2
+            assert handle.last.rejected == ()
     return handle.steps, [c.non_finite + c.limited for c in handle.health]
 
 
@@ -241,7 +242,8 @@ def bad_first_rank(rank, on_gpu, rule, bad, chunks):
     for index in range(3):
         step(alike(rank, index) * (bad if rank == 0 else 1), 1e3 if rank == 0 else 1)
         clean(alike(1, index))
-        assert (handle.last.selected, handle.last.rejected[0]) == (1, 0)
+        assert handle.last.selected == 1
+        assert handle.last.rejected[0] == 0
         if rank < 2 or chunks > 3:  # under DDP, rank 2 keeps its own until the next forward
             assert all(map(torch.equal, model.buffers(), clean.buffers()))
     before = copy.deepcopy(list(model.buffers()))
@@ -294,7 +296,8 @@ def scaled(rank):
         scaler.scale(ddp(own)).backward()
         scaler.unscale_(optimizer)
         expected = guard(gather(own), clip=0.5)
-        assert (handle.last.limited, handle.last.discarded) == ({}, overflowing == 2)
+        assert handle.last.limited == {}
+        assert handle.last.discarded == (overflowing == 2)
         if overflowing < 2:
             close(flat_gradient(ddp), expected)
         scaler.step(optimizer)

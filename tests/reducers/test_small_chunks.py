@@ -40,7 +40,8 @@ def with_zeros(rank, exchange):
             gradients[zeros] = 0
             result, moving = step(gradients), gradients[gradients.any(1)]
             assert not handle.last.weights[zeros].any()
-            assert (handle.last.selected not in zeros, handle.last.rejected) == (True, ())
+            assert handle.last.selected not in zeros
+            assert handle.last.rejected == ()
             if exchange != "sketch":
                 close(result, reference.aggregate(moving, rule))
         gradients[:5] = 0
@@ -104,11 +105,14 @@ def test_a_small_chunk_is_named_then_passed_over_until_it_recovers(rule, exchang
         for _ in range(30):
             step(torch.randn(4, 300) * factors)
             shares.append(float(handle.last.weights[0]))
-    assert (min(shares[:15]) > 0.3, max(shares[18:]), handle.last.excluded) == (True, 0, (0,))
+    assert min(shares[:15]) > 0.3
+    assert max(shares[18:]) == 0
+    assert handle.last.excluded == (0,)
     for _ in range(80):
         step(torch.randn(4, 300))
         shares.append(float(handle.last.weights[0]))
-    assert (handle.health[0].suspect, max(shares[-20:]) > 0.2) == (False, True)
+    assert not handle.health[0].suspect
+    assert max(shares[-20:]) > 0.2
 
 
 def test_a_small_chunk_is_found_among_batches_that_are_empty_at_random():

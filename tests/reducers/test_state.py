@@ -43,7 +43,9 @@ def test_what_still_applies_is_kept_with_one_notice(rule, chunks):
     assert handle.health[1].excluded
     with pytest.warns(UserWarning, match=f"with 4 chunks, and there are now {chunks}") as said:
         handle.load_state_dict(saved)
-    assert (len(said), said[0].filename, handle.steps) == (1, __file__, 20)
+    assert len(said) == 1
+    assert said[0].filename == __file__
+    assert handle.steps == 20
     assert [(c.chosen, c.suspect, c.excluded) for c in handle.health] == [(0, 0, 0)] * chunks
     torch.testing.assert_close(handle.state_dict().get("centre"), saved.get("centre"))
     step([1, *[100] * (chunks - 1)])
@@ -58,7 +60,8 @@ def test_through_a_distributed_checkpoint(tmp_path, chunks):
     planner = dcp.DefaultLoadPlanner(allow_partial_load=chunks > 4)
     with pytest.warns(UserWarning, match="saved with 4 chunks"):
         dcp.load({"handle": handle}, checkpoint_id=tmp_path, planner=planner)
-    assert (handle.steps, any(chunk.suspect for chunk in handle.health)) == (20, False)
+    assert handle.steps == 20
+    assert not any(chunk.suspect for chunk in handle.health)
 
 
 def test_a_distributed_checkpoint_of_format_2_loads_whole(tmp_path):
@@ -67,10 +70,8 @@ def test_a_distributed_checkpoint_of_format_2_loads_whole(tmp_path):
     handle, _ = trained(3, "guard-strict")
     dcp.load({"handle": handle}, checkpoint_id=tmp_path)
     loaded = handle.state_dict()
-    assert (loaded["health"], dict(loaded["history"])["norms"]) == (
-        stored["health"],
-        stored["history"],
-    )
+    assert loaded["health"] == stored["health"]
+    assert dict(loaded["history"])["norms"] == stored["history"]
 
 
 @pytest.mark.slow
@@ -104,7 +105,8 @@ def test_under_torchruns_elastic_restarts(tmp_path, monkeypatch):
                 each.terminate()
                 each.wait()
     sizes, loaded = zip(*map(json.loads, starts.read_text().splitlines()), strict=True)
-    assert (sizes, loaded[0] < loaded[1] < loaded[2]) == ((2, 3, 2), True)
+    assert sizes == (2, 3, 2)
+    assert loaded[0] < loaded[1] < loaded[2]
     assert log.read_text().count("this state was saved with") == 2
 
 

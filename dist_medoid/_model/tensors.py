@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel.distributed import _find_tensors
 
 
 def is_plain(tensor: Any) -> bool:
@@ -23,3 +24,8 @@ def local(tensor: Tensor) -> Tensor:
     """This rank's values. Autograd does not see writes to them."""
     values: Tensor = getattr(tensor, "_local_tensor", tensor).data
     return values
+
+
+def tensors_in(value: object) -> list[Tensor]:
+    """The tensors in a forward's arguments or outputs, in order."""
+    return list(_find_tensors(value))

@@ -98,7 +98,7 @@ def test_a_guards_state_carries_its_limits_over(rule):
 def test_the_second_releases_pickles():
     stored = pickle.loads((SECOND / "objects.pkl").read_bytes())
     step = stored["step"]
-    assert type(step) == dist_medoid.Step
+    assert type(step) is dist_medoid.Step
     assert step.rejected == (1,)
     assert list(step.limited) == [1]
     assert "selected=0" in repr(step)

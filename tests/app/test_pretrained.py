@@ -156,7 +156,7 @@ def test_a_language_model_with_tied_weights_loads_strictly(tmp_path, code):
 def test_a_batch_encoding_is_moved_and_keeps_its_class(code):
     batch = runpy.run_path(str(code))["pad"]([{"input_ids": [1], "label": 0}])
     ((moved, _),) = to_device([(batch, None)], torch.device("meta"))
-    assert type(moved) == type(batch)
+    assert type(moved) is type(batch)
     assert moved.input_ids.is_meta
     assert batch.input_ids.is_cpu
 

@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from ._adapters.functional import aggregate, medoid_index
     from ._adapters.handle import Handle
     from ._attach import attach
-    from ._monitor.detectors.drift import DriftError, DriftWarning
-    from ._monitor.health import SuspectRankError, SuspectRankWarning
+    from ._monitor.exceptions import DriftError, DriftWarning, SuspectRankError, SuspectRankWarning
     from ._monitor.incident import Incident
     from ._monitor.step import Step
     from ._rules import CoordinateRule, DistanceRule, GradientRule
@@ -25,14 +24,14 @@ else:
         "ChunkedHandle": "_adapters.chunked",
         "CoordinateRule": "_rules",
         "DistanceRule": "_rules",
-        "DriftError": "_monitor.detectors.drift",
-        "DriftWarning": "_monitor.detectors.drift",
+        "DriftError": "_monitor.exceptions",
+        "DriftWarning": "_monitor.exceptions",
         "GradientRule": "_rules",
         "Handle": "_adapters.handle",
         "Incident": "_monitor.incident",
         "Step": "_monitor.step",
-        "SuspectRankError": "_monitor.health",
-        "SuspectRankWarning": "_monitor.health",
+        "SuspectRankError": "_monitor.exceptions",
+        "SuspectRankWarning": "_monitor.exceptions",
         "aggregate": "_adapters.functional",
         "attach": "_attach",
         "chunked": "_adapters.chunked",

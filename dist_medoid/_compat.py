@@ -1,5 +1,6 @@
 """What differs between the versions of torch that we support, which begin with 2.7."""
 
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -68,3 +69,15 @@ def why_no_fsdp_rule() -> str:
 def is_exporting() -> bool:
     """In older versions, `torch.compiler.is_exporting` is true in any compiled function."""
     return bool(torch.compiler._is_exporting_flag)
+
+
+def all_groups() -> dict[dist.ProcessGroup, str]:
+    """The process groups that this rank is in, with the names that all their ranks know them by."""
+    return dict(dist.distributed_c10d._world.pg_names)
+
+
+def read_flight_recorder(*, entries: bool) -> list[dict[str, Any]]:
+    """A dump for NCCL, and from torch 2.9 one for gloo. It has no stacks, which take seconds."""
+    c10d = torch._C._distributed_c10d
+    dumps = filter(None, (getattr(c10d, n, None) for n in ("_dump_nccl_trace", "_dump_fr_trace")))
+    return [pickle.loads(dump(entries, False, False)) for dump in dumps]

@@ -1,10 +1,10 @@
 """The options that every adapter takes."""
 
 import os
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from torch.amp import GradScaler
 
@@ -22,20 +22,28 @@ OnDrift = Literal["warn", "raise", "repair", "ignore"]
 
 @dataclass(frozen=True)
 class Config:
-    rule: str | Rule
-    exchange: str
-    clip: float | None
+    """`attach`'s options, as its docstring has them, with `chunks` worked out."""
+
     chunks: int
-    scaler: GradScaler | None
-    watch_only: bool
-    on_suspect: OnSuspect
-    seed: int
+    rule: str | Rule = "medoid"
+    exchange: str = "auto"
+    clip: float | None = None
+    scaler: GradScaler | None = None
+    watch_only: bool = False
+    on_suspect: OnSuspect = "warn"
+    seed: int = 0
     on_drift: OnDrift | None = None
     audit_every: int | None = None
     incidents: str | os.PathLike[str] | None = None
     skip_checks: Collection[str] = ()
 
+    @classmethod
+    def among(cls, values: Mapping[str, Any], **changes: Any) -> "Config":
+        """The options among `values`, such as a function's arguments or a command's settings."""
+        return cls(**{name: values[name] for name in OPTIONS if name in values} | changes)
+
     def check(self, ranks: int) -> None:
+        """Raise if an option is bad, or does not fit so many ranks."""
         _check_count("chunks", self.chunks)
         if self.chunks % ranks and ranks % self.chunks:
             raise ValueError(
@@ -81,6 +89,7 @@ class Config:
 
     @property
     def protects(self) -> bool:
+        """Whether the rule acts on the gradients."""
         return self.measures and not self.watch_only
 
     @property
@@ -90,6 +99,9 @@ class Config:
     @property
     def scales_loss(self) -> bool:
         return self.scaler is not None and self.scaler.is_enabled()
+
+
+OPTIONS = tuple(option.name for option in fields(Config))
 
 
 def _check_count(name: str, count: object) -> None:

@@ -20,11 +20,11 @@ def inert(text: str) -> str:
 
 def name_of_layer(layer: str) -> str:
     """A Sequential's layers have bare numbers for names."""
-    return f"{'layer ' * layer[:1].isdecimal()}{layer}" or "the model"
+    return f"layer {layer}" if layer[:1].isdecimal() else layer or "the model"
 
 
 def first_in(layer: str) -> str:
-    return f", first in {name_of_layer(layer)}" * bool(layer)
+    return f", first in {name_of_layer(layer)}" if layer else ""
 
 
 def times(ratio: float) -> str:
@@ -33,7 +33,8 @@ def times(ratio: float) -> str:
 
 
 def list_rows(rows: Sequence[object], noun: str = "row") -> str:
+    """As in "rows 3, 5 and 2 more"."""
     if not rows:
         return ""
-    more = f" and {len(rows) - _MOST_LISTED} more" * (len(rows) > _MOST_LISTED)
-    return f"{noun}{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_LISTED]))}{more}"
+    more = f" and {len(rows) - _MOST_LISTED} more" if len(rows) > _MOST_LISTED else ""
+    return f"{noun}{'s' if len(rows) > 1 else ''} {', '.join(map(str, rows[:_MOST_LISTED]))}{more}"

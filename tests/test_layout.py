@@ -14,13 +14,15 @@ LIBRARY = [
     "_adapters",
     "_reducers",
     "_monitor",
-    "_replay",
+    "_replay _stalls",
     "_model",
     "_config",
     "_exchanges",
     "_rules",
     "_kernels",
-    "theory _compat _inject _moved _references _text _version",
+    "theory _compat _inject _moved _references _version",
+    "_files _notices _stacks",
+    "_text",
 ]
 APPLICATION = [
     "cli",

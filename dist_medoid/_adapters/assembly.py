@@ -1,14 +1,13 @@
 """Checking a job's options on all ranks together, and putting its reducer and monitor together."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import fields
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._config import Config
+from .._config import OPTIONS, Config
 from .._exchanges import EXCHANGES, resolve_exchange
 from .._exchanges.base import Layout
 from .._exchanges.socket_wire import open_wire
@@ -16,7 +15,8 @@ from .._exchanges.wire import Wire, gather_objects
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import uncompiled_module
 from .._model.info import Home, ModelInfo, own_place
-from .._monitor.monitor import Monitor, check_names
+from .._monitor.checks import check_names
+from .._monitor.monitor import Monitor
 from .._monitor.sinks.folder import check_folder
 from .._reducers.agreement import SignAgreement
 from .._reducers.alone import SingleRankReducer
@@ -40,23 +40,15 @@ class Reducers(NamedTuple):
     guarding: Callable[..., Reducer]
     centering: Callable[..., Reducer]
     choosing: Callable[..., Reducer]
-
-    def build(self, config: Config, agreement: SignAgreement) -> Reducer:
-        if (rule := config.resolved_rule) is None:
-            return self.averaging(agreement.wire, agreement.layout)
-        if isinstance(rule, CenteredClipping):
-            return self.centering(rule, agreement)
-        kind = self.guarding if isinstance(rule, Guard) else self.choosing
-        return kind(rule, agreement, watch_only=config.watch_only)
+    exchange: str = "none"  # its name, for the handle
 
 
 def agree(
     group: dist.ProcessGroup | None,
     config: Config,
-    parameters: Sequence[Tensor],
+    device: torch.device,
     check_model: Callable[[], None],
-    *,
-    device: torch.device | None = None,
+    parameters: Sequence[Tensor] = (),
     home: Home | None = None,
 ) -> list[Home]:
     """Raise on every rank if any rank's options are bad or differ. Return each rank's home."""
@@ -69,7 +61,7 @@ def agree(
         check_model()
         if config.incidents is not None and (group is None or group.rank() == 0):
             check_folder(config.incidents)
-        summary = {field.name: getattr(config, field.name) for field in fields(config)} | {
+        summary = {name: getattr(config, name) for name in OPTIONS} | {
             "rule": describe_rule(config.rule),
             "skip_checks": sorted(config.skip_checks),
             "scaler": config.scales_loss,
@@ -79,7 +71,6 @@ def agree(
     except (TypeError, ValueError) as error:
         failure = error
 
-    device = device or next((parameter.device for parameter in parameters), torch.device("cpu"))
     reports = gather_objects(group, (home or [own_place()], failure, summary), device)
     if failure is not None:
         raise failure
@@ -97,10 +88,31 @@ def agree(
     return [home for home, _, _ in reports]
 
 
+def assemble(
+    config: Config,
+    model: ModelInfo,
+    homes: Sequence[Home],
+    agreement: SignAgreement,
+    reducers: Reducers,
+    dtypes: Collection[torch.dtype],
+) -> Stepper:
+    """Build the reducer that the rule needs, and a monitor. A collective, to follow `agree`."""
+    wire, rule = agreement.wire, config.resolved_rule
+    if rule is None:
+        reducer = reducers.averaging(wire, agreement.layout)
+    elif isinstance(rule, CenteredClipping):
+        reducer = reducers.centering(rule, agreement)
+    else:
+        kind = reducers.guarding if isinstance(rule, Guard) else reducers.choosing
+        reducer = kind(rule, agreement, watch_only=config.watch_only)
+    exchange = getattr(reducer, "exchange", reducers.exchange)
+    return Stepper(Monitor(config, model, wire, homes, reducer, exchange), reducer, dtypes)
+
+
 def replicated_reducers(
-    config: Config, wire: Wire, parameters: Sequence[Tensor]
-) -> tuple[Reducers, str]:
-    """For ranks that each hold a whole gradient, with the name of their exchange."""
+    config: Config, wire: Wire, parameters: Sequence[Tensor], *, alone: bool = False
+) -> Reducers:
+    """The reducers for ranks that each hold a whole gradient. One `alone` applies no rule."""
     layout = Layout(wire.size, config.chunks)
     gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
     exchange = resolve_exchange(config.exchange, config.resolved_rule, gathered_bytes)
@@ -114,7 +126,12 @@ def replicated_reducers(
         kind = GradientRuleReducer if isinstance(rule, GradientRule) else ReplicatedRuleReducer
         return kind(rule, agreement, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
 
-    return Reducers(MeanReducer, ReplicatedGuardReducer, centering, choosing), exchange
+    def single(*_: object, **__: object) -> Reducer:
+        return SingleRankReducer(wire, layout)
+
+    if alone:
+        return Reducers(single, single, single, single, exchange)
+    return Reducers(MeanReducer, ReplicatedGuardReducer, centering, choosing, exchange)
 
 
 def replicated_stepper(
@@ -128,32 +145,26 @@ def replicated_stepper(
     unshared: Collection[Tensor] = (),
     **for_replays: Any,
 ) -> Stepper:
-    """For a model that every rank holds whole. A collective.
+    """`agree` and `assemble`, for a model that every rank holds whole.
 
     With `alone`, the rule is not applied. `unshared` may differ between ranks.
     """
-    homes = agree(group, config, parameters, check_model)
-    wire = open_wire(group, parameters[0].device)
-    layout = Layout(wire.size, config.chunks)
-    kinds, exchange = replicated_reducers(config, wire, parameters)
-    # A complex value counts as two real ones.
-    sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
-    reducer = (
-        SingleRankReducer(wire, layout)
-        if alone
-        else kinds.build(config, SignAgreement(wire, layout, sizes))
-    )
-
-    inner = uncompiled_module(model)
+    device = parameters[0].device if parameters else torch.device("cpu")
+    homes = agree(group, config, device, check_model, parameters)
+    wire, inner = open_wire(group, device), uncompiled_module(model)
     names: dict[Tensor, str] = {parameter: name for name, parameter in inner.named_parameters()}
-    model_info = ModelInfo(
+    info = ModelInfo(
         inner,
-        entries=[model],
+        [model],
         names=[names.get(parameter, "") for parameter in parameters],
         weights={name: p for p, name in names.items() if p not in unshared}.copy,
-        leaves=lambda: dict(inner.named_parameters()),
         replicas=wire,
         **for_replays,
     )
-    monitor = Monitor(config, model_info, wire, homes, reducer, exchange)
-    return Stepper(monitor, reducer, {parameter.dtype.to_real() for parameter in parameters})
+    # A complex value counts as two real ones.
+    sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
+    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
+    reducers = replicated_reducers(config, wire, parameters, alone=alone)
+    return assemble(
+        config, info, homes, agreement, reducers, {p.dtype.to_real() for p in parameters}
+    )

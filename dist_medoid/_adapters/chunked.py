@@ -45,9 +45,13 @@ def chunked(
 ) -> "ChunkedHandle":
     """Train a plain `model` on `chunks` chunks a step, in one process or shared over ranks.
 
-    If torch.distributed is initialized, every rank of `group` (by default, all) must call this,
-    and all start from the first rank's weights. `chunks` counts over all ranks: rank r of W
-    computes chunks r, r + W, and so on. The other arguments are those of `attach`.
+    Args:
+        model: A module that is neither wrapped nor sharded.
+        chunks: How many, over all ranks. Rank r of W computes chunks r, r + W, and so on.
+        group: The ranks that share them; by default all, if torch.distributed is initialized.
+            Each must call this, and all start from the first one's weights.
+
+    The other arguments are those of `attach`.
 
     Example:
         >>> handle = dist_medoid.chunked(model, chunks=4)
@@ -55,13 +59,12 @@ def chunked(
         ...     loss_fn(model(x), y).backward()
         >>> optimizer.step()
     """
+    config = Config.among(locals())
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
     make_way()
     if group is None and dist.is_initialized():
         group = dist.group.WORLD
-    watching = on_suspect, seed, on_drift, audit_every, incidents, skip_checks
-    config = Config(rule, exchange, clip, chunks, scaler, watch_only, *watching)
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     check_model = partial(check_plain_model, model, parameters)
     stepper = replicated_stepper(group, config, model, parameters, check_model)
@@ -124,7 +127,7 @@ class ChunkedHandle(Handle):
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
         monitor = self._monitor
-        monitor.job.recorder.abandon_step()
+        monitor.recorder.abandon_step()
         self._stepper.begin(Backward(monitor.errors.square))
         before, after = self._buffers.begin_step(), []
         for parameter in self._parameters:

@@ -3,7 +3,6 @@
 No `from __future__ import annotations` here: DDP compares the hook's annotations with classes.
 """
 
-import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,6 +19,7 @@ from torch.nn.parallel import DistributedDataParallel
 from .._config import Config
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import Hook, uncompiled
+from .._notices import warn
 from .._reducers.buffers import Buffers, Snapshot
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
@@ -43,26 +43,30 @@ def open_ddp(ddp: DistributedDataParallel, config: Config) -> Stepper:
     ignored = {p for name, p in ddp.module.named_parameters() if name in ddp.parameters_to_ignore}
     proxy: Any = weakref.proxy(ddp)  # its reducer holds all this
     stepper = replicated_stepper(
-        *(group, config, ddp.module, parameters, check_model),
+        group,
+        config,
+        ddp.module,
+        parameters,
+        check_model,
         alone=alone,
         unshared=ignored,
         # Until its second step, a static graph counts each gradient that it sees.
-        is_ready=lambda: not proxy.static_graph or adapter.steps > 1,
+        is_ready=lambda: not proxy.static_graph or weak_adapter.steps > 1,
         move=partial(_move, proxy),
     )
     if any(isinstance(module, nn.SyncBatchNorm) for module in ddp.modules()) and config.measures:
-        warnings.warn(
+        warn(
             "SyncBatchNorm mixes all ranks' activations, so one bad batch reaches every chunk; "
             "only faults outside the layers that it feeds can be rejected",
             stacklevel=3,
         )
     stepper.monitor.calls.hook([ddp])
-    adapter: _Adapter = _Adapter(proxy, stepper, parameters)
+    weak_adapter: Any = weakref.proxy(adapter := _DdpAdapter(proxy, stepper, parameters))
     if (hook := idle_hook(ddp)) is None:
         ddp.register_comm_hook(hook := Hook(), _medoid_hook)
     hook.action = adapter.on_bucket
     # DDP can't give a hook back.
-    stepper.monitor.undo.callback(setattr, hook, "action", IdleHook(group))
+    stepper.monitor.undo.callback(setattr, weakref.proxy(hook), "action", IdleHook(group))
     in_a_copy = None if config.watch_only else _refuse_a_copy
     ddp.register_forward_pre_hook(Hook(adapter.before_forward, in_a_copy))
     ddp.register_forward_hook(Hook(adapter.after_forward))
@@ -95,7 +99,7 @@ def _reduced_parameters(ddp: DistributedDataParallel) -> list[Tensor]:
     return [parameter for parameter in parameters if parameter in reduced]
 
 
-class _Adapter:
+class _DdpAdapter:
     """Turns DDP's forwards and buckets into steps."""
 
     def __init__(self, ddp: Any, stepper: Stepper, parameters: Sequence[Tensor]) -> None:
@@ -125,10 +129,9 @@ class _Adapter:
             torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.half
         )
         if in_float16 and config.scaler is None and not config.watch_only:
-            warnings.warn(
+            warn(
                 "float16 autocast without attach(..., scaler=...): if you use a GradScaler, pass "
                 "it, or clipping acts on scaled gradients and overflows stay hidden from it",
-                stacklevel=1,
             )
 
     def after_forward(self, _ddp: object, _inputs: object, outputs: object) -> None:

@@ -1,9 +1,10 @@
 """The user's view of the steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from .._model.hooks import is_replaying
 from .._monitor.health import ChunkHealth
@@ -65,16 +66,49 @@ class Handle:
         return None if tail is None else tail.interval
 
     def name_samples(self, names: Sequence[int | str] | Tensor) -> None:
-        """Before a forward: an index or a string for each row, for `Incident.samples`."""
+        """Name the samples of the coming forward, so that an incident can name them too.
+
+        Args:
+            names: An index or a string for each row of the batch.
+        """
         is_flat = names.ndim == 1 if hasattr(names, "ndim") else isinstance(names, Sequence)
         if isinstance(names, str | bytes) or not is_flat:
             raise TypeError(
                 f"name_samples takes an index or a string for each row, not {names!r:.80}"
             )
         if not is_replaying():
-            self._monitor.job.recorder.names = (
+            self._monitor.recorder.names = (
                 names.clone() if isinstance(names, Tensor) else list(names)
             )
+
+    @property
+    def vouched_step(self) -> int:
+        """The last step after which every device passed an audit, or 0 if there is none."""
+        return self._monitor.policy.devices.history.vouched_step
+
+    def register_incident_hook(self, hook: Callable[[Incident], object]) -> RemovableHandle:
+        """Call `hook` with each new incident that this rank knows of, as for an alert.
+
+        It runs inside a step, or for a stall on another thread, so it must start no collective.
+        An error that it raises becomes a warning.
+
+        Args:
+            hook: A function of one `Incident`. Most come on every rank, so register it on one.
+
+        Returns:
+            An object whose `remove()` takes the hook off again.
+        """
+        if not callable(hook):
+            raise TypeError(f"an incident hook must be a function, not {hook!r:.80}")
+        return self._monitor.user_hooks.register(hook)
+
+    def close(self) -> None:
+        """End the watching: write out the folder, and stop our thread. It runs by itself at exit.
+
+        It is no collective. If training goes on, so does the rule, and the checks stop on all
+        ranks a step later.
+        """
+        self._monitor.close()
 
     def metrics(self) -> dict[str, float]:
         """Figures for any logger. It never waits, so on a GPU they may be one step old."""
@@ -83,11 +117,11 @@ class Handle:
     @property
     def steps(self) -> int:
         """How many steps have been aggregated."""
-        return self._monitor.job.steps
+        return self._monitor.progress.steps
 
     @steps.setter
     def steps(self, steps: int) -> None:
-        self._monitor.job.steps = steps
+        self._monitor.progress.steps = steps
 
     @property
     def exchange(self) -> str:
@@ -102,5 +136,9 @@ class Handle:
         return self._monitor.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Carry on from `state_dict()`, on any number of ranks. Call it on every rank."""
+        """Carry on from `state_dict()`, on any number of ranks. Call it on every rank.
+
+        Args:
+            state: What `state_dict()` returned, in this release or an earlier one.
+        """
         self._monitor.load_state_dict(state)

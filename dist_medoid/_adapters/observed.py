@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
@@ -25,17 +25,15 @@ from .._exchanges.base import Layout
 from .._exchanges.rendezvous import Rendezvous
 from .._exchanges.socket_wire import open_wire
 from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
-from .._model.hooks import Hook, is_replaying, uncompiled, uncompiled_module
+from .._model.hooks import Hook, is_replaying, uncompiled, uncompiled_module, weakly
 from .._model.info import ModelInfo, device_of
 from .._model.tensors import local, size_of
-from .._monitor.monitor import Monitor
 from .._reducers.agreement import SignAgreement
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.stepper import Stepper
 from .._reducers.upstream import ObservingReducer, buckets_of
-from .._rules.guard import Guard
-from .assembly import agree
+from .assembly import agree, assemble, replicated_reducers
 from .fsdp.internals import gradient_leaves
 from .optimizer_steps import BEING_TOLD_OF, listen, weights_of
 from .refusals import check_chunks, is_sharded, refuse_if
@@ -65,8 +63,8 @@ def open_observed(
         model, group, unshared = ddp.module, ddp.process_group, set(ddp.parameters_to_ignore)
     assert group is not None
     inner, asked = uncompiled_module(model), config_for(group.size())
-    config, leaves = by_norms(asked), partial(gradient_leaves, inner)
-    trained = {name: leaf for name, leaf in leaves().items() if leaf.requires_grad}
+    config = by_norms(asked)
+    trained = {name: leaf for name, leaf in gradient_leaves(inner).items() if leaf.requires_grad}
 
     def check_model() -> None:
         asked.check(group.size())
@@ -76,25 +74,27 @@ def open_observed(
             raise ValueError("the model has no parameter that requires a gradient")
 
     device = _device_for(inner, group)
-    homes = agree(group, config, list(trained.values()), check_model, device=device)
+    homes = agree(group, config, device, check_model, list(trained.values()))
     wire = open_wire(group, device)
-    model_info = ModelInfo(
+    known = {"weights": _weights_in(inner, but=unshared), "hidden": _hidden_in(inner)} | known
+    info = ModelInfo(
         inner,
-        entries=[model],
+        [model],
         names=list(trained),
-        weights=_weights_in(inner, but=unshared),
-        leaves=leaves,
+        find_leaves=gradient_leaves,
         replicas=open_wire(None, device) if is_sharded(inner) or _is_split(inner) else wire,
-        hidden=_hidden_in(inner),
+        **known,
     )
-    model_info, sizes = replace(model_info, **known), list(map(size_of, trained.values()))
-    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
-    rule = config.resolved_rule
-    assert isinstance(rule, Guard)
-    reducer = ObservingReducer(rule, agreement, watch_only=True)
-    stepper = Stepper(Monitor(config, model_info, wire, homes, reducer), reducer, {torch.float32})
-    name = stepper.monitor.job.coordinator.draw_name()
-    adapter = _Adapter(model_info, stepper, reducer, Rendezvous(group, device, name))
+    agreement = SignAgreement(
+        wire, Layout(wire.size, config.chunks), [*map(size_of, trained.values())]
+    )
+    reducers = replicated_reducers(config, wire, [])._replace(
+        guarding=ObservingReducer, exchange="none"
+    )
+    stepper = assemble(config, info, homes, agreement, reducers, {torch.float32})
+    adapter = _ObservingAdapter(
+        stepper, Rendezvous(group, device, stepper.monitor.coordinator.draw_name())
+    )
     undo = stepper.monitor.undo
     if before_steps is None:
         undo.callback(listen(adapter))
@@ -132,7 +132,7 @@ def _is_flat(model: nn.Module) -> bool:
 
 def _is_split(model: nn.Module) -> bool:
     """By tensor parallelism, torch's or Megatron's."""
-    marks = ("tensor_model_parallel",) + ("placements",) * (not is_sharded(model))
+    marks = ["tensor_model_parallel"] + ([] if is_sharded(model) else ["placements"])
     return any(getattr(weight, mark, None) for weight in model.parameters() for mark in marks)
 
 
@@ -157,17 +157,12 @@ def _hidden_in(model: nn.Module) -> dict[str, str]:
     return hidden
 
 
-class _Adapter:
+class _ObservingAdapter:
     """Under accumulation, a parameter's squares add up over the backwards, as errors do."""
 
-    def __init__(
-        self,
-        model_info: ModelInfo,
-        stepper: Stepper,
-        reducer: ObservingReducer,
-        rendezvous: Rendezvous,
-    ) -> None:
-        self._subject, self._stepper, self._reducer = model_info, stepper, reducer
+    def __init__(self, stepper: Stepper, rendezvous: Rendezvous) -> None:
+        reducer, model_info = cast(ObservingReducer, stepper.reducer), stepper.monitor.model
+        self._model_info, self._stepper, self._reducer = model_info, stepper, reducer
         self._rendezvous, self._stepped_at = rendezvous, time.monotonic()
         self._buckets = buckets_of(reducer.agreement.sizes)
         self._indices = {name: index for index, name in enumerate(model_info.names)}
@@ -189,7 +184,7 @@ class _Adapter:
     def before_step(self, optimizer: Optimizer) -> None:
         """Of several optimizers, the one that steps first speaks for the rest."""
         if optimizer not in self._are_ours:
-            ours = {*self._subject.module.parameters(), *self._subject.leaves().values()}
+            ours = {*self._model_info.module.parameters(), *self._model_info.leaves().values()}
             self._are_ours[optimizer] = not ours.isdisjoint(weights_of(optimizer))
         if not self._are_ours[optimizer]:
             return
@@ -204,10 +199,10 @@ class _Adapter:
         monitor = self._stepper.monitor
         if self._has_stepped:
             return
-        for name, leaf in self._subject.leaves().items():
+        for name, leaf in self._model_info.leaves().items():
             if name in self._indices and leaf.requires_grad and leaf not in self._hooked:
                 self._hooked.add(leaf)
-                hook = unserializable_hook(partial(self._measure, self._indices[name]))
+                hook = unserializable_hook(partial(weakly(self._measure), self._indices[name]))
                 monitor.undo.enter_context(leaf.register_hook(hook))
 
     @uncompiled
@@ -222,9 +217,8 @@ class _Adapter:
             )
             self._vote(index, gradient)
         self._gradients += 1
-        if self._gradients == _PATIENCE * len(self._subject.names):
-            self._stepper.monitor.job.notice("no steps", _NO_STEPS)
-            self._stepper.monitor.job.speak()
+        if self._gradients == _PATIENCE * len(self._model_info.names):
+            self._stepper.monitor.notice("no steps", _NO_STEPS)
 
     def _vote(self, index: int, gradient: Tensor) -> None:
         agreement = self._reducer.agreement
@@ -240,7 +234,7 @@ class _Adapter:
         squares, samples, rendezvous = self._squares, self._samples, self._rendezvous
         self._squares, self._samples, self._gradients = {}, {}, 0
         self._has_stepped, patience = True, max(LEAST_WAIT, time.monotonic() - self._stepped_at)
-        with self._stepper.monitor.job.stopwatch.paused():
+        with self._stepper.monitor.timer.paused():
             have_met = rendezvous.all_are_here(patience)
         self._stepped_at = time.monotonic()
         # After a miss, a rank that took no step has two steps' figures in one.
@@ -253,15 +247,13 @@ class _Adapter:
 
     def _pass_over(self, steps: int) -> None:
         """`steps` are counted only once all ranks agree on them."""
-        monitor, job = self._stepper.monitor, self._stepper.monitor.job
-        monitor.abandon_step()
+        (monitor := self._stepper.monitor).abandon_step()
         if steps:
-            job.notice("missed", _MISSED.format(job.steps + 1))
-            job.steps += steps
+            monitor.progress.steps += steps
+            monitor.notice("missed", _MISSED.format(monitor.progress.steps - steps + 1))
         if self._rendezvous.has_ended:
-            job.notice("ended", f"nothing is watched from here on, since {_APART}.")
+            monitor.notice("ended", f"nothing is watched from here on, since {_APART}.")
             monitor.detach(_APART)
-        job.speak()
 
     def _judge(self, squares: Mapping[int, Tensor], samples: dict[int, Tensor]) -> None:
         stepper = self._stepper

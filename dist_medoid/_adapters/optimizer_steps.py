@@ -29,7 +29,8 @@ def listen(listener: Listener) -> Callable[[], object]:
     """Gives the function that ends it."""
     _hook_torch()
     _LISTENERS[listener] = None
-    return lambda: _LISTENERS.pop(listener, None)
+    own = weakref.ref(listener)
+    return lambda: (alive := own()) and _LISTENERS.pop(alive, None)
 
 
 def weights_of(optimizer: Optimizer) -> set[Tensor]:

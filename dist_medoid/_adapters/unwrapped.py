@@ -7,12 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 from torch.autograd import Variable
-from torch.nn.parallel.distributed import _find_tensors
 from torch.optim import Optimizer
 
 from .._config import Config
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import Hook, remove_hooks, uncompiled
+from .._model.tensors import tensors_in
 from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
@@ -25,7 +25,8 @@ from .refusals import check_one_device, sharded_roots
 _PATIENCE = 10  # steps of an optimizer
 _UNSEEN = (
     "these steps are not watched: in one process, the checks follow the model's own forward, "
-    "and the job calls only its parts, or calls it inside a compiled function."
+    "and the job calls only its parts or another method, or calls it inside a "
+    "compiled function."
 )
 
 
@@ -38,7 +39,7 @@ def open_unwrapped(model: nn.Module, config: Config) -> Stepper:
         remove_hooks(root)
     essential = not config.watch_only or config.clip is not None
     stepper.monitor.calls.hook([model], essential=essential)
-    adapter = _Adapter(stepper, parameters)
+    adapter = _UnwrappedAdapter(stepper, parameters)
     for root in roots:
         root.register_forward_hook(Hook(adapter.after_forward, essential=essential))
     if not essential:
@@ -46,7 +47,7 @@ def open_unwrapped(model: nn.Module, config: Config) -> Stepper:
     return stepper
 
 
-class _Adapter:
+class _UnwrappedAdapter:
     """Makes each backward a step."""
 
     def __init__(self, stepper: Stepper, parameters: Sequence[Tensor]) -> None:
@@ -60,14 +61,13 @@ class _Adapter:
         self._unseen[id(optimizer)] += 1
         is_due = self._unseen[id(optimizer)] == _PATIENCE
         if is_due and not weights_of(optimizer).isdisjoint(self._parameters):
-            self._stepper.monitor.job.notice("unseen", _UNSEEN)
-            self._stepper.monitor.job.speak()
+            self._stepper.monitor.notice("unseen", _UNSEEN)
 
     def after_forward(self, _model: nn.Module, _inputs: object, outputs: object) -> None:
         self._unseen.clear()
         self._accumulation.before_forward()
         self._accumulation.after_forward(outputs)
-        for output in _find_tensors(outputs):
+        for output in tensors_in(outputs):
             if output.grad_fn is not None:
                 output.register_hook(self._before_backward)
 

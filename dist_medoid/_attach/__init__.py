@@ -1,7 +1,6 @@
 """The one line: finding the model inside a framework's wrappers, and joining its checkpoints."""
 
 import os
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -13,6 +12,7 @@ from .._adapters.precedence import make_way
 from .._adapters.refusals import is_engine, refuse_deepspeed_later
 from .._config import Config, OnDrift, OnSuspect
 from .._model.hooks import uncompiled_module
+from .._notices import warn
 from .._rules import Rule
 from .._rules.names import warn_if_unprotected
 from .choice import open_model
@@ -71,6 +71,9 @@ def attach(
         incidents: A folder for the incidents and the offending batches, which may be private.
         skip_checks: Checks to turn off, by their names in `handle.coverage`, such as "stalls".
 
+    Returns:
+        A `Handle`, which tells what each step did and what has gone wrong.
+
     Example:
         >>> model = DistributedDataParallel(model)
         >>> handle = dist_medoid.attach(model, clip=5.0)
@@ -78,20 +81,18 @@ def attach(
         >>> handle.last.selected
         2
     """
-    model = ddp_model
+    options, model = dict(locals()), ddp_model
     fabric_strategy: Any = None
     if hasattr(type(model), "mark_forward_method"):  # Lightning Fabric's wrapper
         fabric_strategy = model._strategy
-        scaler = scaler or getattr(fabric_strategy.precision, "scaler", None)
+        options["scaler"] = scaler or getattr(fabric_strategy.precision, "scaler", None)
         model = model.get_submodule("_forward_module")
     if not isinstance(model, nn.Module):
         raise TypeError(f"attach needs a model, not {type(model).__name__}")
     make_way()
 
     def config_for(ranks: int) -> Config:
-        count = ranks if chunks is None else chunks
-        watching = on_suspect, seed, on_drift, audit_every, incidents, skip_checks
-        return Config(rule, exchange, clip, count, scaler, watch_only, *watching)
+        return Config.among(options, chunks=ranks if chunks is None else chunks)
 
     stepper = open_model(model, config_for, watch_only=watch_only)
     if is_engine(model):
@@ -106,7 +107,7 @@ def attach(
     if stepper.wire.size > 1:
         warn_if_unprotected(stepper.config.rule, stepper.layout.chunks)
     elif stepper.config.measures:
-        warnings.warn(
+        warn(
             "one process has nothing to compare its gradient with, so there is no protection. "
             "Run on several ranks, or see dist_medoid.chunked.",
             stacklevel=2,

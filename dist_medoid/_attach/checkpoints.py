@@ -1,5 +1,6 @@
 """A handle's state for frameworks, all of which write what is not theirs from one rank alone."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from .._adapters.handle import Handle
 from .._exchanges.wire import gather_objects
-from .._model.info import own_place
+from .._files import replace_file
 
 KEY = "dist_medoid"
 FILE = f"{KEY}.pt"
@@ -33,10 +34,8 @@ def whole_state(handle: Handle, *, writes: bool) -> dict[str, Any]:
 def save_file(handle: Handle, path: Path, *, writes: bool) -> None:
     state = whole_state(handle, writes=writes)
     if writes:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # Each host's first rank may be writing to one shared disk.
-        torch.save(state, unfinished := path.with_suffix(f".{own_place()[0]}.tmp"))
-        unfinished.replace(path)
+        torch.save(state, content := io.BytesIO())
+        replace_file(path, content.getbuffer())
 
 
 def load_file(handle: Handle, path: Path) -> None:
@@ -48,7 +47,7 @@ def load_file(handle: Handle, path: Path) -> None:
         except Exception as error:  # a damaged file raises many kinds
             failure = f"{type(error).__name__}: {error}"
     # Ranks with different states would exclude different chunks.
-    wire = handle._monitor.job.wire
+    wire = handle._monitor.wire
     group = dist.group.WORLD if wire.size > 1 else None
     reports = gather_objects(group, (found, failure), wire.device)
     if not any(has_file for has_file, _ in reports):

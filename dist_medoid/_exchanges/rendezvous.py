@@ -13,12 +13,13 @@ import threading
 import time
 from collections import Counter, deque
 from contextlib import suppress
-from typing import Any
+from functools import partial
 
 import torch
 import torch.distributed as dist
 
-from .._compat import new_store_client
+from .._compat import all_groups, new_store_client
+from .store import StoreClient
 from .wire import count_all_collectives, count_collectives, timeout_of
 
 _HELD, _ENDED = "held", "ended"
@@ -41,7 +42,7 @@ class Rendezvous:
     def __init__(self, group: dist.ProcessGroup, device: torch.device, name: str) -> None:
         """`name` is the same on all ranks, and no other rendezvous has it. No collective."""
         self._group, self._device, self._name = group, device, f"dist_medoid/{name}"
-        self._store: Any = None
+        self._client = StoreClient(partial(new_store_client, group))
         self.has_ended = False
         self.missed = 0  # meetings, between the last two that were held. The same on all ranks
         self._number = self._held = 0  # of the latest meeting, and the latest that was held
@@ -56,7 +57,7 @@ class Rendezvous:
 
     def all_are_here(self, patience: float) -> bool:
         """True on all ranks, or on none. It waits for about so many seconds at most."""
-        self.has_ended |= self._group not in dist.distributed_c10d._world.pg_map
+        self.has_ended |= self._group not in all_groups()
         count = count_all_collectives()
         is_still_alone = 0 < count == self._missed_at  # some backends count nothing
         if self.has_ended or is_still_alone:
@@ -70,13 +71,12 @@ class Rendezvous:
         return verdict == _HELD
 
     def _attend(self, progress: str, patience: float) -> str:
-        self._store = self._store or new_store_client(self._group)
         deadline, verdict = time.monotonic() + patience, ""
         while verdict not in (_HELD, _ENDED, progress) and (now := time.monotonic()) < deadline:
             self._number += 1
             key = f"{self._name}/{self._number}"
             if now - self._strikes[0] < _STRIKES * patience / _MOST_SHARE:
-                self._store.compare_set(key, "", _ENDED)
+                self._client.store.compare_set(key, "", _ENDED)
             verdict = self._meet(key, progress, deadline - now)
             # Waiting for a rank that is late now and then costs nothing, since the job would too.
             if verdict != _HELD and (verdict != progress or self._number > self._held + 1):
@@ -86,19 +86,19 @@ class Rendezvous:
     def _meet(self, key: str, progress: str, seconds: float) -> str:
         # A GPU's host runs ahead, so it may be here with other collectives queued than the rest.
         arrivals = f"{key}/{count_collectives(self._group) * (self._device.type != 'cpu')}"
-        if self._store.add(arrivals, 1) == self._group.size():
-            verdict: str = self._store.compare_set(key, "", _HELD).decode()
+        if self._client.store.add(arrivals, 1) == self._group.size():
+            verdict: str = self._client.store.compare_set(key, "", _HELD).decode()
         else:
             # Not the store's own time-out, which would write to the job's log.
             timer = threading.Timer(seconds, self._give_up, (key, progress))
             timer.start()
             try:
-                verdict = self._store.get(key).decode()
+                verdict = self._client.store.get(key).decode()
             finally:
                 timer.cancel()
         if verdict == _HELD:
             for read_by_all in self._keys if self._group.rank() == 0 else ():
-                self._store.delete_key(read_by_all)
+                self._client.store.delete_key(read_by_all)
             self.missed = self._number - self._held - 1
             self._held, self._keys = self._number, [key, arrivals]
         return verdict

@@ -13,7 +13,7 @@ from torch._dynamo.eval_frame import skip_code
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from .hooks import Hook, is_replaying, remove_hooks, uncompiled, uncompiled_module
+from .hooks import Hook, is_replaying, remove_hooks, uncompiled, uncompiled_module, weakly
 from .info import ModelInfo
 from .output_errors import OutputErrors
 
@@ -31,7 +31,7 @@ class ForwardCall:
 
 
 class CallHooks:
-    """Tells `notify` of each event, by the name of the `Detector` method that takes it.
+    """Tells `notify` of each event, by the name of the `Probe` method that takes it.
 
     A forward that runs backward itself, as under Lightning's manual optimization, has no outputs
     that a gradient comes back through. From its second step on, its parts stand for it.
@@ -47,10 +47,10 @@ class CallHooks:
     ) -> None:
         """Hooks that are `essential` break a compiled graph sooner than miss a call."""
         self._errors, self._essential = errors, essential
-        self._entries, self._notify, self._turn = model_info.entries, notify, 0
+        self._model, self._notify, self._turn = model_info, notify, 0
         self._open: dict[nn.Module, ForwardCall] = {}
         self._goes_by_parts, self._on_parts = False, ExitStack()
-        self._hooks: dict[nn.Module, tuple[Hook, Hook]] = {}
+        self._hooks = weakref.WeakKeyDictionary[nn.Module, tuple[Hook, Hook]]()
         self._called: weakref.WeakSet[nn.Module] = weakref.WeakSet()
         _WATCHING.add(self)
         _hook_all_optimizers()
@@ -58,11 +58,11 @@ class CallHooks:
     def hook(self, called: Sequence[nn.Module], *, essential: bool = True) -> None:
         """`called` has, for each entry, itself or its wrapper."""
         self._called = weakref.WeakSet(called)
-        for entry, module in zip(self._entries, called, strict=True):
+        for entry, module in zip(self._model.entries, called, strict=True):
             remove_hooks(module)
             # A wrapper's own hooks are not replayed, so ours go inside those. An entry's are.
             before, after, show = (
-                Hook(partial(action, entry), essential=essential)
+                Hook(partial(_on_module, action, weakref.ref(entry)), essential=essential)
                 for action in (self._before, self._after, self._show_outputs)
             )
             module.register_forward_pre_hook(before, prepend=module is entry, with_kwargs=True)
@@ -79,18 +79,21 @@ class CallHooks:
     def during(self, turn: int) -> Iterator[None]:
         """In place of `hook`, for a model that is called several times a step, in turns."""
         self._turn = turn
-        with self._hooked(self._entries[0]):
+        with self._hooked(self._model.entries[0]):
             yield
 
     def end_step(self) -> None:
-        self._goes_by_parts |= any(entry in self._open for entry in self._entries)
+        self._goes_by_parts |= any(entry in self._open for entry in self._model.entries)
 
     @contextmanager
     def _hooked(self, module: Any) -> Iterator[None]:
         """Always the same hooks under one key, since Dynamo recompiles when either changes."""
         if module not in self._hooks:
             actions = self._before, self._show_and_close
-            before, after = (Hook(partial(a, module), essential=self._essential) for a in actions)
+            before, after = (
+                Hook(partial(_on_module, weakly(a), weakref.ref(module)), essential=self._essential)
+                for a in actions
+            )
             self._hooks[module] = before, after
         (first, last), key = self._hooks[module], -id(self)
         with ExitStack() as stack:
@@ -106,7 +109,7 @@ class CallHooks:
             yield
 
     def _before(self, module: nn.Module, _called: nn.Module, args: Any, kwargs: Any) -> None:
-        if module not in self._entries:
+        if module not in self._model.entries:
             if self._open:  # one part calls another
                 return
         elif self._goes_by_parts:
@@ -129,8 +132,12 @@ class CallHooks:
     def _after(self, module: nn.Module, _called: nn.Module, _args: Any, outputs: Any) -> None:
         if (call := self._open.pop(module, None)) is not None:
             self._notify("after_forward", call, outputs)
-        elif module in self._entries:
+        elif module in self._model.entries:
             self._on_parts.close()
+
+
+def _on_module(action: Callable[..., None], module: "weakref.ref[nn.Module]", *rest: Any) -> None:
+    action(module(), *rest)
 
 
 def is_watched(model: nn.Module) -> bool:

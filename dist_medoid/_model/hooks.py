@@ -4,6 +4,7 @@ Inside a compiled function, Dynamo traces all Python that runs, even what backwa
 """
 
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
@@ -25,7 +26,20 @@ _HOOK_OPTIONS = "_forward_pre_hooks_with_kwargs", "_forward_hooks_always_called"
 
 
 def uncompiled(function: F) -> F:
+    """Keep Dynamo out of this function."""
     return cast(F, torch.compiler.disable(function))
+
+
+def weakly(method: Callable[..., object]) -> Callable[..., None]:
+    """Calls the method while its object lives. A hook that held that would be in a cycle."""
+    function, owner = cast(Any, method).__func__, weakref.ref(cast(Any, method).__self__)
+
+    @uncompiled
+    def call(*arguments: object) -> None:
+        if (alive := owner()) is not None:
+            function(alive, *arguments)
+
+    return call
 
 
 def uncompiled_module(model: nn.Module) -> nn.Module:

@@ -2,9 +2,10 @@
 
 import os
 import socket
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from itertools import takewhile
 from typing import Any
 
@@ -19,18 +20,19 @@ Home = list[Place]  # the ranks that compute one gradient, with their hosts
 
 
 def own_place() -> Place:
-    """A scheduler may know the host by another name than its own."""
+    """This rank and its host, which a scheduler may know by another name than its own."""
     host = os.environ.get("DIST_MEDOID_HOST") or socket.gethostname()
     return dist.get_rank() if dist.is_initialized() else 0, host
 
 
-@dataclass(frozen=True)
+@dataclass
 class ModelInfo:
-    module: nn.Module  # the layers are named within it
-    entries: Sequence[nn.Module]  # those that the job calls
+    """One rank's part of a model. It holds the modules weakly, since their hooks hold it."""
+
+    root: InitVar[nn.Module]  # the layers are named within it
+    called: InitVar[Sequence[nn.Module]]  # the modules that the job calls
     names: Sequence[str]  # of the parameters that are reduced, by their index
     weights: Callable[[], Mapping[str, Tensor]]  # all that replicas share, frozen or not
-    leaves: Callable[[], Mapping[str, Tensor]]  # which autograd gives the gradients to
     replicas: Wire  # joins the ranks that hold the same values as this one
     shard: int = 0  # which those ranks have in common
     partners: Sequence[Wire] = ()  # join the ranks that hold other parts of the same gradients
@@ -40,16 +42,32 @@ class ModelInfo:
     hidden: Mapping[str, str] = field(default_factory=dict)
 
     # For replays.
+    find_leaves: Callable[[nn.Module], Mapping[str, Tensor]] = lambda m: dict(m.named_parameters())
     is_ready: Callable[[], bool] = lambda: True
     without_reduction: Callable[[], AbstractContextManager[object]] = nullcontext
     scratch: Callable[[], Iterable[Tensor]] = tuple  # which the wrapper itself writes to
     move: Callable[[Any], Any] = lambda inputs: inputs  # as the wrapper does, to the device
 
+    def __post_init__(self, root: nn.Module, called: Sequence[nn.Module]) -> None:
+        self._root, self._called = weakref.ref(root), list(map(weakref.ref, called))
+        if any(isinstance(module, torch.jit.ScriptModule) for module in root.modules()):
+            reason = "what a replay changes inside TorchScript could not be put back"
+            self.hidden = {**self.hidden, "replays": reason}
+
     @property
-    def why_no_replays(self) -> str:
-        if any(isinstance(module, torch.jit.ScriptModule) for module in self.module.modules()):
-            return "what a replay changes inside TorchScript could not be put back"
-        return self.hidden.get("replays", "")
+    def module(self) -> nn.Module:
+        """The model, or an empty module once the job has dropped it."""
+        module = self._root()
+        return nn.Module() if module is None else module
+
+    @property
+    def entries(self) -> list[nn.Module]:
+        """The modules that the job calls."""
+        return [entry for ref in self._called if (entry := ref()) is not None]
+
+    def leaves(self) -> Mapping[str, Tensor]:
+        """The tensors that autograd gives the gradients to."""
+        return self.find_leaves(self.module)
 
 
 def layer_of(parameters: Iterable[str]) -> str:

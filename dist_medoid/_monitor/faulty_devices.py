@@ -1,144 +1,189 @@
-"""Acting on what a comparison has found. A convicted device stays out until the job restarts."""
+"""Acting on what replays show of the devices. A faulty one stays out until the job restarts."""
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._replay.replay_comparison import ComparisonResult, OpMismatch
-from .._replay.trace_diff import PathSplit
-from .._replay.tracer import Site
+from .._replay import ComparisonResult, OpMismatch, PathSplit, Site
 from .._text import name_of_layer
+from .context import JobContext, Progress
+from .findings import DeviceNews, Finding, Publication
+from .health import Health
 from .incident import PASSED_SUFFIX, VERDICT_FILE, Incident
 
-if TYPE_CHECKING:
-    from .job import WatchedJob
+_MOST_SPLITS = 8
 
-_MOST_DEPARTURES = 8
+
+@dataclass
+class AuditHistory:
+    """What the audits have shown so far."""
+
+    faulty: dict[int, Incident] = field(default_factory=dict)  # by rank in the group
+    vouched_step: int = 0  # the last at which every device passed an audit
+    last_step: int = 0  # at which one was tried; -1 if one is due at once
+
+
+@dataclass(frozen=True)
+class Compared(DeviceNews):
+    """All ranks have replayed one batch."""
+
+    result: ComparisonResult
+    only_devices: bool = False  # since a difference in the code is told in another line
+
+
+@dataclass(frozen=True)
+class Proven(DeviceNews):
+    """These ranks' devices are faulty, by other evidence: the layer, and what was seen."""
+
+    faults: Mapping[int, tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Audited(DeviceNews):
+    """An audit was tried in this step."""
+
+    has_passed: bool
+
+
+class AuditWanted(DeviceNews):
+    """Something is amiss that only an audit can tell from the code."""
 
 
 class FaultyDevices:
-    def __init__(self, job: "WatchedJob") -> None:
-        self._job = job
-        self.convicted: dict[int, Incident] = {}
-        self.vouched_step = 0  # the last at which every device passed an audit
+    """The part of the policy that excludes a device, and tells the launcher of it."""
+
+    def __init__(
+        self, job: JobContext, progress: Progress, health: Health, rank: int, *, speaks: bool
+    ) -> None:
+        self._job, self._progress, self._health, self._rank = job, progress, health, rank
+        self._tells_launcher = speaks and job.config.on_suspect == "raise"
+        self.history = AuditHistory()
+        self.verdict: dict[str, Any] | None = None
         self._doubted: dict[int, int] = {}  # what `vouched_step` was when a rank was first doubted
         self._told: set[tuple[int | None, str]] = set()
         self._dispute, self._has_disputed = "", False
-        self.verdict: dict[str, Any] | None = None
 
-    def update(
-        self, findings: ComparisonResult, step: int, *, only_devices: bool = False
-    ) -> Iterator[Incident]:
-        for rank in findings.doubted:
-            self._doubted.setdefault(rank, self.vouched_step)
-        if faults := {r: f for r, f in findings.faults.items() if r not in self.convicted}:
-            yield from self.convict(
-                {r: self._conviction(r, f, step) for r, f in faults.items()}, findings.proof
-            )
-        if findings.dispute is not None and not findings.faults:
-            yield from self._tell_of_dispute(*findings.dispute, step)
-        for odd, split in () if only_devices else findings.splits.items():
-            layer = split.site.layer
-            if (
-                self._told.isdisjoint({(odd, layer), (None, layer)})
-                and len(self._told) < _MOST_DEPARTURES
-            ):
-                self._told.add((odd, layer))
-                yield self._departure(odd, split, step)
+    def update(self, news: DeviceNews) -> Iterator[Finding]:
+        """Take in the news, and give the incidents that follow from it."""
+        match news:
+            case Compared():
+                yield from self._take_comparison(news.result, only_devices=news.only_devices)
+            case Proven():
+                yield from self._convict({r: self._fault(r, *f) for r, f in news.faults.items()})
+            case AuditWanted():
+                self.history.last_step = -1
+            case Audited():
+                self.history.last_step = step = self._progress.steps
+                if news.has_passed:
+                    self.history.vouched_step = step
+                    self._tell_the_launcher(PASSED_SUFFIX, str(step))
 
-    def convict(
+    def take_dispute(self) -> str:
+        """The line about two ranks that disagree, once."""
+        dispute, self._dispute = self._dispute, ""
+        return dispute
+
+    def save(self) -> list[int]:
+        """Faults are not kept, since a restart may bring other devices. An audit is then due."""
+        return [-1 if self.history.faulty else self.history.last_step, self.history.vouched_step]
+
+    def load(self, saved: list[int] | None) -> None:
+        self.history.last_step, self.history.vouched_step = saved or (0, 0)
+        self._exclude()
+
+    def _take_comparison(
+        self, result: ComparisonResult, *, only_devices: bool
+    ) -> Iterator[Finding]:
+        for rank in result.doubted:
+            self._doubted.setdefault(rank, self.history.vouched_step)
+        faults = {}
+        for rank, (site, gap) in result.faults.items():
+            seen = f"{_operator_at(site)} gave another result from the same inputs, {off_by(gap)}"
+            if rank not in self.history.faulty:
+                faults[rank] = self._fault(rank, site.layer, seen, site.operator)
+        if faults:
+            yield from self._convict(faults, result.proof)
+        if result.dispute is not None and not result.faults:
+            yield from self._tell_of_dispute(*result.dispute)
+        for odd, split in () if only_devices else result.splits.items():
+            is_new = self._told.isdisjoint({(odd, split.site.layer), (None, split.site.layer)})
+            if is_new and len(self._told) < _MOST_SPLITS:
+                self._told.add((odd, split.site.layer))
+                yield self._describe_split(odd, split)
+
+    def _fault(self, rank: int, layer: str, seen: str, operator: str = "") -> Incident:
+        step, place = self._progress.steps, self._job.places[rank]
+        return Incident(step, "audit", *place, layer, "device", _seen=seen, operator=operator)
+
+    def _convict(
         self, incidents: dict[int, Incident], proof: dict[str, Any] | None = None
-    ) -> Iterator[Incident]:
-        job, layout = self._job, self._job.layout
-        self.convicted |= incidents
-        self.vouched_step = min(self._doubted.get(r, self.vouched_step) for r in incidents)
-        self.exclude()
+    ) -> Iterator[Publication]:
+        history = self.history
+        history.faulty |= incidents
+        history.vouched_step = min(self._doubted.get(r, history.vouched_step) for r in incidents)
+        self._exclude()
         self._write_verdict()
         for rank, incident in incidents.items():
-            is_out = job.health.chunks[rank // layout.pooled].excluded
-            if job.folder is not None and rank == job.wire.rank and proof is not None:
-                job.folder.save_proof(incident, proof)
-            yield replace(incident, _action="Left out until the job restarts." * is_out)
+            is_out = self._health.chunks[rank // self._job.layout.pooled].excluded
+            told = replace(incident, _action="Left out until the job restarts." if is_out else "")
+            yield Publication(told, proof=proof if rank == self._rank else None)
 
-    def mark_passed(self, step: int) -> None:
-        self.vouched_step = step
-        self._tell_the_launcher(PASSED_SUFFIX, str(step))
-
-    def exclude(self) -> None:
+    def _exclude(self) -> None:
         layout = self._job.layout
-        self._job.health.convict(
+        self._health.convict(
             {
                 chunk: incident._what
-                for rank, incident in self.convicted.items()
+                for rank, incident in self.history.faulty.items()
                 for chunk in range(layout.chunks)
                 if rank in layout.ranks_of(chunk)
             }
         )
 
-    def take_dispute(self) -> str:
-        dispute, self._dispute = self._dispute, ""
-        return dispute
-
-    def conviction(
-        self, rank: int, step: int, layer: str, seen: str, operator: str = ""
-    ) -> Incident:
-        place = self._job.places[rank]
-        return Incident(step, "audit", *place, layer, "device", _seen=seen, operator=operator)
-
-    def _conviction(self, rank: int, fault: OpMismatch, step: int) -> Incident:
-        site = fault.site
-        seen = f"{_operator_at(site)} gave another result from the same inputs, {off_by(fault.gap)}"
-        return self.conviction(rank, step, site.layer, seen, site.operator)
-
-    def _tell_of_dispute(
-        self, ranks: tuple[int, int], fault: OpMismatch, step: int
-    ) -> Iterator[Incident]:
+    def _tell_of_dispute(self, ranks: tuple[int, int], fault: OpMismatch) -> Iterator[Incident]:
         first, second = ("rank {} on {}".format(*self._job.places[rank]) for rank in ranks)
-        seen = f"{first} and {second} disagree on {_operator_at(fault.site)}"
-        incident = Incident(
-            *(step, "audit", None, None, fault.site.layer),
-            _seen=f"{seen}: from the same inputs, one is {off_by(fault.gap)}",
-            _action="Neither a majority nor float64 says which is right. A third rank would.",
+        incident = Incident.of_job(
+            self._progress.steps,
+            "audit",
+            f"{first} and {second} disagree on {_operator_at(fault.site)}: from the same inputs, "
+            f"one is {off_by(fault.gap)}",
+            "Neither a majority nor float64 says which is right. A third rank would.",
+            layer=fault.site.layer,
             operator=fault.site.operator,
         )
         if not self._has_disputed or self._job.config.on_suspect == "raise":
             self._has_disputed, self._dispute = True, str(incident)
             yield incident
 
-    def _departure(self, odd: int | None, split: PathSplit, step: int) -> Incident:
-        site, (rank, host) = split.site, (None, None) if odd is None else self._job.places[odd]
+    def _describe_split(self, odd: int | None, split: PathSplit) -> Incident:
+        step, layer = self._progress.steps, split.site.layer
+        rank, host = (None, None) if odd is None else self._job.places[odd]
         who = "the ranks' replays differ" if odd is None else "its replay differs from the others'"
-        seen = f"{who} from {_place_of(site)} on, {off_by(split.gap)}"
+        seen = f"{who} from {_place_of(split.site)} on, {off_by(split.gap)}"
         if split.is_code:
-            action = (
-                "No operator went wrong there, but another computation ran. Nobody is left out."
-            )
-            return Incident(
-                step, "audit", rank, host, site.layer, "code", _seen=seen, _action=action
-            )
-        action = "It begins in a kernel that audits can't see into, so nobody is left out."
-        return Incident(step, "audit", rank, host, site.layer, _seen=seen, _action=action)
+            text = "No operator went wrong there, but another computation ran. Nobody is left out."
+            return Incident(step, "audit", rank, host, layer, "code", _seen=seen, _action=text)
+        text = "It begins in a kernel that audits can't see into, so nobody is left out."
+        return Incident(step, "audit", rank, host, layer, _seen=seen, _action=text)
 
     def _write_verdict(self) -> None:
-        """Now, since a launcher may end this rank as soon as another has raised."""
-        job, convictions = self._job, self.convicted.values()
+        """Write it now, since a launcher may end this rank as soon as another has raised."""
+        faults = self.history.faulty.values()
         self.verdict = {
             "format": 1,
-            "step": job.steps,
-            "vouched_step": self.vouched_step,
-            "hosts": sorted({str(incident.host) for incident in convictions}),
-            "ranks": sorted(incident.rank or 0 for incident in convictions),
-            "message": " ".join(map(str, convictions)),
+            "step": self._progress.steps,
+            "vouched_step": self.history.vouched_step,
+            "hosts": sorted({str(incident.host) for incident in faults}),
+            "ranks": sorted(incident.rank or 0 for incident in faults),
+            "message": " ".join(map(str, faults)),
         }
         self._tell_the_launcher("", json.dumps(self.verdict))
 
     def _tell_the_launcher(self, suffix: str, line: str) -> None:
-        job = self._job
-        if job.speaks and job.config.on_suspect == "raise" and VERDICT_FILE in os.environ:
+        if self._tells_launcher and VERDICT_FILE in os.environ:
             path = Path(os.environ[VERDICT_FILE])
             with suppress(OSError):
                 (path.with_suffix(suffix) if suffix else path).write_text(f"{line}\n")

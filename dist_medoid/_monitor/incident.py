@@ -1,7 +1,7 @@
 """One thing that went wrong. Does not import torch, so that the folder's reader starts quickly."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from .._text import first_in, list_rows, one_line
 
@@ -21,7 +21,7 @@ Cause = Literal["data", "device", "code", "weights", "loss", "unknown"]
 
 FORMAT = 1  # of an incidents folder's files
 LINES, OLDER_LINES, BATCHES = "incidents.jsonl", "incidents.older.jsonl", "batches"
-OPERATORS, PENDING = "operators", "incidents.pending"
+OPERATORS, PENDING, SAMPLES = "operators", "incidents.pending", "incidents.samples.jsonl"
 VERDICT_FILE = "DIST_MEDOID_VERDICT_FILE"  # set by a launcher that can leave out a host
 STALL_SUFFIX = ".stall"  # of the file beside it, which is there while the job is stalled
 PASSED_SUFFIX = ".passed"  # and of the one that has the last step at which an audit passed
@@ -48,7 +48,8 @@ class Incident:
             if most rows were out of line, as they are when the loss is at fault.
         chunk: The chunk, for a kind that is about one.
         operator: The one that a device got wrong, such as "aten.mm".
-        samples: The names of `rows`, if those are known: see `Handle.name_samples`.
+        samples: The names of `rows`, or with no rows those of the whole batch, if a replay has
+            blamed the data and the names are known: see `Handle.name_samples`.
     """
 
     __module__ = "dist_medoid"
@@ -68,10 +69,16 @@ class Incident:
     samples: tuple[int | str, ...] = ()
     _source: int | None = field(default=None, repr=False)  # the chunk whose batch stands for all
     _has_passed: bool = field(default=False, repr=False)  # a stall
+    _has_rows: bool = field(default=True, repr=False)  # whether a replay could split the batch
+
+    @classmethod
+    def of_job(cls, step: int, kind: Kind, seen: str, action: str = "", **more: Any) -> "Incident":
+        """An incident that is no one rank's."""
+        return cls(step, kind, None, None, _seen=seen, _action=action, **more)
 
     def __str__(self) -> str:
         where = "" if self.rank is None else f"rank {self.rank} on {self.host}"
-        where += f" (chunk {self.chunk})" * (self.chunk not in (None, self.rank))
+        where += "" if self.chunk in (None, self.rank) else f" (chunk {self.chunk})"
         head = ": ".join(filter(None, [f"step {self.step:,}", where, self._what]))
         return one_line(" ".join(filter(None, [f"{head}.", self._action, self._explanation()])))
 
@@ -84,9 +91,12 @@ class Incident:
             found = filter(None, ["data", list_rows(self.rows), list_rows(self.samples, "sample")])
             return f"Cause: the {', '.join(found)}."
         if self.cause == "data":
-            return "Cause: the loss, or the batch as a whole."
+            held = f" It holds {list_rows(self.samples, 'sample')}." if self.samples else ""
+            if self._has_rows:
+                return f"Cause: the loss, or the batch as a whole.{held}"
+            return f"Cause: this batch, in which no row could be singled out.{held}"
         if self.cause == "weights":
             return "Cause: the weights, or the optimizer."
         if self.cause == "unknown":
-            return "Cause: unknown; replays did not show it." * self._replayed
+            return "Cause: unknown; replays did not show it." if self._replayed else ""
         return f"Cause: the {self.cause}."

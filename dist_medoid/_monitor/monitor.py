@@ -1,50 +1,47 @@
-"""Owns the detectors, keeps their errors from the job, and decides when the user hears of things.
+"""The monitor inside a job: probes, analyses, follow-ups, policy and sinks, in that order.
 
 An adapter calls `begin_step` before a step's first collective, and `end_step` when its backward
 has ended. Every rank is known to be there, and nowhere else. So those two alone start collectives.
 """
 
 import atexit
-import math
 import weakref
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._config import Config
-from .._exchanges.coordinator import is_lost_rank, reason_for
+from .._exchanges.coordinator import Coordinator
 from .._exchanges.wire import Download, Wire, gather_objects
+from .._model.batches.recorder import BatchRecorder
 from .._model.calls import CallHooks
 from .._model.info import Home, ModelInfo
-from .._model.output_errors import OutputErrors
-from .._rules.guard import Guard
-from .._rules.specs import unknown
-from .._text import inert
-from .detectors import DETECTORS
-from .detectors.base import Detector, Report
-from .health import Health, SuspectRankError, SuspectRankWarning
+from .._replay import Replays
+from .checks import Checks
+from .context import JobContext, Progress, RankContext
+from .detectors.base import Collectives
+from .findings import DetailsWanted, Finding, Lead, Notice, WeightsInDoubt
+from .health import Health
 from .incident import Incident
-from .job import WatchedJob
+from .pipeline import Pipeline
+from .policy import Policy
+from .probes import Probes
+from .sinks.base import StallFile, UserHooks
+from .sinks.folder import IncidentFolder, name_of_start
+from .sinks.log import IncidentLog
 from .sinks.metrics import metrics_of
 from .state import State
 from .step import LateStep, Step
-from .tails import TailIndex, Tails
+from .tails import TailIndex
+from .timer import PhaseTimer
 
-T = TypeVar("T")
-_PAUSE = 100  # steps, for a detector that has failed
-_HEADER = 2  # figures: this rank's step count, and a bit for each detector that has failed
-
-
-def check_names(names: Collection[str]) -> None:
-    """Of checks to skip. The rules go by what `errors` and `outliers` see."""
-    known = [kind.name for kind in DETECTORS if kind.name not in ("errors", "outliers")]
-    for name in set(names) - set(known):
-        raise ValueError(unknown("check", name, known))
+_HEADER = 2  # figures: this rank's step count, and whether it has a failure to tell of or is closed
+_CLOSED = "a handle was closed"
 
 
 class Reduction(Protocol):
@@ -58,9 +55,10 @@ class Reduction(Protocol):
     def load_centre(self, state: Sequence[Tensor]) -> None: ...
 
 
-class _Figures(NamedTuple):
-    """A step's, which may still be on their way from the device."""
+class _Unread(NamedTuple):
+    """A step whose figures may still be on their way from the device."""
 
+    number: int
     outcome: Step | LateStep
     messages: Download | None  # unless the reducer has carried them
 
@@ -68,13 +66,6 @@ class _Figures(NamedTuple):
     def downloads(self) -> list[Download]:
         late = self.outcome.download if isinstance(self.outcome, LateStep) else None
         return [download for download in (late, self.messages) if download is not None]
-
-    @property
-    def is_at_hand(self) -> bool:
-        return all(download.is_from_host for download in self.downloads)
-
-    def is_done(self) -> bool:
-        return all(download.is_done() for download in self.downloads)
 
     def read(self) -> tuple[Step, Tensor | None]:
         step = self.outcome.read() if isinstance(self.outcome, LateStep) else self.outcome
@@ -84,50 +75,68 @@ class _Figures(NamedTuple):
 
 
 class Monitor:
-    """Building it is a collective."""
+    """Watches one model on one rank. Building it is a collective."""
 
     def __init__(
         self,
         config: Config,
-        model_info: ModelInfo,
+        model: ModelInfo,
         wire: Wire,
         homes: Sequence[Home],
         reducer: Reduction | None = None,
         exchange: str = "none",
     ) -> None:
-        self.job, self.reducer = WatchedJob(config, model_info, wire, homes), reducer
-        self.exchange, self._tails = exchange, Tails()
-        self.errors = OutputErrors(wire.device, is_wanted=isinstance(config.resolved_rule, Guard))
-        self.detectors = [kind(self.job) for kind in DETECTORS]
-        self._off = {
-            detector: "skip_checks has it"
-            if detector.name in config.skip_checks
-            else model_info.hidden.get(detector.name) or detector.why_off()
-            for detector in self.detectors
+        self.model, self.wire, self.reducer, self.exchange = model, wire, reducer, exchange
+        self.job = job = JobContext(
+            config, homes, model.names, model.replicas.size > 1, model.hidden
+        )
+        self.progress, self.coordinator = Progress(), Coordinator(wire)
+        self.checks = checks = Checks(job, self.progress, model.place[0])
+        self._pipeline = Pipeline(job, checks)
+        self.recorder = BatchRecorder(model, for_replays=not job.why_no_replays)
+        self.timer = PhaseTimer(wire.device)
+
+        speaks = not any(some.rank for some in (wire, *model.partners))
+        self._log, self.user_hooks = IncidentLog(config, speaks=speaks), UserHooks(model.place[0])
+        sinks = self._log, StallFile(), self.user_hooks
+        health = self._pipeline.health
+        self.policy = Policy(job, self.progress, health, sinks, wire.rank, speaks=speaks)
+        self._folder: IncidentFolder | None = None
+        if config.incidents is not None:
+            start, rank = self.coordinator.share(0, name_of_start), model.place[0]
+            self._folder = IncidentFolder(job, start, rank, self.recorder, speaks=speaks)
+            self.policy.sinks.insert(1, self._folder)
+            weakref.finalize(self, self._folder.close)
+
+        keeps_batches = not job.why_no_replays or bool(self._folder and config.measures)
+        own = RankContext(
+            model, wire.device, self.progress, self.recorder, self.timer, self.policy.take
+        )
+        self._probes = Probes(job, own, checks, keeps_batches=keeps_batches)
+        self.errors = self._probes.errors
+        notify = partial(_notify, self._probes, self.policy)
+        self.calls = CallHooks(model, notify, self.errors, essential=keeps_batches)
+        self._replays = None
+        if not job.why_no_replays:
+            self._replays = Replays(
+                model, self.recorder, self.coordinator, job.places, keeps_proofs=bool(self._folder)
+            )
+        tools = Collectives(self.coordinator, self._replays, self.policy.devices.history)
+        self._follow_ups = {
+            each.name: checks.add(
+                each.name, each.follow_up(job, own, tools, self._probes.by_name.get(each.name))
+            )
+            for each in checks.on
+            if each.follow_up is not None
         }
-        self._on = [detector for detector in self.detectors if not self._off[detector]]
-        self._listeners = {
-            event: [d for d in self._on if getattr(type(d), event) is not method]
-            for event, method in vars(Detector).items()
-            if callable(method)
-        }
-        self._paused: dict[Detector, tuple[int, str]] = {}  # until which step, and why
-        self._failed: dict[Detector, str] = {}  # on this rank, until the others have heard
+        self.undo = ExitStack()  # what the adapter has done to the job
+        self._leads: list[Lead] = []
         self._has_failures, self._may_be_out_of_step = False, True
         self._last: Step | None = None
-        self._late: tuple[int, _Figures] | None = None
-        self._records = self.job.may_replay or bool(self.job.folder and config.measures)
-        self.undo = ExitStack()  # what the adapter has done to the job
-        self.calls = CallHooks(model_info, self._notify, self.errors, essential=self._records)
-        for detector, reason in self._off.items():
-            if not reason:
-                detector.start()
-            elif detector.is_asked_for and detector.name not in config.skip_checks:
-                self.job.notice(
-                    detector.name, f"nothing will look for {detector.looks_for}: {reason}."
-                )
-        self._save_coverage(at_once=True)
-        self.job.speak()
+        self._unread: _Unread | None = None
+        self.policy.take_all(checks.refusals())
+        self._save_coverage()
+        self.policy.deliver()
         atexit.register(close_if_alive, weakref.ref(self))
 
     @property
@@ -143,293 +152,243 @@ class Monitor:
     @property
     def health(self) -> Health:
         self._catch_up()
-        return self.job.health
+        return self._pipeline.health
 
     @property
     def tail_index(self) -> TailIndex | None:
         self._catch_up()
-        return self._tails.index()
+        return self._pipeline.tails.index()
 
     @property
     def incidents(self) -> list[Incident]:
         self._catch_up()
-        self._tell("flush")
-        return list(self.job.journal.latest)
+        self._probes.notify("flush")
+        return list(self._log.latest)
 
     def begin_step(self) -> None:
         """After this, every rank has read the last step, whether or not its user did so earlier."""
-        self._tell("before_reduction")
+        self._probes.notify("before_reduction")
         self._catch_up()
-        if self._may_be_out_of_step:
-            self._agree_on_state()
+        self._agree_on_state()
 
     def message(self) -> Tensor:
         """This rank's figures for all the detectors, to be gathered with the step's own."""
-        failed = sum(1 << index for index, each in enumerate(self._on) if each in self._failed)
-        numbers: list[float] = [self.job.steps, failed]
-        on_device: dict[int, Tensor] = {}
-        for detector in self._on:
-            figures = self._attempt(detector, detector.figures)
-            if isinstance(figures, Tensor):
-                on_device[len(numbers)], figures = figures, None
-            numbers += figures or [math.nan] * detector.width
-        message = torch.tensor(numbers, dtype=torch.float64, device="cpu")
-        message = message.to(self.job.wire.device, non_blocking=True)
-        for start, figures in on_device.items():
-            message[start : start + len(figures)] = figures
-        return message
+        is_closing = self.policy.is_closed and not all(self.checks.off.values())
+        return self._probes.figures(self.progress.steps, bool(self.checks.failed) or is_closing)
 
     def end_step(self, outcome: Step | LateStep | None = None, *, joinable: bool = False) -> None:
-        """`outcome` is the reducer's, if there is one. It warns, or raises, as the user asked."""
-        job, figures = self.job, self._collect(outcome or Step())
-        job.steps, job.is_joinable = job.steps + 1, joinable
-        job.recorder.close_step()
+        """Judge the step, whose `outcome` is the reducer's. It may warn or raise."""
+        progress, messages = self.progress, self._gather_messages()
+        progress.steps, progress.is_joinable = progress.steps + 1, joinable
+        self._unread = _Unread(progress.steps, outcome or Step(), messages)
+        self.recorder.close_step()
         self.calls.end_step()
         self.errors.reset()
         # A replay needs this step's weights, so it is worth a wait.
-        if figures.is_at_hand or job.may_replay:
-            self._observe(job.steps, *figures.read())
-        else:
-            self._late = job.steps, figures
-        if self._may_be_out_of_step:
-            self._agree_on_state()
-        if self._has_failures:
-            self._agree_on_failures()
-        for detector in self._on:
-            self._run(detector, detector.investigate)
-        self._publish()
-        if self._late is None:
-            job.recorder.forget()
-        self._name_suspects()
-        if job.folder is not None:
+        if self._replays or all(download.is_from_host for download in self._unread.downloads):
+            self._catch_up()
+        self._agree_on_state()
+        self._agree_on_failures()
+        self._follow_up()
+        if self._unread is None:
+            self.recorder.forget()
+        self.policy.name_suspects(progress.steps - bool(self._unread))
+        if self._folder is not None:
             self.poll()
-            self._save_coverage(at_once=job.has_news)
-        job.has_news = False
-        self._tell("after_step")
-        job.speak()
+            self._save_coverage()
+        self._probes.notify("after_step")
+        self.policy.deliver()
 
     def abandon_step(self) -> None:
-        """On one rank, in place of `begin_step` and `end_step`."""
-        self.job.recorder.abandon_step()
+        """Call this on one rank, in place of `begin_step` and `end_step`."""
+        self.recorder.abandon_step()
         self.errors.reset()
+
+    def notice(self, topic: str, text: str) -> None:
+        """Give an adapter's warning, once for each topic. Call it between steps."""
+        self.policy.take(Notice(text, topic))
+        self.policy.deliver()
 
     def poll(self) -> None:
         """Read the last step's figures, if that takes no wait."""
-        if self._late is not None and self._late[1].is_done():
+        if self._unread and all(download.is_done() for download in self._unread.downloads):
             self._catch_up()
+
+    def loss_scale(self) -> Tensor | None:
+        return loss_scale_of(self.model, self.job.config.scaler, self.wire.device)
 
     def metrics(self) -> dict[str, float]:
         self.poll()
-        figures = {name: value for d in self.detectors for name, value in d.metrics().items()}
-        if (tail := self._tails.index()) is not None:
-            names = "tail_index", "tail_index_low", "tail_index_high"
-            figures.update(zip(names, (tail.estimate, *tail.interval), strict=True))
-        return metrics_of(self._last, self.job.health, self.job.journal.counts, figures)
-
-    def checks(self, *, on: bool) -> list[str]:
-        """By name, as of the start."""
-        return [detector.name for detector, off in self._off.items() if bool(off) != on]
+        return metrics_of(self._last, self._pipeline, self._log.counts, self.checks.metrics())
 
     def coverage(self) -> dict[str, str]:
-        found = {}
-        for detector in self.detectors:
-            until, reason = self._paused.get(detector, (0, ""))
-            if self._off[detector]:
-                found[detector.name] = f"off: {self._off[detector]}."
-            elif self.job.steps < until:
-                found[detector.name] = f"off until step {until:,}, after an error: {reason}."
-            else:
-                found[detector.name] = detector.coverage()
-        folder = self.job.folder
-        found["folder"] = "off: incidents is not set." if folder is None else folder.coverage()
-        return {name: inert(text) for name, text in found.items()}
+        folder = "off: incidents is not set." if self._folder is None else self._folder.coverage()
+        return self.checks.coverage() | {"folder": folder}
 
-    def close(self) -> None:
-        self.poll()
-        self._tell("flush")
-        self._tell("close")
-        self._publish()
-        if self.job.folder is not None:
-            self._save_coverage(at_once=True)
-            self.job.folder.close()
+    def close(self, reason: str = "") -> None:
+        """Write out all that is known, and report no more. The other ranks hear of it in a step."""
+        was_open = not self.policy.is_closed
+        if was_open:
+            self.poll()
+            self._probes.notify("flush")
+            self.checks.close()
+        self.policy.is_closed = True
+        if reason:  # for all ranks at once, so the checks can stop
+            self.checks.turn_off(f"after step {self.progress.steps:,}, {reason}")
+        if was_open and self._folder is not None:
+            self._folder.note_coverage(self.progress.steps, self.coverage(), has_ended=True)
+            self._folder.close()
 
     def detach(self, reason: str) -> None:
-        """Between steps. No collective."""
-        self._off = dict.fromkeys(self.detectors, f"after step {self.job.steps:,}, {reason}")
-        self.close()
+        """Close, and undo all that the adapter has done. Call it between steps."""
+        self.close(reason)
         self.calls.unhook()
         self.undo.close()
-        self.job.folder = None
 
     def state_dict(self) -> dict[str, Any]:
         health, reducer = self.health, self.reducer
-        saved = {d.name: state for d in self.detectors if (state := d.save()) is not None}
+        ours = {"audits": self.policy.devices.save(), "tails": self._pipeline.tails.save()}
         return State(
-            self.job.steps,
+            self.progress.steps,
             self.job.layout.chunks,
             health.save(),
             health.agreement.tolist(),
             health.overflows.save(),
-            (reducer.history() if reducer else {}) | saved | {"tails": self._tails.save()},
+            (reducer.history() if reducer else {}) | ours,
             reducer.centre_state() if reducer else [],
         ).to_dict()
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._load(stored)
-        self.job.speak(stacklevel=4)
+        self.policy.deliver(stacklevel=4)
 
     def _load(self, stored: dict[str, Any]) -> None:
-        job, state, health = self.job, State.from_dict(stored), self.health
+        state, health, chunks = State.from_dict(stored), self.health, self.job.layout.chunks
         if self.reducer is not None:
             self.reducer.load_centre(state.centre)
             self.reducer.load_history(state.history)
-        job.steps, self._paused = state.steps, {}
-        self._load_health(health, state)
-        self._tails.load(state.history.get("tails"))
-        for detector in self.detectors:
-            detector.load(state.history.get(detector.name))
-
-    def _load_health(self, health: Health, state: State) -> None:
-        job = self.job
-        if state.chunks == job.layout.chunks:
+        self.progress.steps, self._leads = state.steps, []
+        if state.chunks == chunks:
             health.load(state.health)
             health.agreement[:] = state.agreement
             health.overflows.load(state.overflows)
-            return
-        job.health = health.cleared()
-        job.warn(
-            UserWarning(
-                f"this state was saved with {state.chunks} chunks, and there are now "
-                f"{job.layout.chunks}. The step count and the rule's memory carry over. Each "
-                "chunk's counts and suspicions start afresh, since a chunk's number may now mean "
-                "another device."
+        else:
+            health.clear()
+            text = (
+                f"this state was saved with {state.chunks} chunks, and there are now {chunks}. The "
+                "step count and the rule's memory carry over. Each chunk's counts and suspicions "
+                "start afresh, since a chunk's number may now mean another device."
             )
-        )
+            self.policy.take(Notice(text))
+        self._pipeline.tails.load(state.history.get("tails"))
+        self.policy.devices.load(state.history.get("audits"))
+        self.checks.reset()
 
-    def _attempt(self, detector: Detector, action: Callable[[], T]) -> T | None:
-        """A detector that fails goes on until all ranks have heard, or they would part ways."""
-        if self.job.steps < self._paused.get(detector, (0, ""))[0]:
+    def _gather_messages(self) -> Download | None:
+        if not self.checks.on or (self.reducer is not None and self.reducer.carries_messages):
             return None
-        try:
-            return action()
-        except Exception as error:
-            if is_lost_rank(error):
-                raise
-            self._failed.setdefault(detector, reason_for(error, self.job.model_info.place[0]))
-            return None
-
-    def _run(self, detector: Detector, check: Callable[[], Iterable[Incident]]) -> None:
-        found = self._attempt(detector, lambda: list(check()))
-        self.job.found += found or ()
-
-    def _tell(self, event: str, *arguments: Any) -> None:
-        for detector in self._listeners[event]:
-            self._attempt(detector, partial(getattr(detector, event), *arguments))
-
-    def _notify(self, event: str, *arguments: Any) -> None:
-        if self._records and event != "after_optimizer_step":
-            getattr(self.job.recorder, event)(*arguments)
-        self._tell(event, *arguments)
-        if self.job.found:
-            self._publish()
-            self.job.speak()
-
-    def _collect(self, outcome: Step | LateStep) -> _Figures:
-        if not self._on or (self.reducer is not None and self.reducer.carries_messages):
-            return _Figures(outcome, None)
-        messages = self.job.wire.gather_everywhere(self.message())
-        for partner in self.job.model_info.partners:
-            messages = partner.gather_everywhere(messages)
-        return _Figures(outcome, Download(messages))
+        messages = self.message()
+        for wire in (self.wire, *self.model.partners):
+            messages = wire.gather_everywhere(messages)
+        return Download(messages)
 
     def _catch_up(self) -> None:
-        late, self._late = self._late, None
-        if late is not None:
-            self._observe(late[0], *late[1].read())
-            self._publish()
-
-    def _observe(self, number: int, step: Step, messages: Tensor | None) -> None:
-        job, self._last = self.job, step
+        """Analyse the last step, which may wait for the device."""
+        unread, self._unread = self._unread, None
+        if unread is None:
+            return
+        self._last, messages = unread.read()
         if messages is None:
             return
-        width = _HEADER + sum(detector.width for detector in self._on)
-        figures = messages.numpy().reshape(-1, job.wire.size, width)
+        width = _HEADER + sum(each.width for each in self.checks.on)
+        figures = messages.numpy().reshape(-1, self.wire.size, width)
         self._has_failures |= bool(figures[..., 1].any())
         if np.ptp(figures[..., 0], axis=1).any():
             self._may_be_out_of_step = True
             return
-        if step._findings is not None and not step.discarded:
-            self._tails.add(step._findings.own_norms(step.norms).numpy())
-        if job.folder is not None:
-            job.folder.note_step(number, step.norms.numpy())
-        start = _HEADER
-        for detector in self._on:
-            report = Report(number, step, figures[..., start : (start := start + detector.width)])
-            self._run(detector, partial(detector.observe, report))
+        if self._folder is not None and not self.policy.is_closed:
+            self._folder.note_step(unread.number, self._last.norms.numpy())
+        faulty, is_joinable = self.policy.devices.history.faulty, self.progress.is_joinable
+        self._route(
+            self._pipeline.update(
+                unread.number, self._last, figures[..., _HEADER:], faulty, is_joinable=is_joinable
+            )
+        )
+
+    def _route(self, findings: Iterable[Finding]) -> None:
+        """Leads wait for the end of a step, where collectives are safe. The rest is settled."""
+        for finding in findings:
+            if isinstance(finding, Lead) and self.checks.is_running(finding.check):
+                self._leads.append(finding)
+            elif isinstance(finding, WeightsInDoubt):
+                self._probes.notify("on_weights_in_doubt")
+            else:
+                self.policy.take(finding)
+
+    def _follow_up(self) -> None:
+        leads, self._leads = self._leads, []
+        for name, follow_up in self._follow_ups.items():
+            own = [lead for lead in leads if lead.check == name]
+            if self.checks.attempt(name, self._run, follow_up.run, own) is None:
+                self.policy.take_all(own)
+        for lead in (lead for lead in leads if isinstance(lead, DetailsWanted)):
+            probe = self._probes.by_name[lead.check]
+            if details := self.checks.attempt(lead.check, self.coordinator.gather, probe.details):
+                self._route(self._pipeline.examine(lead.check, self.progress.steps, details))
+
+    def _run(self, follow_up: Any, leads: Sequence[Lead]) -> bool:
+        self._route(follow_up(leads))
+        return True
 
     def _agree_on_state(self) -> None:
         """Checks go by the step count, so ranks that differ in it would wait for each other."""
-        job = self.job
-        self._may_be_out_of_step = False
-        if not self._on or len(set(counts := job.coordinator.gather(lambda: job.steps))) == 1:
+        is_due, self._may_be_out_of_step = self._may_be_out_of_step and self.checks.on, False
+        counts = self.coordinator.gather(lambda: self.progress.steps) if is_due else []
+        if len(set(counts)) < 2:
             return
         ahead, behind = counts.index(max(counts)), counts.index(min(counts))
-        self._load(job.coordinator.share(ahead, lambda: self.state_dict() | {"centre": []}))
-        job.warn(
-            UserWarning(
-                f"the ranks' handles differ: rank {job.places[ahead][0]} is at step "
-                f"{max(counts):,} and rank {job.places[behind][0]} at step {min(counts):,}. All "
-                "now have the former's state. Load a checkpoint on every rank, since their "
-                "weights may differ too."
-            )
+        self._load(self.coordinator.share(ahead, lambda: self.state_dict() | {"centre": []}))
+        text = (
+            f"the ranks' handles differ: rank {self.job.places[ahead][0]} is at step "
+            f"{max(counts):,} and rank {self.job.places[behind][0]} at step {min(counts):,}. All "
+            "now have the former's state. Load a checkpoint on every rank, since their weights "
+            "may differ too."
         )
-        job.is_drift_likely = True
+        self._route([Notice(text), WeightsInDoubt()])
 
     def _agree_on_failures(self) -> None:
-        job, own = self.job, {d.name: reason for d, reason in self._failed.items()}
-        self._has_failures, self._failed = False, {}
-        for wire in (job.wire, *job.model_info.partners):
-            everyones = gather_objects(wire.group, own, wire.device)
-            own = {name: reason for some in everyones[::-1] for name, reason in some.items()}
-        for detector in self._on:
-            if reason := own.get(detector.name):
-                self._paused[detector] = job.steps + _PAUSE, reason
-                job.notice(
-                    f"{detector.name} failed",
-                    f"the check for {detector.looks_for} has failed ({reason}). Training goes on. "
-                    f"The check is off, and is tried again every {_PAUSE} steps.",
-                )
-
-    def _publish(self) -> None:
-        job = self.job
-        found, job.found = job.found, []
-        job.has_news |= bool(found)
-        for incident in found:
-            job.journal.add(incident)
-            if job.folder is not None:
-                chunk = incident.chunk if incident.kind != "suspect" else None
-                chunk, batch = incident._source if chunk is None else chunk, None
-                if chunk is not None:
-                    batch = partial(job.recorder.batch, job.layout.source_of(chunk)[0])
-                job.folder.add(incident, batch)
-
-    def _name_suspects(self) -> None:
-        job, on_suspect = self.job, self.job.config.on_suspect
-        if on_suspect == "ignore":
+        """Stop the same checks on all ranks at the same step."""
+        if not self._has_failures:
             return
-        steps, repeat = job.steps - bool(self._late), on_suspect == "raise"
-        suspects = job.health.name_suspects(steps, job.devices.vouched_step, repeat=repeat)
-        if not (complaint := "\n".join(filter(None, [suspects, job.devices.take_dispute()]))):
-            return
-        if on_suspect == "raise":
-            job.fail(error := SuspectRankError(inert(complaint)))
-            error.verdict = job.devices.verdict
-        else:
-            job.warn(SuspectRankWarning(complaint))
+        failed = self.checks.failed | ({_CLOSED: ""} if self.policy.is_closed else {})
+        self._has_failures = False
+        for wire in (self.wire, *self.model.partners):
+            everyones = gather_objects(wire.group, failed, wire.device)
+            failed = {name: reason for some in everyones[::-1] for name, reason in some.items()}
+        self.policy.take_all(self.checks.pause(failed))
+        if _CLOSED in failed:
+            self.close(_CLOSED)
 
-    def _save_coverage(self, *, at_once: bool = False) -> None:
-        if self.job.folder is not None:
-            self.job.folder.note_coverage(self.job.steps, self.coverage, at_once=at_once)
+    def _save_coverage(self) -> None:
+        folder, steps, has_news = self._folder, self.progress.steps, self.policy.has_news
+        if folder and not self.policy.is_closed and (has_news or folder.is_coverage_due(steps)):
+            folder.note_coverage(steps, self.coverage())
+        self.policy.has_news = False
+
+
+def _notify(probes: Probes, policy: Policy, event: str, *arguments: Any) -> None:
+    probes.notify(event, *arguments)
+    if event == "after_optimizer_step":  # which a rank judges by itself, between steps
+        policy.deliver()
+
+
+def loss_scale_of(model: ModelInfo, scaler: Any, device: torch.device) -> Tensor | None:
+    """The job's loss scale as a tensor on `device`, since `get_scale` would wait for it."""
+    if model.loss_scale is not None:
+        return torch.full((1,), model.loss_scale(), dtype=torch.float64, device=device)
+    if scaler is None or not scaler.is_enabled():
+        return None
+    return scaler.scale(torch.ones(1, device=device)).double()  # type: ignore[no-any-return]
 
 
 def close_if_alive(monitor: "weakref.ref[Monitor]") -> None:

@@ -22,7 +22,7 @@ class Stepper:
 
     def __init__(self, monitor: Monitor, reducer: Reducer, dtypes: Collection[torch.dtype]) -> None:
         """`dtypes` are the gradients'."""
-        self.monitor, self._reducer, self.config = monitor, reducer, monitor.job.config
+        self.monitor, self.reducer, self.config = monitor, reducer, monitor.job.config
         self.wire, self.layout = reducer.wire, reducer.layout
         self._measures, self.protects = self.config.measures, self.config.protects
         if self._measures or self.config.clip is not None:
@@ -31,41 +31,42 @@ class Stepper:
         self.clip_factor: Tensor | None = None  # the last result's, on the device
 
     def begin(self, backward: Backward) -> None:
+        """Open a step. It may start collectives."""
         if self._measures:
             _check_not_capturing(self.wire.device)
         self.wire.join_background()  # in case the last step was abandoned
         (monitor := self.monitor).begin_step()
         self._buckets: list[Bucket] = []
         self._transfers: Transfers = []
-        seed = zlib.crc32(f"{self.config.seed}/{monitor.job.steps}".encode())
-        suspicions, loss_scale = monitor.health.suspicions(), monitor.job.loss_scale()
+        seed = zlib.crc32(f"{self.config.seed}/{monitor.progress.steps}".encode())
+        suspicions, loss_scale = monitor.health.suspicions(), monitor.loss_scale()
         self._context = StepContext(backward, suspicions, seed, loss_scale, monitor.message)
-        self._reducer.begin(self._context)
+        self.reducer.begin(self._context)
 
     def submit(self, bucket: Bucket, turn: int = 0) -> None:
         """Start on one row. The bucket is complete after `finish`."""
         if turn == 0:
             self._buckets.append(bucket)
-        self._transfers += self._reducer.submit(bucket, turn)
+        self._transfers += self.reducer.submit(bucket, turn)
 
     def finish(self, buffers: Buffers, before: Snapshot, after: Sequence[Packed] = ()) -> None:
         """`before` has the buffers before the step, and `after` after each turn, unless live."""
-        outcome = self._reducer.finish(self._buckets)
+        outcome = self.reducer.finish(self._buckets)
         wait_for(self._transfers)
         self.clip_factor = self._clip()
-        settler = self._reducer if self.protects else MeanReducer(self.wire, self.layout)
+        settler = self.reducer if self.protects else MeanReducer(self.wire, self.layout)
         settler.settle_buffers(buffers, before, list(after))
         self._buckets, self._transfers = [], []
         self._outcome = _with_clip(outcome, self.clip_factor)
 
     def report(self) -> None:
-        """A collective, for when an error can no longer leave the step half done."""
+        """Hand the step to the monitor, once an error can no longer leave it half done."""
         self.monitor.end_step(self._outcome, joinable=self._context.backward.joinable)
 
     def _clip(self) -> Tensor | None:
         if self.config.clip is None:
             return None
-        (results, part), loss_scale = self._reducer.results(self._buckets), self._context.loss_scale
+        (results, part), loss_scale = self.reducer.results(self._buckets), self._context.loss_scale
         # In units of the unscaled gradient, and summed so that all ranks get one value.
         part = part if loss_scale is None else part / loss_scale**2
         return clip_(results, self.wire.sum_everywhere(part), self.config.clip)

@@ -19,17 +19,16 @@ from ..._model.calls import is_watched
 from ..._model.hooks import Hook, uncompiled_module
 from ..._model.info import ModelInfo
 from ..._model.tensors import size_of
-from ..._monitor.monitor import Monitor
 from ..._reducers.agreement import SignAgreement
 from ..._reducers.alone import SingleRankReducer
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
-from ..._reducers.reducer import Bucket, Reducer
+from ..._reducers.reducer import Bucket
 from ..._reducers.stepper import Stepper
 from ..._reducers.upstream import UpstreamGuardReducer, buckets_of
 from ..._rules.guard import Guard
 from ..._rules.names import describe_rule
-from ..assembly import agree, replicated_reducers
+from ..assembly import agree, assemble, replicated_reducers
 from ..observed import by_norms, open_observed
 from ..refusals import RefusalError, check_chunks, check_gradients_are_dense, refuse_if
 from .internals import Engine, Pairs
@@ -53,37 +52,33 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
         _check_options(engine, config)
         check_chunks(config.chunks, group.size())
 
-    homes = agree(group, config, [], check_model, device=engine.device)
+    homes = agree(group, config, engine.device, check_model)
     wire = open_wire(group, engine.device)
     sizes = list(map(size_of, trained.values()))
     agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
-    kinds, exchange = replicated_reducers(config, wire, list(trained.values()))
-    kinds = kinds._replace(guarding=UpstreamGuardReducer)
-    reducer = (
-        kinds.build(config, agreement)
-        if wire.size > 1
-        else SingleRankReducer(wire, agreement.layout)
-    )
+    reducers = replicated_reducers(config, wire, list(trained.values()), alone=wire.size == 1)
+    if wire.size > 1:
+        reducers = reducers._replace(guarding=UpstreamGuardReducer)
     model_info = ModelInfo(
         inner,
-        entries=[engine.module],
+        [engine.module],
         names=list(trained),
         weights=_weights_of(engine),
-        leaves=lambda: dict(inner.named_parameters()),
         replicas=wire if engine.stage < 3 else open_wire(None, engine.device),
         loss_scale=engine.loss_scale,
         hidden=_hidden_in(engine),
         without_reduction=engine.without_reduction,
     )
-    monitor = Monitor(config, model_info, wire, homes, reducer, exchange)
-    stepper = Stepper(monitor, reducer, {torch.float32, *(p.dtype for p in trained.values())})
-    _Adapter(engine, list(trained.values()), stepper, reducer, buckets_of(sizes))
+    dtypes = {torch.float32, *(p.dtype for p in trained.values())}
+    stepper = assemble(config, model_info, homes, agreement, reducers, dtypes)
+    _DeepSpeedAdapter(engine, list(trained.values()), stepper, buckets_of(sizes))
     return stepper
 
 
 def _observed(engine: Engine, config_for: Callable[[int], Config]) -> Stepper:
     """As any model is. Its ranks may hold different weights, and share their batches."""
-    blind = ["replays", "drift", "unreduced", "untrained", *["repeats"] * engine.splits_forward]
+    blind = ["replays", "drift", "unreduced", "untrained"]
+    blind += ["repeats"] if engine.splits_forward else []
     return open_observed(
         engine.module,
         lambda ranks: replace(config_for(ranks), scaler=engine.scaler),
@@ -129,7 +124,7 @@ def _hidden_in(engine: Engine) -> dict[str, str]:
     return hidden
 
 
-class _Adapter:
+class _DeepSpeedAdapter:
     """Turns DeepSpeed's reductions into steps. From ZeRO 2 on, each micro-batch has one."""
 
     def __init__(
@@ -137,10 +132,9 @@ class _Adapter:
         engine: Engine,
         parameters: list[Tensor],
         stepper: Stepper,
-        reducer: Reducer,
         buckets: list[tuple[int, ...]],
     ) -> None:
-        self._stepper, self._reducer, self._buckets = stepper, reducer, buckets
+        self._stepper, self._reducer, self._buckets = stepper, stepper.reducer, buckets
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
         # DeepSpeed syncs no buffers, so it is as under a DDP that was told not to.
         self._buffers = Buffers(engine.module, stepper.wire.device, norms_only=True)

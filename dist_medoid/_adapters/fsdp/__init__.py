@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,6 @@ from ..._exchanges.base import Layout
 from ..._kernels.arithmetic import scale_
 from ..._model.hooks import Hook
 from ..._model.info import ModelInfo
-from ..._monitor.monitor import Monitor
 from ..._reducers.agreement import SignAgreement
 from ..._reducers.buffers import Buffers, Snapshot
 from ..._reducers.context import Backward
@@ -20,7 +19,7 @@ from ..._reducers.stepper import Stepper
 from ..._rules import GradientRule
 from ..._rules.centered import CenteredClipping
 from ..accumulation import LastResult
-from ..assembly import Reducers, agree
+from ..assembly import Reducers, agree, assemble
 from ..refusals import RefusalError, check_chunks, sharded_roots
 from .internals import Sharding, Unit
 from .reducers import (
@@ -54,26 +53,22 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
             raise RefusalError("a GradientRule needs whole gradients, which FSDP2 never holds")
         check_chunks(config.chunks, wire.size)
 
-    homes = agree(topology.group, config, [], check_model, device=wire.device, home=topology.home)
+    homes = agree(topology.group, config, wire.device, check_model, home=topology.home)
     shards = [(shard, topology.copies_of(shard)) for unit in units for shard in unit.shards]
     layout = Layout(wire.size, config.chunks)
     sizes = [shard.padded_size for shard, _ in shards]
     frozen = {index for index, (shard, _) in enumerate(shards) if not shard.parameter.requires_grad}
     agreement = SignAgreement(wire, layout, sizes, frozen=frozen, partners=topology.partners)
     choosing = ShardedSketchReducer if config.exchange == "sketch" else ShardedRuleReducer
-    reducer = Reducers(ShardedMeanReducer, ShardedGuardReducer, _centering, choosing).build(
-        config, agreement
-    )
-    assert isinstance(reducer, ShardedReducer)
-    reducer.bind(topology, shards)
+    reducers = Reducers(ShardedMeanReducer, ShardedGuardReducer, _centering, choosing)
     modules = {module: name for name, module in model.named_modules()}
     named = {shard.name_among(modules): shard for shard, _ in shards}
     model_info = ModelInfo(
         model,
-        entries=sharded_roots(model),
+        sharded_roots(model),
         names=[shard.name_among(modules) for shard, _ in shards],
         weights=lambda: {name: shard.parameter for name, shard in named.items()},
-        leaves=lambda: {name: s.whole for name, s in named.items() if s.whole is not None},
+        find_leaves=lambda _: {name: s.whole for name, s in named.items() if s.whole is not None},
         replicas=topology.replica_wire,
         shard=topology.shard,
         partners=topology.partners,
@@ -83,9 +78,11 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
         without_reduction=sharding.without_reduction,
         scratch=lambda: (tensor for shard in named.values() for tensor in shard.gathered),
     )
-    monitor = Monitor(config, model_info, wire, homes, reducer, reducer.exchange)
-    stepper = Stepper(monitor, reducer, {dtype for unit in units for dtype in unit.dtypes})
-    _Adapter(model_info, sharding, stepper, reducer)
+    dtypes = {dtype for unit in units for dtype in unit.dtypes}
+    stepper = assemble(config, model_info, homes, agreement, reducers, dtypes)
+    reducer = cast(ShardedReducer, stepper.reducer)
+    reducer.bind(topology, shards)
+    _FsdpAdapter(model_info, sharding, stepper, reducer)
     return stepper
 
 
@@ -95,7 +92,7 @@ def _centering(rule: CenteredClipping, agreement: SignAgreement) -> ShardedReduc
     return ShardedCenteredReducer(rule, agreement, watch_only=False)
 
 
-class _Adapter:
+class _FsdpAdapter:
     """Turns FSDP's reductions into steps. A backward that reduces nothing is no step."""
 
     def __init__(
@@ -115,7 +112,7 @@ class _Adapter:
             unit.around_reduction(undo, partial(self._reduce, index, first, unit, hook))
             first += len(unit.shards)
         sharding.after_backward(undo, self._after_backward)
-        sharding.around_gathers(undo, stepper.monitor.job.stopwatch.paused)
+        sharding.around_gathers(undo, stepper.monitor.timer.paused)
         stepper.monitor.calls.hook(model.entries)
         for root in model.entries:
             root.register_forward_pre_hook(Hook(self._before_forward))

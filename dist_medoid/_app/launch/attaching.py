@@ -52,13 +52,13 @@ class Attaching(Folder):
         if not self.model_fields_set & {"rule", "exchange", "skip_checks", "incidents"}:
             return  # and torch need not be imported
         from ..._config import Config
-        from ..._monitor.monitor import check_names
+        from ..._monitor.checks import check_names
         from ..._monitor.sinks.folder import check_folder
 
         try:
             options = self.options(self.incidents)
             options["chunks"] = self.chunks or 1 << 30
-            Config(**options, scaler=None).check(ranks=1)
+            Config(**options).check(ranks=1)
             check_names(self.skip_checks)
             if self.incidents is not None:
                 check_folder(self.incidents)

@@ -1,11 +1,11 @@
 """An error that strikes ranks one by one is told once, and is the cause that all report."""
 
 import logging
-import threading
 from contextlib import suppress
 
 import torch.distributed as dist
 
+from ..._exchanges.store import NoStoreError, StoreClient
 from ..errors import AlreadyShownError, UserCodeError, brief, is_about_ranks
 
 log = logging.getLogger(__name__)
@@ -21,18 +21,14 @@ class FirstFailure:
         is_own = isinstance(error, UserCodeError)
         if (store := self._store) is None or not (is_own or is_about_ranks(error)):
             return error
-        causes: list[str] = []
 
-        def ask() -> None:
-            with suppress(dist.DistError):
-                if is_own and store.add("failure/claims", 1) == 1:
-                    log.error("error: rank %d: %s", self._rank, error)
-                    store.set("failure/cause", f"rank {self._rank}: {brief(error)}")
-                if store.add("failure/claims", 0):
-                    causes.append(store.get("failure/cause").decode())
+        def ask(store: dist.Store) -> str | None:
+            if is_own and store.add("failure/claims", 1) == 1:
+                log.error("error: rank %d: %s", self._rank, error)
+                store.set("failure/cause", f"rank {self._rank}: {brief(error)}")
+            return store.get("failure/cause").decode() if store.add("failure/claims", 0) else None
 
-        # The store may live in rank 0, which may be the one that has died or frozen.
-        asking = threading.Thread(target=ask, daemon=True)
-        asking.start()
-        asking.join(_SECONDS_FOR_THE_STORE)
-        return AlreadyShownError(causes[0]) if causes else error
+        with suppress(NoStoreError):
+            if cause := StoreClient(lambda: store).ask(ask, _SECONDS_FOR_THE_STORE):
+                return AlreadyShownError(cause)
+        return error

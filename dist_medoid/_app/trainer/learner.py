@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
 from pathlib import Path
@@ -17,16 +16,14 @@ from torch.nn.parallel import DistributedDataParallel
 from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._adapters.handle import Handle
 from ..._attach import attach
+from ..._config import OPTIONS
 from ..._model.info import own_place
-from ..._monitor.incident import Incident
 from ..._rules import RuleError
 from .. import user_code
 from ..errors import UserCodeError, UserError
 from . import sharding
 from .bad_device import BadDevice
-from .batches import Batches
 from .faults import Fault, Injector, hooked, parse_fault
-from .loader import LoadedBatches
 from .ranks import Ranks
 from .sample_faults import SampleFaults
 from .samples import labels_of, part_of, with_labels
@@ -34,9 +31,6 @@ from .sampling import Batch
 from .seeds import derive_seed, seed_everything
 from .task import Task, count_correct
 from .unused import with_zeros_for_unused
-
-_MOST_BATCH_BYTES = 16 << 20  # a comparison has hundreds of runs, and samples are named anyway
-_MOST_NAMED = 256
 
 
 class Learner:
@@ -74,23 +68,13 @@ class Learner:
         faults = [parse_fault(spec, settings.chunks) for spec in settings.fault]
         self._make_injectors([fault for fault in faults if fault.kind != "device"])
         self._bad_device = BadDevice(faults, model, own_place(), settings.seed)
-        options: dict[str, Any] = settings.model_dump(
-            include={"rule", "exchange", "clip", "chunks", "watch_only", "on_suspect", "seed"}
-            | {"on_drift", "audit_every", "skip_checks"}
-        )
+        options: dict[str, Any] = settings.model_dump(include=set(OPTIONS))
         options |= {"incidents": incidents, "scaler": self._scaler}
         try:
             self.handle: Handle = (chunked if in_turns else attach)(self._forward, **options)
         except ValueError as error:
             raise UserError(f"{settings.model}: {error}") from None
-        if (folder := self.handle._monitor.job.folder) is not None:
-            folder.name_samples = partial(_name_samples, self._batches, positions_of)
-            folder.most_batch_bytes = _MOST_BATCH_BYTES
         self._optimizer = self._make_optimizer()
-
-    @property
-    def vouched_step(self) -> int:
-        return self.handle._monitor.job.devices.vouched_step
 
     def learning_rate(self, step: int) -> float:
         settings = self._settings
@@ -196,9 +180,6 @@ class Learner:
         self._scaler.load_state_dict(state.get("scaler", {}))
         self.handle.load_state_dict(state["handle"])
 
-    def flush_incidents(self) -> None:
-        self.handle._monitor.close()
-
     def close(self) -> None:
         self._bad_device.close()
         self._batches.close()
@@ -210,6 +191,7 @@ class Learner:
         for number, (positions, batch) in enumerate(parts, 1):
             # Dropout follows the samples, and not the rank that holds them.
             seed_everything(derive_seed("model", self._settings.seed, step, int(positions[0])))
+            self.handle.name_samples(self._batches.names(step, positions))
             batch = with_labels(batch, partial(self._sample_faults.labels, step, chunk, positions))
             batch = with_labels(batch, partial(self._injector.labels, step, chunk))
             is_last, own = number == len(parts), self._positions[self._chunks.index(chunk)]
@@ -290,11 +272,3 @@ def _positions_of(batch_size: int, chunks: int, ranks: int, chunk: int, rank: in
     pooled = max(ranks // chunks, 1)
     by_chunk = torch.arange(batch_size - batch_size % chunks).view(chunks, -1)
     return by_chunk[chunk].tensor_split(pooled)[rank % pooled]
-
-
-def _name_samples(
-    batches: Batches | LoadedBatches, positions_of: Callable[[int, int], Tensor], incident: Incident
-) -> list[str]:
-    positions = positions_of(incident.chunk or 0, incident.rank or 0)
-    rows = [row for row in incident.rows if row < len(positions)]
-    return batches.names(incident.step, positions[rows] if rows else positions[:_MOST_NAMED])

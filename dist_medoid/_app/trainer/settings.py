@@ -259,7 +259,7 @@ class Settings(Experiment):
         """What can be checked once `chunks` is resolved, and before any data is read."""
         from ..._compat import why_no_fsdp_rule
         from ..._config import Config
-        from ..._monitor.monitor import check_names
+        from ..._monitor.checks import check_names
         from ..._rules import GradientRule
         from ..._rules.names import resolve_rule
         from .faults import parse_fault
@@ -268,16 +268,7 @@ class Settings(Experiment):
         assert self.chunks is not None
         check_model_name(self.model)
         try:
-            Config(
-                self.rule,
-                self.exchange,
-                self.clip,
-                self.chunks,
-                None,
-                self.watch_only,
-                self.on_suspect,
-                self.seed,
-            ).check(ranks)
+            Config.among(vars(self)).check(ranks)
             check_names(self.skip_checks)
             for spec in self.fault:
                 if ((fault := parse_fault(spec, self.chunks)).rank or 0) >= ranks:

@@ -11,8 +11,7 @@ from typing import Any
 
 import torch
 
-from ..._monitor.detectors.drift import DriftError
-from ..._monitor.health import SuspectRankError
+from ..._monitor.exceptions import DriftError, SuspectRankError
 from ..._monitor.tails import TailIndex
 from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
 from ..files import write_json

@@ -85,7 +85,7 @@ class ModelFinder:
         """At once, so that a checkpoint that is loaded next finds the handle."""
         if not precedence.has_own_attach and (kind := Engine(engine)).is_trained:
             for earlier in self._attacher.monitors:
-                if kind.module in earlier.job.model_info.entries:
+                if kind.module in earlier.model.entries:
                     self._attacher.detach(earlier, "the job built another engine for this model")
             monitor = self._attacher.attach(engine, f"under DeepSpeed's ZeRO {kind.stage}")
             if monitor is not None and not self._watch_only:
@@ -150,7 +150,7 @@ class ModelFinder:
 
     def _first_step(self, optimizer: Optimizer) -> None:
         weights = weights_of(optimizer)
-        attached = [monitor.job.model_info.module for monitor in self._attacher.monitors]
+        attached = [monitor.model.module for monitor in self._attacher.monitors]
         if any(not weights.isdisjoint(each.parameters()) for each in (*attached, *self._declined)):
             self._stepped[optimizer] = None
             return

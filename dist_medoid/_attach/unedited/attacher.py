@@ -44,15 +44,16 @@ class Attacher:
             self.decline(describe(model), reason_for(error))
             return None
         monitor, config, ranks = stepper.monitor, stepper.config, stepper.wire.size
-        monitor.job.steps, how = steps, how + f", from step {steps + 1:,}" * bool(steps)
+        monitor.progress.steps, how = steps, f"{how}, from step {steps + 1:,}" if steps else how
         self._monitors.append(weakref.ref(monitor))
         Finalize(None, close_if_alive, self._monitors[-1:], exitpriority=0)  # a fork has no atexit
         what = f"applying {describe_rule(config.rule)} to" if config.protects else "watching"
-        on, off = (", ".join(monitor.checks(on=is_on)) or "none" for is_on in (True, False))
-        scaler = ", with its GradScaler" * config.scales_loss
+        on = ", ".join(each.name for each in monitor.checks.on) or "none"
+        off = ", ".join(name for name, why in monitor.checks.off.items() if why) or "none"
+        scaler = ", with its GradScaler" if config.scales_loss else ""
         text = f"{what} {describe(model)} {how}, on {ranks} rank(s){scaler}. On: {on}. Off: {off}."
         self.say("attached", text)
-        if monitor.job.speaks and ranks > 1:
+        if monitor.policy.speaks and ranks > 1:
             warn_if_unprotected(config.rule, stepper.layout.chunks)
         return monitor
 

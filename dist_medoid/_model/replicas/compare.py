@@ -36,7 +36,7 @@ class Difference:
 
     def __str__(self) -> str:
         whose = "the other ranks'" if self.other is None else "those of rank {} on {}"
-        more = f", and in {self.more_parameters} more parameter(s)" * bool(self.more_parameters)
+        more = f", and in {self.more_parameters} more parameter(s)" if self.more_parameters else ""
         return (
             f"its weights differ from {whose.format(*self.other or ())} in {self.values:,} "
             f"value(s) of {self.parameter}, by up to {self.gap:.3g} where the largest value is "

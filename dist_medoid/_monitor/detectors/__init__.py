@@ -1,23 +1,32 @@
 """The detectors, a file each. A new one needs only a place in this list."""
 
-from .audits import Audits
-from .base import Detector
-from .causes import Causes
-from .divergence import Divergence
-from .drift import Drift
-from .errors import Errors
-from .forwards import Forwards
-from .outliers import Outliers
-from .recomputation import Recomputation
-from .repeats import Repeats
-from .stalls import Stalls
-from .stragglers import Stragglers
-from .unreduced import Unreduced
-from .untrained import Untrained
+from .audits import AUDITS
+from .causes import CAUSES
+from .divergence import DIVERGENCE
+from .drift import DRIFT
+from .errors import ERRORS
+from .forwards import FORWARDS
+from .outliers import OUTLIERS
+from .recomputation import RECOMPUTATION
+from .repeats import REPEATS
+from .stalls import STALLS
+from .stragglers import STRAGGLERS
+from .unreduced import UNREDUCED
+from .untrained import UNTRAINED
 
-# In order: `Divergence` takes back what `Outliers` has found on most ranks, and `Causes` explains
-# the rest. `Stragglers` comes last, so that its clock counts none of the others' time.
-DETECTORS: tuple[type[Detector], ...] = (
-    *(Errors, Outliers, Divergence, Causes, Recomputation, Audits),
-    *(Drift, Unreduced, Forwards, Repeats, Untrained, Stalls, Stragglers),
+# Stragglers come last, so that their clock counts none of the other probes' time.
+DETECTORS = (
+    ERRORS,
+    OUTLIERS,
+    DIVERGENCE,
+    CAUSES,
+    RECOMPUTATION,
+    AUDITS,
+    DRIFT,
+    UNREDUCED,
+    FORWARDS,
+    REPEATS,
+    UNTRAINED,
+    STALLS,
+    STRAGGLERS,
 )

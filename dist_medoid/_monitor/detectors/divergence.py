@@ -7,9 +7,10 @@ their growth counts as a spike too.
 import math
 import statistics
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -21,13 +22,13 @@ from ..._kernels.arithmetic import flat_view
 from ..._kernels.windows import median
 from ..._model.info import layer_of
 from ..._model.tensors import local
-from ..._replay.whole_job import Beginning, begin_of_non_finite, begin_of_spike
+from ..._replay import Explanation
 from ..._text import list_rows, times
+from ..context import JobContext, RankContext
+from ..findings import Amendment, Finding, Lead, MostRanksHit
 from ..incident import Incident, Kind
-from ..job import WatchedJob
 from ..step import Step
-from .audits import check_can_replay, why_no_replays
-from .base import Detector, Report
+from .base import Analysis, Detector, Probe, ReplayingFollowUp, StepReport
 
 _SPIKE, _RAISED = 8, 3  # times the usual norm; and over the largest of late, and of those told
 _USUAL_STEPS, _RECENT_STEPS, _REMEMBERED_STEPS = 50, 10, 1000
@@ -56,45 +57,67 @@ class _Point:
 
 @dataclass
 class _Episode:
-    incident: Incident
+    """A divergence that has not ended."""
+
     usual: float
+    was_finite: bool
     calm: int = 0  # steps on end
     finite: int = 0
 
 
-class Divergence(Detector):
-    name, looks_for = "divergence", "spikes and NaN on most ranks"
-    # The squares of the last update and of the outputs, the learning rate, and the weights' norms.
-    width = 3 + _SAMPLED_WEIGHTS
+@dataclass(frozen=True)
+class _Onset(Lead):
+    """The start of a divergence, with what the figures say of its cause."""
 
-    def __init__(self, job: WatchedJob) -> None:
-        super().__init__(job)
-        self._sample: Tensor | None = None
+    check = "divergence"
+    incident: Incident
+    step: int | None  # whose weights a replay needs; None if they have not changed since
+    of_weights: str  # a sentence, if the update before it is to blame
+    watched: str  # the ranks whose gradients were out of line, and were let through, before that
+    usual_share: float  # the usual norm over this one; 0 just after a resume
+    is_in_loss: bool
+
+    def unconfirmed(self) -> Iterable[Finding]:
+        return [self.explained(Explanation(), None)]
+
+    def explained(self, found: Explanation, chunk: int | None) -> Incident:
+        """`chunk` is the one whose batch is worth keeping."""
+        if self.of_weights and found.cause != "weights":
+            sentence = f"{found.sentence} {self.of_weights}".strip()
+            found, chunk = Explanation("weights", layer=found.layer, sentence=sentence), None
+        if found.cause == "weights" and self.watched:
+            text = (
+                f"It follows the gradient of {self.watched} a step before, which was only watched."
+            )
+            found = Explanation(sentence=text)
+        return replace(
+            self.incident,
+            layer=self.incident.layer if found.layer is None else found.layer,
+            cause=found.cause,
+            rows=found.rows,
+            samples=found.samples,
+            _action=found.sentence,
+            _source=chunk,
+        )
+
+
+class UpdateProbe(Probe):
+    """Its figures: the squares of the last update and of the outputs, the rate, and some norms."""
+
+    def __init__(self, job: JobContext, rank: RankContext) -> None:
+        super().__init__(job, rank)
         self._sampled: list[str] = []
         self._rates: dict[int, float] = {}
-        self._replays = _MOST_REPLAYED * (not why_no_replays(job))
-        self.load(None)
 
-    def why_off(self) -> str:
-        return "" if self.job.config.measures else "the rule 'mean' measures nothing"
-
-    def metrics(self) -> dict[str, float]:
-        return {"diverging": self._episode is not None}
-
-    def load(self, saved: object) -> None:
-        self._past: deque[_Point] = deque(maxlen=_USUAL_STEPS + _RECENT_STEPS)
-        self._norms = np.zeros(_REMEMBERED_STEPS)
-        self._count, self._skips, self._told = 0, 0, (0, 0.0)  # a step, and a peak
-        self._episode: _Episode | None = None
-        self._new: tuple[Incident, _Point, _Point] | None = None  # with the usual
-        self._sample = None
+    def reset(self) -> None:
+        self._sample: Tensor | None = None
 
     def after_optimizer_step(self, optimizer: Optimizer) -> None:
         rates = [g["lr"] for g in optimizer.param_groups if isinstance(g.get("lr"), float)]
         self._rates[id(optimizer)] = max(rates, default=0)
 
     def figures(self) -> Tensor:
-        weights, device = self.job.model_info.weights(), self.job.wire.device
+        weights, device = self.rank.model.weights(), self.rank.device
         if not self._sampled:
             names = [n for n, w in weights.items() if w.requires_grad and w.is_floating_point()]
             # Biases start at zero, and so does every other matrix of LoRA: hence an odd stride.
@@ -106,7 +129,7 @@ class Divergence(Detector):
             torch.cat(parts).to(device, torch.float64, non_blocking=True),
         )
         update = torch.dist(self._sample, self._sample if before is None else before).square()
-        outputs = self.job.recorder.output_square()
+        outputs = self.rank.recorder.output_square()
         rate, self._rates = max(self._rates.values(), default=math.nan), {}
         figures = torch.full((3,), rate, dtype=torch.float64, device=device)
         figures[0] = update
@@ -114,89 +137,37 @@ class Divergence(Detector):
         lengths = [*map(len, parts), *[0] * (_SAMPLED_WEIGHTS - len(parts))]
         return torch.cat([figures, torch.stack(torch._foreach_norm(self._sample.split(lengths)))])
 
-    def observe(self, report: Report) -> Iterable[Incident]:
+
+class DivergenceAnalysis(Analysis):
+    def reset(self) -> None:
+        self._past: deque[_Point] = deque(maxlen=_USUAL_STEPS + _RECENT_STEPS)
+        self._norms = np.zeros(_REMEMBERED_STEPS)
+        self._count, self._skips, self._told = 0, 0, (0, 0.0)  # a step, and a peak
+        self._episode: _Episode | None = None
+
+    def metrics(self) -> dict[str, float]:
+        return {"diverging": self._episode is not None}
+
+    def update(self, report: StepReport) -> Iterable[Finding]:
         self.runs += 1
-        point, strays = _point_of(report), [*(report.step._spots or {})]
-        is_shared = 2 * len(strays) > len(report.step.norms) > 1
-        is_overflow = point.scale and report.step.discarded
+        step, point = report.step, _point_of(report)
+        is_shared = 2 * len(point.strays) > len(step.norms) > 1
+        is_overflow = point.scale and step.discarded
         self._skips = self._skips + 1 if is_overflow else 0
         if self._episode is not None:
-            self._follow(self._episode, point)
+            yield from self._follow(self._episode, point)
         elif is_overflow:
             if self._skips >= _MOST_SKIPS and (point.scale <= 1 or self._count):
-                self._begin("non-finite", report.step, point)
-        elif math.isinf(point.norm) and len(report.step.norms) > 1:
-            self._begin("non-finite", report.step, point)
+                yield self._begin("non-finite", step, point)
+        elif math.isinf(point.norm) and len(step.norms) > 1:
+            yield self._begin("non-finite", step, point)
         elif math.isfinite(point.norm) and self._is_spike(point, is_shared=is_shared):
-            self._begin("spike", report.step, point)
+            yield self._begin("spike", step, point)
         elif growth := self._runaway(point):
-            self._begin_runaway(point, *growth)
+            yield self._begin_runaway(point, *growth)
         self._remember(point)
         if is_shared or (self._episode is not None and not self._episode.calm):
-            self.job.found = [
-                i for i in self.job.found if i.chunk is None or i.step != point.number
-            ]
-        return ()
-
-    def investigate(self) -> Iterable[Incident]:
-        if self._new is None:
-            return ()
-        (incident, point, usual), self._new = self._new, None
-        beginning, sentence = Beginning(), ""
-        if not math.isfinite(point.update):
-            sentence = "The weights were not finite before that step."
-        elif point.update > _LARGE_UPDATE * usual.update > 0:
-            sentence = (
-                f"The update before it was {times(point.update / usual.update)} its usual size."
-            )
-        are_weights_its = point.number == self.job.steps or self._skips
-        if are_weights_its and (incident.kind == "non-finite" or not sentence):
-            beginning = self._look(incident, point, usual)
-        if sentence and beginning.cause != "weights":
-            beginning = Beginning(
-                "weights", f"{beginning.sentence} {sentence}".strip(), beginning.layer
-            )
-        if beginning.cause == "weights" and (strays := self._let_through(incident.step - 1)):
-            sentence = f"It follows the gradient of {strays} a step before, which was only watched."
-            beginning = Beginning(sentence=sentence)
-        incident = replace(
-            incident,
-            layer=incident.layer if beginning.layer is None else beginning.layer,
-            cause=beginning.cause,
-            rows=beginning.rows,
-            samples=beginning.samples,
-            _action=beginning.sentence,
-            _source=beginning.source,
-        )
-        if self._episode is not None:
-            self._episode.incident = incident
-        return [incident]
-
-    def _let_through(self, number: int) -> str:
-        """The ranks whose gradients were out of line in that step, if no rule acts."""
-        chunks = [chunk for point in self._past if point.number == number for chunk in point.strays]
-        ranks = [self.job.health.chunks[chunk].ranks[0] for chunk in chunks]
-        return "" if self.job.config.protects else list_rows(ranks, "rank")
-
-    def _look(self, incident: Incident, point: _Point, usual: _Point) -> Beginning:
-        job, replays = self.job, self._replays > 0 and self.job.model_info.is_ready()
-        self._replays -= 1
-        try:
-            if replays:
-                check_can_replay(job)
-            if incident.kind == "non-finite":
-                return begin_of_non_finite(job, replays=replays)
-            if not (replays and usual.norm):  # there is no usual just after a resume
-                return Beginning()
-            before = [usual, *self._past][-2]
-            is_sudden = point.norm > _RAISED * before.norm
-            is_in_error = point.error > usual.error * math.sqrt(point.norm / usual.norm)
-            are_outputs_usual = 1 / _MOVED < point.outputs / (before.outputs or 1) < _MOVED
-            in_loss = is_sudden and is_in_error and are_outputs_usual
-            return begin_of_spike(job, usual.norm / point.norm, is_in_loss=in_loss)
-        except CheckError as error:
-            job.notice_of_replays(str(error))
-            return Beginning()
+            yield MostRanksHit()
 
     def _usual(self) -> _Point:
         points = [p for p in islice(self._past, max(len(self._past) - 3, 1)) if p.norm < math.inf]
@@ -239,14 +210,14 @@ class Divergence(Detector):
         large = _LARGE_UPDATE * self._usual().update
         return next(((each, growth) for each in recent if each.update > large > 0), None)
 
-    def _begin_runaway(self, point: _Point, first: _Point, growth: float) -> None:
-        usual, before = self._usual(), [each for each in self._past if each.number < first.number]
+    def _begin_runaway(self, point: _Point, first: _Point, growth: float) -> _Onset:
+        before = [each for each in self._past if each.number < first.number]
         seen = f"all ranks: weights {times(growth)} their size"
-        seen += f" by step {point.number:,}" * (first is not point)
+        seen += "" if first is point else f" by step {point.number:,}"
         seen += _moves(before[-_RECENT_STEPS:], first)
-        self._open(Incident(first.number, "spike", None, None, _seen=seen), first, point, usual)
+        return self._open(Incident.of_job(first.number, "spike", seen), first, point)
 
-    def _begin(self, kind: Kind, step: Step, point: _Point) -> None:
+    def _begin(self, kind: Kind, step: Step, point: _Point) -> _Onset:
         usual, first, past = self._usual(), point, list(self._past)
         if self._skips:
             first = past[-min(self._skips - 1, len(past))]
@@ -261,46 +232,54 @@ class Divergence(Detector):
             ratio = point.norm / usual.norm if usual.norm else 0
             size = f"{times(ratio)} its usual size" if ratio >= _MOVED else "out of line"
             seen = f"gradient {size if kind == 'spike' else 'not finite'}"
-            seen += f" by step {point.number:,}" * (first is not point)
+            seen += "" if first is point else f" by step {point.number:,}"
             seen += "{layer}" + _moves(past[-_RECENT_STEPS:], first)
-        names, spots = self.job.model_info.names, (step._spots or {}).values()
+        names, spots = self.job.parameters, (step._spots or {}).values()
         layer = layer_of(names[member] for spot in spots for member in spot.members)
         is_all = len(spots) == len(step.norms) or point.least > _RAISED * usual.norm > 0
         who = "all ranks" if is_all or math.isinf(point.least) else "most ranks"
-        incident = Incident(first.number, kind, None, None, layer, _seen=f"{who}: {seen}")
-        self._open(incident, first, point, usual)
+        incident = Incident.of_job(first.number, kind, f"{who}: {seen}", layer=layer)
+        return self._open(incident, first, point)
 
-    def _open(self, incident: Incident, first: _Point, point: _Point, usual: _Point) -> None:
-        # The first bad step's update, since later ones follow from its gradient.
-        self._new = incident, replace(point, update=first.update), usual
-        self._episode = _Episode(incident, usual.norm)
+    def _open(self, incident: Incident, first: _Point, point: _Point) -> _Onset:
+        """Start an episode. It goes by the `first` bad step's update, which later ones follow."""
+        usual, of_weights = self._usual(), ""
+        self._episode = _Episode(usual.norm, was_finite=incident.kind == "spike")
         self._note_peak(point)
+        if not math.isfinite(first.update):
+            of_weights = "The weights were not finite before that step."
+        elif first.update > _LARGE_UPDATE * usual.update > 0:
+            size = times(first.update / usual.update)
+            of_weights = f"The update before it was {size} its usual size."
+        strays = (c for each in self._past if each.number == first.number - 1 for c in each.strays)
+        ranks = [self.job.members_of(chunk)[0][0] for chunk in strays]
+        before, share = [usual, *self._past][-1], usual.norm / (point.norm or math.inf)
+        is_in_loss = (
+            point.norm > _RAISED * before.norm
+            and point.error * math.sqrt(share) > usual.error
+            and 1 / _MOVED < point.outputs / (before.outputs or 1) < _MOVED
+        )
+        watched = "" if self.job.config.protects else list_rows(ranks, "rank")
+        step = None if self._skips else point.number
+        return _Onset(incident, step, of_weights, watched, share, is_in_loss)
 
-    def _follow(self, episode: _Episode, point: _Point) -> None:
+    def _follow(self, episode: _Episode, point: _Point) -> Iterator[Amendment]:
         self._note_peak(point)
-        is_finite, incident = math.isfinite(point.norm), episode.incident
+        is_finite = math.isfinite(point.norm)
         episode.finite = episode.finite + 1 if is_finite else 0
         is_calm = is_finite and point.norm <= _RAISED * episode.usual and not self._runaway(point)
         episode.calm = episode.calm + 1 if is_calm else 0
-        if (
-            not is_finite
-            and not point.scale
-            and incident.kind == "spike"
-            and "not finite" not in incident._action
-        ):
-            news = f"From step {point.number:,}, it is not finite."
-            episode.incident = replace(incident, _action=f"{incident._action} {news}".strip())
-            self.job.amend(incident, episode.incident)
+        if episode.was_finite and not is_finite and not point.scale:
+            episode.was_finite = False
+            yield Amendment("spike", f"From step {point.number:,}, it is not finite.")
         if episode.calm >= _RECENT_STEPS or episode.finite >= _USUAL_STEPS:
             self._episode = None
 
     def _note_peak(self, point: _Point) -> None:
         step, peak = self._told
         if math.isfinite(point.norm):
-            self._told = (
-                point.number,
-                max(point.norm, peak * (point.number - step < _REMEMBERED_STEPS)),
-            )
+            is_remembered = point.number - step < _REMEMBERED_STEPS
+            self._told = point.number, max(point.norm, peak) if is_remembered else point.norm
 
     def _remember(self, point: _Point) -> None:
         self._past.append(point)
@@ -310,7 +289,50 @@ class Divergence(Detector):
             self._count += 1
 
 
-def _point_of(report: Report) -> _Point:
+class FindOrigin(ReplayingFollowUp):
+    """Looks for where a divergence began: in the weights, or by replays."""
+
+    _replayed = 0
+
+    def run(self, leads: Sequence[_Onset]) -> Iterable[Finding]:
+        for onset in leads:
+            found, is_spike = Explanation(), onset.incident.kind == "spike"
+            is_now = onset.step in (None, self.rank.progress.steps)
+            try:
+                found = (
+                    self._look(onset) if is_now and not (is_spike and onset.of_weights) else found
+                )
+            except CheckError as error:
+                yield self.note_failure(str(error))
+            chunk = None if found.rank is None else found.rank // self.job.layout.pooled
+            yield onset.explained(found, chunk)
+
+    def _look(self, onset: _Onset) -> Explanation:
+        self._replayed += 1
+        is_spike, gather = onset.incident.kind == "spike", self.tools.coordinator.gather
+        if not is_spike and (name := next(filter(None, gather(self._first_bad_weight)), "")):
+            sentence = f"{name} was not finite before that step."
+            return Explanation("weights", layer=name.rpartition(".")[0], sentence=sentence)
+        may_replay = self.tools.replays and self.rank.model.is_ready()
+        if (
+            not may_replay
+            or self._replayed > _MOST_REPLAYED
+            or (is_spike and not onset.usual_share)
+        ):
+            return Explanation()
+        if is_spike:
+            return self.replays.explain_spike(onset.usual_share, is_in_loss=onset.is_in_loss)
+        return self.replays.explain_non_finite()
+
+    def _first_bad_weight(self) -> str:
+        weights = {
+            n: local(w) for n, w in self.rank.model.weights().items() if w.is_floating_point()
+        }
+        ends = ((n, w.aminmax()) for n, w in weights.items() if w.numel() and w.itemsize > 1)
+        return next((name for name, both in ends if not all(map(math.isfinite, both))), "")
+
+
+def _point_of(report: StepReport) -> _Point:
     step, (updates, outputs, rates) = report.step, report.figures.T[:3]
     assert step._findings is not None
     norms = np.nan_to_num(step._findings.own_norms(step.norms).numpy(), nan=np.inf, posinf=np.inf)
@@ -334,4 +356,15 @@ def _moves(before: Sequence[_Point], first: _Point) -> str:
         least = min((value for p in before if (value := getattr(p, name)) > 0), default=math.inf)
         if (now := getattr(first, name)) >= _MOVED * least:
             found.append(f"{what} rose {times(now / least)}")
-    return f", after {' and '.join(found)}" * bool(found)
+    return f", after {' and '.join(found)}" if found else ""
+
+
+DIVERGENCE = Detector(
+    "divergence",
+    "spikes and NaN on most ranks",
+    UpdateProbe,
+    DivergenceAnalysis,
+    FindOrigin,
+    width=3 + _SAMPLED_WEIGHTS,
+    why_off=attrgetter("why_no_norms"),
+)

@@ -8,6 +8,8 @@ move its weights on purpose for a while. Only a mismatch at both starts a full c
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,16 +19,20 @@ from torch.optim import Optimizer
 
 from ..._kernels.checksum import bytes_of, checksum
 from ..._model.calls import ForwardCall
-from ..._model.info import layer_of
+from ..._model.info import Place, layer_of
 from ..._model.replicas.compare import Difference, compare, vote
-from ..._text import inert
+from ..._model.tensors import local
+from ..._text import list_rows
+from ..context import JobContext, RankContext
+from ..exceptions import DriftWarning
+from ..findings import Finding, Lead, Notice
 from ..incident import Incident
-from ..job import WatchedJob
-from .base import Detector, Report
+from .base import Analysis, Collectives, Detector, FollowUp, Probe, StepReport
 
 _EVERY, _PARTS = 5, 20  # so all the weights are seen in 100 steps
 _EXACT = 1 << 40  # sums of such numbers are exact in float64
 _MOST_NAMED = 4
+_JOINED = "off: under Join, a rank that has run out of data stops stepping."
 _ADVICE = (
     "A large difference points at code that treats ranks differently, such as a learning rate or "
     "a skipped step, or else at a faulty link that spoiled a transfer. One or two values point at "
@@ -35,145 +41,160 @@ _ADVICE = (
 )
 
 
-class DriftWarning(UserWarning):
-    """The ranks no longer hold the same weights, or have stepped without reducing gradients."""
+class ChecksumProbe(Probe):
+    """Its figures are which shard this rank holds, and the checksum at each of the two moments."""
 
-    __module__ = "dist_medoid"
-
-
-class DriftError(RuntimeError):
-    """Raised in place of a `DriftWarning`, under `on_drift="raise"`."""
-
-    __module__ = "dist_medoid"
-
-
-def why_not_compared(job: WatchedJob) -> str:
-    if job.wire.size == 1:
-        return "there is one rank"
-    if job.config.drift_action != "ignore":
-        return ""
-    return (
-        "on_drift is 'ignore'"
-        if job.config.on_drift
-        else "under the rule 'mean', on_drift is not set"
-    )
-
-
-class Drift(Detector):
-    name, looks_for = "drift", "weights that differ between ranks"
-    width = 3  # which shard, and the checksum at each of the two moments
-
-    def __init__(self, job: WatchedJob) -> None:
-        super().__init__(job)
-        self._action = job.config.drift_action
-        self._optimizers: WeakKeyDictionary[Optimizer, None] = WeakKeyDictionary()
+    def __init__(self, job: JobContext, rank: RankContext) -> None:
+        super().__init__(job, rank)
+        self.optimizers: WeakKeyDictionary[Optimizer, None] = WeakKeyDictionary()
         self._due: Sequence[int] = ()  # the parts
         self._sums: dict[int, Tensor] = {}  # by moment
-        self._odd: set[int] = set()
-        self._known: set[int] = set()  # ranks that differ, and have been looked into
-        self._told: set[object] = set()
 
-    def why_off(self) -> str:
-        off = why_not_compared(self.job)
-        if not off and self.job.model_info.replicas.size == 1:
-            return "the weights are sharded, so there are no copies to compare"
-        return off
+    def after_step(self) -> None:
+        if not self._due and (steps := self.rank.progress.steps) % _EVERY == 0:
+            self._due = [steps // _EVERY % _PARTS]
 
-    @property
-    def is_asked_for(self) -> bool:
-        return self.job.config.on_drift not in (None, "ignore") and self.job.wire.size > 1
-
-    def coverage(self) -> str:
-        if self.job.is_joinable:
-            return "off: under Join, a rank that has run out of data stops stepping."
-        return f"on, and has compared a part of the weights {self.runs:,} time(s)."
+    def on_weights_in_doubt(self) -> None:
+        self._due, self._sums = range(_PARTS), {}
 
     def after_optimizer_step(self, optimizer: Optimizer) -> None:
-        self._optimizers[optimizer] = None
+        self.optimizers[optimizer] = None
         if self._due and 1 not in self._sums:
-            self._sums[0] = self._checksum(self._due)
+            self._sums[0] = self._checksum()
 
     def before_forward(self, call: ForwardCall) -> None:
         if self._due and 1 not in self._sums:
-            self._sums[1] = self._checksum(self._due)
+            self._sums[1] = self._checksum()
 
     def figures(self) -> Sequence[float] | Tensor:
-        shard, is_due = self.job.model_info.shard, self._due and not self.job.is_joinable
-        sums, self._sums = self._sums or ({1: self._checksum(self._due)} if is_due else {}), {}
-        self._due = ()
+        shard, is_due = self.rank.model.shard, self._due and not self.rank.progress.is_joinable
+        sums = self._sums or ({1: self._checksum()} if is_due else {})
+        self._due, self._sums = (), {}
         if not is_due:
             return shard, math.nan, math.nan
-        blank = torch.full((1,), math.nan, dtype=torch.float64, device=self.job.wire.device)
+        blank = torch.full((1,), math.nan, dtype=torch.float64, device=self.rank.device)
         return torch.cat([torch.full_like(blank, shard), sums.get(0, blank), sums.get(1, blank)])
 
-    def observe(self, report: Report) -> Iterable[Incident]:
+    def _checksum(self) -> Tensor:
+        pieces = _parts(self.rank.model.weights().values(), self._due[0], self._due[-1] + 1)
+        return checksum(pieces, self.rank.device).remainder(_EXACT).double()
+
+
+@dataclass(frozen=True)
+class _Mismatch(Lead):
+    """The checksums of these ranks are not the commonest."""
+
+    check = "drift"
+    step: int
+    places: frozenset[Place]
+    has_majority: bool
+
+    def unconfirmed(self) -> Iterable[Finding]:
+        if self.has_majority:
+            seen = "its weights differ from the other ranks'"
+            return [Incident(self.step, "drift", *p, _seen=seen) for p in sorted(self.places)]
+        ranks = list_rows(sorted(rank for rank, _ in self.places), "rank")
+        seen = f"the weights of {ranks} differ from the rest"
+        return [Incident.of_job(self.step, "drift", seen, "No majority says which is right.")]
+
+
+class DriftAnalysis(Analysis):
+    _is_joinable = False
+
+    def coverage(self, steps: int) -> str:
+        if self._is_joinable:
+            return _JOINED
+        if not self.runs:
+            return super().coverage(steps)
+        return f"on, and has compared a part of the weights {self.runs:,} time(s)."
+
+    def update(self, report: StepReport) -> Iterable[Finding]:
+        self._is_joinable = report.is_joinable
+        if report.is_joinable and _is_asked_for(self.job):
+            yield Notice(f"the check for {DRIFT.looks_for} is {_JOINED}", "drift")
         moments = [sums for sums in report.by_partner.sum(0).T[1:] if not np.isnan(sums).any()]
-        if moments:
-            self.runs += 1
-            replicas = defaultdict(list)
-            for rank, shard in enumerate(report.figures[:, 0].tolist()):
-                replicas[shard].append(rank)
-            self._odd = set.intersection(
-                *(
-                    {ranks[i] for ranks in replicas.values() for i in vote(sums[ranks].tolist())[1]}
-                    for sums in moments
-                )
-            )
-        return ()
+        if report.is_joinable or not moments:
+            return
+        self.runs += 1
+        replicas = defaultdict(list)
+        for rank, shard in enumerate(report.figures[:, 0].tolist()):
+            replicas[shard].append(rank)
+        for ranks in replicas.values():
+            if odd := set.intersection(*(set(vote(sums[ranks].tolist())[1]) for sums in moments)):
+                places = frozenset(self.job.places[ranks[index]] for index in odd)
+                yield _Mismatch(report.number, places, 2 * len(odd) < len(ranks))
 
-    def investigate(self) -> Iterable[Incident]:
-        job, odd, self._odd = self.job, self._odd, set()
-        if job.steps % _EVERY == 0:
-            self._due = [job.steps // _EVERY % _PARTS]
-        if job.is_drift_likely:
-            self._due, job.is_drift_likely = range(_PARTS), False
-        if job.is_joinable and self.is_asked_for:
-            job.notice(self.name, f"the check for {self.looks_for} is {self.coverage()}")
-        if job.is_joinable or not odd - self._known:
-            return ()
-        repair_with = list(self._optimizers) if self._action == "repair" else None
-        if not (differences := compare(job.model_info, job.wire, repair_with)):
-            return ()
-        if self._action == "warn":
-            self._known |= odd
-        return self._tell([d for d in differences if d.other is None] or differences[:1])
 
-    def _checksum(self, parts: Sequence[int]) -> Tensor:
-        weights = self.job.model_info.weights().values()
-        pieces = _parts(weights, parts[0], parts[-1] + 1)
-        total = checksum(pieces, self.job.wire.device)
-        return total.remainder(_EXACT).double()
+class CompareWeights(FollowUp):
+    """Finds the parameter that differs, and repairs it if it is asked to."""
 
-    def _tell(self, differences: Sequence[Difference]) -> list[Incident]:
-        is_news = not self._told.issuperset(difference.place for difference in differences)
-        if not is_news and self._action == "warn":
-            return []
-        self._told.update(difference.place for difference in differences)
-        incidents, count = list(map(self._incident, differences)), len(differences)
-        more = [f"{count - _MOST_NAMED} more ranks differ."] * (count > _MOST_NAMED)
-        message = inert("\n".join([*map(str, incidents[:_MOST_NAMED]), *more, _ADVICE]))
-        if self._action == "raise":
-            self.job.fail(DriftError(message))
-        elif is_news:
-            self.job.warn(DriftWarning(message))
-        return incidents
+    def __init__(self, job: JobContext, rank: RankContext, tools: Collectives, probe: Any) -> None:
+        super().__init__(job, rank, tools, probe)
+        self._known: set[Place] = set()  # that differ, and have been looked into
+        self._told: set[Place] = set()
+
+    def run(self, leads: Sequence[_Mismatch]) -> Iterable[Finding]:
+        odd, action = {p for lead in leads for p in lead.places}, self.job.config.drift_action
+        if odd <= self._known:
+            return
+        repair_with = list(self.probe.optimizers) if action == "repair" else None
+        if not (found := compare(self.rank.model, self.tools.coordinator.wire, repair_with)):
+            return
+        self._known |= odd if action == "warn" else set()
+        found = [difference for difference in found if difference.other is None] or found[:1]
+        is_news = not self._told.issuperset(difference.place for difference in found)
+        self._told.update(difference.place for difference in found)
+        incidents = list(map(self._incident, found))
+        if is_news or action == "raise":
+            lines = list(map(str, incidents[:_MOST_NAMED]))
+            if len(found) > _MOST_NAMED:
+                lines.append(f"{len(found) - _MOST_NAMED} more ranks differ.")
+            yield Notice("\n".join([*lines, _ADVICE]), category=DriftWarning)
+        if is_news or action != "warn":
+            yield from incidents
 
     def _incident(self, difference: Difference) -> Incident:
-        step, layer, seen = self.job.steps, layer_of([difference.parameter]), str(difference)
+        step, layer = self.rank.progress.steps, layer_of([difference.parameter])
         if difference.other is None:
-            action = "Repaired from the majority." * difference.repaired
-            return Incident(step, "drift", *difference.place, layer, _seen=seen, _action=action)
-        action = "No majority says which is right"
-        action += ", so there is nothing to repair from." if self._action == "repair" else "."
-        seen = "rank {} on {}: ".format(*difference.place) + seen
-        return Incident(step, "drift", None, None, layer, _seen=seen, _action=action)
+            seen, done = (
+                str(difference),
+                "Repaired from the majority." if difference.repaired else "",
+            )
+            return Incident(step, "drift", *difference.place, layer, _seen=seen, _action=done)
+        is_wanted = self.job.config.drift_action == "repair"
+        end = ", so there is nothing to repair from." if is_wanted else "."
+        seen = "rank {} on {}: {}".format(*difference.place, difference)
+        return Incident.of_job(
+            step, "drift", seen, f"No majority says which is right{end}", layer=layer
+        )
 
 
 def _parts(weights: Iterable[Tensor], first: int, end: int) -> Iterator[Tensor]:
-    sized = [(weight, getattr(weight, "_local_tensor", weight).nbytes) for weight in weights]
+    sized = [(weight, local(weight).nbytes) for weight in weights]
     total = sum(size for _, size in sized)
     start, stop = (-(-total * part // (8 * _PARTS)) * 8 for part in (first, end))
     for weight, size in sized:
         if start < size and stop > 0:
             yield bytes_of(weight)[max(start, 0) : stop]
         start, stop = start - size, stop - size
+
+
+def _why_off(job: JobContext) -> str:
+    sharded = "" if job.has_copies else "the weights are sharded, so there are no copies to compare"
+    return job.why_no_drift or sharded
+
+
+def _is_asked_for(job: JobContext) -> bool:
+    return job.config.on_drift not in (None, "ignore") and not job.why_alone
+
+
+DRIFT = Detector(
+    "drift",
+    "weights that differ between ranks",
+    ChecksumProbe,
+    DriftAnalysis,
+    CompareWeights,
+    width=3,
+    why_off=_why_off,
+    is_asked_for=_is_asked_for,
+)

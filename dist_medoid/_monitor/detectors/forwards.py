@@ -7,28 +7,30 @@ one whose backward has run, if the job stopped before the ranks could compare th
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import torch
-from torch.nn.parallel.distributed import _find_tensors
 
 from ..._exchanges.wire import Download
 from ..._model.batches.inputs import named_tensors
-from ..._model.batches.recorder import Batch, Forward, batch_of
+from ..._model.batches.recorder import Forward, batch_of
 from ..._model.calls import ForwardCall
 from ..._model.hooks import uncompiled
-from ..._model.tensors import is_plain
+from ..._model.tensors import plain_view, tensors_in
+from ..context import JobContext, RankContext
+from ..findings import Pending, Publication
 from ..incident import Incident
-from ..job import WatchedJob
-from .base import Detector
+from .base import Detector, Probe
 
 _MOST_WAITING = 4
 
 
 @dataclass(eq=False)
-class _Waiting:
+class _Unsettled:
+    """A forward whose outputs have not yet been cleared."""
+
     step: int
     largest: Download  # of its outputs. NaN shows in it, and a mask's -inf does not
     recorded: Forward | None
@@ -45,36 +47,35 @@ class _Waiting:
         self.is_reached = True
 
 
-class Forwards(Detector):
-    name, looks_for = "forwards", "outputs that are not finite and get no backward"
+class OutputProbe(Probe):
+    def __init__(self, job: JobContext, rank: RankContext) -> None:
+        super().__init__(job, rank)
+        self._waiting: deque[_Unsettled] = deque(maxlen=_MOST_WAITING)
+        self._pending: _Unsettled | None = None
 
-    def __init__(self, job: WatchedJob) -> None:
-        super().__init__(job)
-        self._waiting: deque[_Waiting] = deque(maxlen=_MOST_WAITING)
-        self._pending: _Waiting | None = None
-
-    def coverage(self) -> str:
-        return f"on, and has checked {self.runs:,} forward(s)."
+    def coverage(self, steps: int) -> str:
+        return self.describe_runs(steps, "forward")
 
     def after_forward(self, call: ForwardCall, outputs: object) -> None:
-        live = [t for t in _find_tensors(outputs) if t.grad_fn is not None and t.numel()]
-        live = [t for t in live if is_plain(t) and t.is_floating_point() and t.itemsize > 1]
-        if not (live := [loss for loss in live if loss.dim() == 0] or live[:1]):
+        live = [t for t in tensors_in(outputs) if t.grad_fn is not None and t.numel()]
+        live = [t for t in live if t.is_floating_point() and t.itemsize > 1]
+        live = [loss for loss in live if loss.dim() == 0] or live[:1]
+        if not (values := [view.detach() for t in live if (view := plain_view(t)) is not None]):
             return
         self.runs += 1
-        largest = live[0].detach().amax() if len(live) == 1 else torch.stack(live).detach().amax()
-        waiting = _Waiting(self.job.steps + 1, Download(largest), self.job.recorder.newest)
+        largest = Download((values[0] if len(values) == 1 else torch.stack(values)).amax())
+        waiting = _Unsettled(self.rank.progress.steps + 1, largest, self.rank.recorder.newest)
         self._drop(lambda earlier: earlier.is_reached and earlier.is_known_good())
         self._waiting.append(waiting)
         for node in {output.grad_fn for output in live if output.grad_fn is not None}:
             node.register_prehook(waiting.on_gradient)
-        self._write_pending()
+        self._note_pending()
 
     def before_forward(self, call: ForwardCall) -> None:
-        self._write_pending()
+        self._note_pending()
 
-    def investigate(self) -> Iterable[Incident]:
-        """Before the step's own batch is saved, or the two would push an older one out."""
+    def figures(self) -> tuple[()]:
+        """It has none. But the step's own gradient now speaks for the forwards that it reached."""
         self._drop(lambda waiting: waiting.is_reached)
         return ()
 
@@ -91,43 +92,44 @@ class Forwards(Detector):
         while self._waiting:
             self._tell(self._waiting.popleft())
 
-    def _write_pending(self) -> None:
-        """In the folder, since a launcher may end this rank before it can exit."""
-        folder = self.job.folder
-        if folder is None or self._pending is not None or not self._waiting:
-            return
-        if (last := self._waiting[-1]).largest.is_done() and last.is_bad():
+    def _note_pending(self) -> None:
+        """A launcher may end this rank before it can exit."""
+        last = self._waiting[-1] if self._waiting and self._pending is None else None
+        if last is not None and last.largest.is_done() and last.is_bad():
             self._pending = last
-            folder.write_pending(*self._incident(last))
+            self.rank.emit(Pending(self._describe(last)))
 
-    def _drop(self, is_settled: Callable[[_Waiting], bool]) -> None:
+    def _drop(self, is_settled: Callable[[_Unsettled], bool]) -> None:
         for waiting in list(filter(is_settled, self._waiting)):
             self._waiting.remove(waiting)
-        if self._pending is not None and self._pending not in self._waiting:
+        if self._pending not in self._waiting:
             self._clear_pending()
 
     def _clear_pending(self) -> None:
-        if self.job.folder is not None and self._pending is not None:
+        if self._pending is not None:
             self._pending = None
-            self.job.folder.clear_pending()
+            self.rank.emit(Pending(None))
 
-    def _tell(self, waiting: _Waiting) -> None:
+    def _tell(self, waiting: _Unsettled) -> None:
         if waiting.is_bad():
             self._clear_pending()
-            self.job.tell_alone(*self._incident(waiting))
+            self.rank.emit(self._describe(waiting))
 
-    def _incident(self, waiting: _Waiting) -> tuple[Incident, Callable[[], Batch] | None]:
+    def _describe(self, waiting: _Unsettled) -> Publication:
         forward = waiting.recorded
         is_in_inputs, rows = _spoiled_rows(forward) if forward else (False, ())
         missing = "step" if waiting.is_reached else "backward"
         incident = Incident(
-            *(waiting.step, "non-finite", *self.job.model_info.place),
+            waiting.step,
+            "non-finite",
+            *self.rank.model.place,
             cause="data" if is_in_inputs else "unknown",
             rows=rows,
             samples=forward.samples(rows) if forward else (),
             _seen=f"the model's output was not finite, and no {missing} followed",
         )
-        return incident, partial(batch_of, [forward]) if forward else None
+        batch = partial(batch_of, [forward]) if forward else None
+        return Publication(incident, is_local=True, batch=batch)
 
 
 def _spoiled_rows(forward: Forward) -> tuple[bool, tuple[int, ...]]:
@@ -137,4 +139,7 @@ def _spoiled_rows(forward: Forward) -> tuple[bool, tuple[int, ...]]:
     spoiled, count = [flags for flags in spoiled if flags.any()], forward.rows.count
     by_row = [f.reshape(count, -1).any(1) for f in spoiled if forward.rows.run_through(f)]
     rows = {row for flags in by_row for row in flags.nonzero().flatten().tolist()}
-    return bool(spoiled), tuple(sorted(rows)) * (2 * len(rows) <= count)
+    return bool(spoiled), tuple(sorted(rows)) if 2 * len(rows) <= count else ()
+
+
+FORWARDS = Detector("forwards", "outputs that are not finite and get no backward", OutputProbe)

@@ -9,19 +9,21 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
+from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..._exchanges.coordinator import CheckError
 from ..._model.calls import ForwardCall
+from ..._model.info import ModelInfo
 from ..._replay import checkpoints
 from ..._text import name_of_layer
-from ..faulty_devices import off_by
-from ..incident import Incident
-from ..job import WatchedJob
-from .audits import check_can_replay, why_no_audits
-from .base import Detector, Report
+from ..context import JobContext, RankContext
+from ..faulty_devices import AuditWanted, Proven, off_by
+from ..findings import Finding, Lead
+from .base import Analysis, Detector, Probe, ReplayingFollowUp, StepReport
 
 Key = tuple[str, int]  # a block's module, or else the model, and which of its checkpoints
 
@@ -32,8 +34,8 @@ _LEAST_ROUNDING = 4e-5
 class _Blocks:
     """How far apart each block's two forwards are, on the device."""
 
-    def __init__(self, model: nn.Module) -> None:
-        self._model, self._names = model, dict[nn.Module, str]()
+    def __init__(self, model: ModelInfo) -> None:
+        self._model, self._names = model, WeakKeyDictionary[nn.Module, str]()
         self._signs: dict[tuple[object, ...], Tensor] = {}
         self._counts: Counter[str] = Counter()
         self.gaps: list[tuple[Key, Tensor, float]] = []  # with what rounding allows
@@ -45,8 +47,8 @@ class _Blocks:
 
     def _first(self, block: nn.Module | None, last: Tensor) -> checkpoints.Again | None:
         if block is not None and block not in self._names:
-            self._names = {block: ""} | self._names
-            self._names |= {module: name for name, module in self._model.named_modules()}
+            self._names[block] = ""
+            self._names.update((m, name) for name, m in self._model.module.named_modules())
         name = "" if block is None else self._names[block]
         self._counts[name] += 1
         with suppress(RuntimeError):  # such as running out of memory
@@ -76,27 +78,21 @@ class _Blocks:
             return values.detach() @ self._signs[kind][:width]
 
 
-class Recomputation(Detector):
-    name, looks_for = "recomputation", "blocks whose second forward differs"
-    width = 1  # the largest gap, over what rounding allows
+class BlockProbe(Probe):
+    """Its figure is the largest gap between two forwards of a block, over what rounding allows."""
 
-    def __init__(self, job: WatchedJob) -> None:
-        super().__init__(job)
-        self._blocks = _Blocks(job.model_info.module)
+    def __init__(self, job: JobContext, rank: RankContext) -> None:
+        super().__init__(job, rank)
+        self._blocks = _Blocks(rank.model)
         self._last: list[tuple[Key, Tensor, float]] = []
         self._has_differed: dict[Key, Tensor] = {}  # in an earlier step
-        self._is_odd, self._failure = False, ""
+        self._failure = ""
 
-    def why_off(self) -> str:
-        if off := why_no_audits(self.job):
-            return off
-        return "" if checkpoints.install() else "this torch's checkpointing is not one that we know"
-
-    def coverage(self) -> str:
-        unsteady = len(self._blocks.unsteady)
-        more = f" {unsteady} block(s) are left out, since {self._failure}." * bool(unsteady)
+    def coverage(self, steps: int) -> str:
         if not self.runs:
             return "off: no block has run under torch's activation checkpointing, uncompiled."
+        unsteady = len(self._blocks.unsteady)
+        more = f" {unsteady} block(s) are left out, since {self._failure}." if unsteady else ""
         return f"{'on' if self._last else 'off'}, and has compared {self.runs:,} step(s).{more}"
 
     def metrics(self) -> dict[str, float]:
@@ -116,34 +112,12 @@ class Recomputation(Detector):
         self._last, self._blocks.gaps = self._blocks.gaps, []
         if not self._last:
             return [math.nan]
+        self.runs += 1
         _, gaps, roundings = zip(*self._last, strict=True)
         excesses = torch.stack(torch._foreach_div(gaps, roundings))
-        return excesses.max().view(1).to(self.job.wire.device, torch.float64)
+        return excesses.max().view(1).to(self.rank.device, torch.float64)
 
-    def observe(self, report: Report) -> Iterable[Incident]:
-        excesses = report.figures[:, 0].copy()
-        self.runs += not all(map(math.isnan, excesses.tolist()))
-        excesses[list(self.job.devices.convicted)] = 0
-        self._is_odd = bool((excesses > 1).any())
-        return ()
-
-    def investigate(self) -> Iterable[Incident]:
-        job, is_odd, self._is_odd = self.job, self._is_odd, False
-        if not is_odd:
-            return ()
-        gathered = job.coordinator.gather(self._testify)
-        everyones = {r: own for r, own in enumerate(gathered) if r not in job.devices.convicted}
-        suspects: dict[int, tuple[Key, float]] = {}
-        for rank, (beyond, _, _) in everyones.items():
-            for key, gap in beyond.items():
-                others = [own for other, own in everyones.items() if other != rank]
-                if any(key in inexact for _, inexact, _ in others):
-                    self._leave_out(key, "they do not repeat exactly on several ranks")
-                elif any(key in compared for _, _, compared in others):
-                    suspects.setdefault(rank, (key, gap))
-        return self._try(suspects) if suspects else ()
-
-    def _testify(self) -> tuple[dict[Key, float], set[Key], set[Key]]:
+    def blocks(self) -> tuple[dict[Key, float], set[Key], set[Key]]:
         """The blocks that are beyond rounding now, that have ever differed, and that have run."""
         gaps = [(key, float(gap), rounding) for key, gap, rounding in self._last]
         inexact = {key for key, gap in self._has_differed.items() if gap > 0}
@@ -151,41 +125,89 @@ class Recomputation(Detector):
         beyond = {key: gap for key, gap, rounding in gaps if gap > rounding}
         return beyond, inexact, {*self._has_differed, *(key for key, *_ in gaps)}
 
-    def _try(self, suspects: dict[int, tuple[Key, float]]) -> Iterable[Incident]:
-        job, convictions = self.job, {}
-        try:
-            check_can_replay(job)
-            if not job.model_info.is_ready():
-                return ()
-            replays = job.coordinator.gather(self._replay)
-        except CheckError as error:
-            job.notice_of_replays(str(error))
-            for key, _ in suspects.values():
-                self._leave_out(key, "they differed once, and no replay could say why")
+    def leave_out(self, key: Key, reason: str) -> None:
+        """Stop comparing that block."""
+        self._blocks.unsteady.add(key)
+        self._failure = reason
+
+
+class _Gap(Lead):
+    """On some rank, a block's two forwards differ by more than rounding."""
+
+    check = "recomputation"
+
+
+class GapAnalysis(Analysis):
+    def coverage(self, steps: int) -> str:
+        return ""  # the probe knows
+
+    def update(self, report: StepReport) -> Iterable[Finding]:
+        excesses = np.delete(report.figures[:, 0], list(report.faulty_ranks))
+        return [_Gap()] if (excesses > 1).any() else ()
+
+
+class ReplayBlocks(ReplayingFollowUp):
+    """Tells a device from code that does not repeat itself."""
+
+    def run(self, leads: Sequence[_Gap]) -> Iterable[Finding]:
+        if not leads:
             return ()
+        gathered = self.tools.coordinator.gather(self.probe.blocks)
+        everyones = {r: own for r, own in enumerate(gathered) if r not in self.tools.audits.faulty}
+        suspects: dict[int, tuple[Key, float]] = {}
+        for rank, (beyond, _, _) in everyones.items():
+            for key, gap in beyond.items():
+                others = [own for other, own in everyones.items() if other != rank]
+                if any(key in inexact for _, inexact, _ in others):
+                    self.probe.leave_out(key, "they do not repeat exactly on several ranks")
+                elif any(key in compared for _, _, compared in others):
+                    suspects.setdefault(rank, (key, gap))
+        return self._try(suspects) if suspects and self.rank.model.is_ready() else ()
+
+    def _try(self, suspects: dict[int, tuple[Key, float]]) -> Iterable[Finding]:
+        faults = {}
+        try:
+            replays = self.tools.coordinator.gather(self._replay)
+        except CheckError as error:
+            for key, _ in suspects.values():
+                self.probe.leave_out(key, "they differed once, and no replay could say why")
+            yield self.note_failure(str(error))
+            return
         for rank, (key, gap) in suspects.items():
             draws, inexact = replays[rank]
             if draws or key in inexact:
-                self._leave_out(key, "they differ on one rank, and again when replayed")
-                job.is_audit_wanted = True  # which can tell a device from the code
+                self.probe.leave_out(key, "they differ on one rank, and again when replayed")
+                yield AuditWanted()
                 continue
             seen = (
                 f"the two forwards of a checkpoint in {name_of_layer(key[0])} differ, one row "
                 f"{off_by(gap)}, though it repeats exactly on the other ranks and in a replay"
             )
-            convictions[rank] = job.devices.conviction(rank, job.steps, key[0], seen)
-        return list(job.devices.convict(convictions)) if convictions else ()
+            faults[rank] = key[0], seen
+        if faults:
+            yield Proven(faults)
 
     def _replay(self) -> tuple[bool, set[Key]]:
-        blocks, draws = _Blocks(self.job.model_info.module), False
+        blocks, turns = _Blocks(self.rank.model), range(self.job.layout.turns)
         try:
-            for turn in range(self.job.layout.turns):
-                outcome = self.job.replayer.run(turn, measures=False, before=blocks.begin_forward)
-                draws |= outcome.draws_in_backward
+            draws = [self.replays.repeat_own(turn, blocks.begin_forward) for turn in turns]
         finally:
             checkpoints.listen(None)
-        return draws, {key for key, gap, _ in blocks.gaps if gap > 0}
+        return any(draws), {key for key, gap, _ in blocks.gaps if gap > 0}
 
-    def _leave_out(self, key: Key, reason: str) -> None:
-        self._blocks.unsteady.add(key)
-        self._failure, self.job.has_news = reason, True
+
+def _why_off(job: JobContext) -> str:
+    if off := job.why_no_replays or job.why_alone:
+        return off
+    return "" if checkpoints.install() else "this torch's checkpointing is not one that we know"
+
+
+RECOMPUTATION = Detector(
+    "recomputation",
+    "blocks whose second forward differs",
+    BlockProbe,
+    GapAnalysis,
+    ReplayBlocks,
+    width=1,
+    why_off=_why_off,
+)

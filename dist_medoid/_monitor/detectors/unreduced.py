@@ -7,16 +7,18 @@ Each rank speaks for itself, since the others may be waiting in a reduction.
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from typing import NamedTuple
 
 from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._model.tensors import local
+from ..context import JobContext, RankContext
+from ..exceptions import DriftWarning
+from ..findings import Notice
 from ..incident import Incident
-from ..job import WatchedJob
-from .base import Detector
-from .drift import DriftError, DriftWarning, why_not_compared
+from .base import Detector, Probe
 
 _SEEN = "the optimizer stepped on gradients that were not reduced over the ranks"
 _MESSAGE = (
@@ -26,7 +28,7 @@ _MESSAGE = (
     "chunked, the backward ran outside handle.split."
 )
 _CLOCK = itertools.count(1)
-_ALL: "weakref.WeakSet[Unreduced]" = weakref.WeakSet()  # a job may wrap its weights again
+_ALL: "weakref.WeakSet[StepProbe]" = weakref.WeakSet()  # a job may wrap its weights again
 
 
 class _LastStep(NamedTuple):
@@ -35,22 +37,17 @@ class _LastStep(NamedTuple):
     version: int = 0
 
 
-class Unreduced(Detector):
-    name, looks_for = "unreduced", "steps on gradients that were not reduced"
-
-    def __init__(self, job: WatchedJob) -> None:
-        super().__init__(job)
+class StepProbe(Probe):
+    def __init__(self, job: JobContext, rank: RankContext) -> None:
+        super().__init__(job, rank)
         self._last: weakref.WeakKeyDictionary[Optimizer, _LastStep] = weakref.WeakKeyDictionary()
         self._reductions, self._reduced_at, self._has_told = 0, 0, False
         _ALL.add(self)
 
-    def why_off(self) -> str:
-        return why_not_compared(self.job)
-
-    def coverage(self) -> str:
+    def coverage(self, steps: int) -> str:
         if self._reductions > 1 and not self.runs:
             return "off: no optimizer has been seen to step. One that is compiled can't be."
-        return super().coverage()
+        return self.describe_runs(steps)
 
     def before_reduction(self) -> None:
         self._reductions, self._reduced_at = self._reductions + 1, next(_CLOCK)
@@ -64,27 +61,28 @@ class Unreduced(Detector):
         is_repeat = last.gradient() is first and last.version == first._version
         if self._reduced_at > last.time or is_repeat:
             return
-        ours = set(self.job.model_info.weights().values()).difference(
-            *(
-                each.job.model_info.weights().values()
-                for each in _ALL
-                if each._reduced_at > last.time
-            )
+        ours = set(self.rank.model.weights().values()).difference(
+            *(each.rank.model.weights().values() for each in _ALL if each._reduced_at > last.time)
         )
         # Zeros are what an idle model holds, when it shares its optimizer with another.
         if any(local(gradient).any() for p, gradient in _gradients(optimizer) if p in ours):
             self._tell()
 
     def _tell(self) -> None:
-        job, is_news, self._has_told = self.job, not self._has_told, True
-        if is_news:
-            job.found.append(Incident(job.steps, "drift", None, None, _seen=_SEEN))
-        if job.config.drift_action == "raise":
-            job.fail(DriftError(_MESSAGE))
-        elif is_news:
-            job.warn(DriftWarning(_MESSAGE), on_each_rank=True)
+        if not self._has_told:
+            self._has_told = True
+            self.rank.emit(Incident.of_job(self.rank.progress.steps, "drift", _SEEN))
+        self.rank.emit(Notice(_MESSAGE, "unreduced", DriftWarning, is_local=True))
 
 
 def _gradients(optimizer: Optimizer) -> Iterator[tuple[Tensor, Tensor]]:
     parameters = (p for group in optimizer.param_groups for p in group["params"])
     return ((p, p.grad) for p in parameters if p.grad is not None)
+
+
+UNREDUCED = Detector(
+    "unreduced",
+    "steps on gradients that were not reduced",
+    StepProbe,
+    why_off=attrgetter("why_no_drift"),
+)

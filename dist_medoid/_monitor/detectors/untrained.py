@@ -1,7 +1,7 @@
 """Weights that never learn: they get no gradient, or no update.
 
 Each rank keeps the weights that it has not yet seen learn. A healthy job has none after a few
-steps, and this then costs nothing. Only when all ranks have some that are overdue do they meet.
+steps, and this then costs nothing. Those that are overdue on all ranks are named.
 """
 
 import math
@@ -10,20 +10,21 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel.distributed import _find_tensors
 from torch.optim import Optimizer
 
 from ..._exchanges.wire import Download
 from ..._kernels.cells import bit_cells
 from ..._model.hooks import Hook
 from ..._model.info import layer_of
-from ..._model.tensors import is_plain, local
+from ..._model.tensors import is_plain, local, tensors_in
+from ..context import JobContext, RankContext
+from ..findings import DetailsWanted, Finding
 from ..incident import Incident
-from ..job import WatchedJob
-from .base import Detector, Report
+from .base import Analysis, Detector, Probe, StepReport
 
 # In an optimizer's steps. A layer that runs and gets no gradient is soon told of. One that does
 # not run may be a rare expert, and one whose gradient is zero may be warming up.
@@ -45,13 +46,12 @@ _ADVICE = {
 }
 
 
-class Untrained(Detector):
-    name, looks_for = "untrained", "weights that never learn"
-    width = 1  # whether this rank has any that are overdue
+class LearningProbe(Probe):
+    """Its figure is whether it has news of overdue weights, and its details name them."""
 
-    def __init__(self, job: WatchedJob) -> None:
-        super().__init__(job)
-        self._unchanged = dict[str, list[int] | None].fromkeys(job.model_info.weights())
+    def __init__(self, job: JobContext, rank: RankContext) -> None:
+        super().__init__(job, rank)
+        self._unchanged = dict[str, list[int] | None].fromkeys(rank.model.weights())
         self._no_grad_yet = set(self._unchanged)  # which have had no gradient but zeros
         self._first_grad_step: dict[str, int] = {}
         self._looked_at: dict[str, int] = {}
@@ -59,19 +59,15 @@ class Untrained(Detector):
         self._downloads: deque[tuple[Download, Callable[..., None]]] = deque()
         self._rates: weakref.WeakKeyDictionary[Optimizer, list[float]] = weakref.WeakKeyDictionary()
         self._steps = self._rose = 0  # of optimizers, and at which a learning rate last rose
-        self._has_stepped = self._is_due = False
+        self._has_stepped = self._has_news = False
         self._calls: dict[str, set[int]] = defaultdict(set)  # the steps at which a layer ran
         self._listening = ExitStack()
         self._overdue: dict[str, str] = {}
-        self._found = 0
 
-    def coverage(self) -> str:
-        if self.job.steps > _LISTEN_FROM and not self._steps:
+    def coverage(self, steps: int) -> str:
+        if steps > _LISTEN_FROM and not self._steps:
             return "off: no optimizer has been seen to step. One that is compiled can't be."
         return f"on, and has followed the weights over {self._steps:,} step(s) of an optimizer."
-
-    def metrics(self) -> dict[str, float]:
-        return {"untrained": self._found}
 
     def after_optimizer_step(self, optimizer: Optimizer) -> None:
         rates = [
@@ -91,7 +87,7 @@ class Untrained(Detector):
             has_stepped and (self._no_grad_yet or self._unchanged)
         ):
             return
-        everything = self.job.model_info.weights()
+        everything = self.rank.model.weights()
         weights = {n: w for n, w in everything.items() if w.requires_grad and is_plain(local(w))}
         self._look_at_gradients(
             {n: w.grad for n, w in weights.items() if n in self._no_grad_yet and w.grad is not None}
@@ -108,41 +104,16 @@ class Untrained(Detector):
             reasons = self._reasons(
                 {n: w for n, w in weights.items() if n in self._unchanged or n in self._no_grad_yet}
             )
-            self._overdue = {name: reason for name, reason in reasons.items() if reason}
+            overdue = {name: reason for name, reason in reasons.items() if reason}
+            self._has_news |= bool(overdue.items() - self._overdue.items())
+            self._overdue = overdue
 
     def figures(self) -> Sequence[float]:
-        return [bool(self._overdue)]
+        has_news, self._has_news = self._has_news, False
+        return [has_news]
 
-    def observe(self, report: Report) -> Iterable[Incident]:
-        self._is_due = bool(report.by_partner.all())
-        return ()
-
-    def investigate(self) -> Iterable[Incident]:
-        is_due, self._is_due = self._is_due, False
-        if not is_due:
-            return
-        own, self._overdue = self._overdue, {}
-        everyones = self.job.coordinator.gather(lambda: own)
-        by_reason = defaultdict(list)
-        for name, reason in everyones[0].items():
-            if all(theirs.get(name) == reason for theirs in everyones):
-                by_reason[reason].append(name)
-                self._unchanged.pop(name, None)
-                self._no_grad_yet.discard(name)
-        for reason, names in by_reason.items():
-            self._found += len(names)
-            more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-            listed = f"the weights {', '.join(names[:_MOST_NAMED])}{more}"
-            seen = _REASONS[reason].format(listed, steps=self._steps - self._steps % _CUT_OFF)
-            yield Incident(
-                self.job.steps,
-                "untrained",
-                None,
-                None,
-                layer_of(names),
-                _seen=seen,
-                _action=_ADVICE[reason],
-            )
+    def details(self) -> Any:
+        return [self._steps - self._steps % _CUT_OFF, self._overdue] if self._overdue else None
 
     def close(self) -> None:
         self._listening.close()
@@ -166,7 +137,9 @@ class Untrained(Detector):
                 elif self._steps >= _UNUSED and (is_still or name not in self._absent):
                     found[name] = "unused"
             elif is_still:
-                since = max(self._first_grad_step.get(name, 0), self._rose * (weight in rates))
+                since = max(
+                    self._first_grad_step.get(name, 0), self._rose if weight in rates else 0
+                )
                 if self._looked_at.get(name, 0) >= since + _STUCK:
                     found[name] = "stuck" if weight in rates else "left out"
         return found
@@ -204,9 +177,41 @@ class Untrained(Detector):
         """Also with gradients off, which is how a layer is often cut off."""
         for layer in {name.rpartition(".")[0] for name in names}:
             hook = Hook(partial(self._note_call, layer), essential=False, with_no_grad=True)
-            module = self.job.model_info.module.get_submodule(layer)
+            module = self.rank.model.module.get_submodule(layer)
             self._listening.enter_context(module.register_forward_hook(hook))
 
     def _note_call(self, layer: str, _module: nn.Module, _inputs: object, outputs: object) -> None:
-        if any(tensor.numel() for tensor in _find_tensors(outputs)):
+        if any(tensor.numel() for tensor in tensors_in(outputs)):
             self._calls[layer].add(self._steps)
+
+
+class UntrainedAnalysis(Analysis):
+    _named: frozenset[str] = frozenset()
+
+    def metrics(self) -> dict[str, float]:
+        return {"untrained": len(self._named)}
+
+    def coverage(self, steps: int) -> str:
+        return ""  # the probe knows
+
+    def update(self, report: StepReport) -> Iterable[Finding]:
+        return [DetailsWanted("untrained")] if (report.by_partner > 0).any() else ()
+
+    def examine(self, number: int, details: Sequence[Any]) -> Iterable[Finding]:
+        if not all(details):
+            return
+        (steps, overdue), by_reason = details[0], defaultdict(list)
+        for name, reason in overdue.items():
+            if name not in self._named and all(own.get(name) == reason for _, own in details):
+                by_reason[reason].append(name)
+        for reason, names in by_reason.items():
+            self._named |= set(names)
+            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            listed = f"the weights {', '.join(names[:_MOST_NAMED])}{more}"
+            seen = _REASONS[reason].format(listed, steps=steps)
+            yield Incident.of_job(number, "untrained", seen, _ADVICE[reason], layer=layer_of(names))
+
+
+UNTRAINED = Detector(
+    "untrained", "weights that never learn", LearningProbe, UntrainedAnalysis, width=1
+)

@@ -24,25 +24,6 @@ _SEEN = {
 }
 
 
-class SuspectRankWarning(UserWarning):
-    """One rank's gradients persistently differ from the others."""
-
-    __module__ = "dist_medoid"
-
-
-class SuspectRankError(RuntimeError):
-    """Raised on every rank, at the end of the same backward, under `on_suspect="raise"`.
-
-    Attributes:
-        verdict: If an audit has convicted a device, a dict with its `ranks` and `hosts`, and
-            `vouched_step`, the last step that every device passed an audit after.
-    """
-
-    __module__ = "dist_medoid"
-
-    verdict: dict[str, Any] | None = None
-
-
 @dataclass
 class ChunkHealth:
     """Where one chunk is computed, how often it stood out, and what it is suspected of."""
@@ -86,6 +67,11 @@ class Health:
     ) -> None:
         self.chunks, self._excludes = list(chunks), excludes
         self._excludes_devices = excludes or excludes_devices
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget the past."""
+        self.chunks = chunks = [ChunkHealth(chunk.ranks, chunk.hosts) for chunk in self.chunks]
         self._convicted: dict[int, str] = {}  # with what the audit saw
         self.overflows = Overflows()
         self.excluded: tuple[int, ...] = ()
@@ -97,18 +83,19 @@ class Health:
         self._last_chosen = [0] * len(chunks)
         self._quiet_until = [0] * len(chunks)
 
-    def record(self, step: Step) -> None:
-        if (findings := step._findings) is None:
-            return
-        verdicts = np.frombuffer(bytes(step._verdicts), np.uint8)  # np.array is slow on enums
-        norms = findings.own_norms(step.norms).numpy()
-        finite, outliers = verdicts <= ChunkStatus.OUTLIER, verdicts == ChunkStatus.OUTLIER
-        flagged = verdicts == ChunkStatus.NON_FINITE
-        if findings.loss_scale:
+    def record(self, step: Step) -> dict[int, str]:
+        """Count one step. Returns the chunks that it has made suspects, with what was seen."""
+        if (stats := step._findings) is None:
+            return {}
+        statuses = np.frombuffer(bytes(step._verdicts), np.uint8)  # np.array is slow on enums
+        norms = stats.own_norms(step.norms).numpy()
+        finite, outliers = statuses <= ChunkStatus.OUTLIER, statuses == ChunkStatus.OUTLIER
+        flagged = statuses == ChunkStatus.NON_FINITE
+        if stats.loss_scale:
             witnesses = int(np.count_nonzero(finite & (norms > 0)))
-            self.overflows.record(_indices(flagged), witnesses, findings.loss_scale)
+            self.overflows.record(_indices(flagged), witnesses, stats.loss_scale)
         if step.selected is None:  # no minority to blame: the model or the loss scale is at fault
-            return
+            return {}
         self.chunks[step.selected].chosen += 1
         self._last_chosen[step.selected] = max(self._last_chosen) + 1
         for index in step.limited:
@@ -117,7 +104,7 @@ class Health:
             self.chunks[index].non_finite += 1
             self._last_flag[index] = "non-finite"
             # An overflow is no evidence, until a lower scale has failed to cure it.
-            flagged[index] = not findings.loss_scale or index in self.overflows.broken
+            flagged[index] = not stats.loss_scale or index in self.overflows.broken
         if outliers.any():
             larger = norms > NORM_RATIO * median(norms[finite & (norms > 0)])
             for index in _indices(outliers):
@@ -128,9 +115,12 @@ class Health:
                 flagged |= outliers
         if step._errors:
             self._attribution.add(norms, np.array(step._errors))
-        self.observe(norms, findings.agreement.numpy(), finite=finite, flagged=flagged)
+        before = self.suspects
+        self.observe(norms, stats.agreement.numpy(), finite=finite, flagged=flagged)
+        return {i: self._describe_signs(i) for i in self.suspects if i not in before}
 
     def observe(self, norms: Floats, agreement: Floats, *, finite: Mask, flagged: Mask) -> None:
+        """Add one step to the sequential tests, and judge the chunks afresh."""
         self._recent = np.concatenate([self._recent[1:], flagged[None]])
         self.agreement += (agreement - self.agreement) / WINDOW
         self._evidence.add(norms, agreement, finite=finite, flagged=flagged)
@@ -176,15 +166,12 @@ class Health:
             advice += passed if vouched_step else "No earlier audit vouches for any step."
         return "\n".join([*(self._describe(index, steps) for index in due), advice])
 
-    def describe_signs(self, index: int) -> str:
+    def _describe_signs(self, index: int) -> str:
         signs = self.chunks[index].signs
         seen = " and ".join(_SEEN[sign] for sign in signs if sign in _SEEN)
-        return f"its gradient is {seen}{', in an intermittent way' * ('intermittent' in signs)}"
-
-    def cleared(self) -> "Health":
-        """The same chunks, with no past."""
-        chunks = [ChunkHealth(chunk.ranks, chunk.hosts) for chunk in self.chunks]
-        return Health(chunks, excludes=self._excludes, excludes_devices=self._excludes_devices)
+        return (
+            f"its gradient is {seen}{', in an intermittent way' if 'intermittent' in signs else ''}"
+        )
 
     def save(self) -> list[dict[str, Any]]:
         return [
@@ -223,9 +210,9 @@ class Health:
         chunk = self.chunks[index]
         if index in self._convicted:
             text = f"{name_of(chunk, index)} has failed an audit: {self._convicted[index]}."
-            left_out = " It is left out until the job restarts." * chunk.excluded
+            left_out = " It is left out until the job restarts." if chunk.excluded else ""
             return f"{text} The cause is the device.{left_out}"
-        seen = self.describe_signs(index)
+        seen = self._describe_signs(index)
         odd = {"over the limit": chunk.limited} if chunk.limited else {"an outlier": chunk.outlier}
         counts = {"non-finite": chunk.non_finite, **odd}
         if tally := " and ".join(
@@ -258,9 +245,12 @@ class Health:
         for index in self.suspects:
             likely = self._evidence.proven[:, index] | (strength[:, index] > 1 / 2)
             signs = [SIGNS[sign] for sign in _indices(likely[:INTERMITTENT])]
-            if persistent[index] or self._evidence.proven[INTERMITTENT, index]:
-                signs += [self._last_flag[index]] + ["intermittent"] * (not persistent[index])
-            signs = ["device"] * (index in self._convicted) + signs * (index in statistical)
+            if persistent[index]:
+                signs.append(self._last_flag[index])
+            elif self._evidence.proven[INTERMITTENT, index]:
+                signs += [self._last_flag[index], "intermittent"]
+            if index in self._convicted:
+                signs = ["device", *signs] if index in statistical else ["device"]
             self.chunks[index].signs = tuple(dict.fromkeys(signs))
 
         # Convicted devices go first. Then those that are out stay out, and the likeliest of the

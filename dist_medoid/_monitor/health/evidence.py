@@ -1,17 +1,11 @@
-"""Sequential tests of whether one chunk differs from the others.
+"""The signs by which one chunk may differ from the others, each with its sequential test."""
 
-If chunks are alike, any one of them is among the k most extreme of M with chance k/M, whatever the
-model. Each test is a CUSUM of that event's log-likelihood ratio, which sets the time between false
-alarms without assuming a distribution. Sums are whole thousandths of a nat, so that unlike
-hardware reaches the same verdict at the same step.
-"""
-
-import math
 from functools import cache, lru_cache
 
 import numpy as np
 
 from ..._kernels.windows import Floats, Mask, Whole, median
+from ..cusum import Cusum, log_ratios
 
 SIGNS = ("larger", "smaller", "zero", "opposed", "intermittent", "surer")
 LARGER, SMALLER, ZERO, OPPOSED, INTERMITTENT, SURER = range(len(SIGNS))
@@ -33,8 +27,9 @@ _QUIET_GAPS, _SHORTEST_GAP, _LONGEST_GAP = 15, 1.5, 100
 
 class Evidence:
     def __init__(self, chunks: int) -> None:
-        self._threshold = round(1000 * math.log(_STEPS_BETWEEN_FALSE_ALARMS * chunks))
-        self._sums = np.zeros((len(SIGNS), len(_EXTREMES), chunks), np.int64)
+        shape = len(SIGNS), len(_EXTREMES), chunks
+        self._tests = Cusum(shape, _STEPS_BETWEEN_FALSE_ALARMS, _FEWEST_STEPS)
+        self._sums, self._threshold = self._tests.sums, self._tests.threshold
         self.proven = np.zeros((len(SIGNS), chunks), np.bool_)
         self._quiet = np.zeros(chunks)  # steps since the last flag
         self._gap = np.zeros(chunks)  # the usual steps between flags
@@ -87,42 +82,32 @@ class Evidence:
         count = np.count_nonzero(among)
         if count < 3 or not (np.count_nonzero(large_enough) or np.count_nonzero(self._sums[sign])):
             return
-        places, gain, loss = _extreme_stakes(int(count))
+        places, gain, loss = _extreme_ratios(int(count))
         is_extreme = values < np.sort(values[among])[places]
-        self._bet(sign, is_extreme & large_enough, among, gain, loss)
+        self._tests.add(sign, is_extreme & large_enough, among, gain, loss)
 
     def _add_flags(self, flagged: Mask, among: Mask) -> None:
         self._quiet += among
         if 0 < (flags := int(np.count_nonzero(flagged))) < (count := int(np.count_nonzero(among))):
-            self._bet(INTERMITTENT, flagged, among, *_flag_stakes(flags, count))
+            self._tests.add(INTERMITTENT, flagged, among, *_flag_ratios(flags, count))
         if flags:
             self._gap += flagged * (np.minimum(self._quiet, _LONGEST_GAP) - self._gap) / 4
             self._quiet[flagged] = 0
-        # With no flags there are no bets, so a chunk is cleared by a silence unlike its habit.
+        # With no flags the sums stand still, so an unusually long silence clears a chunk.
         if np.count_nonzero(self.proven[INTERMITTENT]):
             silent = self._quiet > _QUIET_GAPS * np.maximum(self._gap, _SHORTEST_GAP)
             self._sums[INTERMITTENT] *= ~(silent & self.proven[INTERMITTENT])
 
-    def _bet(self, sign: int, hit: Mask, among: Mask, gain: Whole, loss: Whole) -> None:
-        gain = np.minimum(gain, -(-self._threshold // _FEWEST_STEPS))
-        sums = self._sums[sign] + np.where(hit, gain, loss) * among
-        self._sums[sign] = np.minimum(np.maximum(sums, 0), self._threshold)
-
 
 @cache
-def _extreme_stakes(count: int) -> tuple[Whole, Whole, Whole]:
+def _extreme_ratios(count: int) -> tuple[Whole, Whole, Whole]:
     places = [min(max(int(part * count), 1), (count - 1) // 2) for part, _ in _EXTREMES]
     chances = [(k / count, chance) for k, (_, chance) in zip(places, _EXTREMES, strict=True)]
-    return np.array(places)[:, None], *_stakes(chances)
+    return np.array(places)[:, None], *log_ratios(chances)
 
 
 @lru_cache(maxsize=1024)
-def _flag_stakes(flags: int, count: int) -> tuple[Whole, Whole]:
-    return _stakes([(flags / count, r * flags / (r * flags + count - flags)) for r in _FLAG_ODDS])
-
-
-def _stakes(chances: list[tuple[float, float]]) -> tuple[Whole, Whole]:
-    """The log-likelihood ratios of an event and of its absence, from its two chances."""
-    ratios = [(faulty / alike, (1 - faulty) / (1 - alike)) for alike, faulty in chances]
-    stakes = np.floor(1000 * np.log(ratios)).astype(np.int64)
-    return stakes[:, :1], stakes[:, 1:]
+def _flag_ratios(flags: int, count: int) -> tuple[Whole, Whole]:
+    return log_ratios(
+        [(flags / count, r * flags / (r * flags + count - flags)) for r in _FLAG_ODDS]
+    )

@@ -1,1 +1,1 @@
-"""The record of what went wrong: in memory, through `logging`, and in a folder."""
+"""Where incidents go: into memory and the log, to a folder, and to the user's own hooks."""

@@ -9,12 +9,16 @@ from typing import Any
 
 import torch
 
+# The loader is timed apart, since a trainer may make all ranks wait for it before the forward.
+PHASES = "in its loader", "between steps", "in forward", "in or around backward"
+LOADING, BETWEEN, FORWARD, BACKWARD = range(len(PHASES))
+
 
 class PhaseTimer:
-    """A phase runs from `start` to the next `start` or `stop`."""
+    """Times the `PHASES` of a step. One runs from `start` to the next `start` or `stop`."""
 
-    def __init__(self, device: torch.device, phases: int) -> None:
-        self._device, self._phases = device, phases
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._count = device, 0
         self._marks: list[tuple[int | None, Any]] = []  # a phase that begins, and when
         self._laps: deque[tuple[list[tuple[int | None, Any]], float]] = deque(maxlen=3)
 
@@ -39,7 +43,7 @@ class PhaseTimer:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """For a wait on other ranks."""
+        """Leave out a wait for other ranks."""
         if (phase := self.phase) is not None:
             self.stop()
         try:
@@ -48,16 +52,26 @@ class PhaseTimer:
             if phase is not None:
                 self.start(phase)
 
+    def unfinished(self) -> tuple[int, int] | None:
+        """The step and the phase that the device is still in, if any. Any thread may ask."""
+        laps, phase = [*(marks for marks, _ in list(self._laps)), self._marks], BETWEEN
+        for step, marks in enumerate(laps, self._count + 1 - len(laps)):
+            for following, event in list(marks):
+                if not isinstance(event, float) and not event.query():
+                    return step, phase
+                phase = BACKWARD if following is None else following
+        return None
+
     def lap(self, note: float) -> list[float]:
         """For the newest step that is over: each phase's seconds, the whole's, and its `note`."""
         self.stop()
         self._laps.append((self._marks, note))
-        self._marks = []
+        self._marks, self._count = [], self._count + 1
         if self._device.type != "cpu" and (
             len(self._laps) < 2 or not self._laps[0][0][-1][1].query()
         ):
-            return [math.nan] * (self._phases + 2)
-        (marks, note), seconds = self._laps.popleft(), [0.0] * self._phases
+            return [math.nan] * (len(PHASES) + 2)
+        (marks, note), seconds = self._laps.popleft(), [0.0] * len(PHASES)
         for (phase, begin), (_, end) in zip(marks, marks[1:], strict=False):  # noqa: RUF007
             if phase is not None:
                 seconds[phase] += _between(begin, end)

@@ -1,0 +1,1 @@
+"""Finding whom a job that has stopped is waiting for. Only `gather` imports torch by itself."""

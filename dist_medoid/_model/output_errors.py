@@ -12,10 +12,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel.distributed import _find_tensors
 
 from .._kernels.arithmetic import squared_norm_of_any
 from .hooks import uncompiled
+from .tensors import plain_view, tensors_in
 
 Edge = tuple[Any, int]  # a node of the graph, and which of its forward's outputs
 
@@ -49,13 +49,18 @@ class OutputErrors:
         for index in indices:
             if (gradient := gradients[index]) is not None:
                 with suppress(Exception):
-                    square = squared_norm_of_any(gradient)
-                    self._square = self._square + square.to(self._zero.device)
+                    self._square = self._square + square_of(gradient).to(self._zero.device)
+
+
+def square_of(tensor: Tensor) -> Tensor:
+    """The squared norm of a tensor of any class."""
+    return squared_norm_of_any(tensor if (view := plain_view(tensor)) is None else view)
 
 
 def hook_output_gradients(outputs: object, hook: Callable[[Sequence[int], Any], Any]) -> None:
     """`hook` gets some of a node's gradients by their indices, and then all of them."""
-    edges = {edge for output in _find_tensors(outputs) for edge in _edges_of(output)}
+    with torch._C.DisableTorchFunctionSubclass():
+        edges = {edge for output in tensors_in(outputs) for edge in _edges_of(output)}
     losses = {edge for edge in edges if not _shape_of(edge)}
     by_node = defaultdict(list)
     for node, index in _with_last_layers(edges - losses, losses):
@@ -64,16 +69,15 @@ def hook_output_gradients(outputs: object, hook: Callable[[Sequence[int], Any], 
         node.register_prehook(partial(hook, sorted(indices)))
 
 
-def _edges_of(output: Tensor) -> list[Edge]:
+def base_of(output: Tensor) -> Tensor:
+    """What to hook: a view that the caller changes in place loses its hooks, unlike its base."""
     base = output._base
-    if (
-        base is not None
-        and base.grad_fn
-        and output.requires_grad
-        and base.numel() == output.numel()
-    ):
-        output = base  # a view that the caller changes in place loses its own node
-    if (node := output.grad_fn) is None:
+    is_whole = base is not None and base.grad_fn is not None and base.numel() == output.numel()
+    return base if base is not None and is_whole and output.requires_grad else output
+
+
+def _edges_of(output: Tensor) -> list[Edge]:
+    if (node := (output := base_of(output)).grad_fn) is None:
         return []
     # DDP may hand out copies, which a loss that the model worked out does not go through.
     if node.name() == "_DDPSinkBackward":

@@ -12,9 +12,8 @@ from typing import Any, Protocol
 import torch
 import torch.utils.checkpoint
 from torch import Tensor, nn
-from torch.nn.parallel.distributed import _find_tensors
 
-from .._model.tensors import is_plain
+from .._model.tensors import is_plain, tensors_in
 
 Again = Callable[[Tensor], None]  # takes what the second forward made of the same tensor
 
@@ -52,7 +51,7 @@ def install() -> bool:
     @wraps(stock)
     def forward(context: Any, function: Any, *arguments: Any) -> Any:
         outputs = stock(context, function, *arguments)
-        last = next((t for t in _find_tensors(outputs) if _is_comparable(t)), None)
+        last = next((t for t in tensors_in(outputs) if _is_comparable(t)), None)
         if (
             _Tap.listening
             and last is not None
@@ -77,7 +76,7 @@ def _after(stock: Callable[..., Any], then: Callable[..., None]) -> Callable[...
 
 def _run_again(function: Any, again: Again, *arguments: Any) -> Any:
     outputs = function(*arguments)
-    if (last := next((t for t in _find_tensors(outputs) if _is_comparable(t)), None)) is not None:
+    if (last := next((t for t in tensors_in(outputs) if _is_comparable(t)), None)) is not None:
         again(last)
     return outputs
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._exchanges.coordinator import CheckError, EchoError
 from .._exchanges.wire import Wire
+from .._model.tensors import is_wrapper
 from .bounds import has_bad_index
 from .operators import Arguments, Traits, traits_of
 from .sandbox import Sandbox, UnsafeReplay
@@ -94,7 +95,8 @@ class Dispatch(TorchDispatchMode):
     ) -> Any:
         self._sandbox.pause(True)
         try:
-            return self._run(operator, types, (args, kwargs or {}))
+            with torch._C.DisableTorchFunctionSubclass():  # which has had its turn
+                return self._run(operator, types, (args, kwargs or {}))
         finally:
             self._sandbox.pause(False)
 
@@ -103,7 +105,7 @@ class Dispatch(TorchDispatchMode):
         if isinstance(operator, torch._ops.HigherOrderOperator):
             _check_fits(operator, args)
             return operator(*args, **kwargs)
-        if any(kind not in (Tensor, nn.Parameter) for kind in types):
+        if any(map(is_wrapper, types)):
             return NotImplemented  # a DTensor comes back as its local part
         traits, journal = traits_of(operator), self._journal
         if traits.is_view and not traits.written:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._compat import float32_precision
-from .._model.tensors import is_plain
+from .._model.tensors import plain_view
 
 Arguments = tuple[Sequence[Any], Mapping[str, Any]]
 
@@ -51,14 +51,14 @@ class Traits:
     def tensors(self, arguments: Arguments) -> Iterator[tuple[str, Tensor]]:
         for name, value in self.named(arguments).items():
             for item in value if isinstance(value, list | tuple) else (value,):
-                if isinstance(item, Tensor) and is_plain(item):
-                    yield name, item
+                if (view := plain_view(item)) is not None:
+                    yield name, view
 
     def results(self, arguments: Arguments, returned: Any) -> list[Tensor]:
         if returned is None:
             return [tensor for name, tensor in self.tensors(arguments) if name in self.written]
         found = returned if isinstance(returned, list | tuple) else [returned]
-        return [tensor for tensor in found[: self.result_count] if is_plain(tensor)]
+        return [view for view in map(plain_view, found[: self.result_count]) if view is not None]
 
     def draws(self, arguments: Arguments) -> bool:
         """Attention counts as seeded even with no dropout."""

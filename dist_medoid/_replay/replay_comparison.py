@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch.nn.parallel.distributed import _find_tensors
 
 from .._exchanges.coordinator import CheckError, Coordinator
+from .._model.tensors import tensors_in
 from .judge import OpResults, judge
 from .trace_diff import PathSplit, TraceDiff, compare, most_urgent
 from .tracer import Site, Trace, Tracer
@@ -150,4 +150,4 @@ def _proof(site: Site, first: Tracer, second: Tracer) -> dict[str, Any] | None:
         "kwargs": dict(kwargs),
     }
     proof |= {"index": site.result, "results": results, "expected": exact}
-    return proof if sum(t.nbytes for t in _find_tensors(proof)) <= _MOST_PROOF_BYTES else None
+    return proof if sum(t.nbytes for t in tensors_in(proof)) <= _MOST_PROOF_BYTES else None

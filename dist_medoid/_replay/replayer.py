@@ -16,10 +16,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
-from torch.nn.parallel.distributed import _find_tensors
 
 from .._exchanges.coordinator import CheckError, Coordinator, EchoError, reason_for
-from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
+from .._kernels.arithmetic import flat_view, in_memory_order
 from .._kernels.gpu import figures_device, on_device
 from .._kernels.sketch import CountSketch
 from .._model.batches.inputs import pack, unpack
@@ -27,10 +26,10 @@ from .._model.batches.recorder import BatchRecorder, Forward, GradientSummary, o
 from .._model.batches.rows import Rows
 from .._model.hooks import REPLAY_THREAD
 from .._model.info import ModelInfo, device_of
-from .._model.output_errors import hook_output_gradients
+from .._model.output_errors import hook_output_gradients, square_of
 from .._model.replicas.compare import vote_on_weights
 from .._model.replicas.repair import copy_values
-from .._model.tensors import is_plain, local
+from .._model.tensors import is_plain, local, tensors_in
 from .dispatch import Dispatch, Lockstep
 from .layers import Layers
 from .sandbox import Sandbox, UnsafeReplay
@@ -75,12 +74,14 @@ class Replayer:
     def device(self) -> torch.device:
         return device_of(self._subject.module)
 
-    def own(self, turn: int) -> list[Forward]:
+    def own(self, turn: int, *, checks_rows: bool = True) -> list[Forward]:
         forwards = self._recorder.last.get(turn, [])
         if problems := [forward.problem for forward in forwards if forward.problem]:
             raise CheckError(problems[0])
         if not (forwards := [forward for forward in forwards if forward.inputs]):
             raise CheckError("no gradient came back through what its forward returns")
+        for forward in forwards if checks_rows else ():
+            forward.check_rows()
         return forwards
 
     @contextmanager
@@ -137,7 +138,7 @@ class Replayer:
         return CountSketch(figures_device(self.device))
 
     def _lend(self, turn: int, *, seeded: bool) -> bytes:
-        forwards = self.own(turn)
+        forwards = self.own(turn, checks_rows=not seeded)
         if seeded:
             last = {forward.name: forward for forward in forwards}.values()
             forwards = [replace(each, gradients=dict.fromkeys(each.gradients)) for each in last]
@@ -245,7 +246,7 @@ class _Run:
                 for w in model_info.weights().values()
                 if not is_plain(w) and is_plain(local(w))
             )
-            for tensor in _find_tensors((args, kwargs)):
+            for tensor in tensors_in((args, kwargs)):
                 tracer.note("input", tensor)
 
             self.before()
@@ -254,13 +255,14 @@ class _Run:
                 outputs = entry(*args, **kwargs)
             masked: list[bool] = []
             hook_output_gradients(outputs, partial(self._mask, forward.rows, masked))
-            tensors = list(_find_tensors(outputs))
+            tensors = tensors_in(outputs)
             if self.sketch is not None:
                 self.outcome.repeats &= _is_near(forward.output_square, tensors)
             ends = [tensors[index] for index in forward.gradients]
             del outputs, tensors  # logits that only the model's own loss needs
             forward_state.seed(device)
-            gradients = list(map(_gradient_for, ends, forward.gradients.values()))
+            with torch._C.DisableTorchFunctionSubclass():
+                gradients = list(map(_gradient_for, ends, forward.gradients.values()))
             for end, gradient in zip(ends, gradients, strict=True):
                 tracer.note("output", end)
                 tracer.note("loss", gradient)
@@ -315,7 +317,7 @@ class _Run:
                 changed[index] = gradient = _only(self.rows, rows, gradient)
             if self.sketch is not None:
                 with torch._C._DisableTorchDispatch():
-                    self.outcome.errors.append(squared_norm_of_any(gradient))
+                    self.outcome.errors.append(square_of(gradient))
         return tuple(changed)
 
 

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from .._kernels.cells import CELLS, bit_cells, value_cells
 from .._model.batches.rows import Rows
-from .._model.tensors import is_plain
+from .._model.tensors import SCALARS, plain_view
 from .op_check import OpCheck, OpReading
 from .operators import Arguments, Traits, rounding_of
 from .tensor_journal import storage_of
 
 UNSEEN, OWN = -1, -2  # in place of a producer: a kernel that bypasses the dispatcher; see `own`
 _MIXERS = np.random.default_rng(0).integers(1, 1 << 62, CELLS) * 2 + 1
-_SCALARS = (bool, int, float, complex, str, torch.dtype, type(None))
 
 
 class Site(NamedTuple):
@@ -129,10 +128,10 @@ class Tracer:
             self.examinations.update(dict.fromkeys(sites, examination))
         return returned
 
-    def note(self, what: str, tensor: Tensor, layer: str | None = None) -> None:
+    def note(self, what: str, noted: Tensor, layer: str | None = None) -> None:
         """A tensor at the model's edge, so that a change just before it shows."""
-        tensor = getattr(tensor, "_local_tensor", tensor)
-        if self._traces and is_plain(tensor) and tensor.is_floating_point():
+        tensor = plain_view(getattr(noted, "_local_tensor", noted))
+        if self._traces and tensor is not None and tensor.is_floating_point():
             with torch._C._DisableTorchDispatch(), torch.no_grad():
                 site, producers = self._next_site(what, layer), self._producers_of([tensor])
                 rounding = max(1.1 * torch.finfo(tensor.dtype).eps, 1e-5)
@@ -205,7 +204,7 @@ def _scalars_of(arguments: Arguments, draws_on: torch.device | None) -> int:
     """With the generator's state, for an operator that draws on it."""
     values = (*arguments[0], *arguments[1].values())
     items = (i for v in values for i in (v if isinstance(v, list | tuple) else (v,)))
-    total = zlib.crc32(repr([item for item in items if isinstance(item, _SCALARS)]).encode())
+    total = zlib.crc32(repr([item for item in items if type(item) in SCALARS]).encode())
     if draws_on is None:
         return total
     states = [v.get_state() for v in values if isinstance(v, torch.Generator)]

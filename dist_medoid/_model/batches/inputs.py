@@ -4,8 +4,8 @@ import copyreg
 import io
 import pickle
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
@@ -14,6 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._exchanges.coordinator import CheckError
+from ..tensors import is_plain, plain_view
+from ..tensors import named_tensors as named_tensors
 
 try:
     from cloudpickle import Pickler as _FunctionPickler
@@ -42,16 +44,6 @@ class Inputs:
     def build(self, *, to_change: bool = False) -> Any:
         tensors = [t.clone() for t in self.tensors] if to_change else self.tensors
         return _Joiner(self.skeleton, {"tensor": tensors, "object": self.objects}).load()
-
-
-def named_tensors(value: object, name: str = "") -> Iterator[tuple[str, Tensor]]:
-    if isinstance(value, Tensor):
-        yield name, value
-    elif is_dataclass(value) and not isinstance(value, type):
-        yield from named_tensors({f.name: getattr(value, f.name) for f in fields(value)}, name)
-    elif isinstance(value, Mapping | list | tuple):
-        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from named_tensors(item, f"{name}.{key}" if name else str(key))
 
 
 def pack(value: object, shared: Sequence[object], objects: Sequence[object]) -> bytes:
@@ -88,12 +80,27 @@ class _Splitter(pickle.Pickler):
         if type(value) in _PLAIN or id(value) in self._places:
             return self._places.get(id(value))
         is_tensor = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
-        if not is_tensor and _is_data(value):
+        if _is_subclassed(value) if is_tensor else _is_data(value):
             return None
         kind, held = ("tensor", self.tensors) if is_tensor else ("object", self.objects)
         self._places[id(value)] = kind, len(held)
         held.append(value)
         return self._places[id(value)]
+
+    def reducer_override(self, value: Any) -> Any:
+        """Take a subclass apart, since its own way of copying may fail or lose its attributes."""
+        if not _is_subclassed(value) or (view := plain_view(value)) is None:
+            return NotImplemented
+        return _as_subclass, (view.requires_grad_(value.requires_grad), type(value), vars(value))
+
+
+def _is_subclassed(value: object) -> bool:
+    return not is_plain(value) and plain_view(value) is not None
+
+
+def _as_subclass(values: Tensor, kind: type[Tensor], attributes: dict[str, Any]) -> Tensor:
+    vars(tensor := values.as_subclass(kind)).update(attributes)
+    return tensor
 
 
 def _is_data(value: object) -> bool:

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel.distributed import _find_tensors
 
 from ..._exchanges.coordinator import reason_for
-from ..._kernels.arithmetic import squared_norm_of_any
 from ..calls import ForwardCall
 from ..hooks import uncompiled, uncompiled_module
 from ..info import ModelInfo, device_of
+from ..output_errors import base_of, square_of
+from ..tensors import named_tensors, tensors_in
 from .forward_state import ForwardState, scalars_of, state_of
-from .inputs import Inputs, named_tensors
+from .inputs import Inputs
 from .rows import Rows
 from .samples import names_of
 
@@ -66,24 +66,28 @@ class Forward:
     output_square: Tensor | None = None
     names: Sequence[Any] | Tensor | None = None  # of its rows
 
+    def all_samples(self) -> list[int | str]:
+        """The names of its samples, if they are known. It may wait for the device."""
+        if self.names is None and self.inputs is not None:
+            self.names = names_of(self.inputs.tensors)
+        names: Any = () if self.names is None else self.names
+        return [name.item() if hasattr(name, "item") else name for name in names]
+
     def samples(self, rows: Sequence[int]) -> tuple[int | str, ...]:
-        """Of those of the step's `rows` that are its own."""
-        own = [
-            row - self.rows.first for row in rows if 0 <= row - self.rows.first < self.rows.count
-        ]
-        names: Any = self.names
-        if own and names is None and self.inputs is not None:
-            names = names_of(self.inputs.tensors)
-        if names is None or len(names) != self.rows.count:
-            return ()
-        return tuple(
-            name.item() if hasattr(name, "item") else name for name in map(names.__getitem__, own)
-        )
+        """The names of those of the step's `rows` that are in this forward."""
+        first, count = self.rows.first, self.rows.count
+        own = [row - first for row in rows if 0 <= row - first < count]
+        names = self.all_samples() if own else []
+        return tuple(names[row] for row in own) if len(names) == count else ()
+
+    def check_rows(self) -> None:
+        """Forget its rows if they are known not to be its samples, as with packed sequences."""
+        if len(self.all_samples()) not in (0, self.rows.count):
+            self.rows = Rows()
 
     @property
     def nbytes(self) -> int:
-        gradients = _find_tensors(list(self.gradients.values()))
-        held = (*(self.inputs.tensors if self.inputs else ()), *gradients)
+        held = tensors_in([self.inputs.tensors if self.inputs else (), self.gradients])
         return sum(tensor.numel() * tensor.element_size() for tensor in held)
 
     def release(self) -> None:
@@ -116,7 +120,8 @@ class BatchRecorder:
         self.newest, forward.names, given = forward, self.names, list[Tensor]()
         try:
             forward.inputs, given = Inputs.take((call.args, call.kwargs))
-            forward.rows = Rows.of([*call.args, *call.kwargs.values()], given)
+            with torch._C.DisableTorchFunctionSubclass():
+                forward.rows = Rows.of([*call.args, *call.kwargs.values()])
             if self._for_replays:
                 forward.forward_state = ForwardState.now(modules, device_of(self._subject.module))
         except Exception as error:  # pickling runs the user's code
@@ -130,13 +135,14 @@ class BatchRecorder:
         forward, given, versions = self._open.pop(call.module)
         try:
             forward.changes_inputs = _versions(given) != versions
-            self._hook_outputs(forward, call.turn, outputs)
+            with torch._C.DisableTorchFunctionSubclass():
+                self._hook_outputs(forward, call.turn, outputs)
         except Exception as error:
             forward.problem = reason_for(error, self._subject.place[0])
             self._current[call.turn].append(forward)
 
     def _hook_outputs(self, forward: Forward, turn: int, outputs: object) -> None:
-        tensors = list(_find_tensors(outputs))
+        tensors = tensors_in(outputs)
         live = {index: t for index, t in enumerate(tensors) if t.grad_fn is not None}
         losses = [index for index, t in live.items() if t.dim() == 0]
         if self._for_replays and live and not losses:
@@ -171,6 +177,11 @@ class BatchRecorder:
             {name for f in self.last.get(turn, []) for name in f.samples([row])} for row in rows
         ]
         return tuple(name for (name,) in by_row) if all(len(own) == 1 for own in by_row) else ()
+
+    def all_samples(self, turn: int) -> tuple[int | str, ...]:
+        """The names of all the last step's samples, or none unless all of them are known."""
+        names = dict.fromkeys(tuple(forward.all_samples()) for forward in self.last.get(turn, []))
+        return tuple(itertools.chain(*names)) if all(names) else ()
 
     def output_square(self) -> Tensor | None:
         """Of the first forward of the step that is ending."""
@@ -215,13 +226,13 @@ def batch_of(forwards: Sequence[Forward]) -> Batch:
             args, kwargs = forward.inputs.build()
             by_position = {str(position): value for position, value in enumerate(args)}
             named = named_tensors(by_position | kwargs)
-            inputs = {name: t.detach().as_subclass(Tensor).cpu() for name, t in named}
+            inputs = {name: t.as_subclass(Tensor).detach().cpu() for name, t in named}
             found.append({"first_row": forward.rows.first, "inputs": inputs})
     return found
 
 
 def output_square(outputs: Sequence[Tensor]) -> Tensor:
-    return torch.cat([squared_norm_of_any(output.detach()) for output in outputs]).sum()
+    return torch.cat([square_of(output.detach()) for output in outputs]).sum()
 
 
 def _kept(gradient: Tensor, earlier: Tensor | GradientSummary | None) -> Tensor | GradientSummary:
@@ -248,11 +259,8 @@ def _versions(tensors: Sequence[Tensor]) -> list[int]:
 
 
 def _outlasting(output: Tensor) -> Tensor:
-    """A view that the caller changes in place loses its hooks, and its base does not."""
-    base = output._base
-    if base is None or base.grad_fn is None or base.numel() != output.numel():
-        return output
-    return base if base.is_contiguous() and output.is_contiguous() else output
+    """Its base, if a gradient there can be reshaped into its own."""
+    return base if (base := base_of(output)).is_contiguous() and output.is_contiguous() else output
 
 
 def _leads_to(output: Tensor, loss: Tensor) -> bool:

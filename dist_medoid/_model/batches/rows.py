@@ -6,7 +6,10 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from ..tensors import tensors_in
 
 _HEAVY = 0.5  # of the heaviest row's norm
 _MOST_ROUNDS = 8
@@ -18,10 +21,14 @@ class Rows(NamedTuple):
     lengths: frozenset[int] = frozenset()  # of a first dimension that runs through them in order
 
     @classmethod
-    def of(cls, arguments: Sequence[Any], tensors: Sequence[Tensor]) -> "Rows":
+    def of(cls, arguments: Sequence[Any]) -> "Rows":
         """They are the first tensor's first dimension, or the items of a list of images."""
-        if not (tensors := [tensor for tensor in tensors if tensor.dim() and not tensor.is_nested]):
-            return cls()
+        tensors = [
+            tensor for tensor in tensors_in(arguments) if tensor.dim() and not tensor.is_nested
+        ]
+        has_edges = any(t.dim() == len(t) == 2 and t.dtype == torch.int64 for t in tensors)
+        if not tensors or (has_edges and any(len(t) != 2 for t in tensors)):
+            return cls()  # a graph's rows are its nodes, and not its samples
         for items in arguments:
             is_list = isinstance(items, list | tuple) and items and items[0] is tensors[0]
             if is_list and _are_samples(items):
@@ -29,12 +36,8 @@ class Rows(NamedTuple):
                 count = len(items) * (len(items) != len(items[0]))
                 return cls(count, 0, frozenset([count]))
         count = len(tensors[0])
-        tokens = {
-            t.shape[1] - shift
-            for t in tensors
-            if t.dim() > 1 and len(t) == count
-            for shift in (0, 1)
-        }
+        widths = [t.shape[1] for t in tensors if t.dim() > 1 and len(t) == count]
+        tokens = [*widths, *(width - 1 for width in widths)]  # labels may be shifted by one
         return cls(count, 0, frozenset(count * each for each in {1, *tokens}))
 
     def run_through(self, values: Tensor) -> bool:

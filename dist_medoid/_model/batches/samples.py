@@ -15,13 +15,10 @@ import torch
 from torch import Tensor
 from torch.utils.data.dataloader import _BaseDataLoaderIter
 
-from ..tensors import is_plain
-from .inputs import named_tensors
+from ..tensors import plain_view, tensors_in
 
 _KEPT_BATCHES, _MOST_TENSORS, _VALUES = 1024, 4, 251
-_batches: deque[tuple[list[int | str], list[tuple[torch.Size, Tensor]]]] = deque(
-    maxlen=_KEPT_BATCHES
-)
+_batches = deque[tuple[list[int | str], list[tuple[torch.Size, Tensor]]]](maxlen=_KEPT_BATCHES)
 
 
 class LoadTimer(Protocol):
@@ -66,7 +63,7 @@ def follow_loaders() -> None:
 
 def names_of(tensors: Sequence[Tensor]) -> list[int | str] | None:
     """The indices of the one batch that these inputs came from. It waits for the device."""
-    marks = [(tensor.shape, _mark(tensor).cpu()) for tensor in tensors if _can_mark(tensor)]
+    marks = [(tensor.shape, _mark(tensor).cpu()) for tensor in _markable(tensors)]
     scores: Counter[tuple[int | str, ...]] = Counter()
     for indices, theirs in _batches:
         score = sum(
@@ -80,16 +77,14 @@ def names_of(tensors: Sequence[Tensor]) -> list[int | str] | None:
 
 
 def _note(indices: list[Any], batch: object) -> None:
-    tensors = [
-        t for _, t in named_tensors(batch) if _can_mark(t) and t.is_cpu and len(t) == len(indices)
-    ]
+    tensors = [tensor for tensor in _markable(tensors_in(batch)) if tensor.is_cpu]
     if tensors and all(isinstance(index, int | str) for index in indices):
         largest = sorted(tensors, key=Tensor.numel, reverse=True)[:_MOST_TENSORS]
         _batches.append((list(indices), [(t.shape, _mark(t)) for t in largest]))
 
 
-def _can_mark(tensor: Tensor) -> bool:
-    return is_plain(tensor) and tensor.dim() > 0 and tensor.numel() > 0
+def _markable(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [t for t in map(plain_view, tensors) if t is not None and t.dim() and t.numel()]
 
 
 def _mark(tensor: Tensor) -> Tensor:

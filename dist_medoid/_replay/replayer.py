@@ -6,6 +6,7 @@ it for a part of the backward that is just ending.
 
 import contextvars
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
@@ -68,6 +69,7 @@ class Replayer:
     ) -> None:
         self._subject, self._recorder, self._coordinator = model_info, recorder, coordinator
         self._thread = ThreadPoolExecutor(1, REPLAY_THREAD)
+        weakref.finalize(model_info.module, self._thread.shutdown, wait=False)
         self.has_met_other_weights = False
 
     @property

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+import weakref
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -100,12 +101,19 @@ class BatchRecorder:
 
     def __init__(self, model_info: ModelInfo, *, for_replays: bool) -> None:
         self._subject, self._for_replays, self._orders = model_info, for_replays, itertools.count()
-        self._open: dict[nn.Module, tuple[Forward, list[Tensor], list[int]]] = {}
-        self._current: dict[int, list[Forward]] = defaultdict(list)  # by turn
+        self._open: dict[int, tuple[Forward, list[Tensor], list[int]]] = {}  # by the module's id
+        self._current: dict[int, dict[Forward, None]] = defaultdict(dict)  # by turn
+        # The forwards that are not yet released, each with the bytes of all those before it.
+        self._held: dict[int, deque[tuple[Forward, int]]] = defaultdict(deque)
         self.last: dict[int, list[Forward]] = {}
-        self.newest: Forward | None = None
+        self._newest: Callable[[], Forward | None] = lambda: None
         self.names: Sequence[Any] | Tensor | None = None  # for the forwards up to the next backward
         self.at_first = scalars_of(state_of(self.modules())) if for_replays else {}
+
+    @property
+    def newest(self) -> Forward | None:
+        """The latest forward, for as long as its outputs or its step hold it."""
+        return self._newest()
 
     def modules(self) -> dict[str, nn.Module]:
         return dict(self._subject.module.named_modules())
@@ -115,9 +123,11 @@ class BatchRecorder:
         return next((e for e in self._subject.entries if uncompiled_module(e) is module), module)
 
     def before_forward(self, call: ForwardCall) -> None:
-        modules, targets = self.modules(), (call.module, uncompiled_module(call.module))
-        forward = Forward(next(n for n, m in modules.items() if m in targets), next(self._orders))
-        self.newest, forward.names, given = forward, self.names, list[Tensor]()
+        modules = self.modules() if self._for_replays else {}
+        targets, given = (call.module, uncompiled_module(call.module)), list[Tensor]()
+        name = next((name for name, module in modules.items() if module in targets), "")
+        forward = Forward(name, next(self._orders), names=self.names)
+        self._newest = weakref.ref(forward)
         try:
             forward.inputs, given = Inputs.take((call.args, call.kwargs))
             with torch._C.DisableTorchFunctionSubclass():
@@ -127,19 +137,19 @@ class BatchRecorder:
         except Exception as error:  # pickling runs the user's code
             reason = reason_for(error, self._subject.place[0])
             forward.inputs, forward.problem = None, f"its inputs can't be copied ({reason})"
-        self._open[call.module] = forward, given, _versions(given)
+        self._open[id(call.module)] = forward, given, _versions(given)
 
     def after_forward(self, call: ForwardCall, outputs: object) -> None:
-        if call.module not in self._open:
+        if id(call.module) not in self._open:
             return
-        forward, given, versions = self._open.pop(call.module)
+        forward, given, versions = self._open.pop(id(call.module))
         try:
             forward.changes_inputs = _versions(given) != versions
             with torch._C.DisableTorchFunctionSubclass():
                 self._hook_outputs(forward, call.turn, outputs)
         except Exception as error:
             forward.problem = reason_for(error, self._subject.place[0])
-            self._current[call.turn].append(forward)
+            self._current[call.turn][forward] = None
 
     def _hook_outputs(self, forward: Forward, turn: int, outputs: object) -> None:
         tensors = tensors_in(outputs)
@@ -154,14 +164,15 @@ class BatchRecorder:
 
     def close_step(self) -> None:
         self.forget()
-        self.newest = None
-        self.last, self._current, self._open = self._current, defaultdict(list), {}
-        for forwards in self.last.values():
-            forwards.sort(key=lambda forward: forward.order)
-            _number_rows(forwards)
+        for turn, forwards in self._current.items():
+            self.last[turn] = sorted(forwards, key=lambda forward: forward.order)
+            _number_rows(self.last[turn])
+        self._open.clear()
+        self.abandon_step()
 
     def abandon_step(self) -> None:
         self._current.clear()
+        self._held.clear()
 
     def forget(self) -> None:
         for forward in itertools.chain(*self.last.values()):
@@ -185,7 +196,7 @@ class BatchRecorder:
 
     def output_square(self) -> Tensor | None:
         """Of the first forward of the step that is ending."""
-        return next((forward.output_square for forward in self._current.get(0, [])), None)
+        return next((forward.output_square for forward in self._current.get(0, ())), None)
 
     @uncompiled
     def _on_gradient(
@@ -208,14 +219,13 @@ class BatchRecorder:
                 forward.gradients[index] = _kept(gradient.reshape(shape), earlier)
         except Exception as error:  # such as running out of memory, which must not end backward
             forward.problem = reason_for(error, self._subject.place[0])
-        if forward not in (forwards := self._current[turn]):
+        if forward not in self._current[turn]:
             self.names = None if self.names is forward.names else self.names
             forward.backward = torch._C._current_graph_task_id()
-            forwards.append(forward)
-            held = itertools.accumulate(each.nbytes for each in reversed(forwards[:-1]))
-            for each, total in zip(reversed(forwards[:-1]), list(held), strict=True):
-                if total > _MOST_BYTES:
-                    each.release()
+            self._current[turn][forward], held = None, self._held[turn]
+            held.append((forward, held[-1][1] + held[-1][0].nbytes if held else 0))
+            while held[-1][1] - held[0][1] > _MOST_BYTES:
+                held.popleft()[0].release()
 
 
 def batch_of(forwards: Sequence[Forward]) -> Batch:

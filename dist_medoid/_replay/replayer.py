@@ -4,11 +4,10 @@ It runs on a thread of its own. None of the user's contexts reach there, and tor
 it for a part of the backward that is just ending.
 """
 
-import contextvars
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -35,6 +34,7 @@ from .dispatch import Dispatch, Lockstep
 from .layers import Layers
 from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, is_shared_whole, shares_memory
+from .threads import run_alone
 from .tracer import Tracer
 
 Gradients = Sequence[Tensor | None]
@@ -125,12 +125,7 @@ class Replayer:
             sketch = self._sketch if measures else None
             run = _Run(self._subject, self._recorder, lockstep, tracer, rows, sketch, before)
             stream = torch.get_device_module(device).current_stream(device)
-            context = contextvars.copy_context()
-            done = self._thread.submit(context.run, run.attempt, batch, device, stream)
-            try:
-                failure = done.result()
-            finally:
-                wait([done])  # even if interrupted, since the model is not the job's until then
+            failure = run_alone(self._thread, partial(run.attempt, batch, device, stream))
             if failure is not None:
                 raise failure[0](failure[1])
         return run.outcome
@@ -224,15 +219,16 @@ class _Run:
         assert inputs is not None
         with ExitStack() as stack:
             journal = stack.enter_context(TensorJournal(model_info.scratch()))
+            sandbox = Sandbox(journal.save_binding)  # first, since it may refuse to reseed
             stack.enter_context(forward_state.entered(device))
-            sandbox = stack.enter_context(Sandbox(journal))
+            stack.enter_context(sandbox)
             entry = self.recorder.callable_for(forward.name)
             sandbox.save(model_info.module, entry, inputs.objects, *leaves.values())
             sandbox.save(
                 *(
                     v
-                    for state in forward_state.state.values()
-                    for v in state.values()
+                    for own in forward_state.state.values()
+                    for v in own.values()
                     if _is_near_at_hand(v)
                 )
             )
@@ -268,7 +264,7 @@ class _Run:
             for end, gradient in zip(ends, gradients, strict=True):
                 tracer.note("output", end)
                 tracer.note("loss", gradient)
-            _keep_to_itself(ends, known, sandbox.old_nodes, stack)
+            _keep_to_itself(ends, known, journal.old_nodes, stack)
             generators = forward_state.generators_now(device), sandbox.generators_now()
             with dispatch, sandbox.watching():
                 torch.autograd.backward(ends, gradients)

@@ -1,388 +1,343 @@
-"""Undoing whatever a replay's Python changes, and stopping it before what can't be undone.
+"""Undoing what a replay's Python changes, and stopping it before what can't be undone.
 
-A forward may change any object that it can reach, and a trainer's objects reach everything. But
-code reaches an object only through the names that it mentions. So as each function is first
-called, the objects that its names lead to are saved. They are put back when the replay ends.
+As each function is first called, the objects within its reach are saved. When the replay ends,
+containers are refilled, and the attributes that its code assigns are put back. If another thread
+can get at the same state, there is no telling who changed it, so the replay is refused.
 """
 
-import dis
+import array
 import gc
 import io
 import operator
 import pickle
 import random
-import socket
 import sys
+import threading
 import traceback
 import warnings
-from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from types import (
-    BuiltinMethodType,
-    CellType,
-    CodeType,
-    FrameType,
-    FunctionType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-)
-from typing import Any, NoReturn, cast
+from types import CodeType, FrameType, FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .tensor_journal import TensorJournal
-
-_ATOMS = {type(None), bool, int, float, complex, str, bytes, range, torch.dtype, torch.device}
-_CONTAINERS = (dict, list, set, deque, bytearray)
-_MOST_ITEMS, _MOST_ARRAY_BYTES = 4096, 16 << 20
-_MISSING = object()
-
-# Their globals are caches and settings, which a replay may fill as any other call does.
-_LIBRARIES = {*sys.stdlib_module_names, "torch", "numpy", "triton", "dist_medoid"}
-# Their objects keep their own books, or belong to other threads.
-_LEFT_ALONE = ("dist_medoid", "torch.distributed", "torch._", "triton", "logging", "threading")
-_OUTWARD = (
-    *("queue", "subprocess", "socket", "concurrent", "asyncio", "shutil", "sqlite3"),
-    *(f"multiprocessing.{part}" for part in ("queues", "connection", "pool", "managers")),
+from .._model.tensors import attributes_of, slots_of
+from .reach import (
+    CACHED,
+    CONTAINERS,
+    LIBRARIES,
+    Reach,
+    builtin_base,
+    items_of,
+    names_in,
+    package_of,
 )
+from .threads import OtherThreads, identity_of
+
+_MOST_BYTES, _OBJECT_BYTES = (
+    256 << 20,
+    512,
+)  # of all that is saved; what saving one object counts as
+_MISSING = object()
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+_GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
+_OUTWARD = {"queue", "subprocess", "socket", "concurrent", "asyncio", "shutil", "sqlite3", "mmap"}
+_OUTWARD |= {f"multiprocessing.{p}" for p in ("queues", "connection", "pool", "managers")}
+_OUTWARD |= {"multiprocessing.synchronize", "_multiprocessing", "_queue", "_socket"}
 _OUTWARD_CALLS = {
     ("logging", "callHandlers"): "logs a line",
     ("threading", "start"): "starts a thread",
     ("torch.serialization", "save"): "writes a file",
+    **{
+        ("threading", name): "meets another thread"
+        for name in ("__enter__", "acquire", "wait", "join")
+    },
 }
-_WRITES = {"write", "writelines", "send", "sendall", "sendto"}
-_FILE_CALLS = {"open", "write", "mkdir", "remove", "unlink", "rename", "replace", "system", "kill"}
+_WRITES = {"write", "writelines", "writerow", "writerows", "tofile", "dump", "truncate"}
+_SYSTEM_CALLS = {"print", "input", "open", "read", "mkdir", "rmdir", "remove", "unlink", "rename"}
+_SYSTEM_CALLS |= {
+    "replace",
+    "link",
+    "symlink",
+    "chdir",
+    "putenv",
+    "system",
+    "fork",
+    "kill",
+} | _WRITES
 
 
 class UnsafeReplay(BaseException):
-    """Not an Exception, so that the user's own handlers let it through."""
+    """Why a replay was stopped. Not an Exception, so that the user's handlers let it through."""
 
 
 class Sandbox:
-    def __init__(self, tensors: TensorJournal) -> None:
-        self._tensors = tensors
-        self._undo: list[tuple[object, Callable[..., object], tuple[object, ...]]] = []
-        self._empty: list[Any] = []  # as most of a module's containers are, which hold its hooks
-        self._saved: dict[object, object] = {}  # by id, and held so that ids stay unique
-        self._names: set[str] = set()
-        self._waiting: dict[str, list[object]] = defaultdict(list)  # for code to mention the name
-        self._namespaces: list[Any] = []  # modules and classes, which are saved name by name
-        self._codes: dict[CodeType, Callable[[FrameType], None] | None] = {}
+    """A context that saves Python's state as a replay gets near it, and puts it back on exit."""
+
+    def __init__(self, save_tensor: Callable[[Tensor], None]) -> None:
+        self._save_tensor, self._others = save_tensor, OtherThreads()
+        if self._others.drawer:
+            raise UnsafeReplay(
+                f"the thread {self._others.drawer} may draw from the global random generators"
+            )
+        self._undo: list[tuple[object, Callable[[], object]]] = []  # each with what it changes
+        self._shared: list[
+            tuple[Any, dict[str, Any]]
+        ] = []  # with other threads, and their attributes
+        self._rewritten: set[int] = set()  # objects in which any attribute may be the replay's work
+        self._checks: dict[CodeType, Callable[[FrameType], None] | None] = {}  # for each call
+        self._cached: set[CodeType] = set()  # functions whose results outlive the replay
         self._generators: list[Any] = []
-        self._imports, self._is_paused = 0, False
-        self.old_nodes: set[object] = set()  # of the job's own graphs
+        self._imports, self._is_paused, self._room = 0, False, _MOST_BYTES
 
     def __enter__(self) -> "Sandbox":
+        self._reach = Reach(self._save_one)
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
-        spared = _variables_of_raiser(error)
-        for container in filter(None, self._empty):
-            container.clear()
-        for target, undo, arguments in reversed(self._undo):
-            if target not in spared:
-                undo(*arguments)
-        self._undo, self._empty = [], []
-        self._saved, self._codes, self._namespaces, self.old_nodes = {}, {}, [], set()
-        self._waiting.clear()
+        spared = self._variables_of_raiser(error)
+        for target, undo in reversed(self._undo):
+            if id(target) not in spared:
+                undo()
+        vars(self).clear()  # it refers to itself, and would keep the model until a collection
+
+    def save(self, *roots: object) -> None:
+        """Save these objects, and the hooks that torch runs for all modules."""
+        hooks = (v for name, v in vars(nn.modules.module).items() if name.startswith("_global_"))
+        self._reach.add(*roots, *hooks)
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Around the user's code, on a thread that has no profiler of its own."""
-        shown, warnings.showwarning = warnings.showwarning, lambda *_, **__: None
+        """Watch the user's code, on a thread with no profiler of its own, and hide its warnings."""
+        show, own = warnings.showwarning, threading.get_ident()
+        warnings.showwarning = lambda *a, **k: (
+            None if threading.get_ident() == own else show(*a, **k)
+        )
         sys.setprofile(self._on_event)
         try:
             yield
         finally:
             sys.setprofile(None)
-            warnings.showwarning = shown
+            warnings.showwarning = show
 
     def generators_now(self) -> bytes:
         return pickle.dumps(
-            [
-                g.get_state().numpy() if isinstance(g, torch.Generator) else g
-                for g in self._generators
-            ]
+            [g.get_state().numpy() if hasattr(g, "device") else g for g in self._generators]
         )
 
     def pause(self, is_paused: bool) -> None:
-        """Within an operator, whose kernel is the device's even if it is written in Python."""
+        """Look away within an operator, whose kernel is the device's even if it is in Python."""
         self._is_paused = is_paused
         if sys.version_info < (3, 12):  # later, switching costs more than it saves
             sys.setprofile(None if is_paused else self._on_event)
 
-    def save(self, *roots: object) -> None:
-        waiting = list(roots)
-        while waiting:
-            value = waiting.pop()
-            if type(value) not in _ATOMS and id(value) not in self._saved:
-                self._saved[id(value)] = value
-                waiting += self._save_one(value)
-
-    def _on_exit(self, target: object, undo: Callable[..., object], *arguments: object) -> None:
-        self._undo.append((target if type(target) is tuple else id(target), undo, arguments))
-
-    def _save_one(self, value: Any) -> Iterable[object]:
-        """Gives the objects that it leads to without a name."""
+    def _save_one(self, value: Any, attributes: dict[str, Any]) -> None:
         kind = type(value)
+        if identity_of(value) in self._others.holders:
+            self._shared.append((value, attributes))
+            is_state = issubclass(
+                kind, (*CONTAINERS, *_LOCKS, *_GENERATORS, nn.Module, Tensor, array.array)
+            )
+            if is_state or (issubclass(kind, np.ndarray) and value.flags.writeable):
+                raise self._refusal_to_share(value, f"a {kind.__name__}")
+        self._room -= _OBJECT_BYTES + (
+            value.nbytes if issubclass(kind, np.ndarray) and value.flags.writeable else 0
+        )
+        if self._room < 0:
+            raise UnsafeReplay(
+                f"its forward can reach more state than can be saved, such as a {kind.__name__}"
+            )
+        if attributes or kind.__dictoffset__ or slots_of(kind):
+            self._undo.append((value, partial(self._put_back, value, attributes)))
+        if undo := self._undo_for(value, kind):
+            self._undo.append((value, undo))
+
+    def _undo_for(self, value: Any, kind: Any) -> Callable[[], object] | None:
+        """What puts back all of it but its attributes."""
+        if issubclass(kind, CONTAINERS):
+            return partial(_refill, value, items_of(value))
         if issubclass(kind, Tensor):
-            self._tensors.save_binding(value)
-            if value.grad_fn is not None:
-                self.old_nodes.add(value.grad_fn)
-            return [value._backward_hooks]
-        if issubclass(kind, ModuleType | type):
-            home = value.__name__ if issubclass(kind, ModuleType) else value.__module__
-            bases = getattr(value, "__bases__", ()) if issubclass(kind, type) else ()
-            if _package(home) in _LIBRARIES:
-                return bases  # FSDP gives a module a class of its own making
-            self._namespaces.append(value)
-            return [*self._save_names(value, self._names), *bases]
-        is_left = str(kind.__module__).startswith(_LEFT_ALONE) and not issubclass(kind, nn.Module)
-        if self._save_generator(value) or is_left:
-            return ()
-        if issubclass(kind, np.ndarray):
-            self._save_array(value)
-            return ()
-        if issubclass(kind, Iterator) and not issubclass(kind, io.IOBase):
-            self._forbid_drawing(kind)
-        return [*self._save_contents(value), *self._save_attributes(value), kind]
+            self._save_tensor(value)
+        elif issubclass(kind, np.ndarray) and value.flags.writeable:
+            return partial(np.copyto, value, value.copy())
+        elif kind is array.array:
+            return partial(value.__setitem__, slice(None), value[:])
+        elif issubclass(kind, _GENERATORS) and kind is not random.SystemRandom:
+            self._generators.append(value)
+            return _reseed(value)
+        elif kind in _LOCKS:
+            if not value.acquire(blocking=False):
+                raise UnsafeReplay("its forward can reach a lock that is held, and might wait")
+            value.release()
+            return partial(_release, value)
+        elif kind is CACHED:
+            self._cached.add(getattr(value.__wrapped__, "__code__", None))  # type: ignore[arg-type]
+        elif issubclass(kind, Iterator) and not _is_write_only(value):
+            # A draw shows only if `__next__` is Python's. A trainer may merely look at its loader.
+            if (code := getattr(kind.__next__, "__code__", None)) is None or not code.co_argcount:
+                raise UnsafeReplay(f"its forward may draw from an iterator, a {kind.__name__}")
+            self._checks[code] = self._refuse_unless_new
+        return None
 
-    def _forbid_drawing(self, kind: Any) -> None:
-        """A draw shows only if `__next__` is Python's. A trainer may merely look at its loader."""
-        code = getattr(kind.__next__, "__code__", None)
-        if code is None or not code.co_argcount:
-            raise UnsafeReplay(f"its forward may draw from an iterator, a {kind.__name__}")
-        self._codes[code] = self._refuse_unless_new
-
-    def _refuse_unless_new(self, frame: FrameType) -> None:
-        iterator = frame.f_locals[frame.f_code.co_varnames[0]]
-        if id(iterator) in self._saved:
-            raise UnsafeReplay(f"its forward draws from an iterator, a {type(iterator).__name__}")
-        self._follow_names_of(frame)
-
-    def _save_contents(self, value: Any) -> Iterable[object]:
-        kind = type(value)
-        if kind in (MethodType, BuiltinMethodType):
-            return [value.__self__, getattr(value, "__func__", None)]
-        if kind is FunctionType:
-            is_ours = _package(value.__module__) == "dist_medoid"
-            return () if is_ours else [value.__closure__, value.__defaults__, value.__kwdefaults__]
-        if kind is partial:
-            return [value.func, value.args, value.keywords]
-        if kind is CellType:
-            with suppress(ValueError):  # an empty one
-                held = value.cell_contents
-                self._on_exit(("cell", id(value)), setattr, value, "cell_contents", held)
-                return [held]
-        if issubclass(kind, _CONTAINERS):
-            self._on_exit(value, _refill, value, _items_of(value))
-        if issubclass(kind, (*_CONTAINERS, tuple)) and _base_of(kind).__len__(value) <= _MOST_ITEMS:
-            return list(dict.values(value)) if issubclass(kind, dict) else _items_of(value)
-        return ()
-
-    def _save_attributes(self, value: Any) -> Iterator[object]:
-        attributes: dict[str, object] = {}
-        with suppress(AttributeError):
-            own = object.__getattribute__(value, "__dict__")
-            self._on_exit(value, _refill, own, _items_of(own))
-            attributes |= own
-        for name, slot in _slots_of(cast(Any, type(value))):
-            with suppress(AttributeError):
-                attributes[name] = slot.__get__(value)
-                self._on_exit(None, slot.__set__, value, attributes[name])
-        is_module = issubclass(type(value), nn.Module)  # whose code often builds names as it runs
-        for name, held in attributes.items():
-            if type(held) in _ATOMS:
+    def _put_back(self, owner: Any, before: dict[str, Any]) -> None:
+        now, kind = attributes_of(owner), type(owner)
+        is_rewritten = id(owner) in self._rewritten or issubclass(kind, nn.Module)
+        names = before.keys() | now.keys()
+        for name in names if is_rewritten else names & self._reach.stored:
+            if (value := before.get(name, _MISSING)) is now.get(name, _MISSING):
                 continue
-            if is_module and type(held) in (OrderedDict, dict, set) and not held:
-                self._empty.append(held)
-            elif name in self._names or (
-                is_module and issubclass(type(held), (dict, list, Tensor))
-            ):
-                yield held
+            if issubclass(kind, type):
+                type.__delattr__(owner, name) if value is _MISSING else type.__setattr__(
+                    owner, name, value
+                )
+            elif slot := slots_of(kind).get(name):
+                slot.__delete__(owner) if value is _MISSING else slot.__set__(owner, value)
             else:
-                self._waiting[name].append(held)
+                own = object.__getattribute__(owner, "__dict__")
+                own.pop(name) if value is _MISSING else own.update({name: value})
 
-    def _save_generator(self, value: Any) -> bool:
-        """And seed it, so that all ranks draw alike."""
-        kind = type(value)
-        if issubclass(kind, torch.Generator):
-            self._on_exit(None, value.set_state, value.get_state())
-            value.manual_seed(0)
-        elif kind is random.Random:
-            self._on_exit(None, value.setstate, value.getstate())
-            value.seed(0)
-        elif issubclass(kind, np.random.RandomState):
-            self._on_exit(None, value.set_state, value.get_state(legacy=False))
-            value.seed(0)
-        elif issubclass(kind, np.random.Generator):
-            bits = value.bit_generator
-            self._on_exit(None, setattr, bits, "state", bits.state)
-            bits.state = type(bits)(0).state
-        else:
-            return False
-        self._generators.append(value)
-        return True
-
-    def _save_array(self, array: Any) -> None:
-        if not array.flags.writeable:
-            return
-        if array.nbytes <= _MOST_ARRAY_BYTES:
-            self._on_exit(None, np.copyto, array, array.copy())
-        else:  # a write then fails the replay, and changes nothing
-            self._on_exit(None, array.setflags, True)
-            array.setflags(write=False)
-
-    def _save_names(self, owner: Any, names: set[str]) -> list[object]:
-        found = {name: vars(owner)[name] for name in vars(owner).keys() & names}
-        for name, value in found.items():
-            self._on_exit(None, _rebind, owner, name, value)
-        return list(found.values())
-
-    def _on_event(self, frame: FrameType, event: str, callee: Any) -> None:
+    def _on_event(self, frame: FrameType, event: str, argument: Any) -> None:
         if self._is_paused:
             return
         if event == "call":
-            code = frame.f_code
-            if code not in self._codes:
-                self._meet(frame)
-            if (check := self._codes.get(code)) is not None:
+            if (code := frame.f_code) not in self._checks:
+                self._on_first_call(frame)
+            if (check := self._checks.get(code)) is not None:
                 check(frame)
         elif event == "c_call":
-            name = callee.__name__
-            if name in _WRITES or name in _FILE_CALLS or name == "print":
-                self._check_builtin(frame, callee)
-        elif event == "return" and self._imports and frame.f_code.co_name == "_find_and_load":
-            self._imports -= 1
+            self._check_builtin(frame, argument)
+        elif event == "return" and (self._imports or self._cached):
+            is_import = frame.f_code.co_name == "_find_and_load"
+            self._imports -= is_import
+            if not self._imports and (is_import or frame.f_code in self._cached):
+                self._reach.add(argument)
 
-    def _meet(self, frame: FrameType) -> None:
-        """A function that is about to run for the first time."""
+    def _on_first_call(self, frame: FrameType) -> None:
         code, home = frame.f_code, str(frame.f_globals.get("__name__"))
-        package = _package(home)
+        package = package_of(home)
         if code.co_name == "_find_and_load":
-            self._codes[code] = self._note_import
+            self._checks[code] = self._note_import
         elif code.co_name == "replay" and package == "torch" and home.endswith(".graphs"):
             raise UnsafeReplay("it runs a CUDA graph, which would overwrite the job's own results")
         elif (home, code.co_name) in _OUTWARD_CALLS or home in _OUTWARD or package in _OUTWARD:
             effect = _OUTWARD_CALLS.get((home, code.co_name), f"uses {package}")
-            self._codes[code] = partial(self._refuse_unless_a_librarys, effect)
+            self._checks[code] = partial(self._refuse_unless_a_librarys, effect)
         elif not self._imports:  # what an import sets up must stay
-            self._codes[code] = None
-            self._follow_names_of(frame)
+            builds_names = (
+                package not in ("torch", "numpy", "dist_medoid") and names_in(code).gets_any
+            )
+            self._checks[code] = self._follow_built_names if builds_names else None
+            if package != "dist_medoid":
+                self._follow(frame)
 
-    def _follow_names_of(self, frame: FrameType) -> None:
-        if (package := _package(frame.f_globals.get("__name__"))) != "dist_medoid":
-            self._follow_names(frame.f_code, {} if package in _LIBRARIES else frame.f_globals)
+    def _follow(self, frame: FrameType) -> None:
+        self._reach.follow(frame.f_code, frame.f_globals)
+        for owner, attributes in self._shared:
+            if both := self._reach.stored & self._others.stored & attributes.keys():
+                raise self._refusal_to_share(owner, f"the variable {min(both)}")
 
-    def _follow_names(self, code: CodeType, globals_: dict[str, Any]) -> None:
-        names, global_names = _names_in(code)
-        names, found = names - self._names, list[object]()
-        self._names |= names
-        for name in names:
-            found += self._waiting.pop(name, ())
-        for owner in self._namespaces if names else ():
-            found += self._save_names(owner, set(names))
-        for name in global_names if globals_ else ():
-            if (id(globals_), name) not in self._saved:
-                self._saved[id(globals_), name] = value = globals_.get(name, _MISSING)
-                self._on_exit((id(globals_), name), _rebind, globals_, name, value)
-                found.append(value)
-        self.save(*found)
+    def _follow_built_names(self, frame: FrameType) -> None:
+        owners = self._reach.open(frame.f_code, frame.f_globals, frame.f_locals.values())
+        for owner in owners if names_in(frame.f_code).sets_any else ():
+            if (
+                identity_of(owner) in self._others.holders
+                and self._others.stored & attributes_of(owner).keys()
+            ):
+                raise self._refusal_to_share(owner, f"a {type(owner).__name__}")
+            self._rewritten.add(id(owner))
+
+    def _refusal_to_share(self, value: object, what: str) -> UnsafeReplay:
+        thread = self._others.holders[identity_of(value)]
+        return UnsafeReplay(f"its forward and the thread {thread} can both reach {what}")
+
+    def _refuse_unless_new(self, frame: FrameType) -> None:
+        if id(iterator := frame.f_locals[frame.f_code.co_varnames[0]]) in self._reach.found:
+            raise UnsafeReplay(f"its forward draws from an iterator, a {type(iterator).__name__}")
+        self._follow(frame)
 
     def _note_import(self, _frame: FrameType) -> None:
         self._imports += 1
 
     def _check_builtin(self, frame: FrameType, callee: Any) -> None:
-        owner, name = callee.__self__, callee.__name__
-        if isinstance(owner, ModuleType):
-            if owner.__name__ in ("builtins", "io", "_io", "posix", "nt"):
+        owner, name = getattr(callee, "__self__", None), callee.__name__
+        if (kind := type(owner)) is ModuleType:
+            if name in _SYSTEM_CALLS and owner.__name__ in (
+                "builtins",
+                "io",
+                "_io",
+                "posix",
+                "_pickle",
+            ):  # type: ignore[union-attr]
                 self._refuse_unless_a_librarys(f"calls {name}", frame)
-        elif name in _WRITES and isinstance(owner, io.IOBase | socket.socket):
-            is_its_own = (
-                isinstance(owner, io.BytesIO | io.StringIO) and id(owner) not in self._saved
-            )
-            if not is_its_own or owner in (sys.stdout, sys.stderr):
+        elif kind.__module__ in _OUTWARD:
+            self._refuse_unless_a_librarys(f"uses {package_of(kind.__module__)}", frame)
+        elif name in _WRITES:  # a buffer that the forward has made is its own
+            if not issubclass(kind, io.BytesIO | io.StringIO) or owner in (sys.stdout, sys.stderr):
                 self._refuse_unless_a_librarys("writes to a file", frame)
 
-    def _refuse_unless_a_librarys(self, effect: str, frame: FrameType | None) -> None:
-        """Torch and Triton read sources and build kernels as they please."""
-        while frame is not None and not self._imports:
-            package = _package(frame.f_globals.get("__name__"))
-            is_save = frame.f_globals.get("__name__") == "torch.serialization"
-            if package in ("torch", "triton", "dist_medoid", "warnings") and not is_save:
+    def _refuse_unless_a_librarys(self, effect: str, innermost: FrameType) -> None:
+        """Refuse the user's effects only: torch and Triton read sources and build kernels."""
+        for frame, line in () if self._imports else traceback.walk_stack(innermost):
+            package = package_of(home := frame.f_globals.get("__name__"))
+            if (
+                package in ("torch", "triton", "dist_medoid", "warnings")
+                and home != "torch.serialization"
+            ):
                 return
-            if package not in _LIBRARIES:
-                _refuse(effect, frame)
-            frame = frame.f_back
+            if package not in LIBRARIES:
+                place = f"{Path(frame.f_code.co_filename).name}:{line}"
+                raise UnsafeReplay(f"its forward {effect} at {place}, which can't be undone")
+
+    def _variables_of_raiser(self, error: BaseException | None) -> set[int]:
+        """Spare a hook that raised by its own count. With that put back, it would raise again."""
+        if not isinstance(error, Exception) or error.__traceback__ is None:
+            return set()
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        code, values, home = frame.f_code, frame.f_locals, frame.f_globals.get("__name__")
+        if package_of(home) in LIBRARIES or isinstance(values.get("self"), nn.Module):
+            return set()
+        self._reach.stored -= names_in(code).globals
+        held = [
+            *map(values.get, (*code.co_freevars, "self")),
+            *map(frame.f_globals.get, names_in(code).globals),
+        ]
+        functions = [f for f in gc.get_referrers(code) if isinstance(f, FunctionType)]
+        held += [cell for function in functions for cell in function.__closure__ or ()]
+        return {id(value) for value in held if not isinstance(value, nn.Module)}
 
 
-def _variables_of_raiser(error: BaseException | None) -> set[object]:
-    """A hook that raises by its own count would, with that count put back, raise in the job."""
-    if not isinstance(error, Exception) or error.__traceback__ is None:
-        return set()
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    code, values = frame.f_code, frame.f_locals
-    if _package(frame.f_globals.get("__name__")) in _LIBRARIES or isinstance(
-        values.get("self"), nn.Module
-    ):
-        return set()
-    global_names = _names_in(code)[1]
-    held = [values.get(name) for name in (*code.co_freevars, "self")]
-    held += map(frame.f_globals.get, global_names)
-    functions = [f for f in gc.get_referrers(code) if isinstance(f, FunctionType)]
-    return {
-        *(id(value) for value in held if not isinstance(value, nn.Module | None)),
-        *(("cell", id(cell)) for function in functions for cell in function.__closure__ or ()),
-        *((id(frame.f_globals), name) for name in global_names),
-    }
+def _reseed(generator: Any) -> Callable[[], object]:
+    """Seed it, so that all ranks draw alike, and return what undoes that."""
+    if isinstance(generator, np.random.Generator):
+        undo = partial(setattr, bits := generator.bit_generator, "state", bits.state)
+        bits.state = type(bits)(0).state
+        return undo
+    if isinstance(generator, random.Random):
+        undo = partial(generator.setstate, generator.getstate())
+    else:
+        options = {} if isinstance(generator, torch.Generator) else {"legacy": False}
+        undo = partial(generator.set_state, generator.get_state(**options))
+    getattr(generator, "manual_seed", generator.seed)(0)
+    return undo
 
 
-def _refuse(effect: str, frame: FrameType) -> NoReturn:
-    place = f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
-    raise UnsafeReplay(f"its forward {effect} at {place}, which can't be undone")
+def _is_write_only(value: Any) -> bool:
+    return issubclass(type(value), io.IOBase) and (value.closed or not value.readable())
 
 
-def _package(module: object) -> str:
-    return str(module).partition(".")[0]
-
-
-@lru_cache(maxsize=8192)
-def _names_in(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """All that it may look up, `getattr`'s too, and those of them that are globals."""
-    strings = (constant for constant in code.co_consts if isinstance(constant, str))
-    globals_ = (step.argval for step in dis.get_instructions(code) if "GLOBAL" in step.opname)
-    return frozenset([*code.co_names, *strings]), frozenset(globals_)
-
-
-@lru_cache(maxsize=1024)
-def _slots_of(kind: type) -> list[tuple[str, MemberDescriptorType]]:
-    members = (
-        item for base in kind.__mro__ if "__slots__" in vars(base) for item in vars(base).items()
-    )
-    return [(name, slot) for name, slot in members if isinstance(slot, MemberDescriptorType)]
-
-
-@lru_cache(maxsize=1024)
-def _base_of(kind: Any) -> Any:
-    """A subclass's own methods may refuse a change, or do more."""
-    return next(base for base in (OrderedDict, *_CONTAINERS, tuple) if issubclass(kind, base))
-
-
-def _items_of(container: Any) -> list[Any]:
-    """A dict's are its keys, and then its values."""
-    base = _base_of(cast(Any, type(container)))
-    items = list(base.__iter__(container))
-    return items + list(base.values(container)) if issubclass(base, dict) else items
+def _release(lock: Any) -> None:
+    """A replay that was stopped may have left it locked."""
+    while lock._is_owned() if hasattr(lock, "_is_owned") else lock.locked():
+        lock.release()
 
 
 def _refill(container: Any, items: list[Any]) -> None:
-    base, now = _base_of(cast(Any, type(container))), _items_of(container)
+    base, now = builtin_base(type(container)), items_of(container)  # type: ignore[arg-type]
     if len(now) == len(items) and all(map(operator.is_, now, items)):
         return
     base.clear(container)
@@ -391,15 +346,3 @@ def _refill(container: Any, items: list[Any]) -> None:
             base.__setitem__(container, key, value)
     else:
         (base.update if base is set else base.extend)(container, items)
-
-
-def _rebind(owner: Any, name: str, value: object) -> None:
-    names = owner if isinstance(owner, dict) else vars(owner)
-    if names.get(name, _MISSING) is value:
-        return
-    if value is _MISSING:
-        del names[name]
-    elif isinstance(names, dict):
-        names[name] = value
-    else:
-        setattr(owner, name, value)

@@ -34,6 +34,7 @@ class TensorJournal:
         self.new = set(map(storage_of, scratch))  # storages that need no saving
         self._bindings, self._values = ExitStack(), ExitStack()
         self._seen: set[object] = set()
+        self.old_nodes: set[object] = set()  # of the job's own graphs
 
     def __enter__(self) -> "TensorJournal":
         return self
@@ -44,13 +45,15 @@ class TensorJournal:
 
     def save_binding(self, tensor: Tensor) -> None:
         """What no operator shows: `tensor.data = ...`, and a write by numpy or Triton."""
+        self.old_nodes.add(tensor.grad_fn)
         if not is_plain(tensor) or tensor.is_inference() or id(tensor) in self._seen:
             return
         self._seen.add(id(tensor))
         with torch._C._DisableTorchDispatch():
             flags = (tensor.requires_grad, tensor.grad) if tensor.is_leaf else None
             self._bindings.callback(_rebind, tensor, tensor.data, tensor._version, flags)
-            if type(tensor) is Tensor and tensor.nbytes <= _SMALL_BYTES:
+            is_private = not (tensor.is_cpu and tensor.is_shared())  # or a worker may write to it
+            if type(tensor) is Tensor and tensor.nbytes <= _SMALL_BYTES and is_private:
                 self.save_values(tensor)
 
     def save_values(self, tensor: Tensor) -> None:

@@ -4,10 +4,10 @@ It runs on a thread of its own. None of the user's contexts reach there, and tor
 it for a part of the backward that is just ending.
 """
 
-import contextvars
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -16,10 +16,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
-from torch.nn.parallel.distributed import _find_tensors
 
 from .._exchanges.coordinator import CheckError, Coordinator, EchoError, reason_for
-from .._kernels.arithmetic import flat_view, in_memory_order, squared_norm_of_any
+from .._kernels.arithmetic import flat_view, in_memory_order
 from .._kernels.gpu import figures_device, on_device
 from .._kernels.sketch import CountSketch
 from .._model.batches.inputs import pack, unpack
@@ -27,14 +26,15 @@ from .._model.batches.recorder import BatchRecorder, Forward, GradientSummary, o
 from .._model.batches.rows import Rows
 from .._model.hooks import REPLAY_THREAD
 from .._model.info import ModelInfo, device_of
-from .._model.output_errors import hook_output_gradients
+from .._model.output_errors import hook_output_gradients, square_of
 from .._model.replicas.compare import vote_on_weights
 from .._model.replicas.repair import copy_values
-from .._model.tensors import is_plain, local
+from .._model.tensors import is_plain, local, tensors_in
 from .dispatch import Dispatch, Lockstep
 from .layers import Layers
 from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, is_shared_whole, shares_memory
+from .threads import run_alone
 from .tracer import Tracer
 
 Gradients = Sequence[Tensor | None]
@@ -69,18 +69,21 @@ class Replayer:
     ) -> None:
         self._subject, self._recorder, self._coordinator = model_info, recorder, coordinator
         self._thread = ThreadPoolExecutor(1, REPLAY_THREAD)
+        weakref.finalize(model_info.module, self._thread.shutdown, wait=False)
         self.has_met_other_weights = False
 
     @property
     def device(self) -> torch.device:
         return device_of(self._subject.module)
 
-    def own(self, turn: int) -> list[Forward]:
+    def own(self, turn: int, *, checks_rows: bool = True) -> list[Forward]:
         forwards = self._recorder.last.get(turn, [])
         if problems := [forward.problem for forward in forwards if forward.problem]:
             raise CheckError(problems[0])
         if not (forwards := [forward for forward in forwards if forward.inputs]):
             raise CheckError("no gradient came back through what its forward returns")
+        for forward in forwards if checks_rows else ():
+            forward.check_rows()
         return forwards
 
     @contextmanager
@@ -122,12 +125,7 @@ class Replayer:
             sketch = self._sketch if measures else None
             run = _Run(self._subject, self._recorder, lockstep, tracer, rows, sketch, before)
             stream = torch.get_device_module(device).current_stream(device)
-            context = contextvars.copy_context()
-            done = self._thread.submit(context.run, run.attempt, batch, device, stream)
-            try:
-                failure = done.result()
-            finally:
-                wait([done])  # even if interrupted, since the model is not the job's until then
+            failure = run_alone(self._thread, partial(run.attempt, batch, device, stream))
             if failure is not None:
                 raise failure[0](failure[1])
         return run.outcome
@@ -137,7 +135,7 @@ class Replayer:
         return CountSketch(figures_device(self.device))
 
     def _lend(self, turn: int, *, seeded: bool) -> bytes:
-        forwards = self.own(turn)
+        forwards = self.own(turn, checks_rows=not seeded)
         if seeded:
             last = {forward.name: forward for forward in forwards}.values()
             forwards = [replace(each, gradients=dict.fromkeys(each.gradients)) for each in last]
@@ -221,15 +219,16 @@ class _Run:
         assert inputs is not None
         with ExitStack() as stack:
             journal = stack.enter_context(TensorJournal(model_info.scratch()))
+            sandbox = Sandbox(journal.save_binding)  # first, since it may refuse to reseed
             stack.enter_context(forward_state.entered(device))
-            sandbox = stack.enter_context(Sandbox(journal))
+            stack.enter_context(sandbox)
             entry = self.recorder.callable_for(forward.name)
             sandbox.save(model_info.module, entry, inputs.objects, *leaves.values())
             sandbox.save(
                 *(
                     v
-                    for state in forward_state.state.values()
-                    for v in state.values()
+                    for own in forward_state.state.values()
+                    for v in own.values()
                     if _is_near_at_hand(v)
                 )
             )
@@ -245,7 +244,7 @@ class _Run:
                 for w in model_info.weights().values()
                 if not is_plain(w) and is_plain(local(w))
             )
-            for tensor in _find_tensors((args, kwargs)):
+            for tensor in tensors_in((args, kwargs)):
                 tracer.note("input", tensor)
 
             self.before()
@@ -254,17 +253,18 @@ class _Run:
                 outputs = entry(*args, **kwargs)
             masked: list[bool] = []
             hook_output_gradients(outputs, partial(self._mask, forward.rows, masked))
-            tensors = list(_find_tensors(outputs))
+            tensors = tensors_in(outputs)
             if self.sketch is not None:
                 self.outcome.repeats &= _is_near(forward.output_square, tensors)
             ends = [tensors[index] for index in forward.gradients]
             del outputs, tensors  # logits that only the model's own loss needs
             forward_state.seed(device)
-            gradients = list(map(_gradient_for, ends, forward.gradients.values()))
+            with torch._C.DisableTorchFunctionSubclass():
+                gradients = list(map(_gradient_for, ends, forward.gradients.values()))
             for end, gradient in zip(ends, gradients, strict=True):
                 tracer.note("output", end)
                 tracer.note("loss", gradient)
-            _keep_to_itself(ends, known, sandbox.old_nodes, stack)
+            _keep_to_itself(ends, known, journal.old_nodes, stack)
             generators = forward_state.generators_now(device), sandbox.generators_now()
             with dispatch, sandbox.watching():
                 torch.autograd.backward(ends, gradients)
@@ -315,7 +315,7 @@ class _Run:
                 changed[index] = gradient = _only(self.rows, rows, gradient)
             if self.sketch is not None:
                 with torch._C._DisableTorchDispatch():
-                    self.outcome.errors.append(squared_norm_of_any(gradient))
+                    self.outcome.errors.append(square_of(gradient))
         return tuple(changed)
 
 

@@ -2,23 +2,24 @@
 
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+import weakref
+from collections import defaultdict, deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel.distributed import _find_tensors
 
 from ..._exchanges.coordinator import reason_for
-from ..._kernels.arithmetic import squared_norm_of_any
 from ..calls import ForwardCall
 from ..hooks import uncompiled, uncompiled_module
 from ..info import ModelInfo, device_of
+from ..output_errors import base_of, square_of
+from ..tensors import named_tensors, tensors_in
 from .forward_state import ForwardState, scalars_of, state_of
-from .inputs import Inputs, named_tensors
+from .inputs import Inputs
 from .rows import Rows
 from .samples import names_of
 
@@ -66,24 +67,28 @@ class Forward:
     output_square: Tensor | None = None
     names: Sequence[Any] | Tensor | None = None  # of its rows
 
+    def all_samples(self) -> list[int | str]:
+        """The names of its samples, if they are known. It may wait for the device."""
+        if self.names is None and self.inputs is not None:
+            self.names = names_of(self.inputs.tensors)
+        names: Any = () if self.names is None else self.names
+        return [name.item() if hasattr(name, "item") else name for name in names]
+
     def samples(self, rows: Sequence[int]) -> tuple[int | str, ...]:
-        """Of those of the step's `rows` that are its own."""
-        own = [
-            row - self.rows.first for row in rows if 0 <= row - self.rows.first < self.rows.count
-        ]
-        names: Any = self.names
-        if own and names is None and self.inputs is not None:
-            names = names_of(self.inputs.tensors)
-        if names is None or len(names) != self.rows.count:
-            return ()
-        return tuple(
-            name.item() if hasattr(name, "item") else name for name in map(names.__getitem__, own)
-        )
+        """The names of those of the step's `rows` that are in this forward."""
+        first, count = self.rows.first, self.rows.count
+        own = [row - first for row in rows if 0 <= row - first < count]
+        names = self.all_samples() if own else []
+        return tuple(names[row] for row in own) if len(names) == count else ()
+
+    def check_rows(self) -> None:
+        """Forget its rows if they are known not to be its samples, as with packed sequences."""
+        if len(self.all_samples()) not in (0, self.rows.count):
+            self.rows = Rows()
 
     @property
     def nbytes(self) -> int:
-        gradients = _find_tensors(list(self.gradients.values()))
-        held = (*(self.inputs.tensors if self.inputs else ()), *gradients)
+        held = tensors_in([self.inputs.tensors if self.inputs else (), self.gradients])
         return sum(tensor.numel() * tensor.element_size() for tensor in held)
 
     def release(self) -> None:
@@ -96,12 +101,19 @@ class BatchRecorder:
 
     def __init__(self, model_info: ModelInfo, *, for_replays: bool) -> None:
         self._subject, self._for_replays, self._orders = model_info, for_replays, itertools.count()
-        self._open: dict[nn.Module, tuple[Forward, list[Tensor], list[int]]] = {}
-        self._current: dict[int, list[Forward]] = defaultdict(list)  # by turn
+        self._open: dict[int, tuple[Forward, list[Tensor], list[int]]] = {}  # by the module's id
+        self._current: dict[int, dict[Forward, None]] = defaultdict(dict)  # by turn
+        # The forwards that are not yet released, each with the bytes of all those before it.
+        self._held: dict[int, deque[tuple[Forward, int]]] = defaultdict(deque)
         self.last: dict[int, list[Forward]] = {}
-        self.newest: Forward | None = None
+        self._newest: Callable[[], Forward | None] = lambda: None
         self.names: Sequence[Any] | Tensor | None = None  # for the forwards up to the next backward
         self.at_first = scalars_of(state_of(self.modules())) if for_replays else {}
+
+    @property
+    def newest(self) -> Forward | None:
+        """The latest forward, for as long as its outputs or its step hold it."""
+        return self._newest()
 
     def modules(self) -> dict[str, nn.Module]:
         return dict(self._subject.module.named_modules())
@@ -111,32 +123,36 @@ class BatchRecorder:
         return next((e for e in self._subject.entries if uncompiled_module(e) is module), module)
 
     def before_forward(self, call: ForwardCall) -> None:
-        modules, targets = self.modules(), (call.module, uncompiled_module(call.module))
-        forward = Forward(next(n for n, m in modules.items() if m in targets), next(self._orders))
-        self.newest, forward.names, given = forward, self.names, list[Tensor]()
+        modules = self.modules() if self._for_replays else {}
+        targets, given = (call.module, uncompiled_module(call.module)), list[Tensor]()
+        name = next((name for name, module in modules.items() if module in targets), "")
+        forward = Forward(name, next(self._orders), names=self.names)
+        self._newest = weakref.ref(forward)
         try:
             forward.inputs, given = Inputs.take((call.args, call.kwargs))
-            forward.rows = Rows.of([*call.args, *call.kwargs.values()], given)
+            with torch._C.DisableTorchFunctionSubclass():
+                forward.rows = Rows.of([*call.args, *call.kwargs.values()])
             if self._for_replays:
                 forward.forward_state = ForwardState.now(modules, device_of(self._subject.module))
         except Exception as error:  # pickling runs the user's code
             reason = reason_for(error, self._subject.place[0])
             forward.inputs, forward.problem = None, f"its inputs can't be copied ({reason})"
-        self._open[call.module] = forward, given, _versions(given)
+        self._open[id(call.module)] = forward, given, _versions(given)
 
     def after_forward(self, call: ForwardCall, outputs: object) -> None:
-        if call.module not in self._open:
+        if id(call.module) not in self._open:
             return
-        forward, given, versions = self._open.pop(call.module)
+        forward, given, versions = self._open.pop(id(call.module))
         try:
             forward.changes_inputs = _versions(given) != versions
-            self._hook_outputs(forward, call.turn, outputs)
+            with torch._C.DisableTorchFunctionSubclass():
+                self._hook_outputs(forward, call.turn, outputs)
         except Exception as error:
             forward.problem = reason_for(error, self._subject.place[0])
-            self._current[call.turn].append(forward)
+            self._current[call.turn][forward] = None
 
     def _hook_outputs(self, forward: Forward, turn: int, outputs: object) -> None:
-        tensors = list(_find_tensors(outputs))
+        tensors = tensors_in(outputs)
         live = {index: t for index, t in enumerate(tensors) if t.grad_fn is not None}
         losses = [index for index, t in live.items() if t.dim() == 0]
         if self._for_replays and live and not losses:
@@ -148,14 +164,15 @@ class BatchRecorder:
 
     def close_step(self) -> None:
         self.forget()
-        self.newest = None
-        self.last, self._current, self._open = self._current, defaultdict(list), {}
-        for forwards in self.last.values():
-            forwards.sort(key=lambda forward: forward.order)
-            _number_rows(forwards)
+        for turn, forwards in self._current.items():
+            self.last[turn] = sorted(forwards, key=lambda forward: forward.order)
+            _number_rows(self.last[turn])
+        self._open.clear()
+        self.abandon_step()
 
     def abandon_step(self) -> None:
         self._current.clear()
+        self._held.clear()
 
     def forget(self) -> None:
         for forward in itertools.chain(*self.last.values()):
@@ -172,9 +189,14 @@ class BatchRecorder:
         ]
         return tuple(name for (name,) in by_row) if all(len(own) == 1 for own in by_row) else ()
 
+    def all_samples(self, turn: int) -> tuple[int | str, ...]:
+        """The names of all the last step's samples, or none unless all of them are known."""
+        names = dict.fromkeys(tuple(forward.all_samples()) for forward in self.last.get(turn, []))
+        return tuple(itertools.chain(*names)) if all(names) else ()
+
     def output_square(self) -> Tensor | None:
         """Of the first forward of the step that is ending."""
-        return next((forward.output_square for forward in self._current.get(0, [])), None)
+        return next((forward.output_square for forward in self._current.get(0, ())), None)
 
     @uncompiled
     def _on_gradient(
@@ -197,14 +219,13 @@ class BatchRecorder:
                 forward.gradients[index] = _kept(gradient.reshape(shape), earlier)
         except Exception as error:  # such as running out of memory, which must not end backward
             forward.problem = reason_for(error, self._subject.place[0])
-        if forward not in (forwards := self._current[turn]):
+        if forward not in self._current[turn]:
             self.names = None if self.names is forward.names else self.names
             forward.backward = torch._C._current_graph_task_id()
-            forwards.append(forward)
-            held = itertools.accumulate(each.nbytes for each in reversed(forwards[:-1]))
-            for each, total in zip(reversed(forwards[:-1]), list(held), strict=True):
-                if total > _MOST_BYTES:
-                    each.release()
+            self._current[turn][forward], held = None, self._held[turn]
+            held.append((forward, held[-1][1] + held[-1][0].nbytes if held else 0))
+            while held[-1][1] - held[0][1] > _MOST_BYTES:
+                held.popleft()[0].release()
 
 
 def batch_of(forwards: Sequence[Forward]) -> Batch:
@@ -215,13 +236,13 @@ def batch_of(forwards: Sequence[Forward]) -> Batch:
             args, kwargs = forward.inputs.build()
             by_position = {str(position): value for position, value in enumerate(args)}
             named = named_tensors(by_position | kwargs)
-            inputs = {name: t.detach().as_subclass(Tensor).cpu() for name, t in named}
+            inputs = {name: t.as_subclass(Tensor).detach().cpu() for name, t in named}
             found.append({"first_row": forward.rows.first, "inputs": inputs})
     return found
 
 
 def output_square(outputs: Sequence[Tensor]) -> Tensor:
-    return torch.cat([squared_norm_of_any(output.detach()) for output in outputs]).sum()
+    return torch.cat([square_of(output.detach()) for output in outputs]).sum()
 
 
 def _kept(gradient: Tensor, earlier: Tensor | GradientSummary | None) -> Tensor | GradientSummary:
@@ -248,11 +269,8 @@ def _versions(tensors: Sequence[Tensor]) -> list[int]:
 
 
 def _outlasting(output: Tensor) -> Tensor:
-    """A view that the caller changes in place loses its hooks, and its base does not."""
-    base = output._base
-    if base is None or base.grad_fn is None or base.numel() != output.numel():
-        return output
-    return base if base.is_contiguous() and output.is_contiguous() else output
+    """Its base, if a gradient there can be reshaped into its own."""
+    return base if (base := base_of(output)).is_contiguous() and output.is_contiguous() else output
 
 
 def _leads_to(output: Tensor, loss: Tensor) -> bool:

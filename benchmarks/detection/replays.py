@@ -13,7 +13,7 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
@@ -27,7 +27,6 @@ from dist_medoid._app.trainer.faults import parse_fault
 from dist_medoid._model.hooks import is_replaying
 from dist_medoid._model.info import own_place
 from dist_medoid._monitor.detectors.causes import FREE_CASES, Causes
-from dist_medoid._monitor.detectors.recomputation import Recomputation
 
 Start = Callable[..., Job]
 NEVER, PATIENCE = 10**9, 100
@@ -54,7 +53,7 @@ def audits_of(job: Job) -> int:
 
 
 def causes_of(job: Job) -> Causes:
-    return next(each for each in job.handle._monitor.detectors if isinstance(each, Causes))
+    return cast(Causes, job.handle._monitor._follow_ups["causes"])
 
 
 def convictions(job: Job, since: int) -> list[Incident]:
@@ -69,13 +68,12 @@ def trial(job: Job, fault: str = "", seed: int = 0) -> Iterator[None]:
     with closing(BadDevice(faults, job.model, own_place(), seed)) as device:
         device.step = 1
         yield
-    job.handle._monitor.job.devices.convicted.clear()
+    job.handle._monitor.policy.devices.history.faulty.clear()
     job.handle.load_state_dict(state | {"steps": job.handle.steps})
     causes_of(job)._free_cases = FREE_CASES
-    for each in job.handle._monitor.detectors:
-        if isinstance(each, Recomputation):  # which gives up on a block that differs on two ranks
-            each._has_differed.clear()
-            each._last.clear()
+    if blocks := job.handle._monitor._follow_ups.get("recomputation"):
+        blocks.probe._has_differed.clear()  # or it would give up on a block that differs twice
+        blocks.probe._last.clear()
 
 
 def healthy(start: Start, count: int, orders: tuple[str, ...] = ("a third", "atomics")) -> None:
@@ -86,7 +84,7 @@ def healthy(start: Start, count: int, orders: tuple[str, ...] = ("a third", "ato
             for _ in range(count):
                 job.step()
         lines = sum(incident.kind in ("audit", "drift") for incident in job.handle.incidents)
-        vouched, convicted = job.handle._monitor.job.devices.vouched_step, len(convictions(job, 0))
+        vouched, convicted = job.handle.vouched_step, len(convictions(job, 0))
         print_row(PRECISIONS[bf16], order, audits_of(job), vouched, convicted, lines - convicted)
 
 

@@ -16,6 +16,8 @@ from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
 from dist_medoid._monitor.detectors import stalls
+from dist_medoid._monitor.stall_reports import StallReports
+from dist_medoid._stalls import sample
 
 PATIENCE, INTERVAL, LAYERS, WIDTH = 4, 10, 2, 16
 SECTIONS = {"data": 0.01, "forward": 0.02, "backward": 0.04}  # seconds, and the last two a layer
@@ -77,8 +79,8 @@ class Watcher:
 
 class Ours(Watcher):
     def __init__(self, model: nn.Module, optimizer: torch.optim.Optimizer, kind: str) -> None:
-        stalls.LEAST_SECONDS = PATIENCE
-        stalls._Process.told.clear()  # or this trial would be taken for the last one again
+        sample.LEAST_SECONDS = PATIENCE
+        stalls._Process.reports = StallReports()  # or this trial would be taken for the last one
         self._handle, self._kind = dist_medoid.attach(model, "guard", on_suspect="ignore"), kind
 
     def named(self) -> list[int]:
@@ -87,7 +89,7 @@ class Ours(Watcher):
         return [rank for one in found for rank in (everyone if one is None else [one])]
 
     def close(self) -> None:
-        self._handle._monitor.close()
+        self._handle.close()
 
 
 class LmResiliency(Watcher):

@@ -21,11 +21,10 @@ from dist_medoid._config import Config
 from dist_medoid._exchanges.base import Layout
 from dist_medoid._exchanges.wire import Wire
 from dist_medoid._kernels.distances import squared_distances
-from dist_medoid._model.info import ModelInfo
-from dist_medoid._monitor.detectors import Divergence, Drift, Errors, Repeats, Stragglers, Untrained
-from dist_medoid._monitor.detectors.base import Report
+from dist_medoid._monitor.context import JobContext
+from dist_medoid._monitor.detectors import DIVERGENCE, DRIFT, ERRORS, REPEATS, STRAGGLERS, UNTRAINED
+from dist_medoid._monitor.detectors.base import StepReport
 from dist_medoid._monitor.health import ChunkHealth, Health
-from dist_medoid._monitor.job import WatchedJob
 from dist_medoid._monitor.step import ChunkStats, ChunkStatus, Step
 from dist_medoid._reducers.agreement import SignAgreement
 from dist_medoid._reducers.context import Backward, StepContext
@@ -123,14 +122,9 @@ def decision_seconds(chunks: int) -> float:
 @cache
 def detectors_seconds(ranks: int) -> float:
     """What the other checks make of the ranks' messages."""
-    model, wire, seconds = torch.nn.Linear(8, 8), Crowd(ranks), list[float]()
-    weights, config = (
-        dict(model.named_parameters()),
-        Config("guard", "auto", None, ranks, None, False, "ignore", 0),
-    )
-    subject = ModelInfo(model, [model], list(weights), weights.copy, weights.copy, wire)
-    job = WatchedJob(config, subject, wire, [[(rank, "")] for rank in range(ranks)])
-    detectors = [kind(job) for kind in (Errors, Divergence, Repeats, Untrained, Stragglers, Drift)]
+    job = JobContext(Config(ranks, "guard"), [[(rank, "")] for rank in range(ranks)], ["weight"])
+    detectors, seconds = (ERRORS, DIVERGENCE, REPEATS, UNTRAINED, STRAGGLERS, DRIFT), list[float]()
+    analyses = [each.analysis(job) for each in detectors if each.analysis]
     for number in range(1, 100):
         norms = torch.rand(ranks, dtype=torch.float64) + 1
         step = Step(
@@ -143,8 +137,8 @@ def detectors_seconds(ranks: int) -> float:
         figures[-1][:] = 0 if number % 5 == 0 else np.nan
         seconds.append(0)
         with _timed(seconds):
-            for detector, own in zip(detectors, figures, strict=True):
-                list(detector.observe(Report(number, step, own)))
+            for analysis, own in zip(analyses, figures, strict=True):
+                list(analysis.update(StepReport(number, own, step)))
     return fmean(seconds[-20:])
 
 

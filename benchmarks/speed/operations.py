@@ -25,8 +25,8 @@ from dist_medoid._kernels.gpu import Variant
 
 OURS = (
     *(
-        "_adapters.ddp._Adapter.before_forward",
-        "_adapters.ddp._Adapter.on_bucket",
+        "_adapters.ddp._DdpAdapter.before_forward",
+        "_adapters.ddp._DdpAdapter.on_bucket",
         "_model.output_errors.OutputErrors._measure",
         "_adapters.chunked.ChunkedHandle._take_gradients",
     ),
@@ -39,7 +39,6 @@ ON_THE_HOST = (
         "_reducers.agreement.SignAgreement.read",
         "_reducers.history.History.limits",
         "_monitor.monitor.Monitor._catch_up",
-        "_monitor.monitor.Monitor._observe",
     ),
 )
 LAUNCHES = {"distances": 2, "weights": 1}

@@ -23,6 +23,8 @@ from dist_medoid._app.trainer.models import build_model
 from dist_medoid._exchanges.coordinator import Coordinator
 from dist_medoid._monitor.detectors import recomputation
 from dist_medoid._monitor.monitor import Monitor
+from dist_medoid._monitor.pipeline import Pipeline
+from dist_medoid._monitor.probes import Probes
 from dist_medoid._replay import checkpoints
 
 DEFAULT_CHECKS = (
@@ -67,14 +69,14 @@ def times(device: torch.device) -> Rows:
 
 def checks(device: torch.device) -> Rows:
     """Too small to show in a step's time, so each is its share of a rank's own CPU time."""
-    ours = [(Monitor, name) for name in ("message", "_tell", "_run")]
+    ours = [(Probes, "figures"), (Probes, "notify"), (Pipeline, "update"), (Monitor, "_follow_up")]
     for job in (resnet, linear):
         shares = [
             _share(job(device, skip_checks=skipped), ours) for skipped in (DEFAULT_CHECKS, ())
         ]
         yield f"the default checks, of a {job.__name__} step", f"{shares[1] - shares[0]:.2%}"
     blocks = [(recomputation._Blocks, "_first"), (recomputation._Blocks, "_second")]
-    theirs = [*blocks, (recomputation.Recomputation, "figures"), (checkpoints, "_is_activation")]
+    theirs = [*blocks, (recomputation.BlockProbe, "figures"), (checkpoints, "_is_activation")]
     share = _share(transformer(device, audit_every=10**9), theirs)
     yield "comparing a checkpoint's two forwards, of a transformer step", f"{share:.2%}"
 

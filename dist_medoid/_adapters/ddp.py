@@ -105,7 +105,7 @@ class _DdpAdapter:
     def __init__(self, ddp: Any, stepper: Stepper, parameters: Sequence[Tensor]) -> None:
         self._ddp, self._stepper, self.steps = ddp, stepper, 0
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
-        self._accumulation = Accumulation(parameters, stepper)
+        self._accumulation = Accumulation(parameters, weakref.proxy(stepper))
         self._held: list[tuple[Future[Tensor], Tensor]] = []
         # The attribute was renamed in torch 2.14.
         syncs_buffers = vars(ddp).get("forward_sync_buffers", vars(ddp).get("broadcast_buffers"))

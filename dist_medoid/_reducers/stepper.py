@@ -1,6 +1,8 @@
 """One step's course, whichever adapter the gradients came through."""
 
+import weakref
 import zlib
+from functools import partial
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -28,6 +30,8 @@ class Stepper:
         if self._measures or self.config.clip is not None:
             for dtype in dtypes:
                 reducer.warm_up(dtype)
+        # Weakly, since the monitor holds the reducer, which holds this.
+        self._message = partial(Monitor.message, weakref.proxy(monitor))
         self.clip_factor: Tensor | None = None  # the last result's, on the device
 
     def begin(self, backward: Backward) -> None:
@@ -40,7 +44,7 @@ class Stepper:
         self._transfers: Transfers = []
         seed = zlib.crc32(f"{self.config.seed}/{monitor.progress.steps}".encode())
         suspicions, loss_scale = monitor.health.suspicions(), monitor.loss_scale()
-        self._context = StepContext(backward, suspicions, seed, loss_scale, monitor.message)
+        self._context = StepContext(backward, suspicions, seed, loss_scale, self._message)
         self.reducer.begin(self._context)
 
     def submit(self, bucket: Bucket, turn: int = 0) -> None:

@@ -186,7 +186,7 @@ def stopping_at_the_clip(rank, folder):
     dist.barrier()
     if_killed = [(entry.step, entry.rank, entry.rows) for entry in Record.read(folder).entries]
     dist.barrier()
-    handle._monitor.close()
+    handle.close()
     return if_killed
 
 

@@ -14,7 +14,9 @@ from PIL import Image
 from torch import nn
 
 import dist_medoid
-from dist_medoid._monitor.health import ChunkHealth
+from dist_medoid._config import Config
+from dist_medoid._monitor.context import JobContext
+from dist_medoid._monitor.findings import Publication
 from dist_medoid._monitor.incident import Incident
 from dist_medoid._monitor.sinks.folder import IncidentFolder
 
@@ -114,12 +116,12 @@ def test_text_is_decoded_and_escaped(tmp_path, capsys):
 
 def test_512_ranks_with_awkward_names_make_a_small_page(tmp_path, capsys):
     hosts = ["<img src=x>\x1b[2J" if rank == 300 else f"node{rank // 8}" for rank in range(512)]
-    chunks = [ChunkHealth((rank,), (host,)) for rank, host in enumerate(hosts)]
-    folder = IncidentFolder(tmp_path, "start", chunks, 0, speaks=True)
+    job = JobContext(Config(512, incidents=tmp_path), [[place] for place in enumerate(hosts)], [])
+    folder = IncidentFolder(job, "start", 0, None, speaks=True)
     for step in range(1, 1001):
         folder.note_step(step, (1 + 0.1 * torch.rand(512)).numpy())
-    folder.add(Incident(7, "limited", 5, hosts[5], chunk=5))
-    folder.add(Incident(900, "audit", 300, hosts[300], "<b>", "device"))
+    folder.add(Publication(Incident(7, "limited", 5, hosts[5], chunk=5)))
+    folder.add(Publication(Incident(900, "audit", 300, hosts[300], "<b>", "device")))
     folder.close()
     printed = read(capsys, tmp_path, "--html")
     assert printed.startswith("Drain <img src=x>")

@@ -1,5 +1,6 @@
 """The monitor says what it is not watching, and none of its own failures reaches the job."""
 
+import os
 import resource
 from unittest import mock
 
@@ -64,12 +65,13 @@ def test_a_check_that_does_not_exist_cannot_be_skipped(names, message):
         dist_medoid.chunked(Net(), 4, skip_checks=names)
 
 
-def failing(rank, name, method, bad_rank):
+def failing(rank, name, part, method, bad_rank):
+    os.environ.pop("DIST_MEDOID_STRICT", None)
     plain_bits, kind = Job().start(on_suspect="ignore").run(8).bits(), DETECTORS[NAMES.index(name)]
-    mock.patch("dist_medoid._monitor.monitor._PAUSE", 3).start()
+    mock.patch("dist_medoid._monitor.checks._PAUSE", 3).start()
     job = Job().start(audit_every=4, on_suspect="ignore").run(1)
     with (
-        mock.patch.object(kind, method, side_effect=MemoryError("no luck"))
+        mock.patch.object(getattr(kind, part), method, side_effect=MemoryError("no luck"))
         if rank == bad_rank
         else mock.patch.dict({})
     ):
@@ -79,16 +81,16 @@ def failing(rank, name, method, bad_rank):
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "rank"),
+    ("name", "part", "method", "rank"),
     [
-        ("repeats", "before_forward", 2),
-        ("divergence", "figures", 1),
-        ("stragglers", "observe", 0),
-        ("drift", "after_optimizer_step", 1),
+        ("repeats", "probe", "before_forward", 2),
+        ("divergence", "probe", "figures", 1),
+        ("stragglers", "analysis", "update", 0),
+        ("drift", "probe", "after_optimizer_step", 1),
     ],
 )
-def test_a_detector_that_fails_on_one_rank_pauses_on_all_and_says_so(name, method, rank):
-    results = on_ranks(failing, 3, name, method, rank)
+def test_a_detector_that_fails_on_one_rank_pauses_on_all_and_says_so(name, part, method, rank):
+    results = on_ranks(failing, 3, name, part, method, rank)
     for same_bits, paused, later, _ in results:
         assert same_bits
         assert later[:2] == "on"
@@ -139,7 +141,7 @@ def leaves_a_folder(rank, folder, how):
         model(torch.randn(8, 8)).square().mean().mul(
             1e3 if (how, step, rank) == ("disk full", 4, 1) else 1
         ).backward()
-    handle._monitor.close()
+    handle.close()
 
 
 @pytest.mark.parametrize(
@@ -182,9 +184,9 @@ def with_no_reducer(rank):
     torch.manual_seed(0)
     net, wire = Net(), open_wire(dist.group.WORLD, torch.device("cpu"))
     weights = dict(net.named_parameters())
-    config = Config("mean", "auto", None, 3, None, False, "ignore", 0, "warn", audit_every=2)
-    subject = ModelInfo(net, [net], list(weights), weights.copy, weights.copy, wire)
-    monitor = Monitor(config, subject, wire, [[(each, "host")] for each in range(3)])
+    config = Config(3, "mean", on_suspect="ignore", on_drift="warn", audit_every=2)
+    info = ModelInfo(net, [net], list(weights), weights.copy, wire)
+    monitor = Monitor(config, info, wire, [[(each, "host")] for each in range(3)])
     monitor.calls.hook([net])
     weights["head.bias"].data += rank == 1
     for _ in range(4):

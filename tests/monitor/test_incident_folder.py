@@ -30,7 +30,7 @@ def start(folder, bad_steps, adapter="chunked", **options):
 
 def run(folder, bad_steps, steps, **options):
     job = start(folder, bad_steps, **options).run(steps)
-    job.handle._monitor.close()
+    job.handle.close()
     return job
 
 
@@ -140,7 +140,7 @@ def test_a_killed_job_leaves_a_record_that_the_next_one_adds_to(tmp_path):
 
 
 def test_the_heat_map_stays_small_and_keeps_a_single_spike(tmp_path):
-    folder = start(tmp_path, set()).handle._monitor.job.folder
+    folder = start(tmp_path, set()).handle._monitor._folder
     for step in range(1, 5001):
         folder.note_step(step, torch.tensor([1, 1, 50.0 if step == 4000 else 1, 1]).numpy())
     folder.close()

@@ -164,7 +164,7 @@ def wild_sample(how, folder=None):
         ("tokens flattened", (5,), ("1/5",)),
         ("two columns", (5,), ("1/5",)),
         ("list of images", (5,), ("1/5",)),
-        ("time first", (), ()),
+        ("time first", (), tuple(f"1/{row}" for row in range(6))),
         ("too few names", (5,), ()),
     ],
 )

@@ -17,6 +17,8 @@ from torch import nn
 import dist_medoid
 from dist_medoid._app.incidents.record import Record
 from dist_medoid._monitor.detectors import stalls
+from dist_medoid._monitor.stall_reports import StallReports
+from dist_medoid._stalls import sample
 
 from helpers import cli, wait_until
 from jobs import logged_incidents, wrap
@@ -48,20 +50,19 @@ def pauses(_folder):
 
 
 def stalling(rank, folder, trouble, ranks, adapter="ddp", rule="guard"):
-    mock.patch.object(stalls, "LEAST_SECONDS", PATIENCE).start()
-    mock.patch.object(stalls, "_USUAL_STEPS", 0).start()
-    mock.patch.dict(stalls._Process.told, clear=True).start()
+    mock.patch.multiple(sample, LEAST_SECONDS=PATIENCE, _USUAL_STEPS=0).start()
+    mock.patch.object(stalls._Process, "reports", StallReports()).start()
     handle = dist_medoid.attach(model := wrap(net(), adapter), rule, incidents=folder)
     with logged_incidents() as lines:
         for step in range(4):
             if step == 2 and rank in ranks:
                 trouble(folder)
             model(torch.randn(4, 8) + rank).sum().backward()
-    handle._monitor.close()
+    handle.close()
     return lines, [
         thread.name
         for thread in threading.enumerate()
-        if thread is handle._monitor.detectors[-2]._thread
+        if thread is handle._monitor._follow_ups["stalls"]._thread
     ]
 
 
@@ -90,13 +91,15 @@ def test_the_rank_that_is_waited_for_is_named_once(
     assert "The job waited 1 time(s) for some of its ranks, and went on." in capsys.readouterr().out
 
 
-def test_nobody_is_named_when_all_pause(tmp_path):
+def test_a_hang_of_all_ranks_gets_a_line_that_names_none(tmp_path):
     on_ranks(stalling, 3, tmp_path, pauses, [0, 1, 2])
-    assert not is_told(tmp_path)
+    (entry,) = Record.read(tmp_path).entries
+    assert entry.rank is None
+    assert "none waits for another: ranks 0, 1, 2 in pauses (test_waiting.py:" in entry.text
 
 
 def never_ends(folder, trouble):
-    stalls.LEAST_SECONDS, stalls._USUAL_STEPS = PATIENCE, 0
+    sample.LEAST_SECONDS, sample._USUAL_STEPS = PATIENCE, 0
     dist.init_process_group("gloo", timeout=timedelta(seconds=300))
     dist_medoid.attach(model := wrap(net(), "ddp"), "guard", incidents=folder)
     for step in range(4):
@@ -141,7 +144,7 @@ class Clock:
 
 def timed(rank, seconds, adapter="ddp", steps=50):
     """`seconds(rank, draw)` gives a step's rows, its loading and its forward."""
-    mock.patch("dist_medoid._monitor.stopwatch.time", clock := Clock()).start()
+    mock.patch("dist_medoid._monitor.timer.time", clock := Clock()).start()
     model, draw = wrap(net(), adapter), random.Random(rank)
     handle = dist_medoid.attach(model, "guard", on_suspect="ignore")
 

@@ -218,7 +218,7 @@ def stops_at_nan(folder, is_killed):
     model(torch.randn(4, 8).index_fill(0, torch.tensor(2), math.nan))
     if is_killed:
         os.kill(os.getpid(), signal.SIGKILL)
-    handle._monitor.close()  # as at exit, which a forked process skips
+    handle.close()  # as at exit, which a forked process skips
 
 
 @pytest.mark.parametrize("is_killed", [False, True])

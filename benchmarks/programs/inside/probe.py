@@ -41,7 +41,9 @@ class Probe:
         self.updates += 1
         if self._counts_changes and (monitor := self._find_monitor()) and (step := monitor.last):
             # Not from the incidents, which are fewer than the steps when a rank goes on and on.
-            self._changed[monitor.job.steps] = any([step.limited, step.non_finite, step.excluded])
+            self._changed[monitor.progress.steps] = any(
+                [step.limited, step.non_finite, step.excluded]
+            )
 
     def _find_monitor(self) -> Any:
         from dist_medoid._monitor.monitor import Monitor

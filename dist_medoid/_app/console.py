@@ -47,7 +47,7 @@ def labelled(label: str) -> Iterator[None]:
         _InertFormatter.label = ""
 
 
-def _may_leave_it_to_the_first() -> bool:
+def _may_defer_to_local_rank_0() -> bool:
     """Not if this rank outlives SIGTERM. SLURM would send it again, to the job's next attempt."""
     ends_when_told = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     return ends_when_told and os.environ.get("LOCAL_RANK", "0") != "0"
@@ -80,7 +80,7 @@ def run_program(program: Callable[[], object]) -> int:
     except AlreadyShownError:
         return 2
     except UserError as error:
-        if _may_leave_it_to_the_first() and not isinstance(error, LostRankError):
+        if _may_defer_to_local_rank_0() and not isinstance(error, LostRankError):
             # The node's first rank says the same, and the launcher then ends this one.
             time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
         log.error("error: %s", error)

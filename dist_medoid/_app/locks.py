@@ -59,7 +59,9 @@ def _flock(path: Path, patience: float) -> BaseFileLock | None:
 
 def _lease(path: Path, patience: float) -> BaseFileLock:
     """A marker that lapses unless its holder keeps touching it."""
-    lease = SoftFileLease(_lease_path(path), lease_duration=_LEASE_SECONDS, on_compromise=_give_way)
+    lease = SoftFileLease(
+        _lease_path(path), lease_duration=_LEASE_SECONDS, on_compromise=_exit_if_taken_over
+    )
     lease.acquire(timeout=patience + _LEASE_SECONDS if patience > 0 else patience)
     return lease
 
@@ -68,7 +70,7 @@ def _lease_path(path: Path) -> Path:
     return path.with_name(f"{path.name}.lease")
 
 
-def _give_way(loss: LeaseCompromise) -> None:
+def _exit_if_taken_over(loss: LeaseCompromise) -> None:
     if loss.reason != "refresh-failed":  # a slow disk alone is no reason to end a run
         log.error("error: another process has taken over %s", Path(loss.lock_file).parent)
         os._exit(2)

@@ -15,7 +15,7 @@ from .._rules.specs import unknown
 from .errors import UserCodeError, UserError, is_about_ranks, is_out_of_memory
 
 _APP = Path(__file__).parent
-_OURS = (str(_APP.parent), str(Path(importlib.__file__).parent), "<frozen ")
+_HIDDEN_FRAMES = (str(_APP.parent), str(Path(importlib.__file__).parent), "<frozen ")
 
 
 def anchored(text: str, fallback: Path | None = None) -> str:
@@ -65,7 +65,9 @@ def running(name: str) -> Iterator[None]:
         is_the_librarys = origin.is_relative_to(_APP.parent) and not origin.is_relative_to(_APP)
         if is_ours or is_the_librarys or REFERENCE.fullmatch(name) is None:
             raise
-        report.stack[:] = [frame for frame in report.stack if not frame.filename.startswith(_OURS)]
+        report.stack[:] = [
+            frame for frame in report.stack if not frame.filename.startswith(_HIDDEN_FRAMES)
+        ]
         raise UserCodeError(
             f"{short_name(name)} failed:\n{''.join(report.format())}".rstrip()
         ) from None

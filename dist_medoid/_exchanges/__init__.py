@@ -5,13 +5,13 @@ from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.specs import unknown
 from .base import Exchange
-from .exact import AllGather, Sharded
-from .sketch import Sketch
+from .exact import AllGather, ShardedExchange
+from .sketch import SketchExchange
 
 EXCHANGES: dict[str, type[Exchange]] = {
     "allgather": AllGather,
-    "sharded": Sharded,
-    "sketch": Sketch,
+    "sharded": ShardedExchange,
+    "sketch": SketchExchange,
 }
 
 # Up to this many gathered bytes, `sharded`'s second round costs more than its smaller messages

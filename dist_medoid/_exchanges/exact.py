@@ -14,7 +14,7 @@ from .base import Exchange, Layout
 from .wire import Transfers, Wire, aligned_rows, wait_for
 
 
-class Exact(Exchange):
+class ExactExchange(Exchange):
     def __init__(self, wire: Wire, layout: Layout) -> None:
         super().__init__(wire, layout)
         self._inboxes: dict[int, Tensor] = {}
@@ -69,7 +69,7 @@ class Exact(Exchange):
         return self._inboxes[index]
 
 
-class AllGather(Exact):
+class AllGather(ExactExchange):
     """Every rank gets every gradient, and builds the result by itself."""
 
     def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
@@ -90,7 +90,7 @@ class AllGather(Exact):
             combine(rows, rule, weights, bucket[0])
 
 
-class Sharded(Exact):
+class ShardedExchange(ExactExchange):
     """Every rank gets one slice of every gradient, and passes round its slice of the result."""
 
     def _start(self, flat: Tensor, rows: Tensor) -> Transfers:

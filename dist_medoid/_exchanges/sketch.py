@@ -13,7 +13,7 @@ from .mean import weighted_all_reduce
 from .wire import Wire
 
 
-class Sketch(Exchange):
+class SketchExchange(Exchange):
     def __init__(self, wire: Wire, layout: Layout) -> None:
         super().__init__(wire, layout)
         self._sketch = CountSketch(wire.device)

@@ -39,7 +39,7 @@ def weigh_(rows: Tensor, weights: Sequence[float] | Tensor) -> None:
     if isinstance(weights, Tensor) and weights.is_cpu:  # where looking at them is free
         weights = weights.tolist()
     if isinstance(weights, Tensor):
-        _blend_unseen_(rows, weights)
+        _blend_on_device_(rows, weights)
     elif not any(weights):
         rows[0].zero_()  # not a product: 0 x NaN is NaN
     elif len(weights) > 1:
@@ -48,7 +48,7 @@ def weigh_(rows: Tensor, weights: Sequence[float] | Tensor) -> None:
         rows[0].mul_(weights[0])
 
 
-def _blend_unseen_(rows: Tensor, weights: Tensor) -> None:
+def _blend_on_device_(rows: Tensor, weights: Tensor) -> None:
     """`blend` into the first row, with the same rounding, for weights that stay on the device."""
     weights = weights.to(working_dtype(rows))[:, None]
     unused = weights == 0  # and 0 x NaN would be NaN
@@ -99,7 +99,7 @@ def squared_norm_of_any(values: Tensor) -> Tensor:
     return square if copies == 1 else square * copies
 
 
-def squared_gaps(rows: Tensor, point: Tensor) -> Tensor:
+def squared_distances_to(rows: Tensor, point: Tensor) -> Tensor:
     """Each row's squared distance from `point`, in float64."""
     total = torch.zeros(len(rows), dtype=torch.float64, device=rows.device)
     for block, part in paired_blocks(rows, point):

@@ -72,7 +72,7 @@ def squared_distances(rows: Tensor) -> Tensor:
         library.distances(level, first, count, rows.stride(0), stop - start, squares.data_ptr())
         return squares
 
-    return _total(_share(measure, columns, work_a_column=count * max(count // 4, 1)))
+    return _total(_split_over_threads(measure, columns, work_a_column=count * max(count // 4, 1)))
 
 
 def square_then_scale_(flat: Tensor, factor: float) -> float:
@@ -80,7 +80,7 @@ def square_then_scale_(flat: Tensor, factor: float) -> float:
         first = flat.data_ptr() + 4 * start
         return float(library.square_then_scale(level, first, stop - start, factor))
 
-    return sum(_share(measure, len(flat)))
+    return sum(_split_over_threads(measure, len(flat)))
 
 
 def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size: int) -> Tensor:
@@ -91,7 +91,7 @@ def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size:
         library.sketch(level, *values, *table, cells.data_ptr(), size)
         return cells
 
-    return _total(_share(add_up, len(flat), multiple=block))
+    return _total(_split_over_threads(add_up, len(flat), multiple=block))
 
 
 def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None:
@@ -102,7 +102,7 @@ def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None
     def add_up(library: ctypes.CDLL, start: int, stop: int) -> None:
         library.blend(level, starts, weights, len(terms), start, stop, out.data_ptr())
 
-    _share(add_up, len(out), work_a_column=len(terms))
+    _split_over_threads(add_up, len(out), work_a_column=len(terms))
 
 
 def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence[float]) -> Tensor:
@@ -131,7 +131,7 @@ def slide(ordered: NDArray[Any], *others: NDArray[Any]) -> None:
     _library.slide(*addresses, len(others[-1]), *ordered.shape[1:])
 
 
-def _share(
+def _split_over_threads(
     run: Callable[[ctypes.CDLL, int, int], T],
     columns: int,
     work_a_column: int = 1,

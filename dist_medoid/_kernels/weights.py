@@ -156,14 +156,14 @@ def with_torch(inputs: WeightInputs) -> Tensor:
     count = kept.sum() / kept.max() if setup.accumulating else parts.sum().clamp(min=1)
     enough = usable.any()
     if setup.scaled:
-        enough &= ~must_be_passed_on(~finite, present.sum(), flags)
+        enough &= ~scaler_must_skip(~finite, present.sum(), flags)
     weights = (kept * setup.chunks / count).where(enough, math.nan)
     return torch.stack(
         WeightRows(squares, errors, factors, weights, counted.to(kept.dtype), totals)
     )
 
 
-def must_be_passed_on(non_finite: Tensor, present: Tensor | int, flags: Tensor) -> Tensor:
+def scaler_must_skip(non_finite: Tensor, present: Tensor | int, flags: Tensor) -> Tensor:
     """Whether a GradScaler should see this step's overflow. See `health/overflows.py`."""
     overflowing, broken = _having(flags, Flag.OVERFLOWING), _having(flags, Flag.BROKEN)
     present, non_finite = present - (non_finite & broken).sum(), non_finite & ~broken

@@ -15,13 +15,13 @@ from .packing import Packed, Packing, Values, form_of, packing_for
 Snapshot = Packed | None  # None if none was taken
 
 
-class _Mark(NamedTuple):
+class _TensorVersion(NamedTuple):
     tensor: Tensor | None
     address: int = 0
     version: int = 0
 
     @classmethod
-    def of(cls, tensor: Tensor | None) -> "_Mark":
+    def of(cls, tensor: Tensor | None) -> "_TensorVersion":
         # One value may stand for many in an expanded tensor, which can't be written to.
         if tensor is None or (0 in tensor.stride() and tensor.numel() > 1):
             return cls(None)
@@ -30,7 +30,7 @@ class _Mark(NamedTuple):
     def is_of(self, tensor: Tensor | None, *, unchanged: bool = False) -> bool:
         if tensor is None or tensor is not self.tensor or tensor.data_ptr() != self.address:
             return False
-        return not unchanged or _Mark.of(tensor).version == self.version
+        return not unchanged or _TensorVersion.of(tensor).version == self.version
 
 
 class Buffers:
@@ -58,8 +58,8 @@ class Buffers:
             if name not in module._non_persistent_buffers_set
             and f"{prefix}.{name}".lstrip(".") not in ignored
         ]
-        self._owned = list(map(_Mark.of, self._bound()))
-        self._given: dict[int, _Mark] = {}  # bound from outside, before this step
+        self._owned = list(map(_TensorVersion.of, self._bound()))
+        self._given: dict[int, _TensorVersion] = {}  # bound from outside, before this step
         self._agreed = self._packing(self._bound())  # what every rank expects on the wire
         self._may_differ = any(not isinstance(module, _NormBase) for module, _ in self._places)
 
@@ -69,9 +69,11 @@ class Buffers:
     def begin_step(self, *, about_to_be_synced: bool = False) -> Packed:
         if about_to_be_synced:  # DDP writes into whatever is bound, so it is no caller's any more
             pairs = zip(self._owned, self._bound(), strict=True)
-            self._owned = [mark if mark.is_of(now) else _Mark.of(now) for mark, now in pairs]
+            self._owned = [
+                mark if mark.is_of(now) else _TensorVersion.of(now) for mark, now in pairs
+            ]
         self._given = {
-            index: _Mark.of(buffer)
+            index: _TensorVersion.of(buffer)
             for index, buffer in enumerate(self._bound())
             if not (
                 isinstance(self._places[index][0], _NormBase) or self._owned[index].is_of(buffer)
@@ -96,7 +98,7 @@ class Buffers:
             elif not (index in self._given and self._given[index].is_of(buffer, unchanged=True)):
                 module, name = self._places[index]
                 module._buffers[name] = saved.to(buffer.device, copy=True)
-                self._owned[index] = _Mark.of(module._buffers[name])
+                self._owned[index] = _TensorVersion.of(module._buffers[name])
         copy_all_(targets, sources)
 
     def broadcast(self, wire: Wire, source: int) -> None:
@@ -104,7 +106,7 @@ class Buffers:
             return
         packing = self._packing(values := self._bound())
         if self._may_differ:
-            packing = self._agreed = self._announce(wire, source, packing)
+            packing = self._agreed = self._broadcast_packing(wire, source, packing)
         packed = packing.pack(values) if wire.rank == source else packing.blank()
         wire.broadcast([packed.data], source)
         if wire.rank != source:
@@ -139,14 +141,14 @@ class Buffers:
     def _bound(self) -> list[Tensor | None]:
         return [m._buffers[name] if name in m._buffers else None for m, name in self._places]  # noqa: SIM401
 
-    def _announce(self, wire: Wire, source: int, own: Packing) -> Packing:
+    def _broadcast_packing(self, wire: Wire, source: int, own: Packing) -> Packing:
         """The source's packing, which takes a host sync to learn."""
-        is_news = wire.rank == source and own.forms != self._agreed.forms
-        news = torch.tensor(list(pickle.dumps(own.forms) if is_news else b""), dtype=torch.uint8)
-        length = torch.full((1,), len(news), device=self._device)
+        is_new = wire.rank == source and own.forms != self._agreed.forms
+        pickled = torch.tensor(list(pickle.dumps(own.forms) if is_new else b""), dtype=torch.uint8)
+        length = torch.full((1,), len(pickled), device=self._device)
         wire.broadcast([length], source)
         if not (size := int(length)):
             return self._agreed
-        news = (news if is_news else news.new_empty(size)).to(self._device)
-        wire.broadcast([news], source)
-        return packing_for(pickle.loads(bytes(news.tolist())), self._device)
+        pickled = (pickled if is_new else pickled.new_empty(size)).to(self._device)
+        wire.broadcast([pickled], source)
+        return packing_for(pickle.loads(bytes(pickled.tolist())), self._device)

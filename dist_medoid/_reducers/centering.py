@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._exchanges.exact import Exact
-from .._kernels.arithmetic import squared_gaps, working_dtype
+from .._exchanges.exact import ExactExchange
+from .._kernels.arithmetic import squared_distances_to, working_dtype
 from .._monitor.step import ChunkStats, Step
 from .._rules.centered import CenteredClipping
 from .agreement import Members, SignAgreement
@@ -108,10 +108,10 @@ class CenteredReducer(RuleReducer):
     def _as_ours(self, stored: Tensor, ours: Tensor) -> Tensor:
         return stored
 
-    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
+    def _apply_rule(self, squares: Tensor, stats: ChunkStats, absent: list[int]) -> Step:
         chunks = self.layout.chunks
-        step = super()._apply_rule(squares[:-chunks], findings, absent)
-        gaps = squares[-chunks:].sqrt() / (findings.loss_scale or 1)
+        step = super()._apply_rule(squares[:-chunks], stats, absent)
+        gaps = squares[-chunks:].sqrt() / (stats.loss_scale or 1)
         return replace(step, weights=step.weights * self.rule.factors(gaps))
 
 
@@ -123,10 +123,14 @@ def centres_share(step: Step) -> float:
 class ReplicatedCenteredReducer(CenteredReducer, ReplicatedRuleReducer):
     """For a model that every rank holds whole. So does every rank the centre."""
 
-    _exchange: Exact
+    _exchange: ExactExchange
 
     def __init__(
-        self, rule: CenteredClipping, agreement: SignAgreement, exchange: Exact, centre: Centre
+        self,
+        rule: CenteredClipping,
+        agreement: SignAgreement,
+        exchange: ExactExchange,
+        centre: Centre,
     ) -> None:
         super().__init__(rule, agreement, exchange, watch_only=False)
         self.centre = centre
@@ -143,6 +147,6 @@ class ReplicatedCenteredReducer(CenteredReducer, ReplicatedRuleReducer):
         gaps = []
         for bucket, rows in zip(buckets, self._exchange.measured(), strict=True):
             ours = self.wire.columns(bucket.rows, self.wire.rank)
-            gaps.append(squared_gaps(rows, self.centre.among(bucket.members, ours)))
+            gaps.append(squared_distances_to(rows, self.centre.among(bucket.members, ours)))
         total = self.wire.sum_on_root(torch.stack(gaps).sum(0))
         return torch.cat([super()._collect(buckets), total])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
-from .._exchanges.sketch import Sketch
+from .._exchanges.sketch import SketchExchange
 from .._exchanges.wire import Download, Transfers, gather_objects
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norms
@@ -55,7 +55,7 @@ class RuleReducer(Reducer):
         super().begin(context)
         self.agreement.begin()
 
-    def conclude(self, squares: Tensor | None) -> Step:
+    def decide_step(self, squares: Tensor | None) -> Step:
         """Decide for the whole step. `squares` matters on the root only."""
         packed = self.wire.gather_on_root(self.agreement.pack(self.context))
 
@@ -68,7 +68,7 @@ class RuleReducer(Reducer):
         self.selected = step.selected
         return step
 
-    def located(
+    def locate_outliers(
         self, step: Step, buckets: Sequence[Members], squares: Callable[[], Tensor]
     ) -> Step:
         """With the first of `buckets` in which each stray chunk was out of line.
@@ -79,15 +79,15 @@ class RuleReducer(Reducer):
             return step
         assert step._findings is not None
         norms = squares().sqrt().cpu().numpy() / (step._findings.loss_scale or 1)
-        spots = {}
+        found = {}
         for chunk in chunks:
-            found = (
+            candidates = (
                 OutlierBucket.of(m, own, chunk) for m, own in zip(buckets, norms, strict=False)
             )
             room = math.inf if chunk in step.non_finite else _ROOM
-            large = (s for s in found if not s.norm < min(room * (s.usual or 1), LARGEST_NORM))
-            spots[chunk] = next(large, OutlierBucket.of((), step.norms.numpy(), chunk))
-        return replace(step, _spots=spots)
+            large = (s for s in candidates if not s.norm < min(room * (s.usual or 1), LARGEST_NORM))
+            found[chunk] = next(large, OutlierBucket.of((), step.norms.numpy(), chunk))
+        return replace(step, _spots=found)
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         if self.selected is None:
@@ -134,8 +134,8 @@ class RuleReducer(Reducer):
         rank, cause = next((rank, cause) for rank, cause in enumerate(causes) if cause)
         raise failure or RuleError(f"{cause} (the rule failed on the group's rank {rank})")
 
-    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
-        return decide(squares, self.rule, findings, self.context.suspicions, absent)
+    def _apply_rule(self, squares: Tensor, stats: ChunkStats, absent: list[int]) -> Step:
+        return decide(squares, self.rule, stats, self.context.suspicions, absent)
 
     def _absent_ranks(self) -> list[int]:
         backward = self.context.backward
@@ -150,7 +150,7 @@ class ReplicatedRuleReducer(RuleReducer):
         self, rule: Rule, agreement: SignAgreement, exchange: Exchange, *, watch_only: bool
     ) -> None:
         super().__init__(rule, agreement, watch_only=watch_only)
-        self._exchange, self.sketches = exchange, isinstance(exchange, Sketch)
+        self._exchange, self.sketches = exchange, isinstance(exchange, SketchExchange)
 
     def begin(self, context: StepContext) -> None:
         super().begin(context)
@@ -163,8 +163,10 @@ class ReplicatedRuleReducer(RuleReducer):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         self.wire.join_background()
-        step, rows = self.conclude(self._collect(buckets)), [bucket.rows for bucket in buckets]
-        step = self.located(step, [b.members for b in buckets], partial(self._squares_of, rows))
+        step, rows = self.decide_step(self._collect(buckets)), [bucket.rows for bucket in buckets]
+        step = self.locate_outliers(
+            step, [b.members for b in buckets], partial(self._squares_of, rows)
+        )
         if self.watch_only:
             weighted_all_reduce(self.wire, rows, self.equal_shares)
         elif step.discarded:

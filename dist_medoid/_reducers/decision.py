@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._kernels.distances import unpack
-from .._kernels.weights import LARGEST_NORM, must_be_passed_on
+from .._kernels.weights import LARGEST_NORM, scaler_must_skip
 from .._monitor.health import Suspicions
 from .._monitor.step import ChunkStats, ChunkStatus, Step
 from .._rules import DistanceRule, Rule, RuleError
@@ -20,7 +20,7 @@ from .._rules.names import RuleKind, kind_of
 from .context import flags_of
 
 _CPU = torch.device("cpu")
-_VERDICTS = np.array(list(ChunkStatus), object)
+_STATUSES = np.array(list(ChunkStatus), object)
 
 
 def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
@@ -33,34 +33,34 @@ def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
 def decide(
     squares: Tensor,
     rule: Rule,
-    findings: ChunkStats,
+    stats: ChunkStats,
     suspicions: Suspicions,
     absent: Collection[int],
 ) -> Step:
     """`rule` as training needs it: see `_weigh`."""
-    chunks = len(findings.agreement)
+    chunks = len(stats.agreement)
     distances, norms = unpack(squares, chunks)
-    verdicts = torch.where(norms < LARGEST_NORM, ChunkStatus.INLIER, ChunkStatus.NON_FINITE)
-    verdicts[list(absent)] = ChunkStatus.ABSENT
-    usable = (verdicts == ChunkStatus.INLIER).nonzero().flatten().tolist()
+    statuses = torch.where(norms < LARGEST_NORM, ChunkStatus.INLIER, ChunkStatus.NON_FINITE)
+    statuses[list(absent)] = ChunkStatus.ABSENT
+    usable = (statuses == ChunkStatus.INLIER).nonzero().flatten().tolist()
     scores, weights = torch.full_like(norms, math.inf), torch.zeros_like(norms)
     selected: int | None = None
     left_out: list[int] = []
 
-    if findings.loss_scale and must_be_passed_on(
-        verdicts == ChunkStatus.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
+    if stats.loss_scale and scaler_must_skip(
+        statuses == ChunkStatus.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
     ):
         usable = []
     if usable:
-        own_norms = findings.own_norms(norms).tolist()
+        own_norms = stats.own_norms(norms).tolist()
         zeros = [chunk for chunk in usable if own_norms[chunk] == 0]
         zeros = zeros if len(zeros) < len(usable) else []
         # With the suspects, since that is how their recovery shows.
         moving = _without(usable, zeros)
         is_outlier = ~find_inliers(_among(distances, moving))
-        verdicts[torch.tensor(moving, device=_CPU)[is_outlier]] = ChunkStatus.OUTLIER
+        statuses[torch.tensor(moving, device=_CPU)[is_outlier]] = ChunkStatus.OUTLIER
 
-        if kind_of(rule) is RuleKind.TRIMS and findings.accumulating:
+        if kind_of(rule) is RuleKind.TRIMS and stats.accumulating:
             zeros = []  # counting them unread would shrink the earlier results
         weights, judged, left_out = _weigh(rule, distances, usable, zeros, suspicions)
         among = _among(distances, judged)
@@ -69,7 +69,7 @@ def decide(
         if weights[selected] == 0:
             selected = int(scores.masked_fill(weights == 0, math.inf).argmin())
 
-    scale = findings.loss_scale or 1.0
+    scale = stats.loss_scale or 1.0
     return Step(
         selected=selected,
         discarded=selected is None,
@@ -77,8 +77,8 @@ def decide(
         norms=norms / scale,
         weights=weights,
         excluded=tuple(left_out),
-        _verdicts=verdicts_of(verdicts.numpy()),
-        _findings=findings,
+        _verdicts=statuses_of(statuses.numpy()),
+        _findings=stats,
     )
 
 
@@ -121,8 +121,8 @@ def _weigh(
     return weights, judged, left_out
 
 
-def verdicts_of(numbers: NDArray[Any]) -> tuple[ChunkStatus, ...]:
-    return tuple(_VERDICTS[numbers.astype(np.int64)].tolist())  # calling an enum is slow
+def statuses_of(numbers: NDArray[Any]) -> tuple[ChunkStatus, ...]:
+    return tuple(_STATUSES[numbers.astype(np.int64)].tolist())  # calling an enum is slow
 
 
 def packet_size(chunks: int) -> int:
@@ -131,18 +131,18 @@ def packet_size(chunks: int) -> int:
 
 def encode(step: Step) -> Tensor:
     """`step` as float64 values, for sending to the other ranks."""
-    findings = step._findings
-    assert findings is not None
+    stats = step._findings
+    assert stats is not None
     selected = -1 if step.selected is None else step.selected
     excluded = [chunk in step.excluded for chunk in range(len(step.norms))]
-    numbers = step.scores.new_tensor([*step._verdicts, *excluded, findings.loss_scale, selected])
-    rows = [step.scores, step.norms, step.weights, findings.agreement, findings.added_norms]
-    return torch.cat([findings.messages, *rows, numbers])
+    numbers = step.scores.new_tensor([*step._verdicts, *excluded, stats.loss_scale, selected])
+    rows = [step.scores, step.norms, step.weights, stats.agreement, stats.added_norms]
+    return torch.cat([stats.messages, *rows, numbers])
 
 
 def decode(packet: Tensor, messages_length: int = 0) -> Step:
     messages, packet = packet[:messages_length], packet[messages_length:]
-    scores, norms, weights, agreement, added_norms, verdicts, excluded = packet[:-2].view(7, -1)
+    scores, norms, weights, agreement, added_norms, statuses, excluded = packet[:-2].view(7, -1)
     loss_scale, selected = packet[-2:].tolist()
     return Step(
         selected=int(selected) if selected >= 0 else None,
@@ -151,7 +151,7 @@ def decode(packet: Tensor, messages_length: int = 0) -> Step:
         norms=norms,
         weights=weights,
         excluded=tuple(excluded.nonzero().flatten().tolist()),
-        _verdicts=verdicts_of(verdicts.numpy()),
+        _verdicts=statuses_of(statuses.numpy()),
         _findings=ChunkStats(agreement, added_norms, loss_scale, messages),
     )
 

@@ -18,7 +18,7 @@ from .._rules.guard import Guard
 from .agreement import Members, SignAgreement
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
-from .decision import verdicts_of
+from .decision import statuses_of
 from .history import History
 from .packing import Packed
 from .reducer import Bucket, Reducer
@@ -40,8 +40,8 @@ class GuardReducer(Reducer):
             wire.size, layout.turns, layout.pooled, wire.rank, rule.strict, applies=not watch_only
         )
         shape = len(WeightRows._fields), layout.chunks
-        self._no_figures = torch.zeros(shape, dtype=torch.float64, device=wire.device)
-        self._no_scale = self._no_figures.new_ones(1)
+        self._no_weight_rows = torch.zeros(shape, dtype=torch.float64, device=wire.device)
+        self._no_scale = self._no_weight_rows.new_ones(1)
         self._known: object = None
 
     def warm_up(self, dtype: torch.dtype) -> None:
@@ -64,17 +64,17 @@ class GuardReducer(Reducer):
         self._table.copy_(torch.from_numpy(limits), non_blocking=True)
         self._flags = flags_of(context.suspicions, self.layout.chunks).to(device, non_blocking=True)
         self._buckets: list[Members] = []
-        self._figures: list[Tensor] = []
+        self._weight_rows: list[Tensor] = []
         self._errors: list[Tensor] = []  # all are kept, since the side stream reads them
 
     def weigh_(
         self, members: Members, rows: Tensor, divisor: int, squares: Tensor, errors: list[Tensor]
     ) -> None:
         """Replace the first of `rows` with their weighted sum over `divisor`. A collective."""
-        gathered = self.wire.gather_everywhere(self._own_figures(squares, errors))
+        gathered = self.wire.gather_everywhere(self._own_inputs(squares, errors))
         self._weigh_gathered_(members, rows, divisor, gathered)
 
-    def _own_figures(self, squares: Tensor, errors: list[Tensor]) -> Tensor:
+    def _own_inputs(self, squares: Tensor, errors: list[Tensor]) -> Tensor:
         """This rank's row of `WeightInputs.gathered`."""
         self._errors += errors
         if self.context.backward.absent:
@@ -87,17 +87,17 @@ class GuardReducer(Reducer):
     ) -> None:
         if (limits := self._limits.get(frozenset(members))) is None:
             limits = self._rule.first_limits(*weights.by_chunk(gathered, self._setup))
-        before = self._figures[-1] if self._figures else self._no_figures
+        before = self._weight_rows[-1] if self._weight_rows else self._no_weight_rows
         self._buckets.append(members)
         inputs = WeightInputs(gathered, limits, self._flags, before, self._setup)
-        self._figures.append(weights.apply_weights_(rows, divisor, inputs))
+        self._weight_rows.append(weights.apply_weights_(rows, divisor, inputs))
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
         return self._outcome(self.wire.gather_everywhere(self.agreement.pack(self.context)))
 
     def _outcome(self, packed: Tensor) -> LateStep:
-        stacked, members = torch.stack(self._figures), self._buckets
+        stacked, members = torch.stack(self._weight_rows), self._buckets
         self._least = stacked.amin(0)  # on the device, so the host need never read them all
         download = Download(stacked, self._least, self.agreement.share(packed))
 
@@ -112,8 +112,8 @@ class GuardReducer(Reducer):
                 return step
             parameters = list(map(self.parameters_of, members))
             figures = WeightRows(*by_bucket.transpose(1, 0, 2))
-            spots = {chunk: _spot(figures, parameters, chunk) for chunk in chunks}
-            return replace(step, _spots=spots)
+            found = {chunk: _outlier_bucket(figures, parameters, chunk) for chunk in chunks}
+            return replace(step, _spots=found)
 
         return LateStep(download, read)
 
@@ -210,28 +210,30 @@ class ReplicatedGuardReducer(GuardReducer):
             torch._foreach_copy_([by_member[member][0] for member in part], results)
 
 
-def _describe(least: WeightRows[Floats], last: WeightRows[Floats], findings: ChunkStats) -> Step:
+def _describe(least: WeightRows[Floats], last: WeightRows[Floats], stats: ChunkStats) -> Step:
     """A chunk's least factor and weight in any bucket stand for the step."""
     absent, discarded = least.squares < 0, math.isnan(least.weights[0])
-    verdicts = np.where(least.factors < _OUTLIER_FACTOR, ChunkStatus.OUTLIER, ChunkStatus.INLIER)
-    verdicts[~(last.totals < LARGEST_NORM**2)] = ChunkStatus.NON_FINITE
-    verdicts[absent] = ChunkStatus.ABSENT
+    statuses = np.where(least.factors < _OUTLIER_FACTOR, ChunkStatus.OUTLIER, ChunkStatus.INLIER)
+    statuses[~(last.totals < LARGEST_NORM**2)] = ChunkStatus.NON_FINITE
+    statuses[absent] = ChunkStatus.ABSENT
     shares = np.where(discarded | absent, 0, least.weights / len(absent))
-    left_out = (verdicts <= ChunkStatus.OUTLIER) & (least.counted == 0)
+    left_out = (statuses <= ChunkStatus.OUTLIER) & (least.counted == 0)
     return Step(
         selected=None if discarded else int(shares.argmax()),
         discarded=discarded,
         norms=torch.from_numpy(np.sqrt(np.maximum(last.totals, 0))),
         weights=torch.from_numpy(shares),
         excluded=tuple(np.flatnonzero(left_out).tolist()),
-        _verdicts=verdicts_of(verdicts),
-        _factors=tuple(np.where(verdicts == ChunkStatus.NON_FINITE, 0, least.factors).tolist()),
-        _findings=findings,
+        _verdicts=statuses_of(statuses),
+        _factors=tuple(np.where(statuses == ChunkStatus.NON_FINITE, 0, least.factors).tolist()),
+        _findings=stats,
         _errors=tuple(np.sqrt(np.where(last.errors == 0, np.nan, last.errors)).tolist()),
     )
 
 
-def _spot(figures: WeightRows[Floats], parameters: list[Members], chunk: int) -> OutlierBucket:
+def _outlier_bucket(
+    figures: WeightRows[Floats], parameters: list[Members], chunk: int
+) -> OutlierBucket:
     """`figures` has a row for each bucket."""
     if not figures.totals[-1, chunk] < LARGEST_NORM**2:
         first = int(np.argmin(figures.totals[:, chunk] < LARGEST_NORM**2))

@@ -8,7 +8,7 @@ import numpy as np
 from .._kernels.weights import LARGEST_NORM
 from .._kernels.windows import Floats, quantile
 from .._rules.guard import Guard
-from .._rules.past import RECENT_STEPS, REMEMBERED_STEPS, Past
+from .._rules.past import RECENT_STEPS, REMEMBERED_STEPS, HistoryWindows
 from .agreement import Members
 
 _MOST_CHUNKS = 64  # enough for a median, and neither work nor state then grows with M
@@ -21,7 +21,7 @@ class History:
         self._stride = -(-chunks // _MOST_CHUNKS)
         self._kept = np.arange(0, chunks, self._stride)
         self._rows: dict[Members, int] = {}  # in the last step's order, and then the idle ones
-        self._past: Past
+        self._past: HistoryWindows
         self._highest_error = 0.0  # that the recent median has ever been
         self._start({})
 
@@ -43,7 +43,7 @@ class History:
         """One step's squared norms and errors, shape (buckets, 2, chunks)."""
         places = {members: place for place, members in enumerate(buckets)}  # the last, of several
         if not places.keys() <= self._rows.keys():
-            self._follow(list(places))
+            self._rebucket(list(places))
         self._rows = {members: self._rows[members] for members in places} | self._rows
         rows = np.array([self._rows[members] for members in places], np.int64)
         kept = squares[..., :: self._stride][list(places.values())]
@@ -67,7 +67,7 @@ class History:
         errors = saved.get("errors", [[]] * len(norms))
         self._start(
             {
-                tuple(members): (self._fitted(own_norms), self._fitted(own_errors))
+                tuple(members): (self._resized(own_norms), self._resized(own_errors))
                 for (members, own_norms), own_errors in zip(norms, errors, strict=True)
             }
         )
@@ -80,20 +80,20 @@ class History:
             np.reshape([p[kind][-steps:] for p in pasts.values()], (-1, steps, len(self._kept)))
             for kind, steps in enumerate([REMEMBERED_STEPS, RECENT_STEPS])
         )
-        self._past = Past(norms, errors)
+        self._past = HistoryWindows(norms, errors)
 
     def _pasts(self) -> dict[Members, tuple[Floats, Floats]]:
         norms, errors = self._past.figures()
         return {members: (norms[row], errors[row]) for members, row in self._rows.items()}
 
-    def _follow(self, buckets: Sequence[Members]) -> None:
+    def _rebucket(self, buckets: Sequence[Members]) -> None:
         """The buckets that these have taken parameters from are forgotten."""
-        pasts, blank = self._pasts(), self._fitted([])
+        pasts, blank = self._pasts(), self._resized([])
         covered, old = set().union(*buckets), {frozenset(m): past for m, past in pasts.items()}
         idle = {m: past for m, past in pasts.items() if covered.isdisjoint(m)}
         self._start({m: old.get(frozenset(m), (blank, blank)) for m in buckets} | idle)
 
-    def _fitted(self, rows: list[list[float]]) -> Floats:
+    def _resized(self, rows: list[list[float]]) -> Floats:
         """From another number of chunks, each step's median stands for all of them."""
         past = np.full((REMEMBERED_STEPS, len(self._kept)), np.nan)
         if rows:

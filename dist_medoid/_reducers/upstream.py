@@ -29,7 +29,7 @@ class UpstreamGuardReducer(GuardReducer):
         square, error = squared_norm([f for _, f in runs]), self.context.backward.error_square()
         self.weigh_(members, self._no_rows, 1, square, [error])
         chunk = self.wire.rank // self.layout.pooled
-        weight = WeightRows[Tensor](*self._figures[-1]).weights[chunk : chunk + 1]
+        weight = WeightRows[Tensor](*self._weight_rows[-1]).weights[chunk : chunk + 1]
         for _, flat in runs if self._setup.applies else ():
             weigh_(flat[None], weight)
 
@@ -41,7 +41,7 @@ class ObservingReducer(UpstreamGuardReducer):
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         squares = torch.cat(list(self.squares.values()))
-        own = self._own_figures(squares, [self.context.backward.error_square()]).view(torch.int8)
+        own = self._own_inputs(squares, [self.context.backward.error_square()]).view(torch.int8)
         gathered = self.wire.gather_everywhere(torch.cat([own, self.agreement.pack(self.context)]))
         figures = gathered[:, : len(own)].flatten().view(torch.float64).view(self.wire.size, -1)
         by_bucket, shared = figures.split([len(squares), 2], 1)  # the error and the loss scale

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._exchanges.exact import AllGather
-from .._kernels.arithmetic import squared_gaps, working_dtype
+from .._kernels.arithmetic import squared_distances_to, working_dtype
 from .._monitor.step import ChunkStats, Step
 from .._rules.own import apply_gradient_rule
 from .choosing import ReplicatedRuleReducer
@@ -25,17 +25,17 @@ class GradientRuleReducer(ReplicatedRuleReducer):
         finally:
             self._buckets, self._result = [], torch.empty(0)
 
-    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
-        step = super()._apply_rule(squares, findings, absent)
+    def _apply_rule(self, squares: Tensor, stats: ChunkStats, absent: list[int]) -> Step:
+        step = super()._apply_rule(squares, stats, absent)
         if step.discarded:
             return step
-        used, scale = step.weights.nonzero().flatten().tolist(), findings.loss_scale or 1
+        used, scale = step.weights.nonzero().flatten().tolist(), stats.loss_scale or 1
         by_member = self._by_member(self._exchange.gathered())
         parts = [by_member[member] for member in sorted(by_member)]
         rows = torch.stack([torch.cat([part[chunk] for part in parts]) for chunk in used])
         rows = rows.to(working_dtype(rows)).div_(scale)
         result = apply_gradient_rule(self.rule.function, rows.clone())
-        gaps, self._result = squared_gaps(rows, result).cpu(), result * scale
+        gaps, self._result = squared_distances_to(rows, result).cpu(), result * scale
         selected, weights = used[int(gaps.argmin())], step.weights
         if gaps.min() == 0:  # it has picked a chunk
             weights = torch.eye(len(weights), dtype=weights.dtype, device="cpu")[selected]

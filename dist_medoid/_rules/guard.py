@@ -30,7 +30,7 @@ from torch import Tensor
 
 from .._kernels.weights import STRICT_ROOM, Limits
 from .._kernels.windows import Floats
-from .past import Past
+from .past import HistoryWindows
 
 Numbers = TypeVar("Numbers", Floats, Tensor)
 
@@ -49,7 +49,7 @@ class Guard:
     strict: bool = False  # go by the norms' median alone, and leave suspects out
 
     @np.errstate(over="ignore")  # a limit of inf is no limit
-    def limits(self, past: Past, highest_error: float) -> Floats:
+    def limits(self, past: HistoryWindows, highest_error: float) -> Floats:
         """A row of `Limits` for each bucket."""
         if self.strict:
             # A bound on this step's median, for the steps on which most chunks are bad.
@@ -116,7 +116,7 @@ def _fences(quartiles: Floats, ranges: int = 3) -> tuple[Floats, Floats]:
     return low / reach, high * reach
 
 
-def _usual_high_norm(past: Past) -> Floats:
+def _usual_high_norm(past: HistoryWindows) -> Floats:
     """Where no error is seen: the lower median, over chunks, of each one's 95th percentile.
 
     Whatever most chunks reach now and then passes, be it a rare class or a fault. Where most have

@@ -7,7 +7,7 @@ from .._kernels.windows import Floats, Mask, Whole, Window, quantile
 RECENT_STEPS, REMEMBERED_STEPS = 20, 100
 
 
-class Past:
+class HistoryWindows:
     """All follows from the norms and errors, to the same bits whether given at once or in steps.
 
     NaN marks a zero, non-finite or unseen value, which never helps to set a limit. Most models'
@@ -18,24 +18,24 @@ class Past:
         """Both have shape (buckets, steps, chunks), the newest last. Errors go back less far."""
         self.norms, self.recent, self.gains = map(Window, _by_chunk(norms, errors))
         self.errors = Window(errors[:1] if _are_alike(errors) else errors)
-        self._go_by(np.ones(norms.shape[2], np.bool_))
+        self._use_chunks(np.ones(norms.shape[2], np.bool_))
 
     def figures(self) -> tuple[Floats, Floats]:
-        """The norms and errors, as `Past` takes them."""
+        """The norms and errors, as `HistoryWindows` takes them."""
         norms, errors = self.norms.past(), self.errors.past()
         return norms, np.broadcast_to(errors, (len(norms), *errors.shape[1:]))
 
     def leave_out(self, chunks: Mask) -> None:
         """Until the next call, nothing goes by these chunks, or by what they did earlier."""
         if (chunks == self._among).any():
-            self._go_by(~chunks)
+            self._use_chunks(~chunks)
 
     def add(self, buckets: Whole, norms: Floats, errors: Floats) -> None:
         """Both have shape (buckets, 1, chunks)."""
         stay_alike = len(buckets) == len(self.norms) and _are_alike(errors)
         if len(self.errors) < len(self.norms) and not stay_alike:
             self.errors = Window(self.figures()[1])
-            self._go_by(self._among)
+            self._use_chunks(self._among)
         windows = self.norms, self.recent, self.gains, self.medians
         series = *_by_chunk(norms, errors), self._medians_of(norms)
         for window, values in zip(windows, series, strict=True):
@@ -53,7 +53,7 @@ class Past:
         """For each level and bucket, the lower median of the chunks' own quantiles."""
         return quantile(self._masked(window.quantiles(*levels)), 0.5)
 
-    def _go_by(self, among: Mask) -> None:
+    def _use_chunks(self, among: Mask) -> None:
         self._among = among
         self.medians = Window(self._medians_of(self.norms.past()))
         self.spreads = Window(self._spreads_of(self.errors.past()))

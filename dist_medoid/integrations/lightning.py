@@ -31,7 +31,7 @@ else:
     _Base = object
 
 
-class _Attaching(_Base):
+class _AttachMixin(_Base):
     """What we add to either package's `DDPStrategy`."""
 
     def __init__(
@@ -80,7 +80,7 @@ class _Attaching(_Base):
             self.handle.load_state_dict(checkpoint[KEY])
 
 
-class MedoidStrategy(_Attaching, DDPStrategy):
+class MedoidStrategy(_AttachMixin, DDPStrategy):
     """`DDPStrategy` with `attach` applied, on any device.
 
     Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, keeps the
@@ -94,12 +94,12 @@ class MedoidStrategy(_Attaching, DDPStrategy):
     def __setattr__(self, name: str, value: Any) -> None:
         # The two packages are copies of each other whose Trainers refuse each other's classes. The
         # first sign of which one we are in is the accelerator that it hands us.
-        if name == "accelerator" and type(self) is MedoidStrategy and _is_theirs(value):
+        if name == "accelerator" and type(self) is MedoidStrategy and _is_standalone(value):
             super().__setattr__("__class__", _for_pytorch_lightning())
         object.__setattr__(self, name, value)
 
 
-def _is_theirs(value: object) -> bool:
+def _is_standalone(value: object) -> bool:
     return any(base.__module__.startswith("pytorch_lightning.") for base in type(value).__mro__)
 
 
@@ -108,7 +108,7 @@ def _for_pytorch_lightning() -> type:
     from pytorch_lightning.strategies import DDPStrategy as Theirs
 
     Theirs.register(MedoidStrategy)  # so that their Trainer lets it in
-    ours: type = ABCMeta("_ForPytorchLightning", (_Attaching, Theirs), {"__module__": __name__})
+    ours: type = ABCMeta("_ForPytorchLightning", (_AttachMixin, Theirs), {"__module__": __name__})
     MedoidStrategy.register(ours)
     return ours
 

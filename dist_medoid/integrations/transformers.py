@@ -15,7 +15,7 @@ __all__ = ["MedoidCallback"]
 
 
 class MedoidCallback(TrainerCallback):
-    """CallHooks `attach` with `options` once `trainer` has wrapped its model, if it does.
+    """Calls `attach` with `options` once `trainer` has wrapped its model, if it does.
 
     The handle's state is saved and restored with the optimizer's, and `handle.metrics()` is logged
     with the loss. An incident names its samples by their indices in the data set.

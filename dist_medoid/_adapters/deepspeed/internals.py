@@ -149,19 +149,19 @@ class Engine:
     def after_reduction(self, undo: ExitStack, action: Callable[[], None]) -> None:
         """When a backward has ended, and again before a step, which may itself have reduced."""
 
-        def conclude() -> None:
+        def wait_then_act() -> None:
             if (stream := self._reduction_stream()) is not None:
                 torch.get_device_module(self.device).current_stream(self.device).wait_stream(stream)
             action()
 
         def after(stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             returned = stock(*args, **kwargs)
-            conclude()
+            wait_then_act()
             return returned
 
         has_epilogue = hasattr(self._engine, "_backward_epilogue")  # early 0.16 has none
         wrap(undo, self._engine, "_backward_epilogue" if has_epilogue else "backward", after)
-        self.before_steps(undo, conclude)
+        self.before_steps(undo, wait_then_act)
 
     def before_steps(self, undo: ExitStack, action: Callable[[], None]) -> None:
         """Of the optimizer, even those that an overflow is about to skip."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor, distribute_tensor
 from torch.nn.functional import pad
 
-from ..._kernels.arithmetic import squared_gaps
+from ..._kernels.arithmetic import squared_distances_to
 from ..._monitor.step import Step
 from ..._reducers.centering import CenteredReducer, Centre, centres_share
 from ..._reducers.context import StepContext
@@ -45,7 +45,7 @@ class ShardedCenteredReducer(CenteredReducer, ShardedRuleReducer):
         offset = self.topology.replica_wire.rank * width
         ours = slice(offset + columns.start, offset + min(columns.stop, width))
         centre = self.centre.among(held.members, ours).div_(held.early_divisor)
-        gaps = squared_gaps(held.rows[:, columns], centre)
+        gaps = squared_distances_to(held.rows[:, columns], centre)
         return torch.cat([super()._measure(held, columns), gaps])
 
     def _result(self, held: HeldGradients, step: Step) -> Tensor:

@@ -39,7 +39,7 @@ class ReduceScatterCall:
     divisor: float  # and the sum over ranks would be, in all, by this
     run_stock: Callable[[], None]
 
-    def stretches(self) -> Iterator[tuple[int, int, float]]:
+    def column_ranges(self) -> Iterator[tuple[int, int, float]]:
         """Ranges of columns, each with what its squares count for in the whole gradient's."""
         start = 0
         for copies, alike in groupby(zip(self.copies, self.shards, strict=True), lambda p: p[0]):
@@ -93,9 +93,9 @@ class ShardedGuardReducer(ShardedReducer, GuardReducer):
         self.agreement.sample(call.members, call.rows[0])
         self._parameters[call.unit,] = call.members
         squares = []
-        for start, stop, worth in call.stretches():
+        for start, stop, multiplier in call.column_ranges():
             square = squared_norms(_flattened(call.rows[:, start:stop]))
-            squares.append(square if worth == 1 else square * worth)
+            squares.append(square if multiplier == 1 else square * multiplier)
         square, error = squares[0], self.context.backward.error_square()
         if self.topology.partners:  # each of which has the whole error, or reckons it
             both = torch.stack([torch.cat(squares).sum(), error[0] / len(self.topology.home)])
@@ -148,10 +148,10 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
         held = HeldGradients(rows, call.members, call.shards, call.early_divisor, factor)
         offset = topology.replica_wire.rank * width
         own = self._squares.new_zeros(self.layout.chunks)
-        for start, stop, worth in call.stretches():
+        for start, stop, multiplier in call.column_ranges():
             columns = slice(max(start - offset, 0), max(stop - offset, 0))
             if rows[:, columns].numel():
-                squares = self._measure(held, columns) * worth
+                squares = self._measure(held, columns) * multiplier
                 self._squares += squares
                 own += squares[self._own]
         self._units.append((call.members, own))
@@ -163,7 +163,9 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         squares = self.wire.sum_on_root(self.topology.sum_over_partners(self._squares))
-        step = self.located(self.conclude(squares), [m for m, _ in self._units], self._by_unit)
+        step = self.locate_outliers(
+            self.decide_step(squares), [m for m, _ in self._units], self._by_unit
+        )
         while self._held:
             held = self._held.pop()
             result = self._result(held, step)
@@ -207,7 +209,7 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
         super().begin(context)
         self._squares: list[Tensor] = []
         self._units: list[tuple[Step, int]] = []  # with their sizes
-        self._spots: dict[int, OutlierBucket] = {}
+        self._outlier_buckets: dict[int, OutlierBucket] = {}
 
     def reduce(self, call: ReduceScatterCall) -> None:
         self.agreement.sample(call.members, call.rows[0])
@@ -226,7 +228,9 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
         step = self.decide(download)
         self._units.append((step, call.rows.numel()))
         for chunk in (*step.outliers, *step.non_finite):
-            self._spots.setdefault(chunk, OutlierBucket.of(call.members, step.norms.numpy(), chunk))
+            self._outlier_buckets.setdefault(
+                chunk, OutlierBucket.of(call.members, step.norms.numpy(), chunk)
+            )
         if not self.watch_only:
             share = self.layout.own_chunks(step.weights, self.wire.rank) * self.layout.chunks
             weigh_(call.rows.view(1, -1), [math.nan] if step.discarded else share.tolist())
@@ -234,7 +238,7 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         """The whole model's measures, with what the units did. One unit's flag is the chunk's."""
-        whole = self.conclude(torch.stack(self._squares).sum(0) if self._squares else None)
+        whole = self.decide_step(torch.stack(self._squares).sum(0) if self._squares else None)
         steps, sizes = zip(*self._units, strict=True)
         weights = sum(step.weights * size for step, size in self._units) / sum(sizes)
         assert isinstance(weights, Tensor)
@@ -247,7 +251,7 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
             weights=weights,
             excluded=tuple(sorted({chunk for step in steps for chunk in step.excluded})),
             _verdicts=tuple(map(max, zip(*(step._verdicts for step in steps), strict=True))),
-            _spots=self._spots,
+            _spots=self._outlier_buckets,
         )
 
 

@@ -20,7 +20,7 @@ from .sources import locate
 
 __all__ = ["Dataset", "load_data"]
 log = logging.getLogger(__name__)
-_READING = 5  # raised when files come to be read differently, so that older caches are renewed
+_READER_VERSION = 5  # raise it when files are read differently, to renew older caches
 
 
 def cache_folder() -> Path:
@@ -55,7 +55,7 @@ def _cached(key: str, decode: Callable[[], Dataset]) -> Dataset:
         data = decode()
         try:
             content = io.BytesIO()
-            torch.save(vars(data) | {"reading": _READING}, content)
+            torch.save(vars(data) | {"reading": _READER_VERSION}, content)
             write_atomically(path, content.getbuffer())
         except (UserError, MemoryError, RuntimeError) as error:
             cause = error if isinstance(error, UserError) else "out of memory"
@@ -66,7 +66,7 @@ def _cached(key: str, decode: Callable[[], Dataset]) -> Dataset:
 def _read_cache(path: Path) -> Dataset | None:
     with suppress(Exception):  # whatever is wrong with it, it can be made again
         stored = torch.load(path, weights_only=True, mmap=True)
-        if stored.pop("reading") == _READING:
+        if stored.pop("reading") == _READER_VERSION:
             return Dataset(**stored)
     return None
 

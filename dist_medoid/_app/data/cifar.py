@@ -102,7 +102,7 @@ def _read_file(file: Node, classes: int) -> Split:
     return pixels.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), labels
 
 
-class _Recipe:
+class _ArrayStub:
     """Stands in for a NumPy constructor, and only keeps what it was given."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -120,14 +120,14 @@ class _Unpickler(pickle.Unpickler):
             "ndarray",
             "dtype",
         ):
-            return _Recipe
+            return _ArrayStub
         if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in protocol 2
             return lambda text, _encoding: codecs.encode(text, "latin1")
         raise pickle.UnpicklingError(f"it would run {module}.{name}")
 
 
 def _as_array(value: Any) -> Any:
-    if not isinstance(value, _Recipe):
+    if not isinstance(value, _ArrayStub):
         return np.asarray(value)
     if value.state is None:
         content, dtype, shape, order = value.arguments[:4]

@@ -12,7 +12,7 @@ _MOST_NOTES = 5
 _LONGEST_NAME = 100  # since the work grows with its square
 
 
-def doubts(labelled: Sequence[tuple[Node, str]]) -> list[str]:
+def typo_warnings(labelled: Sequence[tuple[Node, str]]) -> list[str]:
     counts = Counter(name for _, name in labelled)
     example = {name: file for file, name in labelled}
     twins = _look_alikes(sorted(counts))
@@ -20,7 +20,7 @@ def doubts(labelled: Sequence[tuple[Node, str]]) -> list[str]:
     notes += [
         f"class {name!r} has only {counts[name]} image(s), such as {example[name]}, and nearly "
         f"matches {other!r}, which has {counts[other]}: is it a slip?"
-        for name, other in _strays(counts)
+        for name, other in _likely_typos(counts)
         if not any(name in names and other in names for names in twins)
     ]
     if len(notes) > _MOST_NOTES:
@@ -36,12 +36,12 @@ def _look_alikes(names: Iterable[str]) -> list[list[str]]:
     return [twins for key, twins in groups.items() if len(twins) > 1 and len(key) > 1]
 
 
-def _strays(counts: Counter[str]) -> Iterator[tuple[str, str]]:
+def _likely_typos(counts: Counter[str]) -> Iterator[tuple[str, str]]:
     """Each tiny class whose name is one character off a larger one's, or holds it, and that one."""
     by_form: dict[str, str] = {}
     by_name: dict[str, str] = {}  # of the classes that are large enough to have a stray
     for name, count in counts.most_common():
-        near = [by_form.setdefault(form, name) for form in _forms(name)]
+        near = [by_form.setdefault(form, name) for form in _one_edit_keys(name)]
         if by_name:
             near += [by_name[part] for part in _parts(name) if part in by_name]
         if count > _LEAST_RATIO:
@@ -58,7 +58,7 @@ def _parts(name: str) -> Iterator[str]:
     return (whole[start:end] for end in range(len(whole) + 1) for start in range(end - 2))
 
 
-def _forms(name: str) -> list[str]:
+def _one_edit_keys(name: str) -> list[str]:
     """Two names share one if a character was added, lost, changed or moved."""
     whole = _folded(name)[:_LONGEST_NAME]
     return [whole, *(whole[:index] + whole[index + 1 :] for index in range(len(whole)))]

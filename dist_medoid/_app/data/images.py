@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from ..errors import UserError
-from .classes import doubts
+from .classes import typo_warnings
 from .dataset import Splits, check_decoded_size
 from .pixels import Pixels, Rendering, read_picture, read_size, resized
 from .trees import Node
@@ -75,7 +75,7 @@ class Listing:
             [Sample(file, file.read_bytes, labels[name]) for file, name in split]
             for split in (self.train, self.test)
         )
-        notes = doubts(self.train)
+        notes = typo_warnings(self.train)
         if not test:
             train, test = _hold_out(train)
             notes.append(
@@ -93,7 +93,7 @@ def decode(
     train: Sequence[Sample], test: Sequence[Sample], size: int | None, notes: Iterable[str] = ()
 ) -> Splits:
     samples, rendering = [*train, *test], Rendering()
-    with _blaming(first := samples[0]):
+    with _decoding(first := samples[0]):
         width, height = (size, size) if size else read_size(first.read())
     check_decoded_size(f"{len(samples)} images like {first.where}", len(samples), height, width)
     images: Pixels | None = None
@@ -113,7 +113,7 @@ def decode(
 
     waiting = []  # for a rendering that suits them all
     for index, sample in enumerate(samples):
-        with _blaming(sample):
+        with _decoding(sample):
             rendering.see(picture := read_picture(sample.read()))
         if picture.is_plain:
             store(index, picture.colour)
@@ -148,7 +148,7 @@ def _hold_out(samples: Sequence[Sample]) -> tuple[list[Sample], list[Sample]]:
 
 
 @contextmanager
-def _blaming(sample: Sample) -> Iterator[None]:
+def _decoding(sample: Sample) -> Iterator[None]:
     try:
         yield
     except (MemoryError, PermissionError, FileNotFoundError):

@@ -147,7 +147,7 @@ def _raw_mode(tile: Any) -> str:
 def _sixteen_bit_colour(image: Image.Image, content: bytes) -> NDArray[Any]:
     """Pillow keeps only the high bytes. Told the other byte order, it gives the low ones."""
 
-    def told(raw_mode: str) -> NDArray[Any]:
+    def decoded_as(raw_mode: str) -> NDArray[Any]:
         again = Image.open(io.BytesIO(content))
         again.tile = [
             tile._replace(args=(raw_mode, *tile.args[1:]) if type(tile.args) is tuple else raw_mode)
@@ -158,10 +158,10 @@ def _sixteen_bit_colour(image: Image.Image, content: bytes) -> NDArray[Any]:
     raw_mode = _raw_mode(image.tile[0])  # type: ignore[attr-defined]
     bands, _, order = raw_mode.partition(";")
     if bands == "LA":  # which has no other order, but is four bytes, as RGBA is
-        both = told("RGBA")
+        both = decoded_as("RGBA")
         high, low = both[..., [0, 0, 0, 2]], both[..., [1, 1, 1, 3]]
     elif bands in ("RGB", "RGBA", "RGBX"):
-        high, low = told(raw_mode), told(f"{bands};{_OTHER_BYTE[order]}")
+        high, low = decoded_as(raw_mode), decoded_as(f"{bands};{_OTHER_BYTE[order]}")
     else:
         raise ValueError(f"16-bit {bands} is not supported")
     return np.asarray(256 * high + low, np.uint16)

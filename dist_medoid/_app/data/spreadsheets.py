@@ -54,11 +54,11 @@ def _decoded(raw: bytes) -> str:
     strays = len(_NOT_UTF8.findall(text))
     if strays * _UTF8_TO_A_STRAY <= len(re.findall(r"[^\0-\x7f]", text)) - strays:
         # UTF-8 that another editor has touched: reading it all in a code page would split a label.
-        return _NOT_UTF8.sub(lambda stray: _in_a_code_page(bytes([ord(stray[0]) & 0xFF])), text)
-    return _in_a_code_page(raw.removeprefix(codecs.BOM_UTF8))
+        return _NOT_UTF8.sub(lambda stray: _decode_legacy(bytes([ord(stray[0]) & 0xFF])), text)
+    return _decode_legacy(raw.removeprefix(codecs.BOM_UTF8))
 
 
-def _in_a_code_page(raw: bytes) -> str:
+def _decode_legacy(raw: bytes) -> str:
     """A wrong one does no silent harm: labels stay distinct, and file names must match."""
     with suppress(UnicodeDecodeError):
         return raw.decode("cp1252")

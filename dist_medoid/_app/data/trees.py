@@ -8,7 +8,7 @@ from typing_extensions import Self
 from ..errors import UserError
 from .dataset import check_size
 
-_LITTER = (".", "__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
+_IGNORED = (".", "__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
 _DEEPEST = 16  # ends a loop of symbolic links
 
 
@@ -26,7 +26,7 @@ class Node(Protocol):
 
 def children(folder: Node) -> list[Node]:
     """Sorted, and without what file managers leave behind."""
-    visible = (node for node in folder.iterdir() if not node.name.startswith(_LITTER))
+    visible = (node for node in folder.iterdir() if not node.name.startswith(_IGNORED))
     return sorted(visible, key=lambda node: node.name)
 
 

@@ -30,7 +30,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Judgement:
+class DeviceReport:
     failures: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -58,7 +58,7 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
     )
     halves = device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
     errors, (rank, _) = [], own_place()
-    with _without_tf32(), _planted(faults, model):
+    with _without_tf32(), _injected(faults, model):
         for repeat in range(1, 2 * _REPEATS + 1):
             targets = Injector(faults, [], classes=10, seed=0).labels(repeat, rank, labels)
             is_half, half = repeat % 2 == 0, torch.bfloat16 if halves else torch.float16
@@ -71,10 +71,10 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
     return Reading(describe_device(device), float(worst), tuple(findings))
 
 
-def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> Judgement:
+def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> DeviceReport:
     """Only the audits blame a device. Float64 says how well the set-up computes as a whole."""
     convicted = {rank for rank, _ in readings[0].findings}
-    judgement = Judgement([text.partition(": ")[2] for _, text in readings[0].findings])
+    report = DeviceReport([text.partition(": ")[2] for _, text in readings[0].findings])
     by_model = defaultdict(list)
     for rank, reading in enumerate(readings):
         if rank not in convicted and reading.error > _FLOAT32_ERROR:
@@ -89,21 +89,21 @@ def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> Judgement:
         )
         fact = f"{who}: float32 is off by {worst:.1e} of the norm, against float64."
         if worst < _ROUNDING_ERROR:
-            judgement.notes.append(f"{fact} This set-up rounds more coarsely, as TF32 does.")
+            report.notes.append(f"{fact} This set-up rounds more coarsely, as TF32 does.")
         elif len(off) > 1:
-            judgement.failures.append(f"{fact} No device stands out, so suspect the software.")
+            report.failures.append(f"{fact} No device stands out, so suspect the software.")
         else:
-            judgement.failures.append(f"{fact} That may be the device or the software.")
-    return judgement
+            report.failures.append(f"{fact} That may be the device or the software.")
+    return report
 
 
 @contextmanager
-def _planted(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
+def _injected(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
     """A fault that is meant for a gradient strikes the kernel that makes the first."""
     (rank, _), calls = own_place(), itertools.count(1)
     others = [f for f in faults if f.kind not in ("device", "labels") and f.chunk in (None, rank)]
 
-    def spoil(result: Tensor) -> None:
+    def corrupt_result(result: Tensor) -> None:
         for _, corrupt in Injector(others, [result], 0, seed=0).corruptions(next(calls), rank):
             result.copy_(corrupt(result))
 
@@ -111,7 +111,7 @@ def _planted(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
         stack.enter_context(closing(bad_device := BadDevice(faults, model, own_place(), 0)))
         bad_device.step = sys.maxsize
         if others:
-            stack.enter_context(broken(model[-1], "backward", spoil))
+            stack.enter_context(broken(model[-1], "backward", corrupt_result))
         yield
 
 

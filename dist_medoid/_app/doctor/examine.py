@@ -49,7 +49,7 @@ def examine(settings: DoctorSettings) -> None:
     except UserError as error:
         problem = str(error)
     group = ranks.joined(device, settings.timeout, 60, problem, even_alone=True, may_share=True)
-    with _quietly(), group:
+    with _without_incident_log(), group:
         text, failures = _run_checks(ranks, device, faults)
 
         def show() -> None:
@@ -63,7 +63,7 @@ def examine(settings: DoctorSettings) -> None:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def _without_incident_log() -> Iterator[None]:
     """Or the faults that we plant would read as real ones."""
     level = incident_log.level
     incident_log.setLevel(logging.WARNING)
@@ -109,8 +109,8 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
     lines = [
         f"dist-medoid {VERSION}, torch {torch.__version__}, "
         f"Python {platform.python_version()}, {backend}",
-        f"devices:    {_tally(Counter(r.model for r in readings))} on {len(set(hosts))} host(s)",
-        f"kernel:     {_tally(kernels)}",
+        f"devices:    {_counted(Counter(r.model for r in readings))} on {len(set(hosts))} host(s)",
+        f"kernel:     {_counted(kernels)}",
         f"same batch: {'FAILED' if same_batch.failures else f'ok, within {worst:.0e} of float64'}",
         *(f"note:       {note}" for note in notes),
         "",
@@ -147,5 +147,5 @@ def _recommend(ranks: int, ratios: dict[SetUp, float]) -> str:
     return f'{advice} For the medoid at this size: exchange="{best}" ({ratio:.2f}x).'
 
 
-def _tally(counts: Counter[str]) -> str:
+def _counted(counts: Counter[str]) -> str:
     return ", ".join(f"{count} x {name}" for name, count in counts.items())

@@ -17,7 +17,7 @@ _GUARDS_REMAINDER = 5e-2  # of a huge chunk, a guard leaves a little that depend
 
 
 @dataclass(frozen=True)
-class Seen:
+class StepResult:
     """What one rank holds after a step."""
 
     step: Step
@@ -37,12 +37,12 @@ class Expectation:
         rounding = torch.finfo(trial.dtype).eps * (2 + math.sqrt(trial.sources))
         self._tolerance = max(_TOLERANCE, rounding)
 
-    def problem_with(self, seen: Seen, sources: Tensor, factor: float) -> str | None:
+    def problem_with(self, actual: StepResult, sources: Tensor, factor: float) -> str | None:
         """`sources` has every gradient of the step. The bad one was multiplied by `factor`."""
         chunks = sources.double().view(self._chunks, self._pooled, -1).mean(1)
         bad = () if factor == 1 else (BAD_SOURCE // self._pooled,)
         non_finite = bad if math.isnan(factor) else ()
-        step, expected = seen.step, self._result(seen, chunks, bad, non_finite)
+        step, expected = actual.step, self._result(actual, chunks, bad, non_finite)
         if self._trial.clip is not None:
             expected = expected * (self._trial.clip / expected.norm()).clamp(max=1)
         is_limited = self._trial.set_up.is_guard and bad != non_finite
@@ -53,7 +53,7 @@ class Expectation:
         if self._rule not in ("mean", "random") and not set(bad) <= set(step.rejected):
             return "did not reject the bad chunk"
         # By the worst value, since a norm would hide a few wrong ones.
-        error = (seen.gradient - expected).abs().max() / expected.abs().max()
+        error = (actual.gradient - expected).abs().max() / expected.abs().max()
         if not error <= tolerance:
             return f"is off by {error:.1e} of the largest value, against float64"
         # A chunk that was spoiled on its way need not change the result.
@@ -62,12 +62,12 @@ class Expectation:
             error = (step.norms / chunks.norm(dim=1) - 1)[finite].abs().max()
             if not error <= tolerance:
                 return f"measured a chunk's norm {error:.1e} off, against float64"
-        if not self._has_right_buffer(seen, sources):
+        if not self._has_right_buffer(actual, sources):
             return "left the wrong chunk's buffers"
         return None
 
     def _result(
-        self, seen: Seen, chunks: Tensor, bad: tuple[int, ...], non_finite: tuple[int, ...]
+        self, actual: StepResult, chunks: Tensor, bad: tuple[int, ...], non_finite: tuple[int, ...]
     ) -> Tensor:
         good = chunks[[chunk for chunk in range(self._chunks) if chunk not in bad]]
         if self._trial.set_up.is_guard:
@@ -75,23 +75,23 @@ class Expectation:
         if self._rule == CENTERED:
             return self._centered(chunks)
         if self._exchange == "sketch" and self._trial.adapter == "FSDP2":
-            return _nearest_in_each_unit(seen, good)
+            return _nearest_in_each_unit(actual, good)
         # Two chunks tie, and pooling in 16 bits rounds enough to turn a close choice.
         is_close = self._chunks == 2 or (self._pooled > 1 and self._trial.dtype != torch.float32)
         if self._exchange == "sketch" or self._rule == "random" or is_close:
-            return seen.step.weights @ chunks.nan_to_num(0)
+            return actual.step.weights @ chunks.nan_to_num(0)
         return reference.aggregate(chunks, self._rule)
 
-    def _has_right_buffer(self, seen: Seen, sources: Tensor) -> bool:
+    def _has_right_buffer(self, actual: StepResult, sources: Tensor) -> bool:
         """The selected chunk's. Under the stock collective, a healthy rank may keep its own."""
-        owners = [(seen.step.selected or 0) * self._pooled]
-        if self._exchange == STOCK and self._rank not in seen.step.rejected:
+        owners = [(actual.step.selected or 0) * self._pooled]
+        if self._exchange == STOCK and self._rank not in actual.step.rejected:
             owners.append(self._rank)
         right = sources[owners, :STATISTICS].float()
-        return bool(torch.isclose(seen.buffer, right, atol=_TOLERANCE).all(1).any())
+        return bool(torch.isclose(actual.buffer, right, atol=_TOLERANCE).all(1).any())
 
 
-def _nearest_in_each_unit(seen: Seen, good: Tensor) -> Tensor:
+def _nearest_in_each_unit(actual: StepResult, good: Tensor) -> Tensor:
     """Under FSDP2, the sketch may take each unit from any good chunk."""
-    pieces = zip(good.split(SIZES, dim=1), seen.gradient.split(SIZES), strict=True)
+    pieces = zip(good.split(SIZES, dim=1), actual.gradient.split(SIZES), strict=True)
     return torch.cat([rows[(rows @ part / rows.norm(dim=1)).argmax()] for rows, part in pieces])

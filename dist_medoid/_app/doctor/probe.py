@@ -33,7 +33,7 @@ class Load:
             self._multiply()
 
     def work(self, like: Tensor) -> None:
-        """Take whatever bucket-sized memory has been freed, and spoil it."""
+        """Take whatever bucket-sized memory has been freed, and overwrite it."""
         sizes = (sum(SIZES), *SIZES)  # `chunked` has one bucket
         held = [like.new_full((size,), math.nan) for size in sizes for _ in range(3)]
         self._multiply()
@@ -67,11 +67,11 @@ class _Layer(nn.Module):
         self._load, self.weight = load, nn.Parameter(torch.zeros(size))
 
     def forward(self, signal: Tensor, gradient: Tensor) -> Tensor:
-        passed_on: Tensor = _Given.apply(signal, self.weight, gradient, self._load)
+        passed_on: Tensor = _FixedGradient.apply(signal, self.weight, gradient, self._load)
         return passed_on
 
 
-class _Given(torch.autograd.Function):
+class _FixedGradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, signal: Tensor, _: Tensor, gradient: Tensor, load: Load) -> Tensor:
         context.gradient, context.load = gradient, load

@@ -12,7 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._attach import attach
 from ..trainer.ranks import Ranks
-from .expectation import BAD_SOURCE, Expectation, Seen
+from .expectation import BAD_SOURCE, Expectation, StepResult
 from .probe import SIZES, Load, Probe
 from .set_ups import SetUp, Trial, trials
 
@@ -53,8 +53,8 @@ def _run(trial: Trial, ranks: Ranks, device: torch.device, load: Load) -> str | 
             scaler.update()
             assert handle.last is not None
             buffer = probe.norm.get_buffer("running_mean").cpu()
-            seen = Seen(handle.last, _result(probe, trial, ranks), buffer)
-            if problem := expectation.problem_with(seen, sources, factor):
+            actual = StepResult(handle.last, _result(probe, trial, ranks), buffer)
+            if problem := expectation.problem_with(actual, sources, factor):
                 problems.append(f"{name} {problem}")
     return next(iter(problems), None)
 

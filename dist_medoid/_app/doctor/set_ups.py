@@ -62,7 +62,7 @@ class Trial:
 
 
 # The other rules differ from these only in what they make of the same measurements.
-_TRIED_HARDER = {
+_STRESS_TESTED = {
     SetUp("guard", STOCK),
     SetUp(CENTERED, "sharded"),
     *(SetUp("medoid", exchange) for exchange in EXCHANGES),
@@ -86,7 +86,7 @@ def trials(set_up: SetUp, ranks: int) -> list[Trial]:
     if ranks <= _MOST_CHUNKS:
         chunks = ranks * max(-(-5 // ranks), 2)
         plain.append(Trial(set_up, "chunked", chunks, chunks))
-    if set_up not in _TRIED_HARDER:
+    if set_up not in _STRESS_TESTED:
         return plain
     harder = [
         replace(plain[0], clip=_CLIP, has_scaler=True),

@@ -1,4 +1,4 @@
-"""Timing rivals against each other in one run."""
+"""Timing actions against each other in one run."""
 
 import statistics
 import time
@@ -13,7 +13,7 @@ _QUICK_FLOPS = 5e11  # a tenth of a modest GPU's in float32
 
 
 def interleave(
-    rivals: Mapping[str, Action], rounds: int, device: torch.device, *, together: bool = True
+    actions: Mapping[str, Action], rounds: int, device: torch.device, *, together: bool = True
 ) -> dict[str, float]:
     """Each rival's median seconds. With `together`, a round lasts until the slowest rank ends.
 
@@ -22,22 +22,22 @@ def interleave(
     """
     burst = 1 if device.type == "cpu" else _GPU_BURST
 
-    def settle() -> float:
+    def synchronize() -> float:
         if device.type != "cpu":
             torch.accelerator.synchronize(device)
         if together:
             dist.all_reduce(torch.zeros(1, device="cpu"))
         return time.perf_counter()
 
-    times: dict[str, list[float]] = {name: [] for name in rivals}
-    names = list(rivals)
+    times: dict[str, list[float]] = {name: [] for name in actions}
+    names = list(actions)
     for round_ in range(rounds + 2):  # two to warm up: DDP rebuilds its buckets in the second
         first = round_ % len(names)
         for name in names[first:] + names[:first]:
-            start = settle()
+            start = synchronize()
             for _ in range(burst):
-                rivals[name]()
-            times[name].append((settle() - start) / burst)
+                actions[name]()
+            times[name].append((synchronize() - start) / burst)
     return {name: statistics.median(seconds[2:]) for name, seconds in times.items()}
 
 

@@ -20,7 +20,7 @@ from ..schema import Names, Schema
 from ..trainer.settings import CODE_KEYS, DEFAULT_CHUNKS, Settings, Text, with_code_beside
 from .naming import contradicts, hints_at_another_rule, misleads, needs_a_clip, rule_named
 from .plan import Plan, Run
-from .sweeps import MOST_RUNS, Point, Sweep, check_size, points_of, read_sweep, size_of
+from .sweeps import MOST_RUNS, Sweep, SweepPoint, check_size, points_of, read_sweep, size_of
 
 log = logging.getLogger(__name__)
 PRESETS = ("demo", "cpu", "paper-small", "paper", "heavy-tails")
@@ -44,15 +44,15 @@ class Variant(Schema):
     published: Published | None = None
     sweep: Sweep = Field(default_factory=dict)
 
-    def points(self) -> Iterator["_Choice"]:
-        return (_Choice(self, point) for point in points_of(self.name, self.sweep))
+    def points(self) -> Iterator["_SweptVariant"]:
+        return (_SweptVariant(self, point) for point in points_of(self.name, self.sweep))
 
 
-class _Choice(NamedTuple):
+class _SweptVariant(NamedTuple):
     """A variant at one point of its sweep, if it has one."""
 
     variant: Variant
-    point: Point
+    point: SweepPoint
 
     @property
     def names(self) -> tuple[str, str]:
@@ -129,7 +129,7 @@ class Comparison(Schema):
         all_seeds = dict.fromkeys(Settings.parse({"seed": s}).seed for s in seeds or self.seeds)
         pairs = self._pairs(overrides, methods, conditions, len(all_seeds))
         root = overrides.get("out") or self.settings.get("out") or Path("runs", slug(self.name))
-        stored, runs = _rules_that_ran(root), []
+        stored, runs = _stored_rules(root), []
         for method, condition in pairs:
             settings = self._settings_of(method, condition, overrides, stored)
             labels = method.point.label(), condition.point.label()
@@ -164,7 +164,7 @@ class Comparison(Schema):
         methods: Sequence[str] | None,
         conditions: Sequence[str] | None,
         seeds: int,
-    ) -> list[tuple[_Choice, _Choice]]:
+    ) -> list[tuple[_SweptVariant, _SweptVariant]]:
         """Each method with each condition that it runs in."""
         for variants in (self.methods, self.conditions) if self._has_sweep else ():
             check_size(sum(size_of(variant.sweep) for variant in variants))
@@ -190,8 +190,8 @@ class Comparison(Schema):
 
     def _settings_of(
         self,
-        method: _Choice,
-        condition: _Choice,
+        method: _SweptVariant,
+        condition: _SweptVariant,
         overrides: Mapping[str, Any],
         stored: Mapping[str, str],
     ) -> Settings:
@@ -262,14 +262,16 @@ def _anchored(table: dict[str, Any], file: Path) -> dict[str, Any]:
     return with_code_beside(table, file)
 
 
-def _rules_that_ran(folder: Path) -> dict[str, str]:
+def _stored_rules(folder: Path) -> dict[str, str]:
     with suppress(UserError):
         runs = Plan.load(folder).runs
         return {r.method: r.settings.rule for r in runs if r.folder.record() or r.folder.job()}
     return {}
 
 
-def _select(kind: str, choices: Sequence[_Choice], names: Sequence[str] | None) -> list[_Choice]:
+def _select(
+    kind: str, choices: Sequence[_SweptVariant], names: Sequence[str] | None
+) -> list[_SweptVariant]:
     known = dict.fromkeys(name for choice in choices for name in choice.names[::-1])
     for name in names or ():
         if name not in known:

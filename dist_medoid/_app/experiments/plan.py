@@ -15,32 +15,32 @@ from ..errors import DamagedFileError, UserError
 from ..files import set_aside, write_json
 from ..trainer.folder import RunFolder
 from ..trainer.settings import Settings
-from ..trainer.stored import Row, Shape, StoredSettings
+from ..trainer.stored import FileSchema, Row, StoredSettings
 from ..user_code import short_name
-from .sweeps import Point
+from .sweeps import SweepPoint
 
 log = logging.getLogger(__name__)
 _MANIFEST = "comparison.json"
 
 
-class _Point(Shape):
+class _StoredPoint(FileSchema):
     name: str
     values: Row
 
 
-class _PlannedRun(Shape):
+class _StoredRun(FileSchema):
     method: str
     condition: str
     folder: str
     settings: StoredSettings
-    points: list[_Point] = Field(default_factory=list, max_length=2)
+    points: list[_StoredPoint] = Field(default_factory=list, max_length=2)
 
 
-class _Manifest(Shape):
+class _Manifest(FileSchema):
     name: str
     note: str
     published: dict[str, dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]]]
-    runs: Annotated[list[_PlannedRun], Field(min_length=1)]
+    runs: Annotated[list[_StoredRun], Field(min_length=1)]
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Run:
     method: str
     condition: str
     settings: Settings
-    points: tuple[Point, ...] = ()  # in a sweep: its method's, and its condition's
+    points: tuple[SweepPoint, ...] = ()  # in a sweep: its method's, and its condition's
 
     @property
     def rule(self) -> str:
@@ -105,13 +105,13 @@ class Plan:
                 Run(
                     run["method"],
                     run["condition"],
-                    _what_ran(folder / run["folder"], run),
-                    tuple(Point(p["name"], p["values"]) for p in run.get("points", ())),
+                    _stored_settings(folder / run["folder"], run),
+                    tuple(SweepPoint(p["name"], p["values"]) for p in run.get("points", ())),
                 )
                 for run in manifest["runs"]
             )
             return cls(folder, manifest["name"], runs, manifest["note"], manifest["published"])
-        return cls.of_one(_what_ran(folder))
+        return cls.of_one(_stored_settings(folder))
 
     @classmethod
     def merged(cls, plans: Sequence["Plan"], folder: Path) -> "Plan":
@@ -120,7 +120,7 @@ class Plan:
         for plan in plans:
             for run in plan.runs:
                 by_row[run.method, run.condition].append((plan.folder, run.settings))
-        twins = {method for (method, _), found in by_row.items() if not _make_one_row(found)}
+        twins = {method for (method, _), found in by_row.items() if not _are_one_experiment(found)}
         names = [plan.folder.absolute().name for plan in plans]
         names = names if len(set(names)) == len(names) else [str(plan.folder) for plan in plans]
         runs = [
@@ -179,7 +179,7 @@ class Plan:
         return check_before_launch(sound) if read_data else []
 
 
-def _make_one_row(runs: Sequence[tuple[Path, Settings]]) -> bool:
+def _are_one_experiment(runs: Sequence[tuple[Path, Settings]]) -> bool:
     """Whether these, each with its plan's folder, are one experiment on different seeds."""
     first = runs[0][1]
     are_alike = not any(
@@ -198,7 +198,7 @@ def _read_manifest(folder: Path) -> Row | None:
         ) from None
 
 
-def _what_ran(folder: Path, planned: Mapping[str, Any] | None = None) -> Settings:
+def _stored_settings(folder: Path, planned: Mapping[str, Any] | None = None) -> Settings:
     """A run's own record, or else its job's, or else the plan's. Any may ask for more steps."""
     run = RunFolder(folder)
     records = [run.record(), run.job(), planned]

@@ -46,7 +46,7 @@ def read(folder: RunFolder) -> list[Row]:
 
 
 @contextmanager
-def house_style() -> Iterator[None]:
+def plot_style() -> Iterator[None]:
     style: Any = {
         "axes.grid": True,
         "axes.spines.right": False,

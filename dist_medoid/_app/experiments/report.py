@@ -20,7 +20,7 @@ from . import plots
 from .comparison import slug
 from .plan import Plan
 from .records import as_csv
-from .results import Result, gather, numeric_table, readable_table, score_key
+from .results import MethodResult, gather, numeric_table, readable_table, score_key
 from .sweep_plots import sweep_figures
 from .tables import csv_table, latex_table, markdown_table, markdown_text, plain_table
 from .tail_plots import tail_figure
@@ -36,7 +36,7 @@ _CAPTIONS = {
 
 
 @dataclass
-class _Picture:
+class _SavedPlot:
     path: str
     caption: str
     base64: str
@@ -55,7 +55,7 @@ class _Section:
     incidents: dict[str, list[str]]  # each run's verdict
     tail: str
     labels: list[str]  # the methods' names, each marked if it misleads
-    figures: list[_Picture] = field(default_factory=list)
+    figures: list[_SavedPlot] = field(default_factory=list)
 
 
 def write_report(
@@ -70,7 +70,7 @@ def write_report(
     if baseline is not None:
         plan.only([baseline])  # which refuses a name that it does not have
     labels = [result.label for results in by_condition.values() for result in results]
-    with plots.house_style():
+    with plots.plot_style():
         overview = _sweeps(plan, by_condition) + _overview(plan, by_condition)
         sections = [
             _section(plan, name, results, baseline, labels)
@@ -93,8 +93,8 @@ def write_report(
     }.items():
         write_atomically(plan.folder / name, text.encode())
     if wandb != "off":
-        pictures = [*overview, *(picture for section in sections for picture in section.figures)]
-        _send(plan, wandb, header, rows, pictures)
+        figures = [*overview, *(figure for section in sections for figure in section.figures)]
+        _send(plan, wandb, header, rows, figures)
     tables = [
         "\n".join(
             [one_line(s.condition), plain_table(s.header, s.rows), *s.failures, s.tail]
@@ -114,7 +114,7 @@ def _printable(value: object) -> object:
 
 
 def _section(
-    plan: Plan, condition: str, results: list[Result], baseline: str | None, labels: list[str]
+    plan: Plan, condition: str, results: list[MethodResult], baseline: str | None, labels: list[str]
 ) -> _Section:
     failures = [
         f"{run.title} failed: {summary['error']}"
@@ -138,7 +138,12 @@ def _section(
     }
     table = readable_table(plan, results, baseline)
     section = _Section(
-        condition, *table, failures, verdicts, _about_the_tail(results), [r.label for r in results]
+        condition,
+        *table,
+        failures,
+        verdicts,
+        _describe_tail_index(results),
+        [r.label for r in results],
     )
     if max(len(results), len({run.condition for run in plan.runs})) > plots.MOST_LINES:
         return section
@@ -165,7 +170,7 @@ def _file_name(plan: Plan, condition: str) -> str:
     return slug(condition) + (f"-{alike.index(condition) + 1}" if len(alike) > 1 else "")
 
 
-def _about_the_tail(results: list[Result]) -> str:
+def _describe_tail_index(results: list[MethodResult]) -> str:
     tails = sorted(tail for result in results if (tail := result.tail))
     if not tails:
         return ""
@@ -174,7 +179,7 @@ def _about_the_tail(results: list[Result]) -> str:
     return f"{whose} tail index is {tail}. {tail.advice()}"
 
 
-def _sweeps(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
+def _sweeps(plan: Plan, by_condition: dict[str, list[MethodResult]]) -> list[_SavedPlot]:
     results = [result for own in by_condition.values() for result in own]
     figures = islice(sweep_figures(results, score_key(results)), plots.MOST_LINES)
     return [
@@ -197,7 +202,7 @@ def _latex(sections: list[_Section]) -> str:
     return "\n".join(tables)
 
 
-def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
+def _overview(plan: Plan, by_condition: dict[str, list[MethodResult]]) -> list[_SavedPlot]:
     if not 2 <= len(by_condition) <= plots.MOST_LINES or len(plan.runs) > 2000:
         return []
     key = score_key([result for results in by_condition.values() for result in results])
@@ -211,9 +216,9 @@ def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Pictur
     return [_save(plan, plots.overview(scores, key), "overview", "overview")]
 
 
-def _save(plan: Plan, figure: Figure, name: str, kind: str, title: str = "") -> _Picture:
+def _save(plan: Plan, figure: Figure, name: str, kind: str, title: str = "") -> _SavedPlot:
     png = plots.save(figure, plan.folder / "plots", name)
-    return _Picture(f"plots/{name}.png", title + _CAPTIONS[kind], base64.b64encode(png).decode())
+    return _SavedPlot(f"plots/{name}.png", title + _CAPTIONS[kind], base64.b64encode(png).decode())
 
 
 def _about(plan: Plan, *, is_paired: bool) -> list[str]:
@@ -238,15 +243,15 @@ def _about(plan: Plan, *, is_paired: bool) -> list[str]:
 
 
 def _markdown(
-    name: str, about: list[str], overview: list[_Picture], sections: list[_Section]
+    name: str, about: list[str], overview: list[_SavedPlot], sections: list[_Section]
 ) -> str:
     blocks = [f"# {markdown_text(name)}", *map(markdown_text, about)]
-    blocks += [picture.markdown for picture in overview]
+    blocks += [figure.markdown for figure in overview]
     for section in sections:
         blocks.append(f"## {markdown_text(section.condition)}")
         blocks.append(markdown_table(section.header, section.rows))
         blocks += map(markdown_text, filter(None, [*section.failures, section.tail]))
-        blocks += [picture.markdown for picture in section.figures]
+        blocks += [figure.markdown for figure in section.figures]
         for title, lines in section.incidents.items():
             blocks.append(markdown_text(f"{title}:"))
             blocks.append("\n".join(f"- {markdown_text(line)}" for line in lines))
@@ -254,7 +259,7 @@ def _markdown(
 
 
 def _send(
-    plan: Plan, mode: str, header: list[str], rows: list[list[object]], pictures: list[_Picture]
+    plan: Plan, mode: str, header: list[str], rows: list[list[object]], figures: list[_SavedPlot]
 ) -> None:
     """As one more run in the comparison's group, with an id that a later report reuses."""
     first = plan.runs[0]
@@ -268,7 +273,7 @@ def _send(
         tracker.log_incidents(first.folder.path / IN_A_RUN)
         tracker.summarize(summary := first.folder.summary() or {})
     tracker.log_table("results", header, rows)
-    tracker.log_images({plan.folder / picture.path: picture.caption for picture in pictures})
+    tracker.log_images({plan.folder / figure.path: figure.caption for figure in figures})
     tracker.close(exit_code=int(plan.is_one_run and summary.get("status") == "diverged"))
     if any(plan.folder.glob("*/*/seed-*/wandb/offline-run-*")):
         log.info("to send all the offline runs: %s", sync_command(plan.folder, "*/*/seed-*/", ""))

@@ -23,7 +23,7 @@ COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Result:
+class MethodResult:
     """One method in one condition."""
 
     runs: list[Run]
@@ -31,7 +31,7 @@ class Result:
     damage: list[list[str]]
 
     @classmethod
-    def of(cls, runs: list[Run]) -> "Result":
+    def of(cls, runs: list[Run]) -> "MethodResult":
         folders = [run.folder for run in runs]
         return cls(runs, [f.summary() for f in folders], [f.damage() for f in folders])
 
@@ -56,7 +56,7 @@ class Result:
         return ", ".join(dict.fromkeys(run.rule for run in self.runs))
 
     @property
-    def despite_its_name(self) -> str:
+    def name_mismatch(self) -> str:
         found = (misleads(self.method, run.settings) for run in self.runs)
         return ", ".join(dict.fromkeys(filter(None, found)))
 
@@ -75,7 +75,7 @@ class Result:
     @property
     def label(self) -> str:
         """For a plot, which has no column for the rule."""
-        return f"{self.method} ({text})" if (text := self.despite_its_name) else self.method
+        return f"{self.method} ({text})" if (text := self.name_mismatch) else self.method
 
     def by_seed(self, key: str) -> dict[int, float]:
         return {
@@ -84,7 +84,7 @@ class Result:
             if summary and state == "finished" and summary[key] is not None
         }
 
-    def difference(self, baseline: "Result", key: str) -> tuple[float | None, float | None]:
+    def difference(self, baseline: "MethodResult", key: str) -> tuple[float | None, float | None]:
         """The mean difference over the seeds that both finished, and half its 95% t-interval."""
         ours, theirs = self.by_seed(key), baseline.by_seed(key)
         gaps = [ours[seed] - theirs[seed] for seed in ours if seed in theirs]
@@ -106,8 +106,8 @@ class Result:
             remarks.append(f"{damaged} damaged")
         if len(steps := {summary["steps"] for summary in self.finished}) > 1:
             remarks.append(f"mixes runs of {min(steps)} to {max(steps)} steps")
-        if self.despite_its_name:
-            remarks.append(f"{self.despite_its_name}, despite its name")
+        if self.name_mismatch:
+            remarks.append(f"{self.name_mismatch}, despite its name")
         keys = (key for key in Experiment.model_fields if key != "seed")
         if mixed := [k for k in keys if len({getattr(run.settings, k) for run in self.runs}) > 1]:
             remarks.append(f"mixes runs that differ in {', '.join(mixed)}")
@@ -123,17 +123,18 @@ class Result:
         return "; ".join(remarks)
 
 
-def gather(plan: Plan) -> dict[str, list[Result]]:
+def gather(plan: Plan) -> dict[str, list[MethodResult]]:
     """The results by condition, in the plan's order."""
     groups: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in plan.runs:
         groups[run.condition][run.method].append(run)
     return {
-        condition: list(map(Result.of, methods.values())) for condition, methods in groups.items()
+        condition: list(map(MethodResult.of, methods.values()))
+        for condition, methods in groups.items()
     }
 
 
-def score_key(results: list[Result]) -> str:
+def score_key(results: list[MethodResult]) -> str:
     """Accuracy, unless some of the runs have none."""
     by_loss = any(s["test_accuracy"] is None for result in results for s in result.finished)
     tests = (run.folder.last_evaluation() for result in results for run in result.runs)
@@ -142,12 +143,12 @@ def score_key(results: list[Result]) -> str:
     return "test_loss" if by_loss else "test_accuracy"
 
 
-def _baseline(results: list[Result], name: str | None) -> Result:
+def _baseline(results: list[MethodResult], name: str | None) -> MethodResult:
     return next((result for result in results if name and result.runs[0].is_of(name)), results[0])
 
 
 def readable_table(
-    plan: Plan, results: list[Result], baseline_name: str | None
+    plan: Plan, results: list[MethodResult], baseline_name: str | None
 ) -> tuple[list[str], list[list[str]]]:
     published = [key for key in COLUMNS if any(r.method in plan.published for r in results)]
     score, baseline = score_key(results), _baseline(results, baseline_name)
@@ -173,7 +174,7 @@ def readable_table(
 
 
 def numeric_table(
-    plan: Plan, by_condition: dict[str, list[Result]], baseline_name: str | None
+    plan: Plan, by_condition: dict[str, list[MethodResult]], baseline_name: str | None
 ) -> tuple[list[str], list[list[object]]]:
     figures = [f"{key}_{part}" for key in COLUMNS for part in ("mean", "std")]
     header = ["condition", "method", "runs", "finished", *figures, "remarks"]

@@ -8,31 +8,31 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from . import plots
-from .results import Result
+from .results import MethodResult
 from .sweeps import axis_name, text_of
 
-Line = list[tuple[Any, Result]]  # each swept value, with its result
+Line = list[tuple[Any, MethodResult]]  # each swept value, with its result
 
 
-def sweep_figures(results: Sequence[Result], score: str) -> Iterator[tuple[str, str, Figure]]:
+def sweep_figures(results: Sequence[MethodResult], score: str) -> Iterator[tuple[str, str, Figure]]:
     """For each swept key and each condition: the key, the condition and the figure."""
     results = [result for result in results if result.runs[0].points]
     for key in dict.fromkeys(k for r in results for p in r.runs[0].points for k in p.values):
         swept: dict[str, dict[str, Line]] = defaultdict(lambda: defaultdict(list))
-        level: dict[str, list[Result]] = defaultdict(list)  # which lack that key, by condition
+        unswept: dict[str, list[MethodResult]] = defaultdict(list)  # by condition
         for result in results:
             method, condition = result.runs[0].points
             if key in (values := {**method.values, **condition.values}):
                 swept[condition.label(key)][method.label(key)].append((values[key], result))
             else:
-                level[condition.label()].append(result)
+                unswept[condition.label()].append(result)
         for name, lines in swept.items():
-            if len(lines) + len(level[name]) <= plots.MOST_LINES:
-                yield key, name, _draw(key, lines, level[name], score)
+            if len(lines) + len(unswept[name]) <= plots.MOST_LINES:
+                yield key, name, _draw(key, lines, unswept[name], score)
 
 
-def _draw(key: str, lines: dict[str, Line], level: Sequence[Result], score: str) -> Figure:
-    labels = [*lines, *(result.label for result in level)]
+def _draw(key: str, lines: dict[str, Line], unswept: Sequence[MethodResult], score: str) -> Figure:
+    labels = [*lines, *(result.label for result in unswept)]
     axes = (figure := plots.figure_for_print(labels)).subplots()
     styles = {label: plots.print_style(index) for index, label in enumerate(labels)}
     values = [value for line in lines.values() for value, _ in line]
@@ -46,7 +46,7 @@ def _draw(key: str, lines: dict[str, Line], level: Sequence[Result], score: str)
         )
         means, spreads = factor * np.array([r.statistic(score) for r in found], float).T
         axes.errorbar(xs, means, np.nan_to_num(spreads), elinewidth=0.7, **styles[label])
-    for result in level:
+    for result in unswept:
         styles[result.label]["marker"] = ""
         if (mean := result.statistic(score)[0]) is not None:
             axes.axhline(factor * mean, **styles[result.label])

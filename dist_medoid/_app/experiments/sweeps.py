@@ -15,7 +15,7 @@ Sweep = dict[str, list[Any]]  # by a setting's key, or by `fault.OPTION` or `rul
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     """A method or a condition, by its name in the file, at one combination of its swept values."""
 
     name: str
@@ -80,9 +80,9 @@ def check_size(runs: int) -> None:
         raise UserError(f"the sweep has {runs:,} runs or more, over the limit of {MOST_RUNS:,}")
 
 
-def points_of(name: str, sweep: Sweep) -> Iterator[Point]:
+def points_of(name: str, sweep: Sweep) -> Iterator[SweepPoint]:
     for values in itertools.product(*sweep.values()):
-        yield Point(name, dict(zip(sweep, values, strict=True)))
+        yield SweepPoint(name, dict(zip(sweep, values, strict=True)))
 
 
 def _checked(key: str, values: list[Any]) -> list[Any]:

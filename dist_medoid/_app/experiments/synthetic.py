@@ -32,7 +32,7 @@ def run_synthetic(settings: SyntheticSettings) -> str:
         for name, path in paths.items()
     ]
     write_atomically(settings.out / "synthetic.csv", csv_table(header, rows).encode())
-    with plots.house_style():
+    with plots.plot_style():
         plots.save(_draw(paths), settings.out, "synthetic")
     return f"{plain_table(header, rows)}\n\nplot: {settings.out / 'synthetic.png'}"
 

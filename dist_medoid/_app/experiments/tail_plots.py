@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 from ..._monitor.tails import Tails
 from . import plots
-from .results import Result
+from .results import MethodResult
 
 
-def tail_figure(results: Sequence[Result], all_methods: Sequence[str]) -> Figure | None:
+def tail_figure(results: Sequence[MethodResult], all_methods: Sequence[str]) -> Figure | None:
     """Of each method's first run that has a tail index."""
     ratios = {result.label: found for result in results if len(found := _ratios(result))}
     if not ratios:
@@ -28,7 +28,7 @@ def tail_figure(results: Sequence[Result], all_methods: Sequence[str]) -> Figure
     return figure
 
 
-def _ratios(result: Result) -> np.ndarray:
+def _ratios(result: MethodResult) -> np.ndarray:
     """In falling order."""
     for run, summary in zip(result.runs, result.summaries, strict=True):
         if summary and summary.get("tail_index"):

@@ -10,10 +10,10 @@ from ..errors import StoppedError
 from ..trainer.signals import STOP_SIGNALS
 from .orphans import exit_with
 
-_ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_EXIT_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def side_by_side(work: Callable[[int], None], jobs: int) -> None:
+def run_in_forks(work: Callable[[int], None], jobs: int) -> None:
     """Runs `work` with each job's number.
 
     A signal is passed on once, and `StoppedError` follows when all have saved and ended.
@@ -23,7 +23,7 @@ def side_by_side(work: Callable[[int], None], jobs: int) -> None:
     def job(number: int) -> None:
         os.setpgid(0, 0)  # or a terminal's Ctrl-C would reach it twice
         exit_with(parent)
-        for each in _ENDING:
+        for each in _EXIT_SIGNALS:
             signal.signal(each, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         try:
@@ -39,8 +39,8 @@ def side_by_side(work: Callable[[int], None], jobs: int) -> None:
 
     fork = multiprocessing.get_context("fork")
     processes = [fork.Process(target=job, args=(number,)) for number in range(jobs)]
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _ENDING)  # until all have started
-    handlers = {number: signal.signal(number, pass_on) for number in _ENDING}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _EXIT_SIGNALS)  # until all have started
+    handlers = {number: signal.signal(number, pass_on) for number in _EXIT_SIGNALS}
     try:
         for process in processes:
             process.start()

@@ -13,8 +13,8 @@ from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
 from ..locks import exclusive
 from ..trainer.ranks import count_gpus, uses_gpu
-from .jobs import side_by_side
-from .series import Series, Waiting
+from .jobs import run_in_forks
+from .series import QueuedRun, Series
 from .torchrun import count_cores, launch_series
 
 log = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
         waiting = sorted(waiting, key=lambda each: each[0])
     groups = [(shape, list(alike)) for shape, alike in groupby(waiting, lambda each: each[0])]
     runs = [
-        Waiting(label, run.title, run.settings, group, min(jobs, len(alike)))
+        QueuedRun(label, run.title, run.settings, group, min(jobs, len(alike)))
         for group, ((_, jobs), alike) in enumerate(groups)
         for _, label, run in alike
     ]
@@ -64,7 +64,7 @@ def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
         for group, ((ranks, jobs), alike) in enumerate(groups):
             launch = partial(launch_series, series, group, ranks)
             if (jobs := min(jobs, len(alike))) > 1:
-                side_by_side(launch, jobs)
+                run_in_forks(launch, jobs)
             else:
                 launch(0)
 

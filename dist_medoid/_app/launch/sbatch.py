@@ -25,7 +25,7 @@ from .slurm import partition_has_gpus
 from .verdicts import REQUEUE_WITHOUT_THE_HOST
 
 log = logging.getLogger(__name__)
-Shape = tuple[int, int]  # nodes, and ranks a node
+JobShape = tuple[int, int]  # nodes, and ranks a node
 
 # Not `set -e`, which would also act inside `module` and `conda activate`, and break them.
 _STOP_IF_SETUP_FAILS = f"""\
@@ -61,12 +61,12 @@ class _Executor(submitit.SlurmExecutor):
 
 
 @dataclass(frozen=True)
-class Batch:
+class JobArray:
     """Jobs of one shape. Several are an array."""
 
     folder: Path
     cluster: Cluster
-    shape: Shape
+    shape: JobShape
     name: str = field(default_factory=lambda: f"dist-medoid-{uuid.uuid4().hex[:8]}")
     at_once: int = 1
     after: str | None = None  # a job that must end first

@@ -15,7 +15,7 @@ from ..._monitor.incident import VERDICT_FILE
 from ..console import run_program
 from ..errors import BadDeviceError, UserError
 from .logs import REQUEUE_FILE
-from .meeting import become_a_rank
+from .slurm_env import set_rank_environment
 from .verdicts import VOUCHED_STEP, step_to_resume_from
 
 _SECONDS_TO_REQUEUE = 20
@@ -32,7 +32,7 @@ def check_script(path: Path) -> None:
 
 
 def run_script(values: dict[str, Any]) -> None:
-    if code := run_program(become_a_rank) or _supervise(**values):
+    if code := run_program(set_rank_environment) or _supervise(**values):
         sys.exit(code)
 
 

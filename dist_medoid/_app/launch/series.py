@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Waiting:
+class QueuedRun:
     number: str  # as in [3/8]
     title: str
     settings: Settings
@@ -38,34 +38,36 @@ class Series:
 
     folder: Path
 
-    def save(self, runs: Sequence[Waiting]) -> None:
+    def save(self, runs: Sequence[QueuedRun]) -> None:
         stored = [vars(run) | {"settings": run.settings.model_dump(mode="json")} for run in runs]
         write_json(self.folder / "runs.json", {"runs": stored})
 
     @cached_property
-    def runs(self) -> list[Waiting]:
+    def runs(self) -> list[QueuedRun]:
         stored: Any = read_json(self.folder / "runs.json")
-        return [Waiting(**r | {"settings": Settings.parse(r["settings"])}) for r in stored["runs"]]
+        return [
+            QueuedRun(**r | {"settings": Settings.parse(r["settings"])}) for r in stored["runs"]
+        ]
 
     def owner(self, index: int) -> str | None:
         with suppress(FileNotFoundError):
             return str((self.folder / f"{index}.claim").readlink())
         return None
 
-    def claim(self, index: int, taker: str) -> bool:
-        """All the ranks of a `taker` get the same answer."""
+    def claim(self, index: int, launch_id: str) -> bool:
+        """All the ranks of a `launch_id` get the same answer."""
         with suppress(FileExistsError):
-            (self.folder / f"{index}.claim").symlink_to(taker)
-        return self.owner(index) == taker
+            (self.folder / f"{index}.claim").symlink_to(launch_id)
+        return self.owner(index) == launch_id
 
     def in_group(self, group: int) -> list[int]:
         return [index for index, run in enumerate(self.runs) if run.group == group]
 
-    def run(self, taker: str) -> None:
+    def run(self, launch_id: str) -> None:
         """What each rank does. An error ends it, since the ranks may be out of step."""
-        threads, group = torch.get_num_threads(), int(taker.partition("-")[0])
+        threads, group = torch.get_num_threads(), int(launch_id.partition("-")[0])
         with StopRequest() as stop:  # one for all, so that a signal between two runs isn't lost
-            for index in (index for index in self.in_group(group) if self.claim(index, taker)):
+            for index in (index for index in self.in_group(group) if self.claim(index, launch_id)):
                 run, began = self.runs[index], time.monotonic()
                 label = f"{run.number} " if run.jobs > 1 else ""  # since their lines will mix
                 log.info("%s %s%s", run.number, run.title, self._time_left())

@@ -14,7 +14,7 @@ from ..locks import exclusive
 from ..trainer.folder import RunFolder
 from .attaching import Attaching
 from .cluster import Cluster
-from .sbatch import Batch, check_request
+from .sbatch import JobArray, check_request
 from .slurm import Job, queued_jobs, single_job_kind, warn_of_endless_waits
 
 
@@ -59,7 +59,10 @@ def _submit(
     *,
     dry_run: bool,
 ) -> None:
-    batch, folder = Batch(path, cluster, (cluster.nodes, cluster.offered_per_node)), RunFolder(path)
+    batch, folder = (
+        JobArray(path, cluster, (cluster.nodes, cluster.offered_per_node)),
+        RunFolder(path),
+    )
     if dry_run:
         say(f"{batch.script()}\n\nwould submit one job of {cluster.ranks} rank(s)")
         return

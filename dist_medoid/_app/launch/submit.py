@@ -14,12 +14,12 @@ from ..experiments.tables import plain_table
 from ..locks import exclusive
 from ..trainer.settings import Settings
 from .cluster import Cluster
-from .sbatch import Batch, check_request
+from .sbatch import JobArray, check_request
 from .slurm import Job, longest_array, queued_jobs, warn_of_endless_waits
 from .task import run_task
 
 log = logging.getLogger(__name__)
-Array = tuple[Batch, list[Run]]
+Submission = tuple[JobArray, list[Run]]
 
 
 def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
@@ -48,7 +48,7 @@ def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
         raise UserError(f"{held_back} damaged run(s) can't resume, and were not submitted")
 
 
-def _arrays(plan: Plan, cluster: Cluster) -> list[Array]:
+def _arrays(plan: Plan, cluster: Cluster) -> list[Submission]:
     """The runs that are neither done nor queued, and that can resume."""
     queued = queued_jobs([run.folder for run in plan.runs])
     by_shape = defaultdict(list)
@@ -57,7 +57,7 @@ def _arrays(plan: Plan, cluster: Cluster) -> list[Array]:
             _refuse_changes(run)
         elif not (run.has_ended or run.folder.is_running() or run.folder.obstacle()):
             by_shape[cluster.shape(run.chunks)].append(run)
-    longest, first = longest_array(), Batch(plan.folder, cluster, (1, 1))
+    longest, first = longest_array(), JobArray(plan.folder, cluster, (1, 1))
     groups = [
         (shape, runs[start : start + longest])
         for shape, runs in by_shape.items()
@@ -92,7 +92,7 @@ def _refuse_changes(run: Run) -> None:
         )
 
 
-def _send(arrays: Sequence[Array], cluster: Cluster) -> None:
+def _send(arrays: Sequence[Submission], cluster: Cluster) -> None:
     cap, ids = cluster.max_parallel or len(arrays), list[str]()
     for batch, runs in arrays:
         after = ids[-cap] if len(ids) >= cap else None  # more arrays than the cap take turns
@@ -107,7 +107,7 @@ def _send(arrays: Sequence[Array], cluster: Cluster) -> None:
         ids.append(jobs[0].job_id.partition("_")[0])
 
 
-def _show(arrays: Sequence[Array], cluster: Cluster) -> None:
+def _show(arrays: Sequence[Submission], cluster: Cluster) -> None:
     for batch, runs in arrays:
         say(f"An array of {len(runs)} job(s):\n\n{batch.script(len(runs))}\n")
         rows = [[run.title, run.rule, run.chunks, run.folder.path] for run in runs]

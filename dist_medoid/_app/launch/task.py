@@ -18,8 +18,8 @@ from ..trainer.settings import Settings
 from ..trainer.signals import StopRequest
 from ..trainer.train import train
 from .logs import REQUEUE_FILE
-from .meeting import become_a_rank
 from .slurm import call
+from .slurm_env import set_rank_environment
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def run_doctor(values: dict[str, Any]) -> None:
 
 def _run_as_a_rank(program: Callable[[], None]) -> None:
     torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK", 1)))
-    if code := run_program(become_a_rank) or run_program(program):
+    if code := run_program(set_rank_environment) or run_program(program):
         sys.exit(code)
 
 

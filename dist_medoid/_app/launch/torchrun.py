@@ -32,7 +32,7 @@ from .series import Series
 
 log = logging.getLogger(__name__)
 # Under -m, a user's own files, such as a queue.py in this folder, would shadow modules.
-_OURS = (
+_PYTHON_ARGUMENTS = (
     "-c",
     "import sys; sys.path[:] = filter(None, sys.path); "
     "from dist_medoid.__main__ import main; main()",
@@ -53,7 +53,7 @@ def train_here(settings: Settings, ranks: int | None) -> None:
     check_before_launch([settings])
     if uses_gpu(settings.device):
         count_gpus(settings.device, ranks, may_share=settings.share_gpus)
-    if cause := _run_ranks([*_OURS, "train", *to_flags(settings)], ranks):
+    if cause := _run_ranks([*_PYTHON_ARGUMENTS, "train", *to_flags(settings)], ranks):
         raise _failure(settings, cause)
 
 
@@ -62,12 +62,12 @@ def launch_series(series: Series, group: int, ranks: int, job: int) -> None:
     indices, environment = series.in_group(group), {FIRST_GPU: str(job * ranks)}
     threads = count_cores() // (ranks * series.runs[indices[0]].jobs)
     while not all(map(series.owner, indices)):
-        taker = f"{group}-{uuid.uuid4().hex}"
-        command = [*_OURS, "train", f"--series={series.folder / taker}"]
+        launch_id = f"{group}-{uuid.uuid4().hex}"
+        command = [*_PYTHON_ARGUMENTS, "train", f"--series={series.folder / launch_id}"]
         if cause := _run_ranks(command, ranks, environment, threads):
             # If the ranks died before they took any, the next run takes the blame.
-            taken = [index for index in indices if series.owner(index) == taker][-1:]
-            for index in taken or islice((i for i in indices if series.claim(i, taker)), 1):
+            taken = [index for index in indices if series.owner(index) == launch_id][-1:]
+            for index in taken or islice((i for i in indices if series.claim(i, launch_id)), 1):
                 log.error("%s", _failure(series.runs[index].settings, cause))
 
 
@@ -79,7 +79,7 @@ def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
         with writing(report):
             report.unlink(missing_ok=True)
         flags = to_flags(settings.model_copy(update={"out": report.parent}))
-        if cause := _run_ranks([*_OURS, "doctor", *flags], ranks):
+        if cause := _run_ranks([*_PYTHON_ARGUMENTS, "doctor", *flags], ranks):
             raise CheckFailedError if report.exists() else UserError(f"the doctor failed: {cause}")
 
 
@@ -110,7 +110,7 @@ def _run_ranks(
     command = [sys.executable, "-u", *arguments]
     options = ["--standalone", "--local-addr=localhost", f"--nproc-per-node={ranks}", "--no-python"]
     try:
-        with _agent_surroundings(
+        with _agent_environment(
             threads=max(count_cores() // ranks if threads is None else threads, 1)
         ):
             os.environ.update(environment or {})
@@ -142,7 +142,7 @@ def to_flags(settings: Schema) -> list[str]:
 
 
 @contextmanager
-def _agent_surroundings(threads: int) -> Iterator[None]:
+def _agent_environment(threads: int) -> Iterator[None]:
     """The agent runs in this process, so undo what it changes, and hush its running account."""
     environment = dict(os.environ)
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)

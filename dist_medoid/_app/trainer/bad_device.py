@@ -22,7 +22,7 @@ from ..errors import UserError
 from .faults import Fault
 from .seeds import derive_seed
 
-Spoil = Callable[[Tensor], object]  # changes a result in place
+Corrupt = Callable[[Tensor], object]  # changes a result in place
 
 _KERNELS = (
     *("addmm", "mm", "bmm", "convolution", "convolution_backward", "embedding"),
@@ -35,7 +35,7 @@ _KERNELS = (
 )
 _LAST_KEY = torch._C.DispatchKey.BackendSelect  # after it comes the device's own kernel
 _WRONG_VALUES = 4
-_armed = threading.local()  # `spoil`, for the next kernel on this thread
+_armed = threading.local()  # `corrupt`, for the next kernel on this thread
 
 
 def layer_for(fault: Fault, model: nn.Module) -> nn.Module:
@@ -56,13 +56,13 @@ class BadDevice:
         for fault in faults:
             is_here = fault.rank in (None, place[0]) and fault.host in (None, place[1])
             if fault.kind == "device" and is_here:
-                layer, spoil = layer_for(fault, model), partial(self._spoil, fault)
-                self._faults.enter_context(broken(layer, fault.during, spoil))
+                layer, corrupt = layer_for(fault, model), partial(self._corrupt, fault)
+                self._faults.enter_context(broken(layer, fault.during, corrupt))
 
     def close(self) -> None:
         self._faults.close()
 
-    def _spoil(self, fault: Fault, result: Tensor) -> None:
+    def _corrupt(self, fault: Fault, result: Tensor) -> None:
         if self.step < fault.start or self._draw.random() >= fault.rate:
             return
         flat = flat_view(result)
@@ -78,26 +78,26 @@ class BadDevice:
 
 
 @contextmanager
-def broken(layer: nn.Module, during: str, spoil: Spoil) -> Iterator[None]:
-    """`spoil` gets the first result of each of the layer's forwards, or of its backwards."""
+def broken(layer: nn.Module, during: str, corrupt: Corrupt) -> Iterator[None]:
+    """`corrupt` gets the first result of each of the layer's forwards, or of its backwards."""
 
     def arm(*_: object) -> None:
-        _armed.spoil = spoil
+        _armed.corrupt = corrupt
 
     def after_forward(_layer: nn.Module, _inputs: object, outputs: object) -> None:
-        _armed.spoil = None
+        _armed.corrupt = None
         for output in _find_tensors(outputs) if during == "backward" else ():
             if output.requires_grad:
                 output.register_hook(arm)
 
-    with _KernelsOf.use(), ExitStack() as hooks:
+    with _PatchedKernels.use(), ExitStack() as hooks:
         if during == "forward":
             hooks.enter_context(layer.register_forward_pre_hook(arm))
         hooks.enter_context(layer.register_forward_hook(after_forward))
         yield
 
 
-class _KernelsOf:
+class _PatchedKernels:
     """The kernels, wrapped for as long as any layer is broken."""
 
     _library: Any = None
@@ -109,8 +109,8 @@ class _KernelsOf:
         if not cls._users:
             cls._library = torch.library.Library("aten", "IMPL")
             for name in _KERNELS:
-                sound = getattr(torch.ops.aten, name).default
-                cls._library.impl(name, partial(_run, sound), _LAST_KEY.name, with_keyset=True)
+                original = getattr(torch.ops.aten, name).default
+                cls._library.impl(name, partial(_run, original), _LAST_KEY.name, with_keyset=True)
         cls._users += 1
         try:
             yield
@@ -120,10 +120,10 @@ class _KernelsOf:
                 cls._library._destroy()
 
 
-def _run(sound: Any, keys: Any, *args: Any, **kwargs: Any) -> Any:
-    spoil, _armed.spoil = getattr(_armed, "spoil", None), None
-    results = sound.redispatch(keys.remove(_LAST_KEY), *args, **kwargs)
+def _run(original: Any, keys: Any, *args: Any, **kwargs: Any) -> Any:
+    corrupt, _armed.corrupt = getattr(_armed, "corrupt", None), None
+    results = original.redispatch(keys.remove(_LAST_KEY), *args, **kwargs)
     first = next((t for t in _find_tensors(results) if t.numel()), None)
-    if spoil is not None and first is not None:
-        spoil(first)
+    if corrupt is not None and first is not None:
+        corrupt(first)
     return results

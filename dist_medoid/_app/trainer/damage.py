@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..errors import DamagedFileError, UserError
-from .stored import JOB, METRICS, SETTINGS, SHAPES, SUMMARY, metrics_lines, saved_steps, step_of
+from .stored import JOB, METRICS, SCHEMAS, SETTINGS, SUMMARY, metrics_lines, saved_steps, step_of
 
 _REMEDIES = {
     SETTINGS: "A resume needs it: restore it, or move the folder away to start again.",
@@ -20,7 +20,7 @@ _MOST_LISTED = 3
 
 def find_damage(run: Path) -> list[str]:
     """A message for each damaged file, with its remedy."""
-    checks: list[Callable[[], None]] = [partial(_check_file, run, name) for name in SHAPES]
+    checks: list[Callable[[], None]] = [partial(_check_file, run, name) for name in SCHEMAS]
     checks += [partial(_check_metrics, run), partial(_check_checkpoint, run)]
     found = []
     for check in checks:
@@ -48,7 +48,7 @@ def find_obstacle(run: Path) -> str | None:
 
 def _check_file(run: Path, name: str) -> None:
     try:
-        is_missing = SHAPES[name].read(run / name) is None
+        is_missing = SCHEMAS[name].read(run / name) is None
     except DamagedFileError as error:
         raise DamagedFileError(f"{error}. {_REMEDIES[name]}") from None
     if is_missing and name == SETTINGS and (saved_steps(run) or (run / METRICS).exists()):
@@ -91,7 +91,7 @@ def _check_checkpoint(run: Path) -> None:
 
 def _step_ended_on(run: Path) -> int:
     with suppress(UserError):
-        if (summary := SHAPES[SUMMARY].read(run / SUMMARY)) and summary["status"] != "failed":
+        if (summary := SCHEMAS[SUMMARY].read(run / SUMMARY)) and summary["status"] != "failed":
             return int(summary["steps"])
     return 0
 

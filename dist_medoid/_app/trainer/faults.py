@@ -114,17 +114,17 @@ class Injector:
     def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
         """A chunk in several parts has each of them scaled, and is otherwise struck once."""
         kinds = ("scale", "spike", *["noise", "nan", "bitflip"] * is_last)
-        for fault, draw in self._striking(step, chunk):
+        for fault, draw in self._active(step, chunk):
             if fault.kind in kinds:
                 yield from self._corruptions(fault, draw)
 
     def labels(self, step: int, chunk: int, labels: Tensor) -> Tensor:
-        for fault, _ in self._striking(step, chunk):
+        for fault, _ in self._active(step, chunk):
             if fault.kind == "labels":  # a negative one is masked, and stays so
                 labels = torch.where(labels < 0, labels, self._classes - 1 - labels)
         return labels
 
-    def _striking(self, step: int, chunk: int) -> Iterator[tuple[Fault, random.Random]]:
+    def _active(self, step: int, chunk: int) -> Iterator[tuple[Fault, random.Random]]:
         for index, fault in enumerate(self._faults):
             if step >= fault.start and fault.chunk in (None, chunk):
                 draw = random.Random(derive_seed("fault", self._seed, step, chunk, index))
@@ -164,7 +164,7 @@ def hooked(corruptions: Iterable[Corruption]) -> Iterator[None]:
     """Around a backward."""
     with ExitStack() as hooks:
         for parameter, corrupt in corruptions:
-            hooks.enter_context(parameter.register_hook(partial(_once, corrupt)))
+            hooks.enter_context(parameter.register_hook(partial(_unless_replaying, corrupt)))
         yield
 
 
@@ -182,6 +182,6 @@ def _flip_bit(gradient: Tensor, position: int, bit: int) -> Tensor:
     return flat.view(gradient.shape)
 
 
-def _once(corrupt: Callable[[Tensor], Tensor], gradient: Tensor) -> Tensor:
+def _unless_replaying(corrupt: Callable[[Tensor], Tensor], gradient: Tensor) -> Tensor:
     """Such a fault has passed by the time that its batch is replayed."""
     return gradient if is_replaying() else corrupt(gradient)

@@ -16,7 +16,7 @@ from ..locks import exclusive, is_held
 from ..user_code import is_reference
 from .damage import find_damage, find_obstacle
 from .settings import DEFAULT_CHUNKS, Settings
-from .stored import JOB, METRICS, SETTINGS, SHAPES, SUMMARY, Row, metrics_lines, step_of
+from .stored import JOB, METRICS, SCHEMAS, SETTINGS, SUMMARY, Row, metrics_lines, step_of
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class RunFolder:
 
     def _read(self, name: str) -> Row | None:
         with suppress(UserError):
-            return SHAPES[name].read(self.path / name)
+            return SCHEMAS[name].read(self.path / name)
         return None
 
     def metrics(self, *, newest_first: bool = False) -> Iterator[Row]:

@@ -198,7 +198,7 @@ class LoadedBatches:
             sampler=orders,
             num_workers=self._settings.workers,
             pin_memory=self._device.type != "cpu",
-            worker_init_fn=_outlast_stop_signals,
+            worker_init_fn=_ignore_stop_signals,
         )
         for pieces in loader:
             if isinstance(pieces, UserError):
@@ -206,15 +206,15 @@ class LoadedBatches:
             yield to_device(pieces, self._device)
 
 
-def _outlast_stop_signals(_worker: int) -> None:
+def _ignore_stop_signals(_worker: int) -> None:
     """SLURM and Ctrl-C signal the workers too, but the rank needs them until it has saved."""
     if not hasattr(signal, "sigwaitinfo"):
         return
     signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
 
-    def obey_only_the_rank() -> None:
+    def exit_on_parents_signal() -> None:
         while signal.sigwaitinfo(STOP_SIGNALS).si_pid != os.getppid():
             pass
         os._exit(0)
 
-    threading.Thread(target=obey_only_the_rank, daemon=True).start()
+    threading.Thread(target=exit_on_parents_signal, daemon=True).start()

@@ -12,28 +12,28 @@ from ..._rules.specs import unknown
 from ..errors import RANDOM_WEIGHTS, UserError
 from ..user_code import is_reference
 
-_OURS = ("small-cnn", "four-conv", "resnet18")
+_BUILT_IN = ("small-cnn", "four-conv", "resnet18")
 
 
 def check_model_name(name: str) -> None:
-    if name in _OURS or is_reference(name):
+    if name in _BUILT_IN or is_reference(name):
         return
     import torchvision
 
     if name not in (theirs := torchvision.models.list_models(torchvision.models)):
         if re.search(r"[./]|pretrained|imagenet|in\d+k|weights", name, re.IGNORECASE):
             raise UserError(f"unknown model {name!r}; {RANDOM_WEIGHTS}")
-        near = difflib.get_close_matches(name.lower(), [*_OURS, *theirs], n=1)
+        near = difflib.get_close_matches(name.lower(), [*_BUILT_IN, *theirs], n=1)
         raise UserError(
-            unknown("model", name, near or [*_OURS, "torchvision's", "FILE.py:FUNCTION"])
+            unknown("model", name, near or [*_BUILT_IN, "torchvision's", "FILE.py:FUNCTION"])
         )
 
 
 def build_model(
     name: str, channels: int, classes: int, size: Sequence[int] = (32, 32)
 ) -> nn.Module:
-    if name in _OURS:
-        return (_small_cnn, _four_conv, _resnet18)[_OURS.index(name)](channels, classes)
+    if name in _BUILT_IN:
+        return (_small_cnn, _four_conv, _resnet18)[_BUILT_IN.index(name)](channels, classes)
     return _from_torchvision(name, channels, classes, size)
 
 

@@ -29,7 +29,7 @@ class SampleFaults:
         self._faults, self._parameters, self._settings = faults, parameters, settings
         self._order, self._classes, self._scaled = order, classes, scaled
         self._shifts: dict[int, Tensor] = {}  # for each sample, from its label to its wrong one
-        for index, fault in self._striking("sample-labels"):
+        for index, fault in self._active("sample-labels"):
             source = generator("sample-labels", settings.seed, index)
             is_wrong = torch.randperm(order.samples, generator=source) < round(
                 fault.rate * order.samples
@@ -38,7 +38,7 @@ class SampleFaults:
             self._shifts[index] = shifts * is_wrong
 
     def labels(self, step: int, chunk: int, positions: Tensor, labels: Tensor) -> Tensor:
-        for index, _ in self._striking("sample-labels", step, chunk):
+        for index, _ in self._active("sample-labels", step, chunk):
             shifts = self._shifts[index][self._order.at(step, positions)]
             shifts = shifts.to(labels.device, non_blocking=True).view(-1, *[1] * (labels.dim() - 1))
             labels = torch.where(labels < 0, labels, (labels + shifts) % self._classes)
@@ -47,7 +47,7 @@ class SampleFaults:
     def noise(self, step: int, chunk: int, positions: Tensor) -> Iterator[Corruption]:
         """For the gradient of the mean over `positions`, which adjoin."""
         samples = range(int(positions[0]), int(positions[-1]) + 1)
-        for index, fault in self._striking("sample-noise", step, chunk):
+        for index, fault in self._active("sample-noise", step, chunk):
             key, size = (
                 ("sample-noise", self._settings.seed, step, index),
                 self._settings.batch_size,
@@ -64,7 +64,7 @@ class SampleFaults:
             for parameter, part in zip(self._parameters, parts, strict=True):
                 yield parameter, partial(_add, part)
 
-    def _striking(
+    def _active(
         self, kind: str, step: int | None = None, chunk: int | None = None
     ) -> Iterator[tuple[int, Fault]]:
         for index, fault in enumerate(self._faults):

@@ -36,7 +36,7 @@ def _resolved(values: Row) -> Row:
 StoredSettings = Annotated[Row, AfterValidator(_resolved)]
 
 
-class Shape(BaseModel):
+class FileSchema(BaseModel):
     model_config = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
 
     @classmethod
@@ -54,7 +54,7 @@ class Shape(BaseModel):
         return values
 
 
-class _Record(Shape):
+class _SettingsFile(FileSchema):
     id: str
     data_sha256: str
     data: Row | None = None
@@ -62,12 +62,12 @@ class _Record(Shape):
     settings: StoredSettings
 
 
-class _Health(Shape):
+class _HealthEntry(FileSchema):
     ranks: list[int]
     suspect: bool
 
 
-class _Summary(Shape):
+class _SummaryFile(FileSchema):
     status: Literal["finished", "diverged", "failed"]
     steps: int
     test_accuracy: float | None
@@ -79,7 +79,7 @@ class _Summary(Shape):
     tail_index_interval: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
     ranks: int | None = None
     error: str | None = None
-    health: list[_Health] = []
+    health: list[_HealthEntry] = []
 
     @model_validator(mode="after")
     def _suits_its_status(self) -> Self:
@@ -89,17 +89,17 @@ class _Summary(Shape):
         return self
 
 
-class _Script(Shape):
+class _ScriptEntry(FileSchema):
     command: list[str]
 
 
-class _Job(Shape):
+class _JobFile(FileSchema):
     id: str
     name: str
     log: str
     settings: StoredSettings | None = None
     doctor: Row | None = None
-    script: _Script | None = None
+    script: _ScriptEntry | None = None
 
     @model_validator(mode="after")
     def _has_one_task(self) -> Self:
@@ -109,7 +109,7 @@ class _Job(Shape):
         return self
 
 
-class _Step(Shape):
+class _MetricsLine(FileSchema):
     step: PositiveInt
     loss: float | None
     selected: int | None
@@ -119,7 +119,11 @@ class _Step(Shape):
     test_accuracy: float | None = None
 
 
-SHAPES: dict[str, type[Shape]] = {SETTINGS: _Record, SUMMARY: _Summary, JOB: _Job}
+SCHEMAS: dict[str, type[FileSchema]] = {
+    SETTINGS: _SettingsFile,
+    SUMMARY: _SummaryFile,
+    JOB: _JobFile,
+}
 
 
 def metrics_lines(run: Path) -> list[bytes]:
@@ -135,7 +139,7 @@ def metrics_lines(run: Path) -> list[bytes]:
 def step_of(line: bytes) -> int | None:
     """None if this line of metrics is damaged."""
     try:
-        row = _Step.model_validate_json(line)
+        row = _MetricsLine.model_validate_json(line)
     except ValidationError:
         return None
     given = row.model_fields_set

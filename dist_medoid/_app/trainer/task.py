@@ -69,7 +69,7 @@ class Task:
 
     def outputs(self, wrapped: nn.Module, batch: Batch) -> Any:
         args, kwargs = arguments_for(self.model, batch)
-        with user_code.running(self._culprit()):
+        with user_code.running(self._blamed_reference()):
             return wrapped(*args, **kwargs)
 
     def loss(self, outputs: Any, targets: Any) -> Tensor:
@@ -83,7 +83,7 @@ class Task:
                 "have no `labels`: add those, or give a --loss"
             )
         is_torchs = getattr(function, "__module__", "").startswith("torch.")
-        with user_code.running(self.settings.loss or self._culprit()):
+        with user_code.running(self.settings.loss or self._blamed_reference()):
             loss = function(logits_of(outputs) if is_torchs else outputs, targets)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             kind = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
@@ -92,7 +92,7 @@ class Task:
             )
         return loss.reshape(())
 
-    def try_out(self, change: Callable[[Tensor], Tensor] = lambda labels: labels) -> bool:
+    def smoke_test(self, change: Callable[[Tensor], Tensor] = lambda labels: labels) -> bool:
         """Two samples through the user's code, so that a slip fails once and not in every run.
 
         Returns whether they went through.
@@ -123,13 +123,13 @@ class Task:
 
         # On a copy, since a forward may change the model's buffers.
         twin = replace(self, model=_build_model(self.settings, self.data))
-        if twin.try_out(lambda labels: labels.as_subclass(Watched)) and not uses:
+        if twin.smoke_test(lambda labels: labels.as_subclass(Watched)) and not uses:
             raise UserError(
                 "the labels fault would do nothing, since the loss never uses the targets of "
                 f"{self.settings.data}: make its labels the targets, or the input's `labels`"
             )
 
-    def _culprit(self) -> str:
+    def _blamed_reference(self) -> str:
         """A built-in model fails only on data that does not suit it."""
         settings = self.settings
         return settings.model if user_code.is_reference(settings.model) else settings.data

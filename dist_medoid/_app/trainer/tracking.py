@@ -52,12 +52,12 @@ class Tracker:
         if settings.wandb != "off":
             self._thread.start()
 
-    def _later(self, action: Action) -> None:
+    def _enqueue(self, action: Action) -> None:
         if self._thread.is_alive():
             self._actions.put(action)
 
     def log(self, rows: Sequence[Row]) -> None:
-        self._later(lambda run: [run.log(_flatten(row)) for row in rows])
+        self._enqueue(lambda run: [run.log(_flatten(row)) for row in rows])
 
     def log_table(self, name: str, header: list[str], rows: list[list[object]]) -> None:
         def send(run: "wandb.Run") -> None:
@@ -65,7 +65,7 @@ class Tracker:
 
             run.log({name: wandb.Table(columns=list(header), data=list(rows))})
 
-        self._later(send)
+        self._enqueue(send)
 
     def log_images(self, captions: Mapping[Path, str]) -> None:
         def send(run: "wandb.Run") -> None:
@@ -74,7 +74,7 @@ class Tracker:
             run.log({f"plots/{p.stem}": wandb.Image(p, caption=c) for p, c in captions.items()})
 
         if captions:
-            self._later(send)
+            self._enqueue(send)
 
     def log_incidents(self, folder: Path) -> None:
         """All that the folder has, from earlier starts too."""
@@ -94,19 +94,19 @@ class Tracker:
                 and title not in self._alerts
             ):
                 self._alerts.add(title)
-                self._later(methodcaller("alert", title, str(incident), level="ERROR"))
+                self._enqueue(methodcaller("alert", title, str(incident), level="ERROR"))
 
     def summarize(self, summary: Row) -> None:
-        self._later(lambda run: run.summary.update(summary))
+        self._enqueue(lambda run: run.summary.update(summary))
         if summary.get("status") == "diverged":
             text = f"Its weights or gradients were no longer finite at step {summary['steps']:,}."
-            self._later(methodcaller("alert", "The run has diverged", text, level="ERROR"))
+            self._enqueue(methodcaller("alert", "The run has diverged", text, level="ERROR"))
 
     def close(self, exit_code: int = 0, *, patience: float = 120) -> None:
         """A code above 128 is a signal's: the run has not failed, and will be resumed."""
         if exit_code > 128:
-            self._later(lambda run: run.mark_preempting())
-        self._later(lambda run: run.finish(exit_code))
+            self._enqueue(lambda run: run.mark_preempting())
+        self._enqueue(lambda run: run.finish(exit_code))
         self._actions.put(None)
         if self._thread.is_alive():
             self._thread.join(patience)
@@ -115,10 +115,10 @@ class Tracker:
 
     def _serve(self) -> None:
         """A scheduler signals W&B's service too, which ends. A new one gets what it has missed."""
-        in_doubt: list[Action] = []
+        unconfirmed: list[Action] = []
         try:
             try:
-                self._send(self._start_or_try_again(), in_doubt)
+                self._send(self._start_or_try_again(), unconfirmed)
             except Exception as error:
                 if not (isinstance(error, ConnectionError) or self._was_signalled()):
                     raise
@@ -127,7 +127,7 @@ class Tracker:
                 with suppress(Exception):
                     wandb.teardown()
                 run = self._start()
-                for action in chain(in_doubt, iter(self._actions.get, None)):
+                for action in chain(unconfirmed, iter(self._actions.get, None)):
                     action(run)
         except Exception as error:
             log.warning("W&B tracking has stopped, and the work goes on: %s", error)
@@ -138,16 +138,16 @@ class Tracker:
             return self._start()
         return self._start()
 
-    def _send(self, run: "wandb.Run", in_doubt: list[Action]) -> None:
+    def _send(self, run: "wandb.Run", unconfirmed: list[Action]) -> None:
         is_settled = False
         for action in iter(self._actions.get, None):
             if not self._was_signalled():
-                in_doubt.clear()
+                unconfirmed.clear()
             elif not is_settled:  # while it ends, it takes what it will never write
                 is_settled = True
-                in_doubt.clear()
+                unconfirmed.clear()
                 time.sleep(_SECONDS_TO_DIE)
-            in_doubt.append(action)
+            unconfirmed.append(action)
             action(run)
 
 

@@ -47,7 +47,7 @@ def check_before_launch(runs: Sequence[Settings]) -> list[str]:
         data = read(settings.data, settings.data_mirror, settings.image_size, settings.collate)
         check_batch_fits(settings, data)
         if (parts := (id(data), settings.model, settings.loss, settings.fault)) not in built:
-            Task.of(settings, data).try_out()
+            Task.of(settings, data).smoke_test()
             built.add(parts)
         RunFolder(settings.folder).check_resumable(settings, data.sha256)
         notes |= dict.fromkeys(data.notes)
@@ -101,13 +101,13 @@ def _train_together(
         stop = stop or stack.enter_context(StopRequest())
         for note in task.data.notes:
             log.warning("warning: %s", note)
-        with _sharing(failures):
-            run = _Run(replace(task, settings=settings), ranks, device, stop, with_bar)
-        run.go(stop, failures)
+        with _sharing_failures(failures):
+            loop = _TrainingLoop(replace(task, settings=settings), ranks, device, stop, with_bar)
+        loop.run(stop, failures)
 
 
 @contextmanager
-def _sharing(failures: FirstFailure) -> Iterator[None]:
+def _sharing_failures(failures: FirstFailure) -> Iterator[None]:
     """Around what a user's code can fail in, on some ranks and not on others."""
     try:
         yield
@@ -117,7 +117,7 @@ def _sharing(failures: FirstFailure) -> Iterator[None]:
         raise shared from None
 
 
-class _Run:
+class _TrainingLoop:
     def __init__(
         self, task: Task, ranks: Ranks, device: torch.device, stop: StopRequest, with_bar: bool
     ) -> None:
@@ -133,7 +133,7 @@ class _Run:
         progress: dict[str, Any] = state or {"step": 0, "seconds": 0.0, "counts": {}}
         self.step: int = progress["step"]
         self._tested: dict[int, tuple[float, float | None]] = {}
-        self.recorder = MetricsBuffer(ranks, progress["counts"])
+        self.metrics = MetricsBuffer(ranks, progress["counts"])
         self.started = time.monotonic() - progress["seconds"]
         about = {"data_sha256": task.data.sha256, "data": describe_data(settings, task.data)}
         run_id = ranks.on_first(
@@ -155,9 +155,9 @@ class _Run:
         self.tracker = Tracker(tracked, run_id, was_signalled=stop.was_received)
         self.progress = Progress(self.step, settings.steps, visible=with_bar and ranks.rank == 0)
 
-    def go(self, stop: StopRequest, failures: FirstFailure) -> None:
+    def run(self, stop: StopRequest, failures: FirstFailure) -> None:
         try:
-            with _sharing(failures):
+            with _sharing_failures(failures):
                 status = self._finish(diverged=not self._train(stop))
         except StoppedError as stopped:
             self._send_incidents()
@@ -198,7 +198,7 @@ class _Run:
         while self.step < settings.steps:
             self.step += 1
             losses = learner.step(self.step)
-            self.recorder.note(self.step, learner.learning_rate(self.step), losses, learner.handle)
+            self.metrics.note(self.step, learner.learning_rate(self.step), losses, learner.handle)
             self.progress.advance()
             signal = stop.agreed() if self.step < settings.steps else 0
             evaluate = self._due(settings.eval_every)
@@ -207,7 +207,7 @@ class _Run:
                 continue
             stop.settle()
             self._write_metrics(evaluate=evaluate, durably=save)
-            stuck = self.recorder.counts["skipped_in_a_row"] >= _MOST_SKIPS_IN_A_ROW
+            stuck = self.metrics.counts["skipped_in_a_row"] >= _MOST_SKIPS_IN_A_ROW
             if self.ranks.sum(torch.tensor(int(stuck or not learner.is_finite()))):
                 return False
             if save:
@@ -221,7 +221,7 @@ class _Run:
         return self.step == self.settings.steps or (every > 0 and self.step % every == 0)
 
     def _write_metrics(self, *, evaluate: bool, durably: bool) -> None:
-        rows = self.recorder.take_rows()
+        rows = self.metrics.take_rows()
         if evaluate:
             rows[-1]["test_loss"], rows[-1]["test_accuracy"] = self._test()
             rows[-1] |= describe_tail(self.learner.handle)
@@ -240,7 +240,7 @@ class _Run:
         progress = {
             "step": self.step,
             "seconds": time.monotonic() - self.started,
-            "counts": dict(self.recorder.counts),
+            "counts": dict(self.metrics.counts),
         }
         state = progress | self.learner.state_dict()
         kept = self.settings.keep_checkpoints, self.learner.vouched_step
@@ -259,8 +259,8 @@ class _Run:
             train_loss=train_loss,
             seconds=seconds,
             weights_sha256=self.learner.weights_sha256(),
-            skipped_steps=self.recorder.counts["skipped"],
-            clip_rate=self.recorder.counts["clipped"] / self.step,
+            skipped_steps=self.metrics.counts["skipped"],
+            clip_rate=self.metrics.counts["clipped"] / self.step,
             ranks=self.ranks.size,
             health=describe_health(self.learner.handle),
             **describe_tail(self.learner.handle),

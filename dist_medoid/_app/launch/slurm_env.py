@@ -15,10 +15,10 @@ from ..files import write_atomically
 from .slurm import call
 
 _PORTS = range(20_000, 30_000)  # below those that the kernel hands out
-_PATIENCE = 600
+_TIMEOUT_SECONDS = 600
 
 
-def become_a_rank() -> None:
+def set_rank_environment() -> None:
     """Not submitit's TorchDistributedEnvironment, which hides GPUs and never checks its port."""
     job = submitit.JobEnvironment()
     os.environ.update(
@@ -30,12 +30,12 @@ def become_a_rank() -> None:
         os.environ["DIST_MEDOID_HOST"] = node
     # srun's own port tells this attempt from an earlier one with the same job id.
     attempt = [os.environ.get(f"SLURM_{key}", "0") for key in ("RESTART_COUNT", "SRUN_COMM_PORT")]
-    notice = job.paths.folder / f"{job.job_id}_{'_'.join(attempt)}.address"
+    address_file = job.paths.folder / f"{job.job_id}_{'_'.join(attempt)}.address"
     if job.global_rank == 0:
         port = _free_port(int(os.environ["SLURM_JOB_ID"]))
         place = [_node_address(job.hostnames[0]) or socket.gethostname(), port]
-        write_atomically(notice, json.dumps(place).encode())
-    host, port = _read_when_there(notice)
+        write_atomically(address_file, json.dumps(place).encode())
+    host, port = _wait_for_address(address_file)
     os.environ.update(MASTER_ADDR=_reachable(host), MASTER_PORT=str(port))
 
 
@@ -69,11 +69,11 @@ def _reachable(host: str) -> str:
     return host
 
 
-def _read_when_there(notice: Path) -> tuple[str, int]:
-    deadline = time.monotonic() + _PATIENCE
-    while notice not in notice.parent.iterdir():  # NFS would remember a failed open
+def _wait_for_address(address_file: Path) -> tuple[str, int]:
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
+    while address_file not in address_file.parent.iterdir():  # NFS would remember a failed open
         if time.monotonic() > deadline:
-            raise UserError(f"rank 0 never wrote {notice}: do the nodes share that folder?")
+            raise UserError(f"rank 0 never wrote {address_file}: do the nodes share that folder?")
         time.sleep(0.2)
-    host, port = json.loads(notice.read_bytes())
+    host, port = json.loads(address_file.read_bytes())
     return host, port

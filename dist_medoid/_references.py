@@ -31,7 +31,7 @@ def file_of(text: str) -> Path | None:
 
 
 def namespace_of(reference: str) -> ModuleType:
-    """Imports the user's code, and lets its errors through."""
+    """Import the module that a reference names, and let its errors through."""
     with first_on_the_path(reference):
         if (path := file_of(reference)) is None:
             return _import_module(reference.rpartition(":")[0])
@@ -39,14 +39,14 @@ def namespace_of(reference: str) -> ModuleType:
 
 
 def look_up(module: ModuleType, reference: str) -> Any:
-    """None if the module lacks it."""
+    """Return what a reference names in `module`, or None if the module lacks it."""
     with suppress(AttributeError):
         return attrgetter(reference.rpartition(":")[2])(module)
     return None
 
 
 def exists(path: str | Path) -> bool:
-    """Path.exists would raise for a name that is too long."""
+    """Whether the path exists. Path.exists would raise for a name that is too long."""
     return os.path.exists(path)  # noqa: PTH110
 
 
@@ -60,7 +60,7 @@ def _import_module(name: str) -> ModuleType:
 
 
 def _import_file(path: Path) -> ModuleType:
-    """Under its own name if that finds it, so that its siblings and workers can import it too."""
+    """Import a file, under its own name if possible, so that its siblings and workers find it."""
     if not (exists(path) and path.is_file()):
         raise NotFoundError(f"there is no file {path}")
     if path.stem.isidentifier():
@@ -85,7 +85,7 @@ def _import_file(path: Path) -> ModuleType:
 
 @contextmanager
 def first_on_the_path(reference: str) -> Iterator[None]:
-    """As for a script. Afterwards it goes last, so that it shadows none of our own imports."""
+    """Put the reference's folder first on sys.path. Afterwards it goes last, to shadow nothing."""
     path = file_of(reference)
     folder = str(Path.cwd() if path is None else path.parent)
     sys.path.insert(0, folder)

@@ -25,12 +25,15 @@ __all__ = ["UserError", "compare", "load", "train"]
 
 
 def train(*, ranks: int | None = None, **settings: Any) -> dict[str, Any]:
-    """Train one model, or resume it, and return the run's record.
+    """Train one model, or resume it.
 
     Args:
         ranks: Start so many ranks with torchrun. By default it trains in this process, where a
             notebook's own model or rule can be named as "__main__:NAME".
         **settings: The flags of `dist-medoid train`, with underscores, as in `batch_size=64`.
+
+    Returns:
+        The run's record.
 
     Raises:
         UserError: For bad settings, and for a run that failed. One that diverged is returned.
@@ -51,7 +54,7 @@ def compare(
     jobs: int | None = None,
     **settings: Any,
 ) -> list[dict[str, Any]]:
-    """Run a comparison on this machine, write its report, and return its runs' records.
+    """Run a comparison on this machine, and write its report.
 
     Args:
         source: A preset's name, or the path of a comparison file.
@@ -61,6 +64,9 @@ def compare(
         ranks: The most ranks for one run.
         jobs: How many runs at a time.
         **settings: These override every run's, as in `steps=20` or `out="runs/short"`.
+
+    Returns:
+        A record for each of the chosen runs.
 
     Raises:
         UserError: For a bad file or bad settings, and after the last run if any has failed.
@@ -74,11 +80,14 @@ def compare(
 
 
 def load(folder: str | os.PathLike[str], *, metrics: bool = False) -> list[dict[str, Any]]:
-    """A record for each run in the folder of a comparison or of one run, ended or not.
+    """Read the folder of a comparison or of one run.
 
     Args:
         folder: What `out` was.
         metrics: Add to each record its `metrics`, which is a list with a dict for each step.
+
+    Returns:
+        A record for each run, whether or not it has ended.
     """
     return [
         record_of(run) | ({"metrics": list(run.folder.metrics())} if metrics else {})
@@ -87,7 +96,7 @@ def load(folder: str | os.PathLike[str], *, metrics: bool = False) -> list[dict[
 
 
 def _as_flags(settings: dict[str, Any]) -> dict[str, Any]:
-    """A path may stand for any setting that is text."""
+    """Turn paths into text, as flags would give them, and refuse a rule that has no name."""
     if isinstance(settings.get("rule"), Rule):
         raise UserError('settings are stored, so name the rule: "FILE.py:NAME" or "__main__:NAME"')
     return {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in settings.items()}
@@ -101,7 +110,7 @@ def _positive(name: str, count: int | None) -> int | None:
 
 @contextmanager
 def _as_a_function() -> Iterator[None]:
-    """Progress is shown unless the caller has set up logging, and a signal is an interruption."""
+    """Show progress unless the caller has set up logging, and make a signal an interruption."""
     log, handler = logging.getLogger("dist_medoid"), logging.StreamHandler()
     level = log.level
     if not log.hasHandlers():

@@ -1,8 +1,8 @@
 """The paper's bounds, as numbers.
 
 They assume that each sample's gradient noise is symmetric and independent, with
-E|noise|^p <= sigma^p for some p in (1, 2]. `gamma` in (0, 1/2) and `theta` in (0, 1) are free
-parameters of the proof. The bounds are loose: they show how things scale, and are no tuning guide.
+E|noise|^p <= sigma^p for some p in (1, 2]. The bounds are loose: they show how things scale, and
+are no tuning guide.
 """
 
 import math
@@ -12,12 +12,19 @@ __all__ = ["clipped_schedule", "known_horizon_step", "min_chunks", "second_momen
 
 
 class ClippedSchedule(NamedTuple):
+    """The `clip` and the constant `step_size` that `clipped_schedule` prescribes."""
+
     clip: float
     step_size: float
 
 
 def min_chunks(*, p: float, gamma: float, theta: float) -> int:
-    """The smallest M above 2 / (p theta gamma), for which the medoid's variance is finite.
+    """Compute the smallest M above 2 / (p theta gamma), for which the medoid has a variance.
+
+    Args:
+        p: The order of the noise's finite moment, in (1, 2].
+        gamma: A free parameter of the proof, in (0, 1/2).
+        theta: A free parameter of the proof, in (0, 1).
 
     >>> min_chunks(p=1.5, gamma=0.4, theta=0.5)
     7
@@ -37,7 +44,17 @@ def second_moment_bound(
     chunk_size: int,
     chunks: int | None = None,
 ) -> float:
-    """A bound on E|medoid's noise|^2, for M `chunks` (by default the fewest) of R samples each."""
+    """Bound the second moment of the medoid's noise.
+
+    Args:
+        p, gamma, theta: As for `min_chunks`.
+        sigma: The scale of one sample's noise.
+        chunk_size: R, the samples in a chunk.
+        chunks: M, which is at least `min_chunks`, and by default is that.
+
+    Returns:
+        A bound on E|medoid's noise|^2, which is inf if it overflows.
+    """
     fewest = min_chunks(p=p, gamma=gamma, theta=theta)
     chunks = fewest if chunks is None else chunks
     _check_between(0, math.inf, sigma=sigma, chunk_size=chunk_size)
@@ -55,7 +72,12 @@ def second_moment_bound(
 
 
 def known_horizon_step(a: float, steps: int) -> float:
-    """a / sqrt(T), which gives the rate 1 / sqrt(T) as long as it is at most 1 / (2L)."""
+    """Compute the step size a / sqrt(T), which gives the rate 1 / sqrt(T) if it is at most 1/(2L).
+
+    Args:
+        a: Any positive constant.
+        steps: T, the steps that the run will take.
+    """
     _check_between(0, math.inf, a=a, steps=steps)
     return a / math.sqrt(steps)
 
@@ -63,10 +85,15 @@ def known_horizon_step(a: float, steps: int) -> float:
 def clipped_schedule(
     *, steps: int, delta: float, smoothness: float, gap: float, sigma: float, p: float = 2
 ) -> ClippedSchedule:
-    """The clip and step size of the theorem that holds with probability 1 - `delta`.
+    """Compute the clip and step size of the theorem that holds with high probability.
 
-    `smoothness` is L, and `gap` is F(x_1) - inf F. `sigma` and `p` describe the noise that is
-    clipped: for R-CSGD-Mini, p = 2 and sigma is the root of `second_moment_bound`.
+    Args:
+        steps: T, the steps that the run will take.
+        delta: The theorem holds with probability 1 - `delta`.
+        smoothness: L, the Lipschitz constant of the gradient.
+        gap: F(x_1) - inf F.
+        sigma, p: The scale and the finite moment of the noise that is clipped. For R-CSGD-Mini,
+            p = 2 and sigma is the root of `second_moment_bound`.
     """
     _check_moment(p)
     _check_between(0, 1, delta=delta)

@@ -18,7 +18,7 @@ from .._reducers.stepper import Stepper
 
 
 class LastResult:
-    """Tells whether the gradients are still as a step left them, by one of them."""
+    """Tells whether the gradients are still as the last step left them, by checking one."""
 
     def __init__(self, parameters: Callable[[], Iterable[Tensor]]) -> None:
         self._parameters = parameters  # asked for each time, since FSDP may swap them
@@ -44,6 +44,8 @@ class LastResult:
 
 
 class Accumulation:
+    """Detects accumulation without `no_sync`, and measures what each such backward adds."""
+
     def __init__(
         self, parameters: Sequence[Tensor], stepper: Stepper, *, measures: bool = True
     ) -> None:
@@ -54,7 +56,7 @@ class Accumulation:
 
     @property
     def added_square(self) -> Callable[[], Tensor] | None:
-        """For `Backward`."""
+        """A reader of the squared norm that this backward added; None if it adds to no result."""
         if not self._hooks:
             return None
         nothing = torch.zeros(1, dtype=torch.float64, device=self._stepper.wire.device)

@@ -21,10 +21,14 @@ from .._rules.specs import check_has_its_clip
 
 @torch.no_grad()
 def medoid_index(gradients: Tensor) -> int:
-    """The index of the row with the smallest sum of Euclidean distances to the other rows.
+    """Find the row with the smallest sum of Euclidean distances to the other rows.
 
-    Rows with NaN or Inf are left out, and ties go to the lowest index. If no row is finite the
-    result is 0, so that `gradients[index]` is non-finite, as the mean would be.
+    Args:
+        gradients: A floating-point tensor of shape (M, d). Rows with NaN or Inf are left out.
+
+    Returns:
+        The row's index; of rows that tie, the lowest. If no row is finite it is 0, so that
+        `gradients[index]` is non-finite, as the mean would be.
 
     >>> medoid_index(torch.tensor([[0.0], [1.0], [100.0]]))
     1
@@ -37,12 +41,18 @@ def medoid_index(gradients: Tensor) -> int:
 
 @torch.no_grad()
 def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None = None) -> Tensor:
-    """Reduce M gradients, shape (M, d), to a new tensor of shape (d,), of norm at most `clip`.
+    """Reduce M gradients to one with a rule, in this process alone.
 
-    Every rule but `mean` leaves out rows with NaN or Inf, and gives NaN if none remains.
-    `random` draws from torch's default generator. There is no history here, so the guards judge
-    this one step: their limit is 3 or 1.5 times the lower median of these rows' norms.
-    Centered clipping starts from zero.
+    Args:
+        gradients: A floating-point tensor of shape (M, d). Every rule but `mean` leaves out rows
+            with NaN or Inf.
+        rule: As for `attach`. `random` draws from torch's default generator. There is no history
+            here, so centered clipping starts from zero, and the guards' limit is 3 or 1.5 times
+            the lower median of these rows' norms.
+        clip: Scale the result down to at most this norm.
+
+    Returns:
+        A new tensor of shape (d,), which holds NaN if every row was left out.
 
     >>> aggregate(torch.tensor([[3.0], [4.0], [100.0]]), clip=2)
     tensor([2.])

@@ -1,4 +1,4 @@
-"""What a program prints: one voice for all ranks, and errors without tracebacks."""
+"""Printing for the commands: once for all ranks, and with errors as one line."""
 
 import io
 import logging
@@ -26,7 +26,7 @@ _SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
 
 
 def say(text: str) -> None:
-    """`print`, for what may hold a user's words."""
+    """Print text that may come from a user, with its control characters escaped."""
     print(inert(text))
 
 
@@ -48,7 +48,10 @@ def labelled(label: str) -> Iterator[None]:
 
 
 def _may_defer_to_local_rank_0() -> bool:
-    """Not if this rank outlives SIGTERM. SLURM would send it again, to the job's next attempt."""
+    """Whether the launcher will end this rank while it waits. Not if it handles SIGTERM.
+
+    SLURM would then send that signal again, to the job's next attempt.
+    """
     ends_when_told = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     return ends_when_told and os.environ.get("LOCAL_RANK", "0") != "0"
 

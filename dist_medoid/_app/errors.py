@@ -15,7 +15,7 @@ class UserError(Exception):
 
 
 class BadDeviceError(UserError):
-    """An audit has convicted a device, and the run should go on without its host."""
+    """An audit has found a faulty device, and the run should go on without its host."""
 
     exit_code = 3
 
@@ -25,7 +25,7 @@ class UserCodeError(UserError):
 
 
 class AlreadyShownError(UserError):
-    """One rank has printed it for all."""
+    """One rank has already printed this error for all ranks."""
 
 
 class DamagedFileError(UserError):
@@ -49,7 +49,7 @@ class CheckFailedError(Exception):
 
 
 def brief(error: Exception) -> str:
-    """In one line, for a summary or a table."""
+    """Describe an error in one line, for a summary or a table."""
     if not isinstance(error, UserError):
         return repr(error)
     first, *rest = str(error).splitlines()
@@ -57,7 +57,7 @@ def brief(error: Exception) -> str:
 
 
 def is_about_ranks(error: BaseException) -> bool:
-    """By name, since this module must not import torch."""
+    """Whether torch.distributed raised it. This goes by names, so as not to import torch."""
     is_torchs = any(kind.__name__ == "DistError" for kind in type(error).__mro__)
     # Once one transfer has timed out, gloo fails the rest in words that don't name it.
     is_a_backends = re.search("gloo|nccl|caused pair closure", str(error), re.IGNORECASE)
@@ -65,6 +65,6 @@ def is_about_ranks(error: BaseException) -> bool:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch's CPU allocator raises a plain RuntimeError."""
+    """Whether memory ran out, for which torch's CPU allocator raises a plain RuntimeError."""
     is_torchs = type(error).__name__ == "OutOfMemoryError" or "DefaultCPUAllocator" in str(error)
     return isinstance(error, MemoryError) or is_torchs

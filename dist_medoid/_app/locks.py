@@ -45,7 +45,7 @@ def is_held(folder: Path, name: str = ".lock") -> bool:
 
 
 def _flock(path: Path, patience: float) -> BaseFileLock | None:
-    """The kernel's lock, if the file system has them, as some Lustre and NFS mounts don't."""
+    """Take the kernel's lock. None if the file system has none, as on some Lustre and NFS."""
     # filelock's own fallback is a marker, which would outlive a job killed on another node.
     lock = FileLock(path, fallback_to_soft=False)
     try:
@@ -58,7 +58,7 @@ def _flock(path: Path, patience: float) -> BaseFileLock | None:
 
 
 def _lease(path: Path, patience: float) -> BaseFileLock:
-    """A marker that lapses unless its holder keeps touching it."""
+    """Take a lock file that expires unless its holder keeps touching it."""
     lease = SoftFileLease(
         _lease_path(path), lease_duration=_LEASE_SECONDS, on_compromise=_exit_if_taken_over
     )

@@ -34,12 +34,12 @@ _OTHER_NAMES = {
 
 
 def our_name_for(key: str, known: Collection[str]) -> str | None:
-    """For a setting as other trainers call it."""
+    """Translate another trainer's name for a setting into ours, if we have one."""
     return name if (name := _OTHER_NAMES.get(key.lower())) in known else None
 
 
 def advice_on(key: str) -> str | None:
-    """For a setting that other trainers have, and that no name of ours stands for."""
+    """Say what to do in place of a setting that other trainers have, and we don't."""
     if key.lower().startswith(("resume", "auto_resume", "continue")):
         return "runs resume by themselves: give the same command again, with the same --out"
     if key.lower().startswith(("sweep", "grid")):
@@ -64,7 +64,7 @@ class Schema(BaseModel):
 
     @classmethod
     def partial(cls, values: Mapping[str, Any], where: str = "") -> dict[str, Any]:
-        """`values` checked, without the defaults, so that they can be laid over others."""
+        """Validate `values` without adding defaults, so that they can be laid over others."""
         return cls._checked(values, where).model_dump(exclude_unset=True)
 
     @classmethod

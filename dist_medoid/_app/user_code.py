@@ -19,7 +19,7 @@ _HIDDEN_FRAMES = (str(_APP.parent), str(Path(importlib.__file__).parent), "<froz
 
 
 def anchored(text: str, fallback: Path | None = None) -> str:
-    """`text` with its file's whole path: from the working directory, or else from `fallback`."""
+    """Make a reference's path absolute, from the working directory or else from `fallback`."""
     if (path := file_of(text)) is None:
         return text
     if fallback is not None and not exists(path) and exists(fallback / path):

@@ -20,7 +20,7 @@ _ALLGATHER_LIMIT = 12 << 20
 
 
 def resolve_exchange(name: str, rule: Rule | Guard | None, gathered_bytes: int = 0) -> str:
-    """The exchange to use. `gathered_bytes` is the size of all ranks' gradients together."""
+    """Choose the exchange. `gathered_bytes` is the size of all ranks' gradients together."""
     if name not in ("auto", *EXCHANGES):
         raise ValueError(unknown("exchange", name, ["auto", *EXCHANGES]))
     if isinstance(rule, Guard):

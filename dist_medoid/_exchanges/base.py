@@ -13,7 +13,7 @@ from .wire import Wire
 
 @dataclass(frozen=True)
 class Layout:
-    """Each of `ranks` computes `turns` gradients a step, and these make `chunks` chunks.
+    """Maps ranks to chunks. Each of `ranks` computes `turns` gradients a step.
 
     Rank r's gradient of turn t is *source* t * ranks + r. A chunk is the mean of `pooled`
     neighbouring sources.
@@ -35,7 +35,7 @@ class Layout:
         return self.ranks * self.turns
 
     def by_chunk(self, by_rank: Tensor) -> Tensor:
-        """From a number for each rank and turn, shape (ranks, turns), to each chunk's mean."""
+        """Average a number for each rank and turn, shape (ranks, turns), over each chunk."""
         by_source = by_rank.T.flatten()
         return by_source if self.pooled == 1 else by_source.view(-1, self.pooled).mean(1)
 
@@ -58,7 +58,7 @@ class Layout:
         return range(first, first + self.pooled)
 
     def pool_(self, sources: Tensor) -> Tensor:
-        """One row a chunk, made in place from one row a source."""
+        """Average each chunk's sources in place, and return one row a chunk."""
         if self.pooled > 1:
             for neighbours in sources.split(self.pooled):
                 blend(neighbours, [1 / self.pooled] * self.pooled, neighbours[0])
@@ -66,7 +66,7 @@ class Layout:
 
 
 class Exchange(ABC):
-    """One step is `begin`, `submit` for each bucket and turn, `collect`, and `deliver`.
+    """Moves a step's gradients: `begin`, `submit` each bucket and turn, `collect`, `deliver`.
 
     A bucket has shape (turns, n), one row a turn, and its first row receives the result.
     """

@@ -56,7 +56,7 @@ class ExactExchange(Exchange):
         return self.wire.sum_on_root(torch.stack(self._squares).sum(0))
 
     def measured(self) -> list[Tensor]:
-        """For each bucket, this rank's slice of every chunk."""
+        """Return this rank's slice of every chunk, for each bucket."""
         return [self._our_columns(rows) for rows in self._rows]
 
     def _inbox(self, index: int, like: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ class AllGather(ExactExchange):
         return self.wire.own_slice(rows)
 
     def gathered(self) -> list[Tensor]:
-        """For each bucket, a row for every chunk."""
+        """Return a row for every chunk, for each bucket."""
         return self._rows
 
     def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:

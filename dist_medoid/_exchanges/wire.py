@@ -30,7 +30,7 @@ MOST_RANKS_IN_A_RING = 32
 
 
 def wait_for(transfers: Iterable[dist.Work]) -> None:
-    """On a GPU it is the current stream that waits, not the host."""
+    """Wait for the transfers. On a GPU it is the current stream that waits, not the host."""
     for transfer in transfers:
         transfer.wait()
 
@@ -45,7 +45,7 @@ def gather_objects(group: dist.ProcessGroup | None, own: T, device: torch.device
 
 
 def count_collectives(group: Any) -> int:
-    """How many this rank has started in the group; 0 if its backend does not say."""
+    """Count the collectives that this rank has started in the group; 0 if the backend doesn't."""
     with suppress(Exception):
         return int(group._get_sequence_number_for_group())
     return 0
@@ -56,14 +56,14 @@ def count_all_collectives() -> int:
 
 
 def timeout_of(group: Any, device: torch.device) -> float:
-    """In seconds."""
+    """Return the group's timeout, in seconds."""
     with suppress(Exception):
         return float(group._get_backend(device).options._timeout.total_seconds())
     return 600  # NCCL's, which is the shortest default
 
 
 class Download:
-    """A copy to the host that has been started. A call waits for that, and for no later work."""
+    """Starts a copy to the host. Calling it waits for that copy, and for no later work."""
 
     def __init__(self, *tensors: Tensor) -> None:
         device, self.is_from_host = tensors[0].device, tensors[0].is_cpu
@@ -81,7 +81,7 @@ class Download:
 
 
 def aligned(length: int, like: Tensor) -> int:
-    """Rounded up to 16 bytes. NCCL copies byte by byte unless every pointer is such a multiple."""
+    """Round a length up to 16 bytes. NCCL copies byte by byte unless every pointer is aligned."""
     values = max(16 // like.itemsize, 1)
     return -(-length // values) * values
 
@@ -96,7 +96,7 @@ def _padded(flat: Tensor, length: int) -> Tensor:
 
 
 def _with_gaps(rows: Tensor) -> Tensor:
-    """All the memory of contiguous or `aligned_rows`."""
+    """View all the memory of contiguous rows, or of `aligned_rows` with their padding."""
     return (
         rows.view(-1)
         if rows.is_contiguous()
@@ -109,7 +109,7 @@ def _bytes(values: Tensor) -> Tensor:
 
 
 def _summed(values: Tensor, reduce_: Callable[[Tensor], object]) -> Tensor:
-    """Bytes can't be added, so NaN travels as -inf."""
+    """Sum with `reduce_`. Bytes can't be added, so NaN travels as -inf."""
     if not values.is_floating_point():
         reduce_(values)
         return values
@@ -123,7 +123,7 @@ def _started(transfer: dist.Work | None) -> Transfers:
 
 
 class Wire:
-    """Ranks are numbered within the group. Rank 0 is the root."""
+    """Runs the collectives of one process group. Ranks are the group's, and rank 0 is the root."""
 
     def __init__(self, group: dist.ProcessGroup | None, device: torch.device) -> None:
         self.group, self.device = group, device
@@ -151,7 +151,7 @@ class Wire:
             work()
 
     def on_side_stream(self) -> AbstractContextManager[object]:
-        """What is queued inside runs after what came before, and beside what comes after."""
+        """Enter a stream that waits for the work so far, and overlaps with what comes after."""
         self._stream.wait_stream(self._backend.current_stream(self.device))
         return self._backend.stream(self._stream)  # type: ignore[no-any-return]
 

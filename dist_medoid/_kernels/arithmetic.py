@@ -79,7 +79,7 @@ def squared_norm(flats: Sequence[Tensor]) -> Tensor:
 
 
 def squared_norm_of_any(values: Tensor) -> Tensor:
-    """The same for a tensor of any shape, dtype and layout, in one read and with no wide copy."""
+    """`squared_norm` for a tensor of any shape, dtype and layout, with no wide copy."""
     copies = 1.0
     if hasattr(values, "to_local"):  # a DTensor, whose other parts are taken to be like this one
         whole, values = values.numel(), values.to_local()
@@ -130,7 +130,7 @@ def scale_(flats: Sequence[Tensor], factor: Tensor) -> None:
 
 
 def copy_all_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    """In one launch a dtype: a list of several dtypes is copied one tensor at a time."""
+    """Copy in one launch a dtype. torch copies a list of several dtypes one tensor at a time."""
     for dtype in {target.dtype for target in targets}:
         alike = [index for index, target in enumerate(targets) if target.dtype == dtype]
         torch._foreach_copy_([targets[i] for i in alike], [sources[i] for i in alike])

@@ -14,12 +14,12 @@ _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 def value_cells(tensor: Tensor) -> Tensor:
-    """In float32. The distance between two tensors' cells estimates that between the tensors."""
+    """Sum the values into float32 cells. Two tensors' cells are about as far apart as they are."""
     return _folded(_flat(tensor), torch.float32)
 
 
 def bit_cells(tensor: Tensor) -> Tensor:
-    """Exact sums of its bits, which wrap round."""
+    """Sum the bits into integer cells, exactly and with wrap-around."""
     flat = _flat(tensor)
     return _folded(flat.view(integers := _INTEGERS[flat.itemsize]), integers)
 

@@ -17,7 +17,7 @@ _COLUMNS = 256
 
 
 def bytes_of(tensor: Tensor) -> Tensor:
-    """This rank's. Empty for a tensor that is no plain array, such as a quantized one."""
+    """View this rank's bytes of a tensor. Empty if it is no plain array, as when quantized."""
     values = tensor.detach()
     values = getattr(values, "_local_tensor", values)
     if type(values) is not Tensor or values.layout != torch.strided or values.is_quantized:
@@ -26,7 +26,7 @@ def bytes_of(tensor: Tensor) -> Tensor:
 
 
 def checksum(pieces: Iterable[Tensor], device: torch.device) -> Tensor:
-    """Of `pieces` of bytes, end to end. One int64 on `device`."""
+    """Sum `pieces` of bytes, end to end, into one int64 on `device`."""
     total = torch.zeros(1, dtype=torch.int64, device=device)
     for block in _blocks(pieces, 1 << (20 if device.type == "cpu" else 23)):
         parts = [part.to(device, non_blocking=device.type != "cpu") for part in block]

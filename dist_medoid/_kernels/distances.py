@@ -97,7 +97,7 @@ def _with_triton(rows: Tensor) -> Tensor:
 
 
 def _check(device: torch.device, dtype: torch.dtype, count: int) -> None:
-    """This also compiles both variants: for rows of whole 16 bytes, and for others."""
+    """Test the kernel against torch. This compiles it for rows of whole 16 bytes, and others."""
     columns = max(1 << 17 >> count.bit_length(), 32)
     values = torch.randn(count, columns, generator=torch.Generator().manual_seed(0), device="cpu")
     hard = values.clone()

@@ -18,19 +18,19 @@ _works: dict[Variant, bool] = {}
 
 
 def figures_device(device: torch.device) -> torch.device:
-    """Where a step's float64 figures can live. MPS has no float64, but shares the CPU's memory."""
+    """Choose the device for float64 statistics. MPS has no float64, so it gets the CPU."""
     return torch.device("cpu") if device.type == "mps" else device
 
 
 def on_device(device: torch.device) -> AbstractContextManager[object]:
-    """NCCL and Triton use the current device, which a script need never have set."""
+    """Make `device` current. NCCL and Triton use that one, which a script need never have set."""
     return nullcontext() if device.type == "cpu" else device_index(device.index)
 
 
 def attempt(
     variant: Variant, run: Callable[[], Tensor], check: Callable[[], None]
 ) -> Tensor | None:
-    """The result of `run`, or None if torch must do the work. The first use runs `check`."""
+    """Return the result of `run`, or None if torch must do the work. The first use runs `check`."""
     _, device, dtype, _ = variant
     if device.type not in DEVICE_TYPES or not _works.get(variant, True):
         return None

@@ -47,12 +47,12 @@ level: int | None = None if _library is None else _library.best_level()
 
 
 def has(name: str) -> bool:
-    """An editable install may still have the library that an earlier release built."""
+    """Whether the library has a function. An editable install may have an older one's build."""
     return level is not None and hasattr(_library, name)
 
 
 def takes(*tensors: Tensor) -> bool:
-    """A subclass, such as a fake tensor, may have no memory behind it."""
+    """Whether the C passes can read these. A subclass, such as a fake tensor, may lack memory."""
     return level is not None and all(
         type(t) is Tensor
         and t.is_cpu
@@ -95,7 +95,7 @@ def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size:
 
 
 def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None:
-    """`terms` has each row's index and weight."""
+    """Write a weighted sum of rows to `out`. `terms` has each row's index and weight."""
     starts = (c_void_p * len(terms))(*(rows.data_ptr() + 4 * rows.stride(0) * i for i, _ in terms))
     weights = (c_float * len(terms))(*(weight for _, weight in terms))
 
@@ -106,7 +106,7 @@ def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None
 
 
 def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence[float]) -> Tensor:
-    """The `tensors` are contiguous, and the result is shaped like the last. See weights.py."""
+    """Run the C form of weights.py on contiguous `tensors`. The result is shaped like the last."""
     assert _library is not None
     figures, addresses = torch.empty_like(tensors[-1]), (tensor.data_ptr() for tensor in tensors)
     whole_numbers = (c_int64 * len(setup))(*setup)
@@ -115,7 +115,7 @@ def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence
 
 
 def tally(votes: NDArray[np.int8]) -> NDArray[np.int64]:
-    """See votes.py."""
+    """Run the C form of `votes.tally`."""
     assert _library is not None
     rows, columns = votes.shape
     total, counts = np.zeros(columns, np.int16), np.empty((2, rows), np.int64)
@@ -125,7 +125,7 @@ def tally(votes: NDArray[np.int8]) -> NDArray[np.int64]:
 
 
 def slide(ordered: NDArray[Any], *others: NDArray[Any]) -> None:
-    """The arrays are contiguous. See c/windows.c."""
+    """Move one step's values into sorted windows, all contiguous. See c/windows.c."""
     assert _library is not None
     addresses = (array.ctypes.data for array in (ordered, *others))
     _library.slide(*addresses, len(others[-1]), *ordered.shape[1:])

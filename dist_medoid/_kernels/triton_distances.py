@@ -42,7 +42,7 @@ def _span_sums(
 
 @triton.jit
 def _is_safe(sums, counted):
-    """In float32's range, and no far distance whose rounding would blur the near ones."""
+    """Whether the sums are in float32's range, with no far one that would blur the near ones."""
     sums = tl.where(sums == sums, sums, 1e31)
     most, least = tl.max(tl.where(counted, sums, 0)), tl.min(tl.where(counted, sums, 1e30))
     return (most < 1e30) & (least > 1e-24) & (most <= 1e4 * least)
@@ -101,7 +101,7 @@ def constants(count: int, dtype: torch.dtype) -> dict[str, int]:
 
 
 def squared_distances(rows: Tensor) -> Tensor:
-    """`rows` must have a last stride of 1, and be on the current device."""
+    """Launch the kernel. `rows` must have a last stride of 1, and be on the current device."""
     (count, columns), fixed = rows.shape, constants(len(rows), rows.dtype)
     tiles = _tiles(count, fixed["TILE"], rows.device)
     spans = triton.cdiv(columns, BLOCK * BLOCKS_A_SPAN)

@@ -85,7 +85,7 @@ def _select(figures, flags, chunks, barred, place, CHUNKS: tl.constexpr):
 
 @triton.jit
 def _factors(squares, errors, last_factors, opposed, peers, typical, limits, strict):
-    """`typical` is the peers' median if `strict`, and otherwise their lower quartile."""
+    """Compute the factors. `typical` is the peers' median if `strict`, or their lower quartile."""
     by_error, lenient = tl.load(limits), tl.load(limits + 1)
     ceiling, easy, past_typical = tl.load(limits + 2), tl.load(limits + 3), tl.load(limits + 4)
     by_norm, if_opposed = tl.load(limits + 5), tl.load(limits + 6)
@@ -231,7 +231,7 @@ def weights_kernel(
 
 
 def launches(chunks: int, dtype: torch.dtype) -> list[dict[str, object]]:
-    """The constants of each."""
+    """Return the compile-time constants of each launch that `chunks` need."""
     shared = {
         "WORKING": tl.float64 if dtype == torch.float64 else tl.float32,
         "CHUNKS": min(max(triton.next_power_of_2(chunks), 2), TILE),
@@ -247,7 +247,7 @@ def options(*, for_nvidia: bool) -> dict[str, object]:
 
 
 def apply_weights_(rows: Tensor, divisor: int, inputs: plain.WeightInputs) -> Tensor:
-    """All must be on the current device, and `rows` must have a last stride of 1."""
+    """Launch the kernel. All must be on the current device, and `rows` have a last stride of 1."""
     figures, (stride, columns, unit) = torch.empty_like(inputs.before), unit_of(rows)
     programs = max(min(triton.cdiv(rows.shape[1], BLOCK), PROGRAMS), 1)
     for constants in launches(inputs.setup.chunks, rows.dtype):

@@ -1,4 +1,4 @@
-"""Counting a survey's votes, on the host."""
+"""Counting the sign votes of `SignAgreement`, on the host."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -27,8 +27,10 @@ _CONSTANTS = LARGEST_NORM**2, STRICT_ROOM**2, PEERS_ROOM**2, EASY_SHARE**2
 
 
 class Limits(NamedTuple, Generic[T]):
+    """What a guard's history allows a chunk's gradient in one bucket."""
+
     by_error: T  # times the error, is what that explains; 0 or NaN if errors say nothing
-    lenient: T  # in its place, for a chunk that was let be in the step's last bucket
+    lenient: T  # in its place, for a chunk that was not limited in the step's last bucket
     ceiling: T  # beyond it, the larger an error is, the less it explains
     easy: T  # a smaller error has only its own test to pass, and a narrower one
     typical: T  # unless its gradient is no larger than this
@@ -39,6 +41,8 @@ class Limits(NamedTuple, Generic[T]):
 
 
 class Flag(IntFlag):
+    """What the monitor has concluded about a chunk from earlier steps."""
+
     EXCLUDED = 1
     OPPOSED = 2
     OVERFLOWING = 4  # again and again
@@ -60,7 +64,7 @@ _WEIGHTS = WeightRows._fields.index("weights")
 
 
 class Setup(NamedTuple):
-    """Rank r's turn t is source t * ranks + r, and a chunk is `pooled` neighbouring sources."""
+    """The kernel's options. Rank r's turn t is source t * ranks + r; `pooled` make a chunk."""
 
     ranks: int
     turns: int = 1
@@ -88,7 +92,7 @@ class WeightInputs(NamedTuple):
 
     @classmethod
     def of(cls, squares: Tensor, limits: Tensor, setup: Setup) -> "WeightInputs":
-        """For a first bucket with no errors or suspects. `squares` has shape (ranks, turns)."""
+        """Make a first bucket's inputs, with no errors or flags, from (ranks, turns) squares."""
         gathered = torch.cat(
             [squares, torch.zeros_like(squares), squares.new_ones(len(squares), 1)], 1
         )
@@ -195,7 +199,7 @@ def _with_triton(rows: Tensor, divisor: int, inputs: WeightInputs) -> Tensor:
 
 
 def _check(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
-    """This also compiles both variants: for rows of whole 16 bytes, and for others."""
+    """Test the kernel against torch. This compiles it for rows of whole 16 bytes, and others."""
     inputs = _example(device, setup)
     for columns in (32, 31):
         ours = torch.arange(setup.turns * columns, device=device).view(-1, columns).to(dtype)
@@ -206,7 +210,7 @@ def _check(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
 
 
 def _example(device: torch.device, setup: Setup) -> WeightInputs:
-    """A step on which this rank is limited."""
+    """Make the inputs of a step on which this rank is limited."""
     squares = torch.ones(setup.ranks, setup.turns, dtype=torch.float64, device=device)
     squares[setup.rank, 0] = 20
     return WeightInputs.of(squares, squares.new_full((len(Limits._fields),), 9), setup)

@@ -18,7 +18,7 @@ class Window:
     """
 
     def __init__(self, past: Floats) -> None:
-        """`past` has shape (rows, steps, columns), the newest last."""
+        """Start from `past`, of shape (rows, steps, columns), the newest last."""
         self._ring, self._oldest = past.copy(), np.zeros(len(past), np.int64)
         self._order: tuple[Floats, Whole] | None = None
         self._medians: dict[bytes, Floats] = {}
@@ -32,7 +32,7 @@ class Window:
         return np.asarray(self._ring[np.arange(rows)[:, None], order])
 
     def add(self, rows: Whole, values: Floats) -> None:
-        """One step's `values` for `rows`, which must all differ."""
+        """Add one step's `values` to `rows`, which must all differ."""
         oldest = self._oldest[rows]
         old, self._ring[rows, oldest] = self._ring[rows, oldest], values
         self._oldest[rows], self._medians = (oldest + 1) % self._ring.shape[1], {}
@@ -43,11 +43,11 @@ class Window:
 
     @property
     def counts(self) -> Whole:
-        """Of each row and column's values that are not NaN."""
+        """How many values of each row and column are not NaN."""
         return self._in_order()[1]
 
     def quantiles(self, *levels: float) -> Floats:
-        """Shape (levels, rows, columns)."""
+        """Return the quantiles over the steps, shape (levels, rows, columns)."""
         ordered, counts = self._in_order()
         rows, steps, columns = ordered.shape
         most = int(counts.max())
@@ -57,7 +57,7 @@ class Window:
         return np.where(counts > 0, ordered.take(places * columns + np.arange(columns)), np.nan)
 
     def median(self, among: Mask) -> Floats:
-        """Each row's, over all its steps and the columns `among`."""
+        """Return each row's median, over all its steps and the columns `among`."""
         if (key := among.tobytes()) not in self._medians:
             ordered, counts = self._in_order()
             values = ordered.copy() if among.all() else np.where(among, ordered, np.inf)
@@ -80,7 +80,7 @@ class Window:
 
 
 def quantile(values: Floats, level: float) -> Floats:
-    """Along the last axis, rounding down and ignoring NaN. np.nanquantile loops in Python."""
+    """Take a quantile along the last axis, rounding down. np.nanquantile would loop in Python."""
     ordered, length = np.sort(values), values.shape[-1]
     if not np.isnan(ordered[..., -1]).any():
         return ordered[..., int(level * (length - 1))]
@@ -89,7 +89,7 @@ def quantile(values: Floats, level: float) -> Floats:
 
 
 def median(values: Floats) -> float:
-    """The usual one, of values that are not NaN. It is several times quicker than np.median."""
+    """Take the usual median of values with no NaN, several times quicker than np.median."""
     ordered, last = np.sort(values), len(values) - 1
     return float(ordered[last // 2] + ordered[(last + 1) // 2]) / 2 if last >= 0 else np.nan
 

@@ -1,4 +1,4 @@
-"""What each rank tells the others of its own gradient when a step ends: above all, its direction.
+"""Measuring how far each chunk's gradient points the same way as the others', when a step ends.
 
 Each gradient votes with the signs of a fixed sample of its values. Its agreement is the mean
 product of its votes with the others', which is <own, total - own> over their number, so it takes
@@ -35,7 +35,7 @@ class SignAgreement:
         frozen: Collection[int] = (),
         partners: Sequence[Wire] = (),
     ) -> None:
-        """`partners` join the ranks that hold other parts of the same gradients."""
+        """Plan the sample. `partners` reach the ranks that hold other parts of our gradients."""
         self.wire, self.layout, self.sizes, self._partners = wire, layout, sizes, partners
         votes = min(_VOTES, max(_VOTES_IN_ALL // layout.sources, _FEWEST_VOTES))
         # By the square root, so that one vast and mostly idle table doesn't take every vote.
@@ -52,7 +52,7 @@ class SignAgreement:
 
     @property
     def messages_length(self) -> int:
-        """Of all ranks' together."""
+        """The length of all ranks' monitor messages together."""
         return self.message_length * math.prod(w.size for w in (self.wire, *self._partners))
 
     def begin(self) -> None:
@@ -62,18 +62,18 @@ class SignAgreement:
         self._samples.append(self.sample_of(members, flat))
 
     def sample_of(self, members: Members, flat: Tensor) -> Tensor:
-        """A parameter's sample is the same whichever bucket holds it."""
+        """Pick a bucket's sampled values. A parameter's are the same whichever bucket holds it."""
         if members not in self._places:
             self._places[members] = self._locate(members)
         return flat.index_select(0, self._places[members])
 
     def take(self, samples: Mapping[int, Tensor]) -> None:
-        """All of a step's at once, by parameter. One that has none abstains."""
+        """Set all of a step's samples at once, by parameter. One that has none casts no votes."""
         zeros = self._unknown.new_zeros(max(self._counts), dtype=torch.float32)
         self._samples = [samples.get(i, zeros[:count]) for i, count in enumerate(self._counts)]
 
     def pack(self, context: StepContext) -> Tensor:
-        """This rank's answers as bytes, to be gathered."""
+        """Pack this rank's votes, loss scale and monitor message into bytes, to be gathered."""
         backward = context.backward
         added = self._unknown if backward.added_square is None else backward.added_square()
         # A joined rank's loss scale is stale.
@@ -86,13 +86,13 @@ class SignAgreement:
         return torch.cat([*(part.view(torch.int8) for part in numbers), votes])
 
     def share(self, packed: Tensor) -> Tensor:
-        """From every rank's ballot to what `read` takes, adding the partners' votes."""
+        """Add the partners' bytes to those gathered from `pack`, which makes `read`'s input."""
         for partner in self._partners:
             packed = partner.gather_everywhere(packed.contiguous())
         return packed
 
     def read(self, packed: Tensor) -> ChunkStats:
-        """On the host."""
+        """Unpack all ranks' bytes on the host, and count each chunk's agreement."""
         layout = self.layout
         by_rank = packed.numpy().reshape(-1, layout.ranks, packed.shape[-1])  # for each partner
         numbers, votes = np.split(by_rank, [8 * (2 + self.message_length)], axis=2)

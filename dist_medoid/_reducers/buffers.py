@@ -16,6 +16,8 @@ Snapshot = Packed | None  # None if none was taken
 
 
 class _TensorVersion(NamedTuple):
+    """Records a tensor's identity, address and version, to tell later whether it has changed."""
+
     tensor: Tensor | None
     address: int = 0
     version: int = 0
@@ -142,7 +144,7 @@ class Buffers:
         return [m._buffers[name] if name in m._buffers else None for m, name in self._places]  # noqa: SIM401
 
     def _broadcast_packing(self, wire: Wire, source: int, own: Packing) -> Packing:
-        """The source's packing, which takes a host sync to learn."""
+        """Learn the source's packing, which takes a host sync."""
         is_new = wire.rank == source and own.forms != self._agreed.forms
         pickled = torch.tensor(list(pickle.dumps(own.forms) if is_new else b""), dtype=torch.uint8)
         length = torch.full((1,), len(pickled), device=self._device)

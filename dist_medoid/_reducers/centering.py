@@ -34,14 +34,14 @@ class Centre:
             self._earlier = [piece.clone() for piece in self.pieces]
 
     def among(self, members: Members, columns: slice) -> Tensor:
-        """A copy of those columns of it, as it lies among this step's gradients."""
+        """Copy some columns of the centre, scaled and accumulated as this step's gradients are."""
         flat = _joined(self.pieces, members, columns)
         if self._earlier:
             flat += _joined(self._earlier, members, columns)
         return flat if self._scale is None else flat.mul_(self._scale)
 
     def complete_(self, members: Members, result: Tensor, share: float, divisor: float = 1) -> None:
-        """Add its `share` to the chunks' blend in `result`, and move there.
+        """Add `share` of the centre to the chunks' blend in `result`, which becomes the centre.
 
         The gradients have been divided by `divisor`.
         """
@@ -75,7 +75,7 @@ def _joined(pieces: Sequence[Tensor], members: Members, columns: slice) -> Tenso
 
 
 class CenteredReducer(RuleReducer):
-    """What the rule adds on any adapter. Its `squares` end with the chunks' squared gaps."""
+    """Adds the centre to any `RuleReducer`. `squares` end with the distances from the centre."""
 
     rule: CenteredClipping
     centre: Centre
@@ -121,7 +121,7 @@ def centres_share(step: Step) -> float:
 
 
 class ReplicatedCenteredReducer(CenteredReducer, ReplicatedRuleReducer):
-    """For a model that every rank holds whole. So does every rank the centre."""
+    """Centered clipping for a model that every rank holds whole, as it does the centre."""
 
     _exchange: ExactExchange
 

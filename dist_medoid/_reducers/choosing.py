@@ -31,10 +31,10 @@ _ROOM = 3  # times the other chunks' norm
 
 
 class RuleReducer(Reducer):
-    """What these rules do with the measurements, on any adapter."""
+    """Turns the chunks' distances into a decision that all ranks share, on any adapter."""
 
     carries_messages = True
-    sketches = False  # which are what it then compares
+    sketches = False  # whether it compares sketches, and not the gradients themselves
 
     def __init__(self, rule: Rule, agreement: SignAgreement, *, watch_only: bool) -> None:
         super().__init__(agreement.wire, agreement.layout)
@@ -56,7 +56,7 @@ class RuleReducer(Reducer):
         self.agreement.begin()
 
     def decide_step(self, squares: Tensor | None) -> Step:
-        """Decide for the whole step. `squares` matters on the root only."""
+        """Gather the votes, and decide for the whole step. `squares` matters on the root only."""
         packed = self.wire.gather_on_root(self.agreement.pack(self.context))
 
         def download() -> tuple[Tensor, ChunkStats]:
@@ -71,9 +71,9 @@ class RuleReducer(Reducer):
     def locate_outliers(
         self, step: Step, buckets: Sequence[Members], squares: Callable[[], Tensor]
     ) -> Step:
-        """With the first of `buckets` in which each stray chunk was out of line.
+        """Add to `step` the first of `buckets` in which each outlier or non-finite chunk showed.
 
-        `squares` is a collective, which gives each chunk's in each. A healthy step needs none.
+        `squares` gathers each chunk's squared norm in each bucket. A healthy step doesn't call it.
         """
         if not (chunks := [*step.outliers, *step.non_finite]):
             return step
@@ -99,7 +99,7 @@ class RuleReducer(Reducer):
         buffers.broadcast(self.wire, rank)
 
     def decide(self, download: Callable[[], tuple[Tensor, ChunkStats]], messages: int = 0) -> Step:
-        """The root decides and tells the others, so they can't disagree. The one host sync."""
+        """Apply the rule on the root and broadcast the step. This is a step's one host sync."""
         wire, absent = self.wire, self._absent_ranks()
         size = messages + packet_size(self.layout.chunks)
         packet = torch.full((size,), math.nan, dtype=torch.float64, device="cpu")
@@ -121,7 +121,7 @@ class RuleReducer(Reducer):
         return decode(packet, messages)
 
     def check_delivery(self) -> None:
-        """A collective for a user's CoordinateRule, which may fail on one rank's columns alone."""
+        """Raise on all ranks if a user's CoordinateRule failed on any. Every rank must call it."""
         if self._deferred is not None:
             failure = self._deferred.take()
             failed = torch.full((1,), int(failure is not None), device=self.wire.device)
@@ -129,7 +129,7 @@ class RuleReducer(Reducer):
                 self._raise_on_all(failure)
 
     def _raise_on_all(self, failure: Exception | None) -> NoReturn:
-        """A collective. A rank that has no failure of its own tells of another's."""
+        """Raise this rank's failure, or else another's. Every rank must call it."""
         causes = gather_objects(self.wire.group, failure and cause_of(failure), self.wire.device)
         rank, cause = next((rank, cause) for rank, cause in enumerate(causes) if cause)
         raise failure or RuleError(f"{cause} (the rule failed on the group's rank {rank})")
@@ -146,6 +146,8 @@ class RuleReducer(Reducer):
 
 
 class ReplicatedRuleReducer(RuleReducer):
+    """Applies a rule through an `Exchange`, for a model that every rank holds whole."""
+
     def __init__(
         self, rule: Rule, agreement: SignAgreement, exchange: Exchange, *, watch_only: bool
     ) -> None:

@@ -39,7 +39,7 @@ class StepContext:
 
 
 def flags_of(suspicions: Suspicions, chunks: int) -> Tensor:
-    """Each chunk's `Flag`s, on the host."""
+    """Encode the suspicions as each chunk's `Flag`s, on the host."""
     flags = np.zeros(chunks, np.int32)
     for flag, those in [
         (Flag.EXCLUDED, suspicions.excluded),

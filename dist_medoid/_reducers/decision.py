@@ -1,4 +1,4 @@
-"""From distances to a verdict on each chunk. Runs on the host, on M x M numbers."""
+"""Turning distances into each chunk's status and weight. Runs on the host, on M x M numbers."""
 
 import math
 from collections.abc import Collection
@@ -24,7 +24,7 @@ _STATUSES = np.array(list(ChunkStatus), object)
 
 
 def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
-    """`rule` by its definition, on the finite chunks. `squares` is from `squared_distances`."""
+    """Weigh the finite chunks by the rule's definition alone, from `squared_distances`."""
     distances, norms = unpack(squares, chunks)
     finite = (norms < LARGEST_NORM).nonzero().flatten().tolist()
     return _weights(rule, distances, finite) if finite else torch.zeros_like(norms)
@@ -37,7 +37,7 @@ def decide(
     suspicions: Suspicions,
     absent: Collection[int],
 ) -> Step:
-    """`rule` as training needs it: see `_weigh`."""
+    """Apply `rule` as training needs it, allowing for zero chunks and suspects: see `_weigh`."""
     chunks = len(stats.agreement)
     distances, norms = unpack(squares, chunks)
     statuses = torch.where(norms < LARGEST_NORM, ChunkStatus.INLIER, ChunkStatus.NON_FINITE)
@@ -85,7 +85,7 @@ def decide(
 def _weigh(
     rule: Rule, distances: Tensor, usable: list[int], zeros: list[int], suspicions: Suspicions
 ) -> tuple[Tensor, list[int], list[int]]:
-    """The weights, the chunks that the rule was shown, and the suspects that were left out.
+    """Return the weights, the chunks that the rule was shown, and the suspects left out.
 
     Where noise dominates, zero is nearer to every gradient than they are to each other. So a chunk
     that is zero, or known to be small, would win every step and training would stand still.
@@ -130,7 +130,7 @@ def packet_size(chunks: int) -> int:
 
 
 def encode(step: Step) -> Tensor:
-    """`step` as float64 values, for sending to the other ranks."""
+    """Pack `step` into float64 values, for sending to the other ranks."""
     stats = step._findings
     assert stats is not None
     selected = -1 if step.selected is None else step.selected
@@ -162,14 +162,14 @@ def _without(chunks: list[int], *unwanted: list[int]) -> list[int]:
 
 
 def _among(distances: Tensor, chunks: list[int]) -> Tensor:
-    """Not to be written to: with every chunk, it is no copy."""
+    """Select the distances among `chunks`. Don't write to them: with every chunk, it is no copy."""
     if len(chunks) == len(distances):
         return distances
     return torch.from_numpy(distances.numpy().take(chunks, 0).take(chunks, 1))  # torch's is slower
 
 
 def _weights(rule: Rule, distances: Tensor, chunks: list[int]) -> Tensor:
-    """One for every chunk, from the rule's view of `chunks` alone."""
+    """Return a weight for every chunk, after showing the rule `chunks` alone."""
     count, everyones = len(chunks), distances.new_zeros(len(distances))
     if not isinstance(rule, DistanceRule):
         everyones[chunks] = 1 / count

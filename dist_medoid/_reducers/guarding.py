@@ -27,7 +27,7 @@ _OUTLIER_FACTOR = 1 / 2
 
 
 class GuardReducer(Reducer):
-    """On any adapter. Every rank gets the same figures, and works out the same weights."""
+    """Applies a guard on any adapter. Every rank gets all norms, and computes the same weights."""
 
     carries_messages = True
 
@@ -70,7 +70,7 @@ class GuardReducer(Reducer):
     def weigh_(
         self, members: Members, rows: Tensor, divisor: int, squares: Tensor, errors: list[Tensor]
     ) -> None:
-        """Replace the first of `rows` with their weighted sum over `divisor`. A collective."""
+        """On all ranks together, put the weighted sum of `rows` over `divisor` in the first."""
         gathered = self.wire.gather_everywhere(self._own_inputs(squares, errors))
         self._weigh_gathered_(members, rows, divisor, gathered)
 
@@ -121,7 +121,7 @@ class GuardReducer(Reducer):
         return members
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
-        """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
+        """Replace a limited chunk's buffers. Under DDP, other ranks keep their own, as in stock."""
         layout, rank = self.layout, self.wire.rank
         if after:
             buffers.restore(after[0])
@@ -150,7 +150,7 @@ class GuardReducer(Reducer):
 
 
 class ReplicatedGuardReducer(GuardReducer):
-    """For a model that every rank holds whole."""
+    """Applies a guard, and then the all-reduce, for a model that every rank holds whole."""
 
     _just_loaded = False
 
@@ -194,7 +194,7 @@ class ReplicatedGuardReducer(GuardReducer):
         return inside if members not in inside and sum(map(len, inside)) == len(members) else []
 
     def _reduce_as_stored(self, bucket: Bucket, parts: list[Members]) -> None:
-        """A restarted DDP takes its first step with one large bucket.
+        """Reduce the one large bucket of a restarted DDP's first step as the stored buckets.
 
         Going through a copy of each stored bucket in turn gives that step the limits, and the
         order of sums, that an undisturbed run has.
@@ -211,7 +211,7 @@ class ReplicatedGuardReducer(GuardReducer):
 
 
 def _describe(least: WeightRows[Floats], last: WeightRows[Floats], stats: ChunkStats) -> Step:
-    """A chunk's least factor and weight in any bucket stand for the step."""
+    """Make the `Step`, in which each chunk has its least factor and weight in any bucket."""
     absent, discarded = least.squares < 0, math.isnan(least.weights[0])
     statuses = np.where(least.factors < _OUTLIER_FACTOR, ChunkStatus.OUTLIER, ChunkStatus.INLIER)
     statuses[~(last.totals < LARGEST_NORM**2)] = ChunkStatus.NON_FINITE
@@ -234,7 +234,7 @@ def _describe(least: WeightRows[Floats], last: WeightRows[Floats], stats: ChunkS
 def _outlier_bucket(
     figures: WeightRows[Floats], parameters: list[Members], chunk: int
 ) -> OutlierBucket:
-    """`figures` has a row for each bucket."""
+    """Find the first bucket in which a chunk stood out. `figures` has a row for each bucket."""
     if not figures.totals[-1, chunk] < LARGEST_NORM**2:
         first = int(np.argmin(figures.totals[:, chunk] < LARGEST_NORM**2))
     else:  # not one that it only just overstepped, if there was worse to come

@@ -15,7 +15,7 @@ _MOST_CHUNKS = 64  # enough for a median, and neither work nor state then grows 
 
 
 class History:
-    """DDP lays its buckets out anew after its first step, so each is known by its parameters."""
+    """Keeps each bucket's history under its parameters, since DDP rebuilds its buckets."""
 
     def __init__(self, chunks: int) -> None:
         self._stride = -(-chunks // _MOST_CHUNKS)
@@ -40,7 +40,7 @@ class History:
         return list(known), limits[list(known.values())]
 
     def add(self, buckets: Sequence[Members], squares: Floats) -> None:
-        """One step's squared norms and errors, shape (buckets, 2, chunks)."""
+        """Record one step's squared norms and errors, shape (buckets, 2, chunks)."""
         places = {members: place for place, members in enumerate(buckets)}  # the last, of several
         if not places.keys() <= self._rows.keys():
             self._rebucket(list(places))
@@ -62,7 +62,7 @@ class History:
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        """Format 2 has only the norms."""
+        """Restore what `save` returned. Format 2 has only the norms."""
         norms = saved.get("norms", [])
         errors = saved.get("errors", [[]] * len(norms))
         self._start(
@@ -74,7 +74,7 @@ class History:
         self._highest_error = saved.get("highest_error", 0.0)
 
     def _start(self, pasts: dict[Members, tuple[Floats, Floats]]) -> None:
-        """From each bucket's norms and errors, shape (steps, chunks), the newest last."""
+        """Start from each bucket's norms and errors, shape (steps, chunks), the newest last."""
         self._rows = {members: row for row, members in enumerate(pasts)}
         norms, errors = (
             np.reshape([p[kind][-steps:] for p in pasts.values()], (-1, steps, len(self._kept)))
@@ -87,14 +87,14 @@ class History:
         return {members: (norms[row], errors[row]) for members, row in self._rows.items()}
 
     def _rebucket(self, buckets: Sequence[Members]) -> None:
-        """The buckets that these have taken parameters from are forgotten."""
+        """Add new buckets, and forget those that they have taken parameters from."""
         pasts, blank = self._pasts(), self._resized([])
         covered, old = set().union(*buckets), {frozenset(m): past for m, past in pasts.items()}
         idle = {m: past for m, past in pasts.items() if covered.isdisjoint(m)}
         self._start({m: old.get(frozenset(m), (blank, blank)) for m in buckets} | idle)
 
     def _resized(self, rows: list[list[float]]) -> Floats:
-        """From another number of chunks, each step's median stands for all of them."""
+        """Pad stored steps. With another number of chunks, each step's median stands for all."""
         past = np.full((REMEMBERED_STEPS, len(self._kept)), np.nan)
         if rows:
             values = np.where(np.array(rows) > 0, rows, np.nan)
@@ -104,6 +104,6 @@ class History:
 
 
 def _listed(steps: Floats) -> list[list[float]]:
-    """From the first step that has a value. JSON has no NaN."""
+    """Convert for JSON, which has no NaN, from the first step that has a value."""
     has_begun = np.logical_or.accumulate(np.isfinite(steps).any(1))
     return list(np.nan_to_num(steps[has_begun]).tolist())

@@ -18,7 +18,7 @@ def form_of(value: Tensor | None) -> Form:
 
 
 class Packing:
-    """The place of each of `forms`."""
+    """Lays out tensors of given dtypes and shapes, its `forms`, in one tensor of bytes."""
 
     def __init__(self, forms: tuple[Form, ...], device: torch.device) -> None:
         self.forms, self._device = forms, device
@@ -37,7 +37,7 @@ class Packing:
         return Packed(self, torch.zeros(sum(self._bytes), dtype=torch.uint8, device=self._device))
 
     def pack(self, values: Values) -> "Packed":
-        """`values` must have the forms."""
+        """Copy `values`, which must have this packing's forms, into one tensor."""
         here = [v if v is None or v.device == self._device else v.to(self._device) for v in values]
         flats = [
             _flatten_dense_tensors([here[i] for i in alike]) for alike in self._groups.values()
@@ -47,7 +47,7 @@ class Packing:
         return Packed(self, torch.cat([flat.view(torch.uint8) for flat in flats]))
 
     def refit(self, packed: "Packed") -> Tensor:
-        """Two rows: the bytes, and 1 for each that comes from a value of the right form."""
+        """Repack in this layout. A second row has 1 for each byte whose value's form was right."""
         if packed.packing.forms == self.forms:
             return torch.stack([packed.data, torch.ones_like(packed.data)])
         ours, filled = self.blank(), self.blank()
@@ -60,7 +60,7 @@ class Packing:
         return torch.stack([ours.data, filled.data])
 
     def unpack(self, data: Tensor) -> Values:
-        """Views of `data`."""
+        """Return each value as a view of `data`."""
         found: dict[int, Tensor] = {}
         for (dtype, alike), part in zip(self._groups.items(), data.split(self._bytes), strict=True):
             sizes = [shape.numel() for shape in alike.values()]
@@ -73,7 +73,7 @@ class Packing:
 
 @dataclass(frozen=True)
 class Packed:
-    """Kept as bytes until they are needed, since a view of each value costs the host time."""
+    """Tensors kept as bytes until they are needed, since a view of each costs the host time."""
 
     packing: Packing
     data: Tensor

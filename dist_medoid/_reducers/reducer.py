@@ -22,13 +22,15 @@ from .packing import Packed
 
 @dataclass(frozen=True)
 class Bucket:
+    """The flat gradients of some parameters, as in DDP's `GradBucket`."""
+
     index: int
     members: Members
     rows: Tensor  # one a turn; the result replaces the first
 
 
 class Reducer(ABC):
-    """One step is `begin`, `submit` for each bucket and turn, `finish`, and `settle_buffers`."""
+    """Reduces a step: `begin`, `submit` for each bucket and turn, `finish`, `settle_buffers`."""
 
     context: StepContext
     carries_messages = False  # the monitor's, in its own collectives
@@ -50,26 +52,26 @@ class Reducer(ABC):
 
     @abstractmethod
     def finish(self, buckets: list[Bucket]) -> Step | LateStep:
-        """Complete the other buckets."""
+        """Complete the buckets that `submit` did not, and say what the step did."""
 
     @abstractmethod
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         """Keep a rejected chunk out of the buffers. `after` has one a turn; none under DDP."""
 
     def results(self, buckets: list[Bucket]) -> tuple[list[Tensor], Tensor]:
-        """For clipping: the tensors that hold the result, and this rank's part of its square."""
+        """Return the result's tensors and this rank's part of its squared norm, for clipping."""
         flats = [bucket.rows[0] for bucket in buckets]
         return flats, squared_norm([self.wire.own_slice(flat) for flat in flats])
 
     def history(self) -> dict[str, Any]:
-        """What the next steps depend on, in numbers and lists."""
+        """Return the state that the next steps depend on, in numbers and lists."""
         return {}
 
     def load_history(self, history: dict[str, Any]) -> None:  # noqa: B027
-        """It may be another rule's, or from another number of chunks."""
+        """Restore `history()`, which may be another rule's, or from another number of chunks."""
 
     def centre_state(self) -> list[Tensor]:
-        """The same for centered clipping, which depends on a tensor for each parameter."""
+        """Return centered clipping's state, which is a tensor for each parameter."""
         return []
 
     def load_centre(self, state: Sequence[Tensor]) -> None:  # noqa: B027

@@ -22,7 +22,7 @@ class UpstreamGuardReducer(GuardReducer):
         self._no_rows = self._no_scale.float().new_ones(1, 16)
 
     def weigh_apart_(self, members: Members, gradients: Sequence[Tensor]) -> None:
-        """A collective."""
+        """Scale a bucket's separate gradients by this rank's weight. Every rank must call it."""
         runs = list(_runs(members, gradients))
         for some, flat in runs:
             self.agreement.sample(some, flat)
@@ -35,7 +35,7 @@ class UpstreamGuardReducer(GuardReducer):
 
 
 class ObservingReducer(UpstreamGuardReducer):
-    """What a guard would have done to a step that is over. All its figures travel in one gather."""
+    """Works out what a guard would have done to a step that is over, with one gather."""
 
     squares: Mapping[Members, Tensor]  # this rank's, of each bucket, to be set before `finish`
 
@@ -52,7 +52,7 @@ class ObservingReducer(UpstreamGuardReducer):
 
 
 def buckets_of(sizes: Sequence[int]) -> list[Members]:
-    """Much as DDP would make them, the last layers first."""
+    """Group parameters into buckets much as DDP would, the last layers first."""
     buckets: list[list[int]] = []
     room = 0
     for index in reversed(range(len(sizes))):
@@ -65,7 +65,7 @@ def buckets_of(sizes: Sequence[int]) -> list[Members]:
 
 
 def _runs(members: Members, gradients: Sequence[Tensor]) -> Iterator[tuple[Members, Tensor]]:
-    """Neighbours in one buffer are taken together, since each tensor costs launches."""
+    """Join gradients that are neighbours in one buffer, since each tensor costs launches."""
     flats, first = list(map(flat_view, gradients)), 0
     for end, flat in enumerate(flats, 1):
         if end == len(flats) or not _adjoin(flat, flats[end]):

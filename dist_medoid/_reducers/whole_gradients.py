@@ -14,7 +14,7 @@ from .reducer import Bucket
 
 
 class GradientRuleReducer(ReplicatedRuleReducer):
-    """The rule sees the parameters in the model's order, however the buckets hold them."""
+    """Shows the rule the parameters in the model's order, however the buckets hold them."""
 
     _exchange: AllGather
 

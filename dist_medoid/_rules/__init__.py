@@ -14,9 +14,10 @@ if TYPE_CHECKING:
 class DistanceRule:
     """A rule that needs only the distances between chunks. Works on every exchange.
 
-    `function` gets the (M, M) float64 distances between the finite chunks, on the CPU, and
-    returns M non-negative weights, which are then scaled to sum to 1. It runs on one rank, with
-    torch's CPU generator seeded for the step.
+    Args:
+        function: Gets the (M, M) float64 distances between the finite chunks, on the CPU, and
+            returns M non-negative weights, which are then scaled to sum to 1. It runs on one rank,
+            with torch's CPU generator seeded for the step.
 
     >>> @DistanceRule
     ... def best_two(distances):
@@ -33,8 +34,9 @@ class DistanceRule:
 class CoordinateRule:
     """A rule that treats each coordinate by itself. Works on the exact exchanges.
 
-    `function` gets some n columns of the finite chunks, shape (M, n), in float32 or float64, and
-    returns n values. It must be deterministic, and leave its input unchanged.
+    Args:
+        function: Gets some n columns of the finite chunks, shape (M, n), in float32 or float64,
+            and returns n values. It must be deterministic, and leave its input unchanged.
 
     >>> midrange = CoordinateRule(lambda values: (values.amin(0) + values.amax(0)) / 2)
     """
@@ -48,9 +50,10 @@ class CoordinateRule:
 class GradientRule:
     """A rule that sees whole gradients. It needs the `allgather` exchange, which `auto` then takes.
 
-    `function` gets the finite chunks' gradients, shape (M, d), in float32 or float64 and without
-    any loss scale, and returns d values. It runs on one rank, with torch's CPU generator seeded
-    for the step. The chunk nearest to its result counts as the selected one.
+    Args:
+        function: Gets the finite chunks' gradients, shape (M, d), in float32 or float64 and without
+            any loss scale, and returns d values. It runs on one rank, with torch's CPU generator
+            seeded for the step. The chunk nearest to its result counts as the selected one.
 
     >>> @GradientRule
     ... def least_norm(gradients):

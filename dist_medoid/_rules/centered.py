@@ -14,7 +14,7 @@ _LEAST_FACTOR = 1e-300  # 0 would leave a blend with no terms
 
 @dataclass(frozen=True)
 class CenteredClipping(DistanceRule):
-    """`function` gives the shares before clipping. What is clipped off goes to the centre."""
+    """The rule's radius. `function` gives the shares; what is clipped off goes to the centre."""
 
     radius: float
 

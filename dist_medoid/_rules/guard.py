@@ -50,7 +50,7 @@ class Guard:
 
     @np.errstate(over="ignore")  # a limit of inf is no limit
     def limits(self, past: HistoryWindows, highest_error: float) -> Floats:
-        """A row of `Limits` for each bucket."""
+        """Compute a row of `Limits` for each bucket, from its history."""
         if self.strict:
             # A bound on this step's median, for the steps on which most chunks are bad.
             bound = STRICT_ROOM * 2 * past.medians.quantiles(0.5).ravel()
@@ -72,7 +72,7 @@ class Guard:
         return np.asarray(np.square(np.stack(np.broadcast_arrays(*limits), axis=1)))
 
     def first_limits(self, squares: Tensor, errors: Tensor, room: float = 2 * _ROOM) -> Tensor:
-        """For a bucket with no past, from this step's own squared norms and errors."""
+        """Compute limits for a bucket with no history, from this step's own squares."""
         if self.strict:
             return squares.new_full((len(Limits._fields),), math.inf)
         figures = torch.stack([squares, squares / errors, errors])
@@ -84,7 +84,7 @@ class Guard:
         return torch.stack(limits).square()
 
     def limits_without_past(self, squares: Tensor) -> Tensor:
-        """For one step that is judged by itself."""
+        """Compute limits for one step that is judged by itself."""
         return self.first_limits(squares, torch.zeros_like(squares), room=_ROOM)
 
 
@@ -117,7 +117,7 @@ def _fences(quartiles: Floats, ranges: int = 3) -> tuple[Floats, Floats]:
 
 
 def _usual_high_norm(past: HistoryWindows) -> Floats:
-    """Where no error is seen: the lower median, over chunks, of each one's 95th percentile.
+    """Take the lower median of the chunks' 95th percentiles, for where no error is seen.
 
     Whatever most chunks reach now and then passes, be it a rare class or a fault. Where most have
     also gone over 3 times as far, the tail has no natural end, and this falls toward their median.

@@ -51,7 +51,7 @@ def is_own(rule: str) -> bool:
 
 
 def resolve_rule(rule: str | Rule, chunks: int) -> Rule | Guard | None:
-    """The rule that a user named; None for `mean`, which neither measures nor chooses."""
+    """Build the rule that a user named; None for `mean`, which neither measures nor chooses."""
     if isinstance(rule, Rule):
         return rule
     if not isinstance(rule, str):

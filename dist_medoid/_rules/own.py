@@ -16,7 +16,7 @@ from .specs import unknown
 
 
 def load_rule(reference: str) -> Rule:
-    """From FILE.py:NAME or MODULE:NAME, which is a rule or a function that returns one."""
+    """Load FILE.py:NAME or MODULE:NAME, which is a rule or a function that returns one."""
     name, (place, _, attribute) = Path(reference).name, reference.rpartition(":")
     try:
         found = look_up(module := namespace_of(reference), reference)
@@ -47,7 +47,7 @@ def load_rule(reference: str) -> Rule:
 
 
 def cause_of(error: BaseException) -> str:
-    """In one line, with the innermost place in the user's code."""
+    """Describe an error in one line, with the innermost place in the user's code."""
     if isinstance(error, RuleError):
         return str(error)
     libraries = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent), "<frozen")
@@ -58,7 +58,7 @@ def cause_of(error: BaseException) -> str:
 
 
 def call_on_columns(kind: str, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """For a rule that makes one row of several."""
+    """Call a rule's function, and check that it returns one value a column."""
     result = function(rows)
     if isinstance(result, Tensor) and result.is_floating_point() and result.shape == rows.shape[1:]:
         return result.to(rows.device)
@@ -75,7 +75,7 @@ def not_finite(kind: str) -> RuleError:
 
 
 def apply_gradient_rule(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """`rows` are a copy, since the function may write to them. It waits for the device."""
+    """Call the function, which may write to `rows`, and check its result. This is a host sync."""
     result = call_on_columns("GradientRule", function, rows)
     if not result.isfinite().all():
         raise not_finite("GradientRule")
@@ -83,7 +83,7 @@ def apply_gradient_rule(function: Callable[[Tensor], Tensor], rows: Tensor) -> T
 
 
 class DeferredFailure:
-    """A CoordinateRule's function, whose failure waits until the ranks have ended their traffic."""
+    """Wraps a CoordinateRule's function, and keeps its error until the ranks' traffic has ended."""
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         self._function = function
@@ -100,7 +100,7 @@ class DeferredFailure:
         return result
 
     def take(self) -> Exception | None:
-        """Since the last call. It waits for the device."""
+        """Return the first failure since the last call, if any. It waits for the device."""
         error, are_finite, self._error, self._are_finite = self._error, self._are_finite, None, []
         if error is None and are_finite and not torch.stack(are_finite).all():
             return not_finite("CoordinateRule")

@@ -8,14 +8,14 @@ RECENT_STEPS, REMEMBERED_STEPS = 20, 100
 
 
 class HistoryWindows:
-    """All follows from the norms and errors, to the same bits whether given at once or in steps.
+    """Sliding windows of statistics, the same to the bit whether filled at once or in steps.
 
     NaN marks a zero, non-finite or unseen value, which never helps to set a limit. Most models'
     errors are all seen before the first bucket, and one row of errors then stands for all buckets.
     """
 
     def __init__(self, norms: Floats, errors: Floats) -> None:
-        """Both have shape (buckets, steps, chunks), the newest last. Errors go back less far."""
+        """Start from (buckets, steps, chunks) arrays, the newest last. Errors go back less far."""
         self.norms, self.recent, self.gains = map(Window, _by_chunk(norms, errors))
         self.errors = Window(errors[:1] if _are_alike(errors) else errors)
         self._use_chunks(np.ones(norms.shape[2], np.bool_))
@@ -26,12 +26,12 @@ class HistoryWindows:
         return norms, np.broadcast_to(errors, (len(norms), *errors.shape[1:]))
 
     def leave_out(self, chunks: Mask) -> None:
-        """Until the next call, nothing goes by these chunks, or by what they did earlier."""
+        """Ignore these chunks, and what they did earlier, until the next call."""
         if (chunks == self._among).any():
             self._use_chunks(~chunks)
 
     def add(self, buckets: Whole, norms: Floats, errors: Floats) -> None:
-        """Both have shape (buckets, 1, chunks)."""
+        """Add one step's norms and errors, both of shape (buckets, 1, chunks)."""
         stay_alike = len(buckets) == len(self.norms) and _are_alike(errors)
         if len(self.errors) < len(self.norms) and not stay_alike:
             self.errors = Window(self.figures()[1])
@@ -46,7 +46,7 @@ class HistoryWindows:
         self.spreads.add(buckets, self._spreads_of(errors)[:, 0])
 
     def median(self, window: Window) -> Floats:
-        """Each bucket's, over all its steps and chunks."""
+        """Return each bucket's median, over all its steps and chunks."""
         return window.median(self._among)
 
     def median_chunks(self, window: Window, *levels: float) -> Floats:
@@ -63,7 +63,7 @@ class HistoryWindows:
 
     @np.errstate(over="ignore")
     def _spreads_of(self, errors: Floats) -> Floats:
-        """Each step's largest over its smallest."""
+        """Divide each step's largest error by its smallest."""
         errors = self._masked(errors)
         return np.asarray(np.fmax.reduce(errors, 2) / np.fmin.reduce(errors, 2))[..., None]
 

@@ -11,7 +11,7 @@ _PAPERS_NAMES = {"r-sgd-mini": "medoid", "r-csgd-mini": "medoid", "mom": "median
 
 
 def our_name(rule: str) -> str:
-    """The same, unless it is one of the paper's names."""
+    """Translate one of the paper's names for a rule into ours. Any other stays as it is."""
     return _PAPERS_NAMES.get(_spelled_plainly(rule), rule)
 
 

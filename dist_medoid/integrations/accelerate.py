@@ -17,6 +17,10 @@ def keep_in_checkpoints(accelerator: Any, handle: Handle) -> None:
 
     Unlike `register_for_checkpointing`, it saves all ranks' shards under FSDP2, and accepts a
     checkpoint that was written without it. Several handles are told apart by the calls' order.
+
+    Args:
+        accelerator: The `accelerate.Accelerator`.
+        handle: What `attach` returned.
     """
     index = _HANDLES_KEPT.get(accelerator, 0)
     _HANDLES_KEPT[accelerator] = index + 1

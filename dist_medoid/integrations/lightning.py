@@ -81,11 +81,14 @@ class _AttachMixin(_Base):
 
 
 class MedoidStrategy(_AttachMixin, DDPStrategy):
-    """`DDPStrategy` with `attach` applied, on any device.
+    """A `DDPStrategy` that calls `attach` on the wrapped model, on any device.
 
-    Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, keeps the
-    handle's state in Lightning's checkpoints, and logs `handle.metrics()`. An incident names its
-    samples by their indices in the data set.
+    It finds the GradScaler by itself, keeps the handle's state in Lightning's checkpoints, and logs
+    `handle.metrics()`. An incident names its samples by their indices in the data set.
+
+    Args:
+        rule, exchange, clip: As for `attach`.
+        **options: The other options of `attach`, except `scaler`, and those of `DDPStrategy`.
 
     Attributes:
         handle: What `attach` returned, once fitting has started.
@@ -100,6 +103,7 @@ class MedoidStrategy(_AttachMixin, DDPStrategy):
 
 
 def _is_standalone(value: object) -> bool:
+    """Whether an object comes from `pytorch_lightning`, and not from `lightning.pytorch`."""
     return any(base.__module__.startswith("pytorch_lightning.") for base in type(value).__mro__)
 
 
@@ -114,7 +118,7 @@ def _for_pytorch_lightning() -> type:
 
 
 def __getattr__(name: str) -> type:
-    """For pickle, which spawned ranks get the strategy through."""
+    """Let pickle find the class that is made at run time, as spawned ranks need."""
     if name != "_ForPytorchLightning":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return _for_pytorch_lightning()

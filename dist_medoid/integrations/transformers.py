@@ -20,6 +20,10 @@ class MedoidCallback(TrainerCallback):
     The handle's state is saved and restored with the optimizer's, and `handle.metrics()` is logged
     with the loss. An incident names its samples by their indices in the data set.
 
+    Args:
+        trainer: The `Trainer` that this callback will be added to.
+        **options: Those of `attach`, except `scaler`, which is taken from the trainer.
+
     Attributes:
         handle: What `attach` returned, once training has started.
     """

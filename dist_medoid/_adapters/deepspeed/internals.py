@@ -33,6 +33,8 @@ _OPTIMIZER_PARTS = {
 
 
 class Engine:
+    """Wraps a DeepSpeed engine, so that the adapter sees the same methods in every version."""
+
     def __init__(self, engine: Any) -> None:
         self._engine, self._optimizer = engine, engine.optimizer
         self.module: nn.Module = engine.module
@@ -42,7 +44,7 @@ class Engine:
 
     @property
     def is_trained(self) -> bool:
-        """A reference model under ZeRO 3 has a stand-in for an optimizer."""
+        """Whether it has a real optimizer. A reference model under ZeRO 3 has a stand-in."""
         return self._kind not in ("NoneType", "DummyOptim", "DeepSpeedZeRoOffload")
 
     @property
@@ -58,7 +60,7 @@ class Engine:
             raise RefusalError("it is a pipeline")
 
     def why_no_rule(self) -> str:
-        """The set-ups in which some gradient would be averaged after all."""
+        """Say why some gradient would bypass a rule and be averaged; empty if none would."""
         engine = self._engine
         if missing := self._missing_parts():
             return moved_parts(f"DeepSpeed {sys.modules['deepspeed'].__version__}", missing)
@@ -91,7 +93,7 @@ class Engine:
         return any(getattr(self._engine, size, 1) > 1 for size in sizes)
 
     def why_never_whole(self) -> str:
-        """Why no rank ever holds its whole gradient."""
+        """Say why no rank ever holds its whole gradient; empty if each does."""
         if self.stage > 1:
             return f"ZeRO {self.stage} reduces each part of it during backward, and frees that"
         is_overlapped = getattr(self._optimizer, "overlap_comm", False)
@@ -116,12 +118,12 @@ class Engine:
         return current if self._engine.fp16_enabled() else None
 
     def values_of(self, parameter: Tensor) -> Tensor:
-        """This rank's, which under ZeRO 3 are a shard."""
+        """Return this rank's values of a parameter, which under ZeRO 3 are a shard."""
         values: Tensor = getattr(parameter, "ds_tensor", parameter)
         return values
 
     def before_whole(self, undo: ExitStack, action: Callable[[Pairs], None]) -> None:
-        """When the gradient has been accumulated, and none of it reduced."""
+        """Run `action` when the gradient has been accumulated, and none of it reduced."""
 
         before = _preceded_by(lambda: action(self._whole_gradient()))
         if self._kind == "DeepSpeedZeroOptimizer":
@@ -132,7 +134,7 @@ class Engine:
     def before_each_bucket(
         self, undo: ExitStack, begin: Callable[[], None], action: Callable[[Pairs], None]
     ) -> None:
-        """`action` runs on the stream that will reduce the bucket, and `begin` before it."""
+        """Before each bucket is reduced, run `begin`, then `action` on the reducing stream."""
 
         def before(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
             given = (*args, *kwargs.values())
@@ -147,7 +149,7 @@ class Engine:
         wrap(undo, self._optimizer, method, before)
 
     def after_reduction(self, undo: ExitStack, action: Callable[[], None]) -> None:
-        """When a backward has ended, and again before a step, which may itself have reduced."""
+        """Run `action` after each backward, and before each step, which may itself reduce."""
 
         def wait_then_act() -> None:
             if (stream := self._reduction_stream()) is not None:
@@ -164,7 +166,7 @@ class Engine:
         self.before_steps(undo, wait_then_act)
 
     def before_steps(self, undo: ExitStack, action: Callable[[], None]) -> None:
-        """Of the optimizer, even those that an overflow is about to skip."""
+        """Run `action` before each optimizer step, even one that an overflow will skip."""
         engine = self._engine
         if hasattr(engine, "_take_model_step"):
             wrap(undo, engine, "_take_model_step", _preceded_by(action))
@@ -174,14 +176,14 @@ class Engine:
 
     @contextmanager
     def without_reduction(self) -> Iterator[None]:
-        """For a replay. Older versions hook autograd's own nodes, which a replay runs too."""
+        """Turn off the hooks that older versions put on autograd's nodes, for a replay."""
         with ExitStack() as undo:
             if hasattr(self._optimizer, hook := "reduce_ready_partitions_and_remove_grads"):
                 wrap(undo, self._optimizer, hook, lambda *_: None)
             yield
 
     def _buckets(self, dtype: torch.dtype | None) -> list[Any]:
-        """Those that are about to be reduced. Older versions have one for all dtypes."""
+        """Return the buckets about to be reduced. Older versions have one for all dtypes."""
         optimizer = self._optimizer
         if hasattr(optimizer, "ipg_buckets"):
             dtypes = [dtype] if dtype else sorted(optimizer.ipg_buckets, key=str)

@@ -38,17 +38,17 @@ class Shard:
 
     @property
     def parameter(self) -> Any:
-        """A DTensor. FSDP may swap it for another, as when a model leaves the meta device."""
+        """The sharded DTensor. FSDP may swap it, as when a model leaves the meta device."""
         return self._parameter.sharded_param
 
     @property
     def whole(self) -> Tensor | None:
-        """What autograd gives the gradient to, from the first forward on."""
+        """The unsharded parameter, which autograd gives the gradient to; None before a forward."""
         return getattr(self._parameter, "_unsharded_param", None)
 
     @property
     def gathered(self) -> list[Tensor]:
-        """What FSDP gathers it into."""
+        """The buffers that FSDP all-gathers this parameter into."""
         return list(self._parameter.all_gather_outputs)
 
     def name_among(self, modules: Mapping[nn.Module, str]) -> str:
@@ -74,7 +74,7 @@ class Shard:
         return sharded
 
     def add_to_gradient(self, padded: Tensor) -> None:
-        """Not through the reduce-scatter's output, which `.grad` may be a cast or a sum of."""
+        """Add to `.grad` itself, which may be a cast or a sum of the reduce-scatter's output."""
         values = self._unpadded(padded)
         values = values.cpu() if self._parameter.offload_to_cpu else values
         if (gradient := self.gradient) is None:  # HSDP with its all-reduce put off
@@ -103,7 +103,7 @@ class Unit:
 
     @property
     def dtypes(self) -> set[torch.dtype]:
-        """Of the gradients, while they are reduced and afterward."""
+        """The dtypes that the gradients have, while they are reduced and afterward."""
         policy = self._group.mp_policy
         own = {s.parameter.dtype for s in self.shards if s.parameter.is_floating_point()}
         return (own | {policy.reduce_dtype or policy.param_dtype}) - {None}
@@ -187,7 +187,10 @@ class Sharding:
         return all(state in self._states for context in contexts for state in context.all_states)
 
     def after_backward(self, undo: ExitStack, action: Callable[[], None]) -> None:
-        """Wrapped, not queued: FSDP reduces the root in its callback, and pipelines call that."""
+        """Run `action` after FSDP's final callback, which reduces the root.
+
+        The callback is wrapped, and ours is not queued, since pipelines call it directly.
+        """
 
         def callback(stock: Callable[[], None]) -> None:
             stock()
@@ -200,7 +203,7 @@ class Sharding:
 
     @contextmanager
     def without_reduction(self) -> Iterator[None]:
-        """For forwards and backwards that reduce nothing, and that an error may cut short."""
+        """Run forwards and backwards that reduce nothing, and reset FSDP if one raises."""
         with ExitStack() as stack:
             for group in (unit._group for unit in self.units):
                 stack.callback(setattr, group, "reduce_grads", group.reduce_grads)
@@ -217,7 +220,7 @@ class Sharding:
     def around_gathers(
         self, undo: ExitStack, context: Callable[[], AbstractContextManager[object]]
     ) -> None:
-        """Where a rank waits for the others."""
+        """Enter `context` around each all-gather, where a rank waits for the others."""
 
         def within(stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
             with context():
@@ -228,7 +231,7 @@ class Sharding:
                 wrap(undo, group, name, within)
 
     def wait_for_reductions(self) -> None:
-        """FSDP itself waits only at a backward that it has been told is the last."""
+        """Wait for FSDP's streams, as it does itself only in the backward marked as last."""
         device = self.units[0].device
         current = torch.get_device_module(device).current_stream(device)
         for context in {state._comm_ctx for state in self._states}:
@@ -242,7 +245,7 @@ class Sharding:
 
 
 def gradient_leaves(model: nn.Module) -> dict[str, Tensor]:
-    """What autograd gives the gradients to, under either FSDP or none. FSDP2's come in forward."""
+    """Return the tensors that get gradients, under either FSDP or none. FSDP2's need a forward."""
     leaves: dict[str, Tensor] = dict(model.named_parameters())
     names = {module: name for name, module in model.named_modules()}
     for module, name in names.items():

@@ -40,7 +40,7 @@ class ReduceScatterCall:
     run_stock: Callable[[], None]
 
     def column_ranges(self) -> Iterator[tuple[int, int, float]]:
-        """Ranges of columns, each with what its squares count for in the whole gradient's."""
+        """Yield ranges of columns, each with its squares' weight in the whole gradient's norm."""
         start = 0
         for copies, alike in groupby(zip(self.copies, self.shards, strict=True), lambda p: p[0]):
             stop = start + sum(shard.padded_size for _, shard in alike)
@@ -49,7 +49,7 @@ class ReduceScatterCall:
 
 
 class ShardedReducer(Reducer):
-    """The result is sharded, so the ranks clip it together. The default is stock's mean."""
+    """The base of FSDP2's reducers. The result is sharded, so the ranks clip it together."""
 
     exchange = "reduce-scatter"
     topology: Topology
@@ -118,7 +118,7 @@ class HeldGradients:
 
 
 class ShardedRuleReducer(ShardedReducer, RuleReducer):
-    """One choice for the whole model: every rank holds a piece of every chunk until the end."""
+    """Applies a rule to the whole model. Each rank holds a piece of each chunk until the end."""
 
     exchange = "sharded"
 
@@ -185,7 +185,7 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
         return squared_distances(held.rows[:, columns])
 
     def _result(self, held: HeldGradients, step: Step) -> Tensor:
-        """For this rank's shards, end to end and padded."""
+        """Return the rule's result for this rank's shards, end to end and padded."""
         rows = held.rows
         piece = rows.new_full(rows.shape[1:], math.nan, dtype=held.shards[0].parameter.dtype)
         if not step.discarded:
@@ -197,7 +197,7 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
 
 
 class ShardedSketchReducer(ShardedReducer, RuleReducer):
-    """A choice for each unit, from sketches, ahead of the stock reduce-scatter."""
+    """Applies a rule to each unit, from sketches, ahead of the stock reduce-scatter."""
 
     exchange, sketches = "sketch", True
 
@@ -237,7 +237,7 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
         call.run_stock()
 
     def finish(self, buckets: list[Bucket]) -> Step:
-        """The whole model's measures, with what the units did. One unit's flag is the chunk's."""
+        """Merge the units' steps into one. A chunk gets its worst status in any unit."""
         whole = self.decide_step(torch.stack(self._squares).sum(0) if self._squares else None)
         steps, sizes = zip(*self._units, strict=True)
         weights = sum(step.weights * size for step, size in self._units) / sum(sizes)
@@ -256,5 +256,5 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
 
 
 def _flattened(rows: Tensor) -> Tensor:
-    """As one row if that takes no copy, since each row costs launches."""
+    """View the rows as one if that takes no copy, since each row costs kernel launches."""
     return rows.view(1, -1) if rows.is_contiguous() else rows

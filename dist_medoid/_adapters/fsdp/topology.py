@@ -16,7 +16,7 @@ from .internals import Shard, Unit
 
 
 def check_units(units: Sequence[Unit]) -> None:
-    """The set-ups in which some unit would be averaged after all."""
+    """Refuse the set-ups in which some unit would bypass the rule and be averaged."""
     if not units:
         raise RefusalError("none of its FSDP modules has parameters")
     for unit in units:
@@ -36,7 +36,7 @@ def check_units(units: Sequence[Unit]) -> None:
 
 
 class Topology:
-    """Building it is a collective."""
+    """Holds the process groups of a sharded model. Every rank must construct it together."""
 
     def __init__(self, units: Sequence[Unit]) -> None:
         unit, device = units[0], units[0].device
@@ -69,7 +69,7 @@ class Topology:
         self.is_aligned = all(rank == self.wire.rank for _, rank in places)
 
     def copies_of(self, shard: Shard) -> int:
-        """On how many ranks of a chunk this shard's gradient is the same."""
+        """Count the ranks of a chunk on which this shard's gradient is the same."""
         split = [
             ranks for ranks, _, placement in _dimensions(shard) if not placement.is_replicate()
         ]
@@ -82,7 +82,7 @@ class Topology:
 
 
 def _group_among(ranks: list[int]) -> Any:
-    """Made by those ranks alone, since the other stages of a pipeline need not attach."""
+    """Make a group without the other ranks, since a pipeline's other stages need not attach."""
     world: Any = dist.group.WORLD
     # With a bound device, torch would split the world's communicator, which takes every rank.
     device, world.bound_device_id = world.bound_device_id, None

@@ -72,7 +72,7 @@ def _read_cache(path: Path) -> Dataset | None:
 
 
 def _digits(image_size: int | None) -> Dataset:
-    """scikit-learn's 1,797 8x8 digits, from the UCI repository. Every fifth is for testing."""
+    """Load scikit-learn's 1,797 8x8 digits, from UCI's repository. Every fifth is for testing."""
     from sklearn.datasets import load_digits
 
     digits = load_digits()

@@ -28,6 +28,8 @@ Entry = tuple[str, bytes | str]  # a name, and a file's bytes or a link's target
 
 @dataclass(frozen=True)
 class Member:
+    """A file or a folder inside an archive, with the methods of a `Node`."""
+
     name: str
     where: str
     content: Content
@@ -118,7 +120,7 @@ def _entries(path: Path) -> dict[str, bytes | str]:
 
 
 class _CheckedHeader(tarfile.TarInfo):
-    """tarfile takes a damaged header for the end of the archive."""
+    """Raises on a damaged header, which tarfile would take for the end of the archive."""
 
     @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile) -> Self:

@@ -27,7 +27,7 @@ def holds(folder: Node) -> bool:
 
 
 def files(folder: Node) -> list[Node]:
-    """The training files, then the test file."""
+    """List the training files, then the test file."""
     expected = [folder / name for name in _layout(folder)]
     for file in expected:
         if not file.is_file():
@@ -62,7 +62,7 @@ def read(folder: Node, image_size: int | None) -> Splits:
 
 
 def _class_names(folder: Node) -> tuple[str, ...]:
-    """Training needs none, so a file that is missing or damaged is passed over."""
+    """Read the class names, if their file is there and whole. Training does not need them."""
     for name in ("batches.meta.txt", "fine_label_names.txt", "batches.meta", "meta"):
         with suppress(Exception):
             content = (folder / name).read_bytes()

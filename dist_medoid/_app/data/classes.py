@@ -1,4 +1,4 @@
-"""Class names that look like slips of typing."""
+"""Warning about class names that look like typos."""
 
 import unicodedata
 from collections import Counter, defaultdict
@@ -29,7 +29,7 @@ def typo_warnings(labelled: Sequence[tuple[Node, str]]) -> list[str]:
 
 
 def _look_alikes(names: Iterable[str]) -> list[list[str]]:
-    """Single letters may well differ in case alone."""
+    """Group names that differ only in case or punctuation. Single letters may well do so."""
     groups = defaultdict(list)
     for name in names:
         groups[_folded(name)].append(name)
@@ -37,7 +37,7 @@ def _look_alikes(names: Iterable[str]) -> list[list[str]]:
 
 
 def _likely_typos(counts: Counter[str]) -> Iterator[tuple[str, str]]:
-    """Each tiny class whose name is one character off a larger one's, or holds it, and that one."""
+    """Pair each tiny class with a larger one whose name it holds, or is one character off."""
     by_form: dict[str, str] = {}
     by_name: dict[str, str] = {}  # of the classes that are large enough to have a stray
     for name, count in counts.most_common():
@@ -53,13 +53,13 @@ def _likely_typos(counts: Counter[str]) -> Iterator[tuple[str, str]]:
 
 
 def _parts(name: str) -> Iterator[str]:
-    """Such as the `cat` in `**cat**`. One or two characters would be found by chance."""
+    """Yield substrings, such as `cat` of `**cat**`. Under 3 characters would match by chance."""
     whole = _folded(name)[:_LONGEST_NAME]
     return (whole[start:end] for end in range(len(whole) + 1) for start in range(end - 2))
 
 
 def _one_edit_keys(name: str) -> list[str]:
-    """Two names share one if a character was added, lost, changed or moved."""
+    """Return keys that two names share if a character was added, lost, changed or moved."""
     whole = _folded(name)[:_LONGEST_NAME]
     return [whole, *(whole[:index] + whole[index + 1 :] for index in range(len(whole)))]
 

@@ -22,6 +22,8 @@ TEST_NAMES = ("test", "testing", "val", "valid", "validation")  # in order of pr
 
 @dataclass(frozen=True)
 class Splits:
+    """The arrays that a format's reader returns, before `assemble` checks and sorts them."""
+
     train: Split
     test: Split
     notes: tuple[str, ...] = ()

@@ -73,7 +73,7 @@ def _fetch(url: str, partial: Path) -> None:
 
 
 def _retry_after(error: Exception) -> float:
-    """The seconds that the server asks us to wait, given as a number or as a date."""
+    """Return the seconds that the server asks us to wait, given as a number or as a date."""
     text = str(getattr(error, "headers", {}).get("Retry-After", "")).strip()
     with suppress(ValueError):
         seconds = (

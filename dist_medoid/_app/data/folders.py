@@ -14,7 +14,7 @@ def holds_splits(folder: Node) -> bool:
 
 
 def list_splits(folder: Node) -> Listing:
-    """The test set is the first that has labels: a competition's test/ has none."""
+    """List a folder of splits. The test set is the first with labels, which test/ may lack."""
     used = _named(folder, TRAIN_NAMES)[:1]
     train, left_out = _by_class(used[0], all_filled=True)
     classes, test = {name for _, name in train}, list[tuple[Node, str]]()
@@ -34,7 +34,7 @@ def list_splits(folder: Node) -> Listing:
 
 
 def holds_classes(folder: Node) -> bool:
-    """Images must lie right in the class folders, or a folder of data sets would pass for one."""
+    """Whether its folders are classes. Images must lie right in them, unlike in data sets."""
     classes = _class_names(folder)
     return len(classes) > 1 and not any(name.lower() in TRAIN_NAMES for name in classes)
 
@@ -59,12 +59,12 @@ def _named(folder: Node, names: tuple[str, ...]) -> list[Node]:
 
 
 def _has_classes(split: Node) -> bool:
-    """Not just train/images/, which a table labels."""
+    """Whether it has class folders, and not just a train/images/ that a table labels."""
     return len(subfolders(split)) > 1
 
 
 def _by_class(split: Node, *, all_filled: bool) -> tuple[list[tuple[Node, str]], list[Node]]:
-    """The images with their classes, and the other files."""
+    """Return the images with their classes, and the other files."""
     found, others = [], [node for node in children(split) if not node.is_dir()]
     for folder in subfolders(split):
         files = walk(folder)

@@ -23,7 +23,7 @@ def holds(folder: Node) -> bool:
 
 
 def files(folder: Node) -> list[Node]:
-    """In the order of `_ROLES`."""
+    """List the four files, in the order of `_ROLES`."""
     found = _found(folder)
     if len(sets := sorted({name for name, *_ in found})) > 1:
         names = ", ".join(name.strip("-_") or "unnamed" for name in sets)
@@ -35,7 +35,7 @@ def files(folder: Node) -> list[Node]:
 
 
 def left_out(folder: Node) -> list[Node]:
-    """Other splits. A packed copy of a file that is used loses nothing."""
+    """List the files of other splits. A gzipped copy of a file that is used does not count."""
     used = {file.name.removesuffix(".gz") for file in files(folder)}
     found = (node for place in _places(folder) for node in children(place))
     return [n for n in found if "ubyte" in n.name and n.name.removesuffix(".gz") not in used]
@@ -54,7 +54,7 @@ def read(folder: Node, image_size: int | None) -> Splits:
 
 
 def _places(folder: Node) -> list[Node]:
-    """torchvision leaves them in raw/, both packed and not."""
+    """List the folders to search. torchvision leaves the files in raw/, both gzipped and not."""
     return [place for place in (folder, folder / "raw") if place.is_dir()]
 
 

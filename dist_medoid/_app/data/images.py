@@ -1,4 +1,4 @@
-"""Labelled image files becoming arrays, wherever they were listed."""
+"""Decoding labelled image files into arrays, wherever they were listed."""
 
 import difflib
 import random
@@ -42,6 +42,8 @@ _HELD_OUT = 0.2
 
 @dataclass(frozen=True)
 class Sample:
+    """One labelled image that has not been read yet. `where` names it in messages."""
+
     where: object
     read: Callable[[], bytes]
     label: int
@@ -133,7 +135,7 @@ def decode(
 
 
 def _hold_out(samples: Sequence[Sample]) -> tuple[list[Sample], list[Sample]]:
-    """With a seed of its own, so that all the runs of a comparison share a test set."""
+    """Split off a test set, with a fixed seed so that all the runs of a comparison share it."""
     by_label, train, test = defaultdict(list), list[Sample](), list[Sample]()
     for sample in sorted(samples, key=lambda sample: str(sample.where)):
         by_label[sample.label].append(sample)

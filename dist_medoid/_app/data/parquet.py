@@ -46,7 +46,7 @@ def _class_names(file: Node) -> tuple[str, ...]:
 
 
 def _check_shards(found: list[Node]) -> None:
-    """A download that stopped between two files leaves each of them whole."""
+    """Refuse a split that lacks some of its files, as a download that stopped may leave it."""
     shards = defaultdict(list)
     for file in found:
         if match := re.match(r"(.*)-\d+-of-(\d+)", file.name):

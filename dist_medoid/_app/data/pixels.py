@@ -15,6 +15,8 @@ _CONTRAST = 32  # of 255: less than this, and a drawing is lost in its backgroun
 
 @dataclass(frozen=True)
 class Picture:
+    """One decoded image, at the depth at which it was stored."""
+
     colour: NDArray[Any]  # (H, W, 3): uint8, or deeper
     opacity: NDArray[Any] | None = None  # (H, W, 1), from 0 to 1; None if nothing shows through
     has_more_frames: bool = False
@@ -65,7 +67,7 @@ def resized(pixels: Pixels, size: int | None) -> Pixels:
 
 @dataclass
 class Rendering:
-    """A scale for deep images and a background for transparent ones, chosen after seeing all.
+    """Chooses one scale for all deep images, and one background for all transparent ones.
 
     One scale for each image would erase the difference between a dark image and a bright one.
     """
@@ -145,7 +147,7 @@ def _raw_mode(tile: Any) -> str:
 
 
 def _sixteen_bit_colour(image: Image.Image, content: bytes) -> NDArray[Any]:
-    """Pillow keeps only the high bytes. Told the other byte order, it gives the low ones."""
+    """Read 16-bit colour. Pillow keeps the high bytes, or in the other byte order the low ones."""
 
     def decoded_as(raw_mode: str) -> NDArray[Any]:
         again = Image.open(io.BytesIO(content))

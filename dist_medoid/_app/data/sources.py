@@ -25,6 +25,8 @@ _UNPACKED_NAMES = {
 
 @dataclass(frozen=True)
 class Format:
+    """The functions that recognize, list and read one layout of files."""
+
     holds: Callable[[Node], bool]
     files: Callable[[Node], Sequence[Node]]
     read: Callable[[Node, int | None], Splits]
@@ -57,11 +59,13 @@ _TIERS = (
 
 @dataclass(frozen=True)
 class Source:
+    """A folder or an archive that holds one data set."""
+
     path: Path
     format: Format | None  # None for an archive, which shows its format once opened
 
     def stamp(self) -> str:
-        """Changes when any file does. Reads no contents."""
+        """Return a cache key that changes when any file does. It reads no contents."""
         digest, size = hashlib.sha256(bytes(self.path.resolve())), 0
         try:
             for file in self.format.files(self.path) if self.format else [self.path]:
@@ -120,7 +124,7 @@ def locate(path: Path) -> Source:
 
 
 def _only_data_set(folder: Node) -> tuple[Node, Format | None]:
-    """The data set at `folder` or one level down. Two would be a guess, so that is an error."""
+    """Find the data set at `folder` or one level down. Finding two is an error."""
     found: list[tuple[Node, Format | None]] = []
     for tier in _TIERS:
         if tier is _TIERS[-1] and _archives(folder, unpacked=subfolders(folder)):

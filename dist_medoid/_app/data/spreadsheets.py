@@ -21,7 +21,7 @@ def is_table(name: str) -> bool:
 
 
 def read_lines(file: Node) -> list[Line]:
-    """Without the empty ones, and with all of one width."""
+    """Read the lines that are not empty, padded to one width."""
     text = re.sub(r"\r\n?", "\n", _decoded(file.read_bytes())).rstrip("\x1a\0")
     try:
         # The right delimiter splits the most lines. A comma inside a label splits only some.
@@ -59,7 +59,7 @@ def _decoded(raw: bytes) -> str:
 
 
 def _decode_legacy(raw: bytes) -> str:
-    """A wrong one does no silent harm: labels stay distinct, and file names must match."""
+    """Guess a code page. A wrong guess keeps labels distinct, and fails on file names."""
     with suppress(UnicodeDecodeError):
         return raw.decode("cp1252")
     return raw.decode("latin-1")
@@ -72,5 +72,5 @@ def _split(text: str, delimiter: str) -> list[Line]:
 
 
 def _cell(text: str) -> str:
-    """Without the ="007" by which a spreadsheet is made to keep text as text."""
+    """Tidy a cell, and undo the ="007" by which a spreadsheet is made to keep text as text."""
     return re.sub(r'^="(.*)"$', r"\1", tidy(text))

@@ -50,7 +50,7 @@ class _Images:
             self._by_stem[_stem(parts[-1])].append((parts, file))
 
     def find(self, cell: str, split: str = "") -> list[Node]:
-        """The best matches: one, unless the cell is ambiguous."""
+        """Return the best matches: one, unless the cell is ambiguous."""
         if not (wanted := _parts(cell)):
             return []
         ranked = defaultdict(list)
@@ -65,7 +65,7 @@ class _Images:
 
 
 def _tables(folder: Node) -> list[tuple[Node, str]]:
-    """Each with the split that its name or its folder gives it, if any."""
+    """List the tables, each with the split that its name or its folder gives it, if any."""
     places = [(folder, "")]
     places += [(n, split) for n in subfolders(folder) if (split := _split_in(n.name))]
     return [
@@ -78,7 +78,7 @@ def _tables(folder: Node) -> list[tuple[Node, str]]:
 
 
 def _entries(table: Node, split: str, images: _Images) -> Iterator[tuple[str, Node, str, str]]:
-    """Each labelled line's place, image, label and split."""
+    """Yield each labelled line's place, image, label and split."""
     lines = read_lines(table)
     if (names := _file_column(lines, images)) is None:
         return
@@ -111,7 +111,7 @@ def _entries(table: Node, split: str, images: _Images) -> Iterator[tuple[str, No
 
 
 def _label(cell: str) -> str:
-    """A spreadsheet may write 3 as 3.0, 3,00 or 3.00E+00."""
+    """Normalize a label, since a spreadsheet may write 3 as 3.0, 3,00 or 3.00E+00."""
     if re.fullmatch(r"-?\d{1,9}([.,]0+|[.,]\d+E\+\d\d)?", cell, re.IGNORECASE):
         number = float(cell.replace(",", "."))
         return str(int(number)) if number.is_integer() else cell
@@ -119,7 +119,7 @@ def _label(cell: str) -> str:
 
 
 def _file_column(lines: Sequence[Line], images: _Images) -> int | None:
-    """The one that names the most images. Numeric labels may name a few by chance."""
+    """Find the column that names the most images. Numeric labels may name a few by chance."""
     merits = [
         (sum(map(is_image, named)), len(named))
         for column in zip(*(cells for _, cells in lines[:1000]), strict=True)
@@ -158,6 +158,6 @@ def _parts(path: str) -> list[str]:
 
 
 def _stem(name: str) -> str:
-    """Without the leading zeros that a spreadsheet drops from a number, or the .0 that it adds."""
+    """Return a file's stem without leading zeros or a final .0, which spreadsheets change."""
     stem = name.rpartition(".")[0] if is_image(name) else name
     return re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", stem)

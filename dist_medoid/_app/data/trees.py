@@ -25,7 +25,7 @@ class Node(Protocol):
 
 
 def children(folder: Node) -> list[Node]:
-    """Sorted, and without what file managers leave behind."""
+    """List a folder in order, without what file managers leave behind."""
     visible = (node for node in folder.iterdir() if not node.name.startswith(_IGNORED))
     return sorted(visible, key=lambda node: node.name)
 
@@ -35,7 +35,7 @@ def subfolders(folder: Node) -> list[Node]:
 
 
 def walk(folder: Node, depth: int = 0) -> list[Node]:
-    """The files at any depth."""
+    """List the files at any depth."""
     if depth > _DEEPEST:
         raise UserError(f"{folder} is nested too deep; is there a loop of links?")
     files = []

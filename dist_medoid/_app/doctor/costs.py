@@ -13,7 +13,7 @@ from .timing import Action, interleave
 
 
 class Timer:
-    """Steps of one model, sized so that the whole check takes about a minute."""
+    """Times training steps of one model, sized so that the whole check takes about a minute."""
 
     def __init__(self, ranks: Ranks, device: torch.device, *, is_quick: bool = False) -> None:
         self._ranks, self._device = ranks, device

@@ -1,4 +1,4 @@
-"""The same batch on every rank: an audit of a small model, and its gradient against float64."""
+"""Checking the devices: every rank runs one batch, which is audited and compared with float64."""
 
 import copy
 import itertools
@@ -24,9 +24,13 @@ _ROUNDING_ERROR = 5e-3  # TF32 gives about 5e-4
 
 @dataclass(frozen=True)
 class Reading:
+    """What one rank measured on its device."""
+
     model: str  # of device
     error: float  # the worst in float32, against float64 on the CPU; inf for NaN
-    findings: tuple[tuple[int | None, str], ...] = ()  # the audits', each with a convicted rank
+    findings: tuple[
+        tuple[int | None, str], ...
+    ] = ()  # the audits', each with its faulty rank, if any
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ def describe_device(device: torch.device) -> str:
 
 
 def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> Reading:
-    """A collective."""
+    """Run and audit a small model's backward on this device. Every rank must call it."""
     torch.manual_seed(0)
     # Smooth throughout: at a ReLU's kink, rounding would change the gradient by far more.
     layers = [nn.Conv2d(3, 32, 3, stride=2), nn.GELU(), nn.Flatten(), nn.Linear(32 * 7 * 7, 512)]
@@ -72,12 +76,12 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
 
 
 def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> DeviceReport:
-    """Only the audits blame a device. Float64 says how well the set-up computes as a whole."""
-    convicted = {rank for rank, _ in readings[0].findings}
+    """Turn the readings into failures and notes. Only an audit blames one device for certain."""
+    faulty = {rank for rank, _ in readings[0].findings}
     report = DeviceReport([text.partition(": ")[2] for _, text in readings[0].findings])
     by_model = defaultdict(list)
     for rank, reading in enumerate(readings):
-        if rank not in convicted and reading.error > _FLOAT32_ERROR:
+        if rank not in faulty and reading.error > _FLOAT32_ERROR:
             by_model[reading.model].append(rank)
     for model, off in by_model.items():
         worst, places = max(readings[rank].error for rank in off), sorted({hosts[r] for r in off})
@@ -99,7 +103,7 @@ def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> DeviceReport:
 
 @contextmanager
 def _injected(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
-    """A fault that is meant for a gradient strikes the kernel that makes the first."""
+    """Inject the faults. One that is meant for a gradient goes into backward's first kernel."""
     (rank, _), calls = own_place(), itertools.count(1)
     others = [f for f in faults if f.kind not in ("device", "labels") and f.chunk in (None, rank)]
 
@@ -117,7 +121,7 @@ def _injected(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    """TORCH_ALLOW_TF32_CUBLAS_OVERRIDE, which NGC's containers set, gives only the first value."""
+    """Turn TF32 off, even under TORCH_ALLOW_TF32_CUBLAS_OVERRIDE, which NGC's containers set."""
     matmul = torch.backends.cuda.matmul
     allowed, matmul.allow_tf32 = matmul.allow_tf32, False
     try:

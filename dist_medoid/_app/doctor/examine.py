@@ -1,4 +1,4 @@
-"""The whole examination, and its table. Every rank calls `examine`."""
+"""Running all the doctor's checks, and printing their table. Every rank calls `examine`."""
 
 import logging
 import platform
@@ -64,7 +64,7 @@ def examine(settings: DoctorSettings) -> None:
 
 @contextmanager
 def _without_incident_log() -> Iterator[None]:
-    """Or the faults that we plant would read as real ones."""
+    """Keep the faults that we inject out of the log, where they would read as real ones."""
     level = incident_log.level
     incident_log.setLevel(logging.WARNING)
     try:

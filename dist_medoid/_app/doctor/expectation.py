@@ -26,7 +26,7 @@ class StepResult:
 
 
 class Expectation:
-    """It follows one trial on one rank, step by step."""
+    """Checks each step of one trial on one rank against the float64 reference."""
 
     def __init__(self, trial: Trial, rank: int) -> None:
         self._trial, self._chunks, self._rank = trial, trial.chunks, rank
@@ -38,7 +38,7 @@ class Expectation:
         self._tolerance = max(_TOLERANCE, rounding)
 
     def problem_with(self, actual: StepResult, sources: Tensor, factor: float) -> str | None:
-        """`sources` has every gradient of the step. The bad one was multiplied by `factor`."""
+        """Say what is wrong, given all the step's gradients and the bad one's `factor`."""
         chunks = sources.double().view(self._chunks, self._pooled, -1).mean(1)
         bad = () if factor == 1 else (BAD_SOURCE // self._pooled,)
         non_finite = bad if math.isnan(factor) else ()
@@ -83,7 +83,7 @@ class Expectation:
         return reference.aggregate(chunks, self._rule)
 
     def _has_right_buffer(self, actual: StepResult, sources: Tensor) -> bool:
-        """The selected chunk's. Under the stock collective, a healthy rank may keep its own."""
+        """Whether it is the selected chunk's, or under all-reduce a healthy rank's own."""
         owners = [(actual.step.selected or 0) * self._pooled]
         if self._exchange == STOCK and self._rank not in actual.step.rejected:
             owners.append(self._rank)
@@ -92,6 +92,6 @@ class Expectation:
 
 
 def _nearest_in_each_unit(actual: StepResult, good: Tensor) -> Tensor:
-    """Under FSDP2, the sketch may take each unit from any good chunk."""
+    """Join each unit's nearest good chunk, since under FSDP2 the sketch chooses for each unit."""
     pieces = zip(good.split(SIZES, dim=1), actual.gradient.split(SIZES), strict=True)
     return torch.cat([rows[(rows @ part / rows.norm(dim=1)).argmax()] for rows, part in pieces])

@@ -18,7 +18,7 @@ STATISTICS = 7  # the gradient's first values, which also become a buffer
 
 
 class Load:
-    """Work for the device. On a GPU it is queued, so the host runs on."""
+    """Keeps the device busy during backward. On a GPU the work is queued, so the host runs on."""
 
     def __init__(self, device: torch.device, *, is_late: bool, is_quick: bool = False) -> None:
         width, delay = (2048, 0.03) if is_quick else (64, 0.002)
@@ -44,7 +44,7 @@ class Load:
 
 
 class Probe(nn.Module):
-    """The gradient of its output's sum is whatever it is called with."""
+    """A model for which the gradient of the output's sum is the input."""
 
     def __init__(self, load: Load) -> None:
         super().__init__()

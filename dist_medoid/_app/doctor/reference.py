@@ -71,7 +71,7 @@ def aggregate(gradients: Tensor, rule: str = "medoid", clip: float | None = None
 
 
 class CenteredClipping:
-    """One round a step, from the last step's result."""
+    """Runs one round of centered clipping a step, from the last step's result."""
 
     def __init__(self, radius: float) -> None:
         self.radius, self.centre = radius, np.zeros(1)

@@ -1,4 +1,4 @@
-"""Is a rule right on this backend? Steps of the probe, through the library's own adapters."""
+"""Checking that a rule is right on this backend, through the library's own adapters."""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ _HUGE = 1e4
 
 
 def check(set_up: SetUp, ranks: Ranks, device: torch.device, load: Load) -> str | None:
-    """The first failure, if any. It is a collective, and gives every rank the same answer."""
+    """Run a set-up's trials, and return the first failure. Every rank calls it, and they agree."""
     for trial in trials(set_up, ranks.size):
         problems = ranks.gather(_run(trial, ranks, device, load))
         if failed := [rank for rank, problem in enumerate(problems) if problem]:
@@ -32,7 +32,7 @@ def check(set_up: SetUp, ranks: Ranks, device: torch.device, load: Load) -> str 
 
 
 def _run(trial: Trial, ranks: Ranks, device: torch.device, load: Load) -> str | None:
-    """This rank's first problem. It takes every step regardless, or the others would hang."""
+    """Return this rank's first problem. It takes every step anyway, or the others would hang."""
     options = trial.set_up.options(trial.chunks)
     expectation, problems = Expectation(trial, ranks.rank), []
     probe, generator = Probe(load).to(device), torch.Generator().manual_seed(0)
@@ -60,7 +60,7 @@ def _run(trial: Trial, ranks: Ranks, device: torch.device, load: Load) -> str | 
 
 
 def _steps(trial: Trial) -> Iterator[tuple[str, float]]:
-    """Each with the factor on the bad chunk."""
+    """Yield each step's name, with the factor on its bad chunk."""
     yield "the first step", 1
     if trial.adapter == "DDP":  # which has one bucket in its first
         yield "the second step", 1
@@ -73,7 +73,7 @@ def _steps(trial: Trial) -> Iterator[tuple[str, float]]:
 
 
 def _gradients(trial: Trial, factor: float, generator: torch.Generator) -> Tensor:
-    """Every source's. The healthy ones have equal norms in each bucket, so no guard limits them."""
+    """Draw a step's gradients. Healthy ones have equal bucket norms, so no guard limits them."""
     # Bounded, so that float16 holds the huge one.
     parts = [torch.rand(trial.sources, size, generator=generator) - 0.5 for size in SIZES]
     sources = torch.cat([part / part.square().mean(1, keepdim=True).sqrt() for part in parts], 1)
@@ -104,7 +104,7 @@ def _wrapped(probe: Probe, trial: Trial, device: torch.device) -> Iterator[nn.Mo
 
 
 def _result(probe: Probe, trial: Trial, ranks: Ranks) -> Tensor:
-    """The whole gradient, in float64."""
+    """Gather the whole reduced gradient, in float64."""
     gradients = [p.grad for p in probe.parameters() if p.grad is not None]
     if trial.adapter != "FSDP2":
         return torch.cat(gradients).cpu().double()

@@ -20,6 +20,8 @@ _CLIP = 1.0  # below the norm of a mean of thousands of chunks
 
 
 class SetUp(NamedTuple):
+    """A rule on an exchange, which is one cell of the doctor's table."""
+
     rule: str
     exchange: str
 
@@ -32,22 +34,24 @@ class SetUp(NamedTuple):
 
     @property
     def fewest_chunks(self) -> int:
-        """With which it can tell a huge one."""
+        """The fewest chunks among which the rule can reject a huge one."""
         return 2 if self.is_guard else 4 if "krum" in self.rule else 3
 
     def chunks_for(self, ranks: int, fewest: int) -> int:
-        """Many ranks are pooled, except under a guard."""
+        """Choose the number of chunks. Many ranks are pooled, except under a guard."""
         fitting = (count for count in range(_MOST_CHUNKS, fewest - 1, -1) if ranks % count == 0)
         return ranks if self.is_guard else next(fitting, ranks)
 
     def options(self, chunks: int) -> dict[str, Any]:
-        """For `attach` or `chunked`."""
+        """Return the keyword arguments for `attach` or `chunked`."""
         exchange = "auto" if self.exchange == STOCK else self.exchange
         return {"rule": self.rule, "exchange": exchange, "chunks": chunks, "on_suspect": "ignore"}
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A few steps of a set-up, through one adapter and in one dtype."""
+
     set_up: SetUp
     adapter: Literal["DDP", "chunked", "FSDP2"]
     sources: int  # the gradients of one step, over all ranks
@@ -80,7 +84,7 @@ def set_ups(ranks: int) -> Iterator[SetUp]:
 
 
 def trials(set_up: SetUp, ranks: int) -> list[Trial]:
-    """The plain ones are unclipped, since clipping hides a wrong scale."""
+    """List a set-up's trials. The plain ones are unclipped, since clipping hides a wrong scale."""
     ddp = Trial(set_up, "DDP", ranks, set_up.chunks_for(ranks, fewest=5))
     plain = [ddp] if ranks >= set_up.fewest_chunks else []
     if ranks <= _MOST_CHUNKS:

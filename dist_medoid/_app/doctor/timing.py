@@ -15,7 +15,7 @@ _QUICK_FLOPS = 5e11  # a tenth of a modest GPU's in float32
 def interleave(
     actions: Mapping[str, Action], rounds: int, device: torch.device, *, together: bool = True
 ) -> dict[str, float]:
-    """Each rival's median seconds. With `together`, a round lasts until the slowest rank ends.
+    """Return each action's median seconds. With `together`, a round waits for the slowest rank.
 
     A GPU takes several steps between syncs. Stock DDP's host runs ahead of the device, and a sync
     at every step would take that away and hide the cost of ours.
@@ -42,7 +42,7 @@ def interleave(
 
 
 def is_quick(device: torch.device) -> bool:
-    """Whether it can take a GPU's workloads. On a slow accelerator they would last for hours."""
+    """Whether the device can take a GPU's workloads, which on a slow one would last for hours."""
     if device.type == "cpu":
         return False
     factor = torch.ones(1024, 1024, device=device)

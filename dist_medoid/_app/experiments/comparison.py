@@ -29,6 +29,8 @@ _MeanAndDeviation = tuple[float, float]
 
 
 class Published(Schema):
+    """A paper's own results for a method, to be shown beside ours."""
+
     test_accuracy: _MeanAndDeviation
     train_loss: _MeanAndDeviation
     test_loss: _MeanAndDeviation
@@ -60,7 +62,7 @@ class _SweptVariant(NamedTuple):
 
     @property
     def folder(self) -> str:
-        """A swept one's ends with a hash, since a slug is short and leaves signs out."""
+        """The folder's name. A swept one ends with a hash, since two slugs may be alike."""
         label = self.point.label()
         digest = hashlib.sha256(label.encode()).hexdigest()[:6]
         return f"{slug(label)}-{digest}" if self.point.values else slug(label)
@@ -86,7 +88,7 @@ class Comparison(Schema):
     @field_validator("methods", "conditions", mode="before")
     @classmethod
     def _gather_settings(cls, tables: Any) -> Any:
-        """In the file, a variant's settings stand beside its name."""
+        """Move a variant's settings, which the file has beside its name, into `settings`."""
         if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
             raise ValueError("must be tables in double brackets, such as [[methods]]")
         gathered = []
@@ -106,7 +108,7 @@ class Comparison(Schema):
     @field_validator("methods", "conditions")
     @classmethod
     def _distinct_folders(cls, variants: tuple[Variant, ...]) -> tuple[Variant, ...]:
-        """One name may come again for other conditions, as with the best rate for each."""
+        """Refuse names that share a folder, unless they are one name in different conditions."""
         seen: dict[str, list[Variant]] = defaultdict(list)
         for variant in variants:
             for other in seen[slug(variant.name)]:
@@ -123,7 +125,7 @@ class Comparison(Schema):
         methods: Sequence[str] | None = None,
         conditions: Sequence[str] | None = None,
     ) -> Plan:
-        """Later settings win: the file's, a method's, a condition's, then `overrides`."""
+        """Expand into runs. Later settings win: the file's, method's, condition's, overrides."""
         if seeds is None and "seed" in overrides:
             seeds = [overrides["seed"]]
         all_seeds = dict.fromkeys(Settings.parse({"seed": s}).seed for s in seeds or self.seeds)
@@ -165,7 +167,7 @@ class Comparison(Schema):
         conditions: Sequence[str] | None,
         seeds: int,
     ) -> list[tuple[_SweptVariant, _SweptVariant]]:
-        """Each method with each condition that it runs in."""
+        """Pair each method with each condition that it runs in."""
         for variants in (self.methods, self.conditions) if self._has_sweep else ():
             check_size(sum(size_of(variant.sweep) for variant in variants))
         every = [choice for condition in self.conditions for choice in condition.points()]
@@ -195,7 +197,7 @@ class Comparison(Schema):
         overrides: Mapping[str, Any],
         stored: Mapping[str, str],
     ) -> Settings:
-        """`stored` has the rule of each method that the folder holds already."""
+        """Merge a run's settings. `stored` has the rule of each method that has run already."""
         label, values = method.point.label(), dict(self.settings)
         own = method.point.applied_to(method.variant.settings)
         later = condition.point.applied_to(condition.variant.settings)
@@ -216,7 +218,7 @@ class Comparison(Schema):
         return settings.with_chunks(settings.chunks or DEFAULT_CHUNKS)
 
     def _rule_from_name(self, name: str, stored: str | None) -> dict[str, str]:
-        """A folder goes on with the rule that an earlier release took the name to mean."""
+        """Infer the rule from a name. A folder keeps the one that an earlier release inferred."""
         shared = self.settings.get("rule")
         if rule := rule_named(name):
             if stored and contradicts(name, stored):
@@ -248,14 +250,14 @@ def load_comparison(source: str) -> Comparison:
 
 
 def slug(name: str) -> str:
-    """A folder name that can't leave its parent."""
+    """Make a folder name that can't leave its parent."""
     text = unicodedata.normalize("NFKC", name).lower()
     words = re.findall(r"(?<![^=\s])-\d[\w.]*|\w+(?:\.\w+)*", text)  # negative numbers, or words
     return "-".join(word.replace("-", "minus") for word in words)[:60] or "unnamed"
 
 
 def _anchored(table: dict[str, Any], file: Path) -> dict[str, Any]:
-    """With the files that it names, swept or not, found beside `file`."""
+    """Resolve the files that a table names, swept or not, beside `file`."""
     if isinstance(sweep := table.get("sweep"), dict):
         for key in (key for key in CODE_KEYS if isinstance(sweep.get(key), list)):
             sweep[key] = [with_code_beside({key: value}, file)[key] for value in sweep[key]]

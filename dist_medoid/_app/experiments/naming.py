@@ -8,7 +8,7 @@ from ..user_code import short_name
 
 
 def rule_named(name: str) -> str | None:
-    """The rule, if the name is one: `Multi Krum` or `clipped MoM (M=3)`, but not `random crops`."""
+    """Return the rule that a name is, as `Multi Krum` and `MoM (M=3)` are; otherwise None."""
     from ..._rules.names import RULE_OPTIONS  # which loads torch
 
     if papers := _papers_name_in(name):
@@ -20,14 +20,14 @@ def rule_named(name: str) -> str | None:
 
 
 def contradicts(name: str, rule: str) -> bool:
-    """The paper does not say which median its MoM is."""
+    """Whether the name is another rule's. The paper does not say which median its MoM is."""
     named, base = rule_named(name), _base(rule)
     is_a_median = _papers_name_in(name).lower() == "mom" and base == "median-lower"
     return named is not None and _base(named) != base and not is_a_median
 
 
 def misleads(name: str, settings: Settings) -> str:
-    """What ran, where the name says otherwise. Empty if it does not."""
+    """Say what ran, if the name says otherwise. Empty if the name is true."""
     if contradicts(name, settings.rule):
         return f"ran {short_name(settings.rule)}"
     if needs_a_clip(name) and settings.clip is None:
@@ -41,7 +41,7 @@ def needs_a_clip(name: str) -> bool:
 
 
 def hints_at_another_rule(name: str) -> bool:
-    """As `clipped mean` does, if it is left to the default."""
+    """Whether a word of the name is a rule other than the default, as in `clipped mean`."""
     words = re.findall(r"[a-z]+", name.lower())
     is_the_papers = "medoid" in words or "mini" in words
     return not is_the_papers and any(map(rule_named, words))

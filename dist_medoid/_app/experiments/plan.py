@@ -45,6 +45,8 @@ class _Manifest(FileSchema):
 
 @dataclass(frozen=True)
 class Run:
+    """One method in one condition on one seed, whether or not it has started."""
+
     method: str
     condition: str
     settings: Settings
@@ -55,7 +57,7 @@ class Run:
         return short_name(self.settings.rule)
 
     def is_of(self, method: str) -> bool:
-        """A swept method's name in the file stands for all that it expands to."""
+        """Whether it is a run of `method`. A swept method's name stands for all of its points."""
         return method in (self.method, *(point.name for point in self.points[:1]))
 
     def renamed(self, suffix: str) -> "Run":
@@ -99,7 +101,7 @@ class Plan:
 
     @classmethod
     def load(cls, folder: Path) -> "Plan":
-        """From a comparison's folder or one run's, wherever it has been moved to."""
+        """Read a comparison's folder or one run's, wherever it has been moved to."""
         if (manifest := _read_manifest(folder)) is not None:
             runs = tuple(
                 Run(
@@ -115,7 +117,7 @@ class Plan:
 
     @classmethod
     def merged(cls, plans: Sequence["Plan"], folder: Path) -> "Plan":
-        """Further seeds of a method join its row. Any other twin is told apart by its folder."""
+        """Join plans. More seeds extend a method's row; other namesakes get their folder's name."""
         by_row = defaultdict(list)
         for plan in plans:
             for run in plan.runs:
@@ -199,7 +201,7 @@ def _read_manifest(folder: Path) -> Row | None:
 
 
 def _stored_settings(folder: Path, planned: Mapping[str, Any] | None = None) -> Settings:
-    """A run's own record, or else its job's, or else the plan's. Any may ask for more steps."""
+    """Read a run's settings from its record, its job or the plan, with the most steps of any."""
     run = RunFolder(folder)
     records = [run.record(), run.job(), planned]
     found = [Settings.parse(r["settings"], str(folder)) for r in records if r and "settings" in r]

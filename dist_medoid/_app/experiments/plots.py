@@ -37,7 +37,7 @@ Metrics = Mapping[str, Sequence[Sequence[Row]]]  # by method, then by seed, then
 
 
 def read(folder: RunFolder) -> list[Row]:
-    """Only what is plotted: the paper's comparison has 1.8 million lines."""
+    """Read only the metrics that are plotted: the paper's comparison has 1.8 million lines."""
     keys = ("step", "loss", "test_loss", "test_accuracy", "selected", "rejected")
     return [
         {key: row[key] for key in keys if key in row} | {"chunks": len(row["norms"])}
@@ -79,13 +79,13 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def print_style(index: int) -> dict[str, Any]:
-    """Lines that can be told apart in grey."""
+    """Return a line style that can be told from the others in grey."""
     marks = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 3.5, "linewidth": 1.1}
     return line_style(index) | marks | {"linestyle": _DASHES[(index + index // 8) % len(_DASHES)]}
 
 
 def figure_for_print(labels: Sequence[str]) -> Figure:
-    """As wide as a paper's column, so that its text keeps its size there."""
+    """Make a figure as wide as a paper's column, so that its text keeps its size there."""
     return Figure(figsize=(3.5, 2.6 + 0.17 * math.ceil(len(labels) / _legend_columns(labels))))
 
 
@@ -112,7 +112,7 @@ def literal(name: str) -> str:
 
 
 def overview(scores: Scores, key: str) -> Figure:
-    """A grid of methods by conditions. The further a mean is from the best, the darker its cell."""
+    """Draw a grid of methods by conditions, darker where a mean is further from the best."""
     methods = list(dict.fromkeys(m for by_method in scores.values() for m in by_method))
     factor, style = (100, ".1f") if key == "test_accuracy" else (1, ".4g")
     means = np.full((len(methods), len(scores)), np.nan)
@@ -153,7 +153,7 @@ def overview(scores: Scores, key: str) -> Figure:
 
 
 def curves(metrics: Metrics, all_methods: Sequence[str], only: str = "") -> Figure | None:
-    """Means over seeds, with bands of one standard deviation. With `only`, one panel for print."""
+    """Draw means over seeds, with bands of one deviation. With `only`, one panel for print."""
     if not any(rows for seeds in metrics.values() for rows in seeds):
         return None
     wide = Figure(figsize=(10, 3.2 + 0.2 * math.ceil(len(metrics) / 4)))
@@ -180,7 +180,7 @@ def curves(metrics: Metrics, all_methods: Sequence[str], only: str = "") -> Figu
 
 
 def choices(metrics: Metrics) -> Figure | None:
-    """For each method's first seed, a strip a chunk: when it was chosen, and when rejected."""
+    """Draw when each chunk was chosen and when rejected, for each method's first seed."""
     firsts = {m: next((rows for rows in seeds if rows), []) for m, seeds in metrics.items()}
     firsts = {method: rows for method, rows in firsts.items() if rows and rows[0]["chunks"]}
     if not firsts:
@@ -236,7 +236,7 @@ def _band(
 
 
 def _scale_losses(axes: Axes) -> None:
-    """Cut off so that a diverging run flattens no other, and logarithmic over a wide range."""
+    """Cut the axis so that a diverging run flattens no other. A wide range is logarithmic."""
     lines = [y for line in axes.lines if len(y := np.asarray(line.get_ydata()))]
     if not lines or not (values := np.concatenate(lines)).min() > 0:
         return

@@ -14,7 +14,7 @@ _RESULTS = (
 
 
 def state_of(run: Run, summary: Row | None) -> str:
-    """As a summary's status, or "unfinished"."""
+    """Return the summary's status, or "unfinished"."""
     if summary is None or (
         summary["status"] == "finished" and summary["steps"] < run.settings.steps
     ):

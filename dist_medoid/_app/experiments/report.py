@@ -48,6 +48,8 @@ class _SavedPlot:
 
 @dataclass
 class _Section:
+    """The table, remarks and plots of one condition."""
+
     condition: str
     header: list[str]
     rows: list[list[str]]
@@ -61,7 +63,7 @@ class _Section:
 def write_report(
     whole: Plan, wandb: str, baseline: str | None = None, methods: Sequence[str] | None = None
 ) -> str:
-    """Works on a half-finished plan too. Returns the tables, for the terminal.
+    """Write the report of a plan, even a half-finished one, and return its tables as text.
 
     Only `methods` are shown, but the CSV files always have all.
     """
@@ -109,7 +111,7 @@ def write_report(
 
 
 def _printable(value: object) -> object:
-    """What a macro has rendered is markup already."""
+    """Escape control characters, except in what a macro has rendered, which is markup already."""
     return value if hasattr(value, "__html__") else one_line(value)
 
 
@@ -164,7 +166,7 @@ def _section(
 
 
 def _file_name(plan: Plan, condition: str) -> str:
-    """Swept conditions may differ only in what a slug leaves out."""
+    """Name a condition's plots. Swept conditions that share a slug are numbered."""
     names = dict.fromkeys(run.condition for run in plan.runs)
     alike = [name for name in names if slug(name) == slug(condition)]
     return slug(condition) + (f"-{alike.index(condition) + 1}" if len(alike) > 1 else "")
@@ -189,7 +191,7 @@ def _sweeps(plan: Plan, by_condition: dict[str, list[MethodResult]]) -> list[_Sa
 
 
 def _latex(sections: list[_Section]) -> str:
-    """The columns that a paper would have."""
+    """Format the tables for LaTeX, with only the columns that a paper would have."""
     tables = ["% Needs \\usepackage{booktabs}."]
     for section in sections:
         left_out = ("Rule", "Remarks", "Paper's", "Tail index")
@@ -261,7 +263,7 @@ def _markdown(
 def _send(
     plan: Plan, mode: str, header: list[str], rows: list[list[object]], figures: list[_SavedPlot]
 ) -> None:
-    """As one more run in the comparison's group, with an id that a later report reuses."""
+    """Log the report to W&B as one more run of the group, with an id that a later one reuses."""
     first = plan.runs[0]
     run_id = hashlib.sha256(f"report {(first.folder.record() or {}).get('id')}".encode())
     settings = first.settings.but(wandb=mode, wandb_name="report", out=plan.folder)

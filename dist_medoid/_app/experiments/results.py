@@ -24,7 +24,7 @@ COLUMNS = {
 
 @dataclass(frozen=True)
 class MethodResult:
-    """One method in one condition."""
+    """The runs of one method in one condition, and their statistics over seeds."""
 
     runs: list[Run]
     summaries: list[Row | None]
@@ -62,19 +62,19 @@ class MethodResult:
 
     @property
     def ranks(self) -> str:
-        """That the finished runs had, on which their times depend."""
+        """The numbers of ranks that the finished runs had, on which their times depend."""
         return ", ".join(map(str, sorted({s["ranks"] for s in self.finished if s.get("ranks")})))
 
     @property
     def tail(self) -> TailIndex | None:
-        """That of the median run, of those that have one."""
+        """The median tail index of the runs that have one."""
         ended = (s for s in self.summaries if s and s.get("tail_index_interval"))
         found = sorted(TailIndex(s["tail_index"], s["tail_index_interval"]) for s in ended)
         return found[(len(found) - 1) // 2] if found else None
 
     @property
     def label(self) -> str:
-        """For a plot, which has no column for the rule."""
+        """The name for a plot, which has no column for the rule."""
         return f"{self.method} ({text})" if (text := self.name_mismatch) else self.method
 
     def by_seed(self, key: str) -> dict[int, float]:
@@ -124,7 +124,7 @@ class MethodResult:
 
 
 def gather(plan: Plan) -> dict[str, list[MethodResult]]:
-    """The results by condition, in the plan's order."""
+    """Group the runs by condition and then by method, in the plan's order."""
     groups: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in plan.runs:
         groups[run.condition][run.method].append(run)
@@ -135,7 +135,7 @@ def gather(plan: Plan) -> dict[str, list[MethodResult]]:
 
 
 def score_key(results: list[MethodResult]) -> str:
-    """Accuracy, unless some of the runs have none."""
+    """Choose what to rank by: the test accuracy, or the test loss if some runs have none."""
     by_loss = any(s["test_accuracy"] is None for result in results for s in result.finished)
     tests = (run.folder.last_evaluation() for result in results for run in result.runs)
     if not any(result.finished for result in results):

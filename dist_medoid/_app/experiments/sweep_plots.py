@@ -15,7 +15,7 @@ Line = list[tuple[Any, MethodResult]]  # each swept value, with its result
 
 
 def sweep_figures(results: Sequence[MethodResult], score: str) -> Iterator[tuple[str, str, Figure]]:
-    """For each swept key and each condition: the key, the condition and the figure."""
+    """Yield the key, the condition and the figure, for each swept key and each condition."""
     results = [result for result in results if result.runs[0].points]
     for key in dict.fromkeys(k for r in results for p in r.runs[0].points for k in p.values):
         swept: dict[str, dict[str, Line]] = defaultdict(lambda: defaultdict(list))

@@ -49,7 +49,7 @@ def text_of(value: object) -> str:
 
 
 def read_sweep(table: object, beside: Mapping[str, Any]) -> Sweep:
-    """Checked, and in JSON's types. `beside` are the settings of the same method or condition."""
+    """Validate a sweep into JSON's types. `beside` has the same variant's other settings."""
     if not isinstance(table, dict):
         raise UserError("sweep needs a setting and its values, as in sweep.clip = [1, 2, 5]")
     sweep: Sweep = {}

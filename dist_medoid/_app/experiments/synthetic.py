@@ -38,7 +38,7 @@ def run_synthetic(settings: SyntheticSettings) -> str:
 
 
 def simulate(settings: SyntheticSettings) -> dict[str, Tensor]:
-    """Each method's iterates, shape (steps + 1, runs, 2)."""
+    """Run each method, and return its iterates, shape (steps + 1, runs, 2)."""
 
     def clipped(by_run: Tensor) -> Tensor:
         return by_run.renorm(p=2, dim=0, maxnorm=settings.clip)

@@ -27,7 +27,7 @@ def markdown_text(text: object) -> str:
 
 
 def latex_table(caption: str, header: Sequence[str], rows: Rows) -> str:
-    """For the booktabs package. The first column is text, and the others are figures."""
+    """Format a table for booktabs. The first column is text, and the others are numbers."""
     head, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in (header, *rows))
     return "\n".join(
         [
@@ -40,7 +40,7 @@ def latex_table(caption: str, header: Sequence[str], rows: Rows) -> str:
 
 
 def _latex_text(text: object) -> str:
-    """Brackets and stars too, which the end of the row before would take for its own."""
+    """Escape text, even brackets and stars, which the row before would take for its options."""
     escapes = {char: f"\\{char}" for char in "&%$#_{}"} | {char: f"{{{char}}}" for char in "[*"}
     names = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
     names |= {"<": "less", ">": "greater", "|": "bar"}

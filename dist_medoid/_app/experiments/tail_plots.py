@@ -11,7 +11,7 @@ from .results import MethodResult
 
 
 def tail_figure(results: Sequence[MethodResult], all_methods: Sequence[str]) -> Figure | None:
-    """Of each method's first run that has a tail index."""
+    """Draw the tail of each method's first run that has a tail index."""
     ratios = {result.label: found for result in results if len(found := _ratios(result))}
     if not ratios:
         return None
@@ -29,7 +29,7 @@ def tail_figure(results: Sequence[MethodResult], all_methods: Sequence[str]) -> 
 
 
 def _ratios(result: MethodResult) -> np.ndarray:
-    """In falling order."""
+    """Return each chunk's norm over the usual one, in falling order."""
     for run, summary in zip(result.runs, result.summaries, strict=True):
         if summary and summary.get("tail_index"):
             tails, rows = Tails(), run.folder.metrics()

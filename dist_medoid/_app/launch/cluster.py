@@ -68,11 +68,11 @@ class Cluster(Schema):
         return any(re.match(r"--(gpus|gres=.*gpu|tres-per)", option) for option in self.sbatch_arg)
 
     def device_for(self, wanted: str) -> str:
-        """A job that was given GPUs must not fall back on its CPUs."""
+        """Resolve `auto`, since a job that was given GPUs must not fall back on its CPUs."""
         return "gpu" if self.gpus_per_node and wanted == "auto" else wanted
 
     def shape(self, chunks: int) -> tuple[int, int]:
-        """Nodes and ranks a node: the most ranks that divide `chunks`, on the fewest nodes."""
+        """Choose nodes and ranks a node: the most ranks that divide `chunks`, on fewest nodes."""
         shapes = [
             (nodes, each)
             for nodes in range(1, min(self.nodes, chunks) + 1)
@@ -89,7 +89,7 @@ class Cluster(Schema):
     @field_validator("*")
     @classmethod
     def _on_one_line(cls, value: object, about: ValidationInfo) -> object:
-        """No quoting keeps a line break inside an #SBATCH line: the rest would run as shell."""
+        """Refuse line breaks. After one, the rest of an #SBATCH line would run as shell."""
         for text in value if isinstance(value, tuple) else [value]:
             if about.field_name != "setup" and one_line(text) != str(text):
                 raise ValueError(f"can't hold a line break or a control character: {text!r}")

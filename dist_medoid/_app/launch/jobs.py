@@ -14,7 +14,7 @@ _EXIT_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def run_in_forks(work: Callable[[int], None], jobs: int) -> None:
-    """Runs `work` with each job's number.
+    """Run `work` in `jobs` processes at once, giving each its number.
 
     A signal is passed on once, and `StoppedError` follows when all have saved and ended.
     """

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def run_here(plan: Plan, offered: int | None, jobs: int | None, *, dry_run: bool = False) -> None:
-    """`offered` is the most ranks for one run. By default, `jobs` fill the machine's GPUs."""
+    """Run a plan, with at most `offered` ranks a run. By default, `jobs` fill the GPUs."""
     count = sum(not run.has_ended for run in plan.runs) or 1
     ranks = [_ranks_for(run, offered, jobs, count) for run in plan.runs]
     plan.check(ranks, read_data=not dry_run)
@@ -50,7 +50,7 @@ def run_here(plan: Plan, offered: int | None, jobs: int | None, *, dry_run: bool
 
 
 def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
-    """Each comes with its ranks and jobs, and its label."""
+    """Launch the runs, each of which comes with its ranks and jobs, and its label."""
     if any(jobs > 1 for (_, jobs), *_ in waiting):  # so that there are enough of one shape at once
         waiting = sorted(waiting, key=lambda each: each[0])
     groups = [(shape, list(alike)) for shape, alike in groupby(waiting, lambda each: each[0])]
@@ -70,7 +70,7 @@ def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
 
 
 def _ranks_for(run: Run, offered: int | None, jobs: int | None, waiting: int) -> int:
-    """The largest number on offer that divides the run's chunks."""
+    """Choose the largest number of ranks on offer that divides the run's chunks."""
     settings, on_gpus = run.settings, uses_gpu(run.settings.device)
     if offered is None:
         devices = count_gpus(settings.device) if on_gpus else count_cores()

@@ -1,4 +1,4 @@
-"""A rank must not outlive its launcher. torchrun gives each its own session, so it would."""
+"""Ending a rank when its launcher dies. torchrun gives each its own session, so it would stay."""
 
 import os
 import threading
@@ -13,7 +13,7 @@ def exit_with_launcher() -> None:
 
 
 def exit_with(launcher: int) -> None:
-    """As soon as this process's parent is no longer that one."""
+    """Exit this process as soon as `launcher` is no longer its parent."""
 
     def watch() -> None:
         while os.getppid() == launcher:

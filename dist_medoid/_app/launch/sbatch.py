@@ -62,7 +62,7 @@ class _Executor(submitit.SlurmExecutor):
 
 @dataclass(frozen=True)
 class JobArray:
-    """Jobs of one shape. Several are an array."""
+    """One sbatch submission of one or more jobs, all with the same nodes and ranks."""
 
     folder: Path
     cluster: Cluster
@@ -94,7 +94,7 @@ class JobArray:
         raise UserError(f"sbatch refused the job: {'; '.join(refusals)}")
 
     def _gpu_requests(self) -> list[dict[str, str]]:
-        """The ways to ask for the GPUs, since a site may allow only one."""
+        """List the ways to ask for the GPUs, since a site may allow only one."""
         cluster, (nodes, each) = self.cluster, self.shape
         if not cluster.gpus_per_node or cluster.asks_for_gpus_itself:
             return [{}]

@@ -39,7 +39,7 @@ def run_script(values: dict[str, Any]) -> None:
 def _supervise(
     command: list[str], warning_seconds: int, attach: dict[str, Any] | None = None
 ) -> int:
-    """A warning or a preemption reaches the script as SIGTERM, as it would under torchrun."""
+    """Run the script. A warning or a preemption reaches it as SIGTERM, as under torchrun."""
     stops: list[int] = []
     signal.signal(signal.SIGUSR2, signal.SIG_IGN)  # SLURM may warn every process, and it inherits
     environment = Injection(attach).added_to(_environment()) if attach else _environment()

@@ -1,4 +1,4 @@
-"""Runs that wait for ranks. A set of ranks takes several in turn, since it is slow to start."""
+"""A queue of runs. One launch of ranks takes several in turn, since ranks are slow to start."""
 
 import logging
 import os
@@ -55,7 +55,7 @@ class Series:
         return None
 
     def claim(self, index: int, launch_id: str) -> bool:
-        """All the ranks of a `launch_id` get the same answer."""
+        """Try to take a run for a launch. All the ranks of that launch get the same answer."""
         with suppress(FileExistsError):
             (self.folder / f"{index}.claim").symlink_to(launch_id)
         return self.owner(index) == launch_id
@@ -64,7 +64,7 @@ class Series:
         return [index for index, run in enumerate(self.runs) if run.group == group]
 
     def run(self, launch_id: str) -> None:
-        """What each rank does. An error ends it, since the ranks may be out of step."""
+        """Claim and train runs on this rank. An error ends it, since ranks may be out of step."""
         threads, group = torch.get_num_threads(), int(launch_id.partition("-")[0])
         with StopRequest() as stop:  # one for all, so that a signal between two runs isn't lost
             for index in (index for index in self.in_group(group) if self.claim(index, launch_id)):
@@ -78,7 +78,7 @@ class Series:
                     write_json(self.folder / f"{index}.done", {"took": time.monotonic() - began})
 
     def _time_left(self) -> str:
-        """At the pace of the runs that have ended, for each sample."""
+        """Estimate the time left, from the seconds a sample of the runs that have ended."""
         done = {int(path.stem): read_json(path) or {} for path in self.folder.glob("*.done")}
         if not done:
             return ""

@@ -147,7 +147,7 @@ def longest_array() -> int:
 
 
 def partition_has_gpus(partition: str | None) -> bool:
-    """Whether all its nodes do, as far as the site lets us see."""
+    """Whether all the partition's nodes have GPUs, as far as the site lets us see."""
     with suppress(UserError):
         if partition is not None:
             kinds = call("sinfo", "--noheader", f"--partition={partition}", "--format=%G").split()

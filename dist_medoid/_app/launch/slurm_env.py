@@ -1,4 +1,4 @@
-"""Giving a SLURM task the environment that torchrun would, and a place to meet the others."""
+"""Giving a SLURM task the environment variables that torchrun would."""
 
 import json
 import os
@@ -19,7 +19,7 @@ _TIMEOUT_SECONDS = 600
 
 
 def set_rank_environment() -> None:
-    """Not submitit's TorchDistributedEnvironment, which hides GPUs and never checks its port."""
+    """Set RANK, MASTER_ADDR and so on. submitit's own helper hides GPUs, and checks no port."""
     job = submitit.JobEnvironment()
     os.environ.update(
         RANK=str(job.global_rank),
@@ -40,7 +40,7 @@ def set_rank_environment() -> None:
 
 
 def _free_port(job_id: int) -> int:
-    """Jobs that share a node start from different ports, so that they don't race for one."""
+    """Find a free port. Jobs on one node start from different ones, so that they don't race."""
     for offset in range(len(_PORTS)):
         port = _PORTS[(job_id + 97 * offset) % len(_PORTS)]
         both = socket.has_dualstack_ipv6()
@@ -54,7 +54,7 @@ def _free_port(job_id: int) -> int:
 
 
 def _node_address(name: str) -> str | None:
-    """None where PrivateData hides the nodes, or a container has no scontrol."""
+    """Ask SLURM for a node's address. None under PrivateData, or if there is no scontrol."""
     with suppress(UserError):
         if found := re.search(r"\bNodeAddr=(\S+)", call("scontrol", "show", "node", name)):
             return found[1]

@@ -49,7 +49,7 @@ def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
 
 
 def _arrays(plan: Plan, cluster: Cluster) -> list[Submission]:
-    """The runs that are neither done nor queued, and that can resume."""
+    """Group into job arrays the runs that are neither done nor queued, and that can resume."""
     queued = queued_jobs([run.folder for run in plan.runs])
     by_shape = defaultdict(list)
     for run in plan.runs:
@@ -71,7 +71,7 @@ def _arrays(plan: Plan, cluster: Cluster) -> list[Submission]:
 
 
 def _share_out(cap: int, arrays: Sequence[Sequence[Run]]) -> list[int]:
-    """SLURM caps each array by itself. Each further slot goes to the one that would end last."""
+    """Split `cap`, since SLURM caps each array alone. Each slot goes to the one that ends last."""
     work, slots = [sum(run.settings.work for run in runs) for runs in arrays], [1] * len(arrays)
     for _ in range(min(cap, sum(map(len, arrays))) - len(arrays)):
         wanting = (index for index, runs in enumerate(arrays) if slots[index] < len(runs))
@@ -80,7 +80,7 @@ def _share_out(cap: int, arrays: Sequence[Sequence[Run]]) -> list[int]:
 
 
 def _refuse_changes(run: Run) -> None:
-    """A queued job has its settings with it."""
+    """Refuse settings that differ from the queued job's, which can no longer be changed."""
     job = Job.of(run.folder)
     assert job is not None
     queued = Settings.parse(job.details["settings"]).with_absolute_paths()

@@ -52,7 +52,7 @@ def _train(values: dict[str, Any], stop: StopRequest) -> None:
 
 
 def _requeue_from_here() -> None:
-    """For a job that an earlier release queued, whose batch script can't be asked to."""
+    """Requeue a job that an earlier release queued, whose batch script can't be asked to."""
     job_id = os.environ["SLURM_JOB_ID"]
     if "SLURM_ARRAY_TASK_ID" in os.environ:  # the bare id of an array's last job means them all
         job_id = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"

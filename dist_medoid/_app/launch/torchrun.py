@@ -44,7 +44,7 @@ def count_cores() -> int:
 
 
 def train_here(settings: Settings, ranks: int | None) -> None:
-    """In this process, or on so many new ranks. Returns when the run has ended."""
+    """Train to the end, in this process or on `ranks` new ones."""
     if ranks is None:
         train(settings)
         return
@@ -143,7 +143,7 @@ def to_flags(settings: Schema) -> list[str]:
 
 @contextmanager
 def _agent_environment(threads: int) -> Iterator[None]:
-    """The agent runs in this process, so undo what it changes, and hush its running account."""
+    """Silence torchrun's agent, which runs in this process, and undo what it changes."""
     environment = dict(os.environ)
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
     handlers = {number: signal.getsignal(number) for number in numbers}

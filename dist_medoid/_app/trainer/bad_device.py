@@ -39,7 +39,7 @@ _armed = threading.local()  # `corrupt`, for the next kernel on this thread
 
 
 def layer_for(fault: Fault, model: nn.Module) -> nn.Module:
-    """By default, the last with a trained parameter."""
+    """Find the fault's layer, which by default is the last with a trained parameter."""
     layers: dict[str, nn.Module] = dict(model.named_modules())
     if fault.layer is None:
         trained = (m for m in layers.values() if any(p.requires_grad for p in m.parameters(False)))
@@ -79,7 +79,7 @@ class BadDevice:
 
 @contextmanager
 def broken(layer: nn.Module, during: str, corrupt: Corrupt) -> Iterator[None]:
-    """`corrupt` gets the first result of each of the layer's forwards, or of its backwards."""
+    """Apply `corrupt` to the first kernel's result in each forward, or backward, of `layer`."""
 
     def arm(*_: object) -> None:
         _armed.corrupt = corrupt
@@ -98,7 +98,7 @@ def broken(layer: nn.Module, during: str, corrupt: Corrupt) -> Iterator[None]:
 
 
 class _PatchedKernels:
-    """The kernels, wrapped for as long as any layer is broken."""
+    """Keeps ATen's kernels wrapped for as long as any layer is broken."""
 
     _library: Any = None
     _users = 0

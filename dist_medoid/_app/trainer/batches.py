@@ -17,7 +17,7 @@ _EVAL_BATCH, _MOST_MEASURED = 250, 1 << 28
 
 
 def normalization(data: Dataset, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Each channel's mean and deviation, for pixels from 0 to 1."""
+    """Return each channel's mean and deviation, for pixels from 0 to 1."""
     images, channels = data.train_images, data.train_images.shape[3]
     if settings.image_mean is not None and settings.image_std is not None:
         given = settings.image_mean, settings.image_std
@@ -61,7 +61,7 @@ class Batches:
         return self._normalize(chosen), labels[indices]
 
     def pieces(self, step: int, positions: Sequence[Tensor]) -> list[Batch]:
-        """A batch for each of `positions`."""
+        """Return a batch for each of `positions`."""
         (images, labels), sizes = self.train(step, torch.cat([*positions])), [*map(len, positions)]
         return list(zip(images.split(sizes), labels.split(sizes), strict=True))
 
@@ -78,7 +78,7 @@ class Batches:
         return ((self._normalize(images.index_select(0, b)), labels[b]) for b in batches)
 
     def close(self) -> None:
-        """There are no workers to end."""
+        """Do nothing, since there are no workers to end."""
 
     def _normalize(self, images: Tensor) -> Tensor:
         # One row of pixels at a time: broadcasting over a last dimension of 3 doesn't vectorize.

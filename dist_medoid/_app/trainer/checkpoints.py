@@ -18,7 +18,7 @@ _KEYS = ("format", "model", "optimizer", "handle", "step", "seconds", "counts")
 
 
 def save(run: Path, state: dict[str, Any], keep: int, vouched_step: int = 0) -> None:
-    """Keeps the newest few, and the newest that an audit has vouched for."""
+    """Write a checkpoint. The newest `keep` stay, as does the newest that passed an audit."""
     # In memory first: torch.save reports a full disk as an obscure stream error.
     content = io.BytesIO()
     torch.save({"format": FORMAT} | state, content)
@@ -33,7 +33,7 @@ def save(run: Path, state: dict[str, Any], keep: int, vouched_step: int = 0) -> 
 
 
 def set_aside_after(run: Path, vouched_step: int) -> None:
-    """A faulty device may have shaped those, so the run must not resume from one."""
+    """Rename later checkpoints, which a faulty device may have shaped, so that none is loaded."""
     for step, path in saved_steps(run).items():
         if step > vouched_step:
             with writing(path):
@@ -41,7 +41,7 @@ def set_aside_after(run: Path, vouched_step: int) -> None:
 
 
 def load_newest(run: Path) -> dict[str, Any] | None:
-    """The newest checkpoint that is whole. Damaged ones are set aside, with a warning."""
+    """Load the newest checkpoint that is whole. Damaged ones are set aside, with a warning."""
     for path in saved_steps(run).values():
         try:
             state = _read(path)

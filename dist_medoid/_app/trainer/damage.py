@@ -19,7 +19,7 @@ _MOST_LISTED = 3
 
 
 def find_damage(run: Path) -> list[str]:
-    """A message for each damaged file, with its remedy."""
+    """Return a message for each damaged file, with its remedy."""
     checks: list[Callable[[], None]] = [partial(_check_file, run, name) for name in SCHEMAS]
     checks += [partial(_check_metrics, run), partial(_check_checkpoint, run)]
     found = []
@@ -32,7 +32,7 @@ def find_damage(run: Path) -> list[str]:
 
 
 def find_obstacle(run: Path) -> str | None:
-    """Why the run can't be resumed, if its files are the reason."""
+    """Say why the run can't be resumed, if its files are the reason."""
     try:
         _check_file(run, SETTINGS)
         with suppress(DamagedFileError):  # unlike one that is locked away, or a later release's
@@ -79,7 +79,7 @@ def _check_metrics(run: Path) -> None:
 
 
 def _check_checkpoint(run: Path) -> None:
-    """By its end alone. A resume reads all of it, and checks every byte."""
+    """Check the newest checkpoint by its end alone. A resume checks every byte."""
     path = next(iter(saved_steps(run).values()), None)
     if path and not zipfile.is_zipfile(path) and path.exists():
         first = f"Delete {SUMMARY}, and the" if _step_ended_on(run) else "The"

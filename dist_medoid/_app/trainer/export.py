@@ -41,7 +41,7 @@ def export(run: Path, out: Path | None) -> str:
 
 
 def _tensors(weights: dict[str, Any]) -> dict[str, Tensor]:
-    """Tied weights are stored under each of their names, so that a strict load finds them all."""
+    """Copy the weights. Tied ones are kept under each name, so that a strict load finds all."""
     if others := [name for name, values in weights.items() if not isinstance(values, Tensor)]:
         log.warning("warning: %s is left out, since it is not a tensor", ", ".join(others))
     return {
@@ -52,7 +52,7 @@ def _tensors(weights: dict[str, Any]) -> dict[str, Tensor]:
 
 
 def _describe_again(settings: Settings, record: Row) -> Row:
-    """Earlier releases did not record it."""
+    """Describe the data by reading it again, since earlier releases did not record that."""
     try:
         data = read_data(settings.data, settings.data_mirror, settings.image_size, settings.collate)
         if data.sha256 != record["data_sha256"]:

@@ -18,7 +18,7 @@ from ..._model.hooks import is_replaying
 from ..._rules.specs import parse_spec
 from .seeds import derive_seed, generator
 
-Corruption = tuple[Tensor, Callable[[Tensor], Tensor]]  # a parameter, and what befalls its gradient
+Corruption = tuple[Tensor, Callable[[Tensor], Tensor]]  # a parameter, and a hook for its gradient
 
 _OPTIONS: dict[str, dict[str, type]] = {
     "scale": {"factor": float},
@@ -41,6 +41,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Fault:
+    """One parsed `--fault`. `_OPTIONS` says which fields each kind uses."""
+
     kind: str
     chunk: int | None = None  # every chunk, independently
     rate: float = 1.0
@@ -86,6 +88,8 @@ def parse_fault(spec: str, chunks: int) -> Fault:
 
 
 class Injector:
+    """Injects the faults that act on a whole chunk: on its gradient, or on its labels."""
+
     def __init__(
         self,
         faults: Sequence[Fault],
@@ -112,7 +116,7 @@ class Injector:
         return hooked(self.corruptions(step, chunk, is_last=is_last))
 
     def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
-        """A chunk in several parts has each of them scaled, and is otherwise struck once."""
+        """Yield one micro-batch's gradient hooks. Before a chunk's last, only scaling applies."""
         kinds = ("scale", "spike", *["noise", "nan", "bitflip"] * is_last)
         for fault, draw in self._active(step, chunk):
             if fault.kind in kinds:
@@ -161,7 +165,7 @@ class Injector:
 
 @contextmanager
 def hooked(corruptions: Iterable[Corruption]) -> Iterator[None]:
-    """Around a backward."""
+    """Apply `corruptions` to the gradients of a backward that is run inside."""
     with ExitStack() as hooks:
         for parameter, corrupt in corruptions:
             hooks.enter_context(parameter.register_hook(partial(_unless_replaying, corrupt)))
@@ -183,5 +187,5 @@ def _flip_bit(gradient: Tensor, position: int, bit: int) -> Tensor:
 
 
 def _unless_replaying(corrupt: Callable[[Tensor], Tensor], gradient: Tensor) -> Tensor:
-    """Such a fault has passed by the time that its batch is replayed."""
+    """Corrupt a gradient, except in a replay, by which time a transient fault has passed."""
     return gradient if is_replaying() else corrupt(gradient)

@@ -21,7 +21,7 @@ from .stored import JOB, METRICS, SCHEMAS, SETTINGS, SUMMARY, Row, metrics_lines
 
 @dataclass(frozen=True)
 class RunFolder:
-    """Reading passes over what is damaged, so that one run stops no other. `damage` tells of it."""
+    """Reads and writes a run's files. A damaged one reads as missing, and `damage` reports it."""
 
     path: Path
 
@@ -121,13 +121,13 @@ class RunFolder:
             self.end("failed", steps=self.latest("step") or 0, error=cause)
 
     def fail_from_outside(self, cause: str) -> None:
-        """For a launcher whose ranks died without a word."""
+        """Note a failure from the launcher, for ranks that died before they could."""
         with suppress(UserError), exclusive(self.path, patience=0):
             if self.summary() is None:
                 self.fail(cause)
 
     def forget_failure(self) -> None:
-        """It would otherwise pass for the outcome of the next try."""
+        """Delete a failed summary, which would pass for the outcome of the next try."""
         if (self.summary() or {}).get("status") == "failed":
             with writing(self.path):
                 (self.path / SUMMARY).unlink()
@@ -145,7 +145,7 @@ def resolve(settings: Settings, ranks: int) -> Settings:
 
 
 def describe_score(row: Row) -> str:
-    """The test accuracy in a summary or a line of metrics, or else the test loss."""
+    """Describe the test accuracy in a summary or a line of metrics, or else the test loss."""
     if (accuracy := row.get("test_accuracy")) is not None:
         return f"test accuracy {accuracy:.2%}"
     return f"test loss {math.nan if row['test_loss'] is None else row['test_loss']:.4g}"

@@ -28,13 +28,13 @@ dist.destroy_process_group()
 
 
 def as_its_own_host(rank: int, *, on_one_machine: bool = True) -> dict[str, str]:
-    """The variables for a rank. NCCL reads them once, at a process's first collective."""
+    """Return the variables that make a rank its own host. NCCL reads them only once."""
     loopback = {"NCCL_SOCKET_IFNAME": "lo", "NCCL_IB_DISABLE": "1"} if on_one_machine else {}
     return {"NCCL_HOSTID": f"dist-medoid-rank-{rank}"} | loopback
 
 
 def backend_for_sharing(device: torch.device, own_backend: str) -> str:
-    """The device's own library of collectives if ranks can share the device over it, or gloo."""
+    """Choose the device's own backend if ranks can share the device over it, or else gloo."""
     if forced := os.environ.get(BACKEND_VARIABLE):
         return forced
     return own_backend if _passes_trial(device, own_backend) else "gloo"
@@ -42,7 +42,7 @@ def backend_for_sharing(device: torch.device, own_backend: str) -> str:
 
 @cache
 def _passes_trial(device: torch.device, backend: str) -> bool:
-    """In processes of its own, since NCCL may fail by hanging or by aborting."""
+    """Try an all-reduce, in new processes since NCCL may fail by hanging or by aborting."""
     inherited = {key: value for key, value in os.environ.items() if "TORCHELASTIC" not in key}
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", _TRIAL, str(device), backend, f"{folder}/store"]

@@ -26,7 +26,7 @@ Keys = Sequence[tuple[int, int]]  # each sample's index, and the seed of its ran
 
 
 class OwnData(Dataset[Any]):
-    """The pair that a user's function returned. An item is a list of batches."""
+    """Wraps the (train, test) pair that a user's function returned. Items are lists of batches."""
 
     notes = ()
 
@@ -44,7 +44,7 @@ class OwnData(Dataset[Any]):
         self.sha256 = self._fingerprint()
 
     def _fingerprint(self) -> str:
-        """Of the sizes and a few targets: reading everything could take longer than the run."""
+        """Hash the sizes and a few targets. Reading everything could take longer than the run."""
         digest = hashlib.sha256(repr(self.sizes).encode())
         for split, size in self.sizes.items():
             for index in evenly(size, 16).tolist():
@@ -59,7 +59,7 @@ class OwnData(Dataset[Any]):
 
     @property
     def class_names(self) -> tuple[str, ...]:
-        """As torchvision's data sets list them, or Hugging Face's."""
+        """The classes' names, as torchvision's or Hugging Face's data sets list them."""
         data = self._splits["train"]
         while isinstance(data, Subset):
             data = data.dataset
@@ -85,7 +85,7 @@ class OwnData(Dataset[Any]):
         return highest + 1
 
     def name_of(self, index: int) -> str:
-        """A training sample's file, if the set lists them as ImageFolder does; or its index."""
+        """Name a training sample by its file, as ImageFolder lists it, or else by its index."""
         data, inner = self._splits["train"], index
         while isinstance(data, Subset):
             inner, data = int(data.indices[inner]), data.dataset
@@ -160,7 +160,7 @@ class LoadedBatches:
         self._next_step = 0
 
     def pieces(self, step: int, positions: Sequence[Tensor]) -> list[Batch]:
-        """A batch for each of `positions`, which must be the same at every step."""
+        """Return a batch for each of `positions`, which must be the same at every step."""
         if step != self._next_step:
             steps = range(step, max(step, self._settings.steps) + 1)
             self._coming = self._load(("train", self._keys(s, positions)) for s in steps)
@@ -172,7 +172,7 @@ class LoadedBatches:
         return list(map(self._data.name_of, indices.tolist()))
 
     def evaluation_batches(self, split: str) -> Sequence[Tensor]:
-        """As small as a chunk's part, which is known to fit."""
+        """Split the indices into batches as small as a micro-batch, which is known to fit."""
         settings, kept = self._settings, self._kept[split]
         chosen = kept[evenly(len(kept), settings.eval_samples or self._data.sizes["test"])]
         return torch.split(
@@ -207,7 +207,7 @@ class LoadedBatches:
 
 
 def _ignore_stop_signals(_worker: int) -> None:
-    """SLURM and Ctrl-C signal the workers too, but the rank needs them until it has saved."""
+    """Keep a worker alive through SLURM's signals and Ctrl-C, until its rank has saved."""
     if not hasattr(signal, "sigwaitinfo"):
         return
     signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)

@@ -38,7 +38,7 @@ def build_model(
 
 
 def _from_torchvision(name: str, channels: int, classes: int, size: Sequence[int]) -> nn.Module:
-    """As it is, with random weights."""
+    """Build one of torchvision's models unchanged, with random weights."""
     from torchvision.models import get_model
 
     options: dict[str, Any] = {"image_size": size[0]} if name.startswith("vit_") else {}
@@ -63,7 +63,7 @@ def _grey_as_rgb(_model: nn.Module, inputs: tuple[Tensor, ...]) -> Tensor:
 
 
 def _resnet18(channels: int, classes: int) -> nn.Module:
-    """The paper's: torchvision's, with a 3x3 stride-1 first convolution and no max-pool."""
+    """Build the paper's model: torchvision's, with a 3x3 stride-1 stem and no max-pool."""
     from torchvision.models import resnet18  # slow to import, and small-cnn does without it
 
     model: nn.Module = resnet18(num_classes=classes)

@@ -1,4 +1,4 @@
-"""Where each rank sits, and the seatings that can't work."""
+"""Each rank's host and GPU, and the placements that can't work."""
 
 import json
 import socket
@@ -28,13 +28,13 @@ class RankPlacement:
 
 
 def _uuid(device: torch.device) -> str:
-    """One that has none gets a random one, and is never taken for another."""
+    """Return the GPU's UUID, or else a random one, so that it is never taken for another."""
     properties = torch.get_device_module(device).get_device_properties(device)
     return str(getattr(properties, "uuid", uuid.uuid4()))
 
 
 def count_devices(placements: Sequence[RankPlacement]) -> int:
-    """Fewer than the placements, if some share a GPU."""
+    """Count the devices, which are fewer than the ranks if some share a GPU."""
     return len(
         {(placement.host, placement.gpu or rank) for rank, placement in enumerate(placements)}
     )

@@ -27,7 +27,7 @@ class MetricsBuffer:
         self._losses.append(losses)
 
     def take_rows(self) -> list[Row]:
-        """A line for each step noted since the last call. All ranks must call this together."""
+        """Return a row for each step noted since the last call. All ranks must call it together."""
         ours = torch.stack(self._losses).cpu().double()
         everyones = ours.new_zeros(*ours.shape, self._ranks.size)
         everyones[..., self._ranks.rank] = ours

@@ -1,4 +1,4 @@
-"""Faults that strike samples, so that a batch meets the same ones however it is cut."""
+"""Faults that act on samples, so that a batch has the same ones however it is cut."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +15,7 @@ from .stable_noise import draw_variances, terms_of_sum
 
 
 class SampleFaults:
-    """`positions` are places in a step's batch. `scaled` multiplies by the loss scale."""
+    """Injects the `sample-` faults, at `positions` in a batch. `scaled` applies the loss scale."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class SampleFaults:
         return labels
 
     def noise(self, step: int, chunk: int, positions: Tensor) -> Iterator[Corruption]:
-        """For the gradient of the mean over `positions`, which adjoin."""
+        """Yield hooks that add noise to the mean gradient of `positions`, which must adjoin."""
         samples = range(int(positions[0]), int(positions[-1]) + 1)
         for index, fault in self._active("sample-noise", step, chunk):
             key, size = (

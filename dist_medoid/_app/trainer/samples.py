@@ -20,7 +20,7 @@ class Keywords(dict[str, Any]):
 
 
 def stack(samples: Sequence[Any]) -> Any:
-    """torch's default, except that a dict sample's lists become rows, and not columns."""
+    """Collate as torch does, except that a dict sample's lists become rows, and not columns."""
 
     def as_row(value: Any) -> Any:
         are_numbers = isinstance(value, list) and all(isinstance(v, int | float) for v in value)
@@ -43,7 +43,7 @@ def as_batch(collated: Any) -> Batch:
 
 
 def labels_of(batch: Batch) -> Any:
-    """Those inside the input come first, since the target beside it may be a dummy."""
+    """Return a batch's labels. Those inside the input come first: the target may be a dummy."""
     inputs, targets = batch
     return targets if (inside := _labels_in(inputs)) is None else inside
 
@@ -65,7 +65,7 @@ def to_device(values: Any, device: torch.device) -> Any:
 
 
 def arguments_for(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """A column that the forward has no use for, such as the raw text, is left out."""
+    """Return the forward's arguments, without columns that it has no use for, such as raw text."""
     inputs, targets = batch
     is_hugging_faces = (
         isinstance(inputs, Mapping) and getattr(model, "main_input_name", 0) in inputs
@@ -96,7 +96,7 @@ def _labels_in(inputs: Any) -> Tensor | None:
 
 
 def _updated(values: Mapping[str, Any], changes: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A copy, of the same class where that can be changed."""
+    """Return a copy with `changes`, of the same class if that is mutable."""
     result = copy.copy(values) if isinstance(values, MutableMapping) else dict(values)
     result.update(changes)
     return result

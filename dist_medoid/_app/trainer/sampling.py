@@ -12,7 +12,7 @@ Batch = tuple[Any, Any]  # inputs and targets
 
 
 class Order:
-    """A new permutation each epoch, from the seed and the epoch alone."""
+    """Shuffles the samples anew each epoch, from the seed and the epoch alone."""
 
     def __init__(self, samples: int, settings: Settings) -> None:
         self.samples, self._size, self._seed = samples, settings.batch_size, settings.seed
@@ -28,6 +28,6 @@ class Order:
 
 
 def evenly(available: int, count: int) -> Tensor:
-    """Spread out, since samples are often sorted by class."""
+    """Pick `count` indices that are spread out, since samples are often sorted by class."""
     count = min(count, available)
     return torch.arange(count) * available // count

@@ -19,7 +19,7 @@ def generator(*key: int | str, device: torch.device | str = "cpu") -> torch.Gene
 
 
 def seed_everything(seed: int, *, devices: bool = True) -> None:
-    """The global streams, from which a user's model and transforms draw."""
+    """Seed the global generators, from which a user's model and transforms draw."""
     torch.default_generator.manual_seed(seed)
     if devices and (accelerator := torch.accelerator.current_accelerator()) is not None:
         runtime = torch.get_device_module(accelerator)

@@ -16,7 +16,7 @@ from ..errors import UserError
 
 
 def shard(model: nn.Module, device: torch.device) -> None:
-    """Each block of a ModuleList or Sequential is a unit, unless it shares weights with others."""
+    """Apply FSDP2 to the model, and to each block of a list that shares no weights with others."""
     for parameter in model.parameters():
         parameter.data = parameter.data.contiguous()
         dist.broadcast(parameter.data, 0)  # as DDP does
@@ -32,7 +32,7 @@ def shard(model: nn.Module, device: torch.device) -> None:
 
 
 def unsharded_parameters(model: nn.Module) -> list[Tensor]:
-    """Those that backward runs through, in the model's order. They outlive each resharding."""
+    """Return the parameters that backward runs through, in order. They outlive resharding."""
     found: dict[str, Tensor] = {}
     for unit in _units(model):
         unit.unshard()
@@ -42,13 +42,13 @@ def unsharded_parameters(model: nn.Module) -> list[Tensor]:
 
 
 def reshard(model: nn.Module) -> None:
-    """The root stays whole after a forward with no backward."""
+    """Reshard every unit, since the root stays whole after a forward with no backward."""
     for unit in _units(model):
         unit.reshard()
 
 
 def release(model: nn.Module) -> None:
-    """DTensor's caches outlive a run, and through its mesh would keep gloo's threads alive."""
+    """Drop the mesh's groups, or DTensor's caches would keep gloo's threads alive after a run."""
     for parameter in model.parameters():
         if isinstance(parameter, DTensor):
             getattr(parameter.device_mesh, "_pg_registry", {}).clear()
@@ -59,7 +59,7 @@ def own_part(parameter: Tensor) -> Tensor:
 
 
 def whole(state: dict[str, Any]) -> dict[str, Any]:
-    """All ranks must call this together."""
+    """Gather each DTensor in `state` onto the CPU. All ranks must call this together."""
     gathered: dict[str, Any] = tree_map_only(DTensor, lambda t: t.full_tensor().cpu(), state)
     return gathered
 
@@ -73,7 +73,7 @@ def split_like(values: Any, parameter: Any) -> Any:
 
 
 def _without_views(_module: nn.Module, _inputs: Any, outputs: Any) -> Any:
-    """An in-place operation on a view would drop the hook that FSDP2 puts on a unit's output."""
+    """Clone outputs that are views. An in-place operation on one would drop FSDP2's hook."""
 
     def is_view(leaf: Any) -> bool:
         return isinstance(leaf, Tensor) and leaf.requires_grad and leaf._base is not None

@@ -29,11 +29,11 @@ class StopRequest:
             signal.signal(number, handler)
 
     def was_received(self) -> bool:
-        """By this process."""
+        """Whether this process has had a signal, whatever the other ranks know."""
         return bool(self._received)
 
     def agreed(self) -> int:
-        """The signal that any rank had got by the previous call, or 0. The same on all ranks."""
+        """Return the signal that any rank had got by the previous call, or 0. All ranks agree."""
         if not dist.is_initialized():
             return self._received
         self.settle()

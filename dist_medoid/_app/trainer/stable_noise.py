@@ -14,7 +14,7 @@ from torch import Tensor
 
 
 def draw_variances(alpha: float, shape: Sequence[int], source: torch.Generator) -> Tensor:
-    """With one of these as its variance, a Gaussian is standard alpha-stable. 1 gives Cauchy's.
+    """Draw variances that make a Gaussian standard alpha-stable. Alpha 1 gives Cauchy's.
 
     They are twice a positive stable number of index alpha / 2, by Kanter's formula.
     """
@@ -26,7 +26,7 @@ def draw_variances(alpha: float, shape: Sequence[int], source: torch.Generator) 
 
 
 def terms_of_sum(variances: Sequence[float], samples: range) -> list[tuple[int, float]]:
-    """The noise of `samples`, summed, as numbered standard Gaussians with their coefficients."""
+    """Express the summed noise of `samples` as numbered standard Gaussians, with coefficients."""
 
     def variance(start: int, stop: int) -> float:
         return math.fsum(variances[start:stop])

@@ -37,6 +37,8 @@ StoredSettings = Annotated[Row, AfterValidator(_resolved)]
 
 
 class FileSchema(BaseModel):
+    """The base of the models that validate a stored JSON file, or a part of one."""
+
     model_config = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
 
     @classmethod
@@ -127,7 +129,7 @@ SCHEMAS: dict[str, type[FileSchema]] = {
 
 
 def metrics_lines(run: Path) -> list[bytes]:
-    """Without a last line that is still being written, or that a kill cut short."""
+    """Read the lines, less a last one that is still being written, or that a kill cut short."""
     try:
         return (run / METRICS).read_bytes().split(b"\n")[:-1]
     except (FileNotFoundError, NotADirectoryError):
@@ -137,7 +139,7 @@ def metrics_lines(run: Path) -> list[bytes]:
 
 
 def step_of(line: bytes) -> int | None:
-    """None if this line of metrics is damaged."""
+    """Return the step of a line of metrics, or None if the line is damaged."""
     try:
         row = _MetricsLine.model_validate_json(line)
     except ValidationError:
@@ -147,6 +149,6 @@ def step_of(line: bytes) -> int | None:
 
 
 def saved_steps(run: Path) -> dict[int, Path]:
-    """The checkpoints, newest first."""
+    """List the checkpoints by step, newest first."""
     steps = {path.stem.removeprefix("step-"): path for path in run.glob("checkpoints/step-*.pt")}
     return {int(s): steps[s] for s in sorted(filter(str.isdecimal, steps), reverse=True)}

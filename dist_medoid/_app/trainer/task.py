@@ -37,7 +37,7 @@ class Task:
 
     @classmethod
     def of(cls, settings: Settings, data: Data | None = None) -> "Task":
-        """Imports the user's code, if there is any."""
+        """Load the data, the model and the loss. This imports the user's code, if there is any."""
         check_model_name(settings.model)
         data = data or read_data(
             settings.data, settings.data_mirror, settings.image_size, settings.collate
@@ -73,7 +73,7 @@ class Task:
             return wrapped(*args, **kwargs)
 
     def loss(self, outputs: Any, targets: Any) -> Tensor:
-        """The mean over a batch."""
+        """Compute the mean loss of a batch."""
         function = self.own_loss or cross_entropy
         if self.own_loss is None and isinstance(own := part_of(outputs, "loss"), Tensor):
             return own.mean()
@@ -93,7 +93,7 @@ class Task:
         return loss.reshape(())
 
     def smoke_test(self, change: Callable[[Tensor], Tensor] = lambda labels: labels) -> bool:
-        """Two samples through the user's code, so that a slip fails once and not in every run.
+        """Run two samples through the user's code, so that a bug fails once, not in every run.
 
         Returns whether they went through.
         """
@@ -130,7 +130,7 @@ class Task:
             )
 
     def _blamed_reference(self) -> str:
-        """A built-in model fails only on data that does not suit it."""
+        """Name the code to blame. A built-in model fails only on data that does not suit it."""
         settings = self.settings
         return settings.model if user_code.is_reference(settings.model) else settings.data
 
@@ -141,7 +141,7 @@ def read_data(data: str, mirror: str | None, image_size: int | None, collate: st
 
 
 def describe_data(settings: Settings, data: Data) -> dict[str, Any]:
-    """What it takes to use the trained model."""
+    """Describe what it takes to use the trained model: its classes and its normalization."""
     found: dict[str, Any] = {"classes": list(data.class_names) or None}
     if isinstance(data, OwnData):
         return found
@@ -169,7 +169,7 @@ def check_batch_fits(settings: Settings, data: Data) -> None:
 
 
 def count_correct(outputs: Any, targets: Any) -> Tensor | None:
-    """None unless each sample has one class, and a score for each of several."""
+    """Count the right predictions. None unless each sample has one class, and several scores."""
     outputs = logits_of(outputs)
     if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor)):
         return None

@@ -77,7 +77,7 @@ class Tracker:
             self._enqueue(send)
 
     def log_incidents(self, folder: Path) -> None:
-        """All that the folder has, from earlier starts too."""
+        """Log a table of all the folder's incidents, from earlier starts too."""
         if self._thread.is_alive():
             with suppress(UserError):
                 header, rows = as_table(Record.read(folder))
@@ -85,7 +85,7 @@ class Tracker:
                     self.log_table("incidents", header, rows)
 
     def alert(self, incidents: Sequence[Incident]) -> None:
-        """Once for each convicted device."""
+        """Send an alert for each faulty device that has not had one."""
         for incident in incidents:
             title = f"Faulty device: rank {incident.rank} on {incident.host}"[:_LONGEST_TITLE]
             if (
@@ -103,7 +103,7 @@ class Tracker:
             self._enqueue(methodcaller("alert", "The run has diverged", text, level="ERROR"))
 
     def close(self, exit_code: int = 0, *, patience: float = 120) -> None:
-        """A code above 128 is a signal's: the run has not failed, and will be resumed."""
+        """Finish the run. A code above 128 is a signal's, and marks it as preempted, not failed."""
         if exit_code > 128:
             self._enqueue(lambda run: run.mark_preempting())
         self._enqueue(lambda run: run.finish(exit_code))
@@ -188,13 +188,13 @@ def _start(settings: Settings, run_id: str, job_type: str) -> "wandb.Run":
 
 
 def sync_command(folder: Path, *inner: str) -> str:
-    """A plain `wandb sync` looks only in ./wandb. `inner` are patterns of folders in `folder`."""
+    """Return the command that uploads the offline runs in `folder`, or in its `inner` globs."""
     root = shlex.quote(str(folder))
     return " ".join(["wandb sync", *(f"{root}/{p}wandb/offline-run-*" for p in inner or [""])])
 
 
 def _flatten(row: Row) -> dict[str, Any]:
-    """W&B plots scalars, so lists become one key a chunk."""
+    """Turn each list into one key a chunk, since W&B plots scalars."""
     flat = {key: value for key, value in row.items() if isinstance(value, int | float)}
     for key in ("scores", "norms", "factors"):
         flat |= {f"{key}/{chunk}": value for chunk, value in enumerate(row.get(key, ()))}

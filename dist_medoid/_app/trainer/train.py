@@ -108,7 +108,7 @@ def _train_together(
 
 @contextmanager
 def _sharing_failures(failures: FirstFailure) -> Iterator[None]:
-    """Around what a user's code can fail in, on some ranks and not on others."""
+    """Tell the other ranks of an error in the user's code, which may fail on some ranks only."""
     try:
         yield
     except (UserCodeError, RuntimeError) as error:
@@ -118,6 +118,8 @@ def _sharing_failures(failures: FirstFailure) -> Iterator[None]:
 
 
 class _TrainingLoop:
+    """Steps a `Learner` to the end of a run, and logs, evaluates and saves on the way."""
+
     def __init__(
         self, task: Task, ranks: Ranks, device: torch.device, stop: StopRequest, with_bar: bool
     ) -> None:
@@ -193,7 +195,7 @@ class _TrainingLoop:
         self.tracker.log_incidents(self.folder.path / IN_A_RUN)
 
     def _train(self, stop: StopRequest) -> bool:
-        """Step to the end, and return whether the model is still alive."""
+        """Step to the end, and return False if the run has diverged."""
         settings, learner = self.settings, self.learner
         while self.step < settings.steps:
             self.step += 1
@@ -231,7 +233,7 @@ class _TrainingLoop:
         self.progress.show(rows)
 
     def _test(self) -> tuple[float, float | None]:
-        """Loss and accuracy, measured once a step: the summary asks again for the last."""
+        """Evaluate the test loss and accuracy, once a step: the summary asks again for the last."""
         if self.step not in self._tested:
             self._tested = {self.step: self.learner.evaluate("test")}
         return self._tested[self.step]
@@ -273,7 +275,7 @@ class _TrainingLoop:
         return str(summary["status"])
 
     def _choose_threads(self) -> int:
-        """Thread counts change rounding, so a resumed run keeps its count where it can."""
+        """Keep a resumed run's thread count where possible, since it changes rounding."""
         before = (self.ranks.on_first(self.folder.record) or {}).get("threads")
         available = torch.get_num_threads()
         threads = self.settings.threads or min(before or available, available)

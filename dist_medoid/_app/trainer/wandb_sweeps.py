@@ -11,7 +11,7 @@ def trial_id() -> str | None:
 
 
 def for_a_sweep() -> dict[str, Any]:
-    """A trial's defaults. Each has a folder of its own, even if two are alike."""
+    """Return a trial's default settings. Each has a folder of its own, even if two are alike."""
     if (trial := trial_id()) is None:
         return {}
     sweep, trial = Path(os.environ["WANDB_SWEEP_ID"]).name, Path(trial).name

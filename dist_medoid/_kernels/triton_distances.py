@@ -113,7 +113,8 @@ def squared_distances(rows: Tensor) -> Tensor:
 
 def unit_of(rows: Tensor) -> tuple[int, int, int]:
     """The stride and the columns in some unit, and that unit: 16 bytes' worth if they allow it."""
-    stride, columns, unit = rows.stride(0) * (len(rows) > 1), rows.shape[1], 16 // rows.itemsize
+    stride = rows.stride(0) if len(rows) > 1 else 0
+    columns, unit = rows.shape[1], 16 // rows.itemsize
     unit = 1 if stride % unit or columns % unit or rows.data_ptr() % 16 else unit
     return stride // unit, columns // unit, unit
 

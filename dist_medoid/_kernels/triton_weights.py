@@ -252,10 +252,7 @@ def apply_weights_(rows: Tensor, divisor: int, inputs: plain.WeightInputs) -> Te
     programs = max(min(triton.cdiv(rows.shape[1], BLOCK), PROGRAMS), 1)
     for constants in launches(inputs.setup.chunks, rows.dtype):
         weights_kernel[(programs if constants["APPLIES"] else 1,)](
-            *(rows, *inputs[:-1], figures, stride, columns, divisor),
-            *map(int, inputs.setup),
-            unit,
-            **constants,
-            **options(for_nvidia=torch.version.hip is None),
-        )
+            rows, *inputs[:-1], figures, stride, columns, divisor, *map(int, inputs.setup), unit,
+            **constants, **options(for_nvidia=torch.version.hip is None),
+        )  # fmt: skip
     return figures

@@ -21,9 +21,9 @@ from .._rules import Rule
 __all__ = ["MedoidStrategy"]
 
 _ATTACH_OPTIONS = (
-    *("chunks", "watch_only", "on_suspect", "seed"),
-    *("on_drift", "audit_every", "incidents", "skip_checks"),
-)
+    "chunks", "watch_only", "on_suspect", "seed",
+    "on_drift", "audit_every", "incidents", "skip_checks",
+)  # fmt: skip
 
 if TYPE_CHECKING:
     _Base = DDPStrategy

@@ -18,18 +18,18 @@ Pairs = Sequence[tuple[Tensor, Tensor]]  # parameters, with this rank's gradient
 
 _ZERO3_REDUCE = "_DeepSpeedZeroOptimizer_Stage3__reduce_and_partition_ipg_grads"
 _ENGINE_PARTS = (
-    *("_take_model_step", "_get_gradients_for_reduction", "buffered_allreduce_fallback"),
-    *("basic_optimizer", "enable_backward_allreduce", "has_moe_layers", "data_parallel_group"),
-    *("mp_world_size", "sequence_parallel_size"),
-)
+    "_take_model_step", "_get_gradients_for_reduction", "buffered_allreduce_fallback",
+    "basic_optimizer", "enable_backward_allreduce", "has_moe_layers", "data_parallel_group",
+    "mp_world_size", "sequence_parallel_size",
+)  # fmt: skip
 _OPTIMIZER_PARTS = {
     "DeepSpeedZeroOptimizer": (
-        *("reduce_ipg_grads", "reduce_gradients", "get_gradient_for_reduction"),
-        *("bit16_groups", "overlap_comm", "reduction_stream"),
+        "reduce_ipg_grads", "reduce_gradients", "get_gradient_for_reduction",
+        "bit16_groups", "overlap_comm", "reduction_stream",
     ),
     "DeepSpeedZeroOptimizer_Stage3": (_ZERO3_REDUCE, "reduce_and_partition_stream"),
     "BF16_Optimizer": ("bf16_groups", "fp32_groups_gradients"),
-}
+}  # fmt: skip
 
 
 class Engine:
@@ -96,8 +96,9 @@ class Engine:
         """Say why no rank ever holds its whole gradient; empty if each does."""
         if self.stage > 1:
             return f"ZeRO {self.stage} reduces each part of it during backward, and frees that"
-        is_overlapped = getattr(self._optimizer, "overlap_comm", False)
-        return "overlap_comm reduces each part of it during backward" * is_overlapped
+        if getattr(self._optimizer, "overlap_comm", False):
+            return "overlap_comm reduces each part of it during backward"
+        return ""
 
     @property
     def keeps_own_weights(self) -> bool:

@@ -20,14 +20,14 @@ _require = partial(require_parts, f"FSDP of torch {torch.__version__}")
 _STATE_PARTS = ("_root_post_backward_final_callback", "_state_ctx", "_comm_ctx", "_is_root")
 _CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued", "iter_forward_root")
 _GROUP_PARTS = (
-    *("post_backward", "fsdp_params", "mesh_info", "device", "reduce_grads", "mp_policy"),
-    *("_reduce_scatter_comm", "gradient_divide_factor", "force_sum_reduction_for_comms"),
-    *("unshard", "wait_for_unshard"),
-)
+    "post_backward", "fsdp_params", "mesh_info", "device", "reduce_grads", "mp_policy",
+    "_reduce_scatter_comm", "gradient_divide_factor", "force_sum_reduction_for_comms",
+    "unshard", "wait_for_unshard",
+)  # fmt: skip
 _PARAMETER_PARTS = (
-    *("sharded_param", "sharded_size", "padded_sharded_param_size", "to_sharded_dtensor"),
-    *("offload_to_cpu", "_module_info", "all_gather_outputs"),
-)
+    "sharded_param", "sharded_size", "padded_sharded_param_size", "to_sharded_dtensor",
+    "offload_to_cpu", "_module_info", "all_gather_outputs",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -137,8 +137,12 @@ class Unit:
         group = self._group
         in_all = group.gradient_divide_factor
         early, *_ = _collectives()._get_gradient_divide_factors(
-            *(self.shard_group, self.replica_group, dtype, self.device.type),
-            *(in_all, group.force_sum_reduction_for_comms),
+            self.shard_group,
+            self.replica_group,
+            dtype,
+            self.device.type,
+            in_all,
+            group.force_sum_reduction_for_comms,
         )
         return early or 1, in_all or len(self.ranks)
 

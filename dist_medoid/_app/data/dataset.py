@@ -98,5 +98,14 @@ def assemble(splits: Splits, where: object) -> Dataset:
         notes += (f"{blank} of {len(train[1]) + len(test[1])} images are blank: all one colour",)
     train_images, train_labels, test_images, test_labels = tensors
     names = tuple(splits.train_names[i] if splits.train_names else str(i) for i in orders[0])
-    about = classes, digest.hexdigest(), notes, names, splits.class_names
-    return Dataset(train_images, train_labels, test_images, test_labels, *about)
+    return Dataset(
+        train_images,
+        train_labels,
+        test_images,
+        test_labels,
+        classes=classes,
+        sha256=digest.hexdigest(),
+        notes=notes,
+        train_names=names,
+        class_names=splits.class_names,
+    )

@@ -46,7 +46,7 @@ class Expectation:
         if self._trial.clip is not None:
             expected = expected * (self._trial.clip / expected.norm()).clamp(max=1)
         is_limited = self._trial.set_up.is_guard and bad != non_finite
-        tolerance = max(self._tolerance, _GUARDS_REMAINDER * is_limited)
+        tolerance = max(self._tolerance, _GUARDS_REMAINDER if is_limited else 0)
 
         if step.non_finite != non_finite:
             return f"found NaN or Inf in chunks {list(step.non_finite)}, not {list(non_finite)}"

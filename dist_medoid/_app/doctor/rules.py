@@ -67,7 +67,7 @@ def _steps(trial: Trial) -> Iterator[tuple[str, float]]:
     if trial.chunks >= trial.set_up.fewest_chunks:
         yield "a step with a huge chunk", _HUGE
     # A NaN must leave enough to choose from, and a scaler is shown one that half the chunks have.
-    fewest = 2 + trial.has_scaler if trial.set_up.is_guard else 5
+    fewest = (3 if trial.has_scaler else 2) if trial.set_up.is_guard else 5
     if trial.set_up.rule != "mean" and trial.chunks >= fewest:
         yield "a step with a NaN chunk", math.nan
 

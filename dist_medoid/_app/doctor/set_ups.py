@@ -62,7 +62,9 @@ class Trial:
 
     def __str__(self) -> str:
         traits = [self.adapter, str(self.dtype).removeprefix("torch.")]
-        return ", ".join(traits + ["clipped"] * bool(self.clip) + ["GradScaler"] * self.has_scaler)
+        traits += ["clipped"] if self.clip else []
+        traits += ["GradScaler"] if self.has_scaler else []
+        return ", ".join(traits)
 
 
 # The other rules differ from these only in what they make of the same measurements.

@@ -136,7 +136,7 @@ def overview(scores: Scores, key: str) -> Figure:
     axes.pcolormesh(shades, cmap=colours, vmin=0, vmax=1.15, edgecolors="white", linewidth=2)
     for (row, column), diverged in notes.items():
         mean = means[row, column]
-        text = "diverged" if np.isnan(mean) else format(mean, style) + " †" * bool(diverged)
+        text = "diverged" if np.isnan(mean) else format(mean, style) + (" †" if diverged else "")
         colour = "white" if shades[row, column] > 0.65 else "black"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
     titles = ["\n".join(map(literal, textwrap.wrap(condition, 11))) for condition in scores]
@@ -148,7 +148,8 @@ def overview(scores: Scores, key: str) -> Figure:
     axes.spines[:].set_visible(False)
     axes.grid(False)
     partly = any(diverged and not np.isnan(means[cell]) for cell, diverged in notes.items())
-    axes.set_xlabel(f"{AXIS_TITLES[key]}. Darker is worse." + " † Some seeds diverged." * partly)
+    footnote = " † Some seeds diverged." if partly else ""
+    axes.set_xlabel(f"{AXIS_TITLES[key]}. Darker is worse.{footnote}")
     return figure
 
 

@@ -8,9 +8,9 @@ from .sweeps import text_of
 from .tables import csv_table
 
 _RESULTS = (
-    *("test_accuracy", "test_loss", "train_loss", "seconds", "ranks", "skipped_steps"),
-    *("clip_rate", "tail_index", "weights_sha256", "error"),
-)
+    "test_accuracy", "test_loss", "train_loss", "seconds", "ranks", "skipped_steps",
+    "clip_rate", "tail_index", "weights_sha256", "error",
+)  # fmt: skip
 
 
 def state_of(run: Run, summary: Row | None) -> str:

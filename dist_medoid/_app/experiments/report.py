@@ -233,10 +233,13 @@ def _about(plan: Plan, *, is_paired: bool) -> list[str]:
         f"{distinct('batch_size')}, {distinct('optimizer')} at learning rate {distinct('lr')}, "
         f"seeds {distinct('seed')}. "
         "Figures are the mean ± standard deviation over the runs that finished.",
-        '"Against" is the mean difference in accuracy, or else in test loss, between runs with the '
-        "same seed, ± its 95% confidence interval." * is_paired,
-        " ".join(plan.note.split()),
     ]
+    if is_paired:
+        paragraphs.append(
+            '"Against" is the mean difference in accuracy, or else in test loss, between runs with '
+            "the same seed, ± its 95% confidence interval."
+        )
+    paragraphs.append(" ".join(plan.note.split()))
     if plan.published:
         paragraphs.append(
             "The columns headed \"Paper's\" are the paper's own figures, not measured here."

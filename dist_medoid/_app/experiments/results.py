@@ -186,16 +186,13 @@ def numeric_table(
         score, baseline = score_key(results), _baseline(results, baseline_name)
         for result in results:
             theirs = plan.published.get(result.method, {})
-            rows.append(
-                [
-                    *(condition, result.method, len(result.runs), len(result.finished)),
-                    *(part for key in COLUMNS for part in result.statistic(key)),
-                    result.remarks(),
-                    *(p for key in COLUMNS if plan.published for p in theirs.get(key, [None] * 2)),
-                    *(result.rule, baseline.method, score, *result.difference(baseline, score)),
-                    *(result.ranks, result.tail and result.tail.estimate),
-                ]
-            )
+            row: list[object] = [condition, result.method, len(result.runs), len(result.finished)]
+            row += [part for key in COLUMNS for part in result.statistic(key)]
+            row.append(result.remarks())
+            if plan.published:
+                row += [part for key in COLUMNS for part in theirs.get(key, (None, None))]
+            row += [result.rule, baseline.method, score, *result.difference(baseline, score)]
+            rows.append([*row, result.ranks, result.tail and result.tail.estimate])
     return header, rows
 
 

@@ -8,6 +8,18 @@ from collections.abc import Sequence
 from ..console import one_line
 
 Rows = Sequence[Sequence[object]]
+_LATEX_TABLE = r"""\begin{table}
+\centering
+\caption{%s}
+\begin{tabular}{l%s}
+\toprule
+%s
+\midrule
+%s
+\bottomrule
+\end{tabular}
+\end{table}
+"""
 
 
 def plain_table(header: Sequence[str], rows: Rows) -> str:
@@ -29,14 +41,7 @@ def markdown_text(text: object) -> str:
 def latex_table(caption: str, header: Sequence[str], rows: Rows) -> str:
     """Format a table for booktabs. The first column is text, and the others are numbers."""
     head, *body = (" & ".join(map(_latex_text, row)) + r" \\" for row in (header, *rows))
-    return "\n".join(
-        [
-            *(r"\begin{table}", r"\centering", rf"\caption{{{_latex_text(caption)}}}"),
-            rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
-            *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
-            *(r"\end{tabular}", r"\end{table}", ""),
-        ]
-    )
+    return _LATEX_TABLE % (_latex_text(caption), "r" * (len(header) - 1), head, "\n".join(body))
 
 
 def _latex_text(text: object) -> str:
@@ -53,7 +58,7 @@ def csv_table(header: Sequence[str], rows: Rows) -> str:
         if not isinstance(cell, str):
             return cell
         is_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
-        return "'" * is_formula + one_line(cell)
+        return f"'{one_line(cell)}" if is_formula else one_line(cell)
 
     text = io.StringIO()
     csv.writer(text).writerows([header, *(map(inert, row) for row in rows)])

@@ -25,14 +25,14 @@ from .seeds import derive_seed
 Corrupt = Callable[[Tensor], object]  # changes a result in place
 
 _KERNELS = (
-    *("addmm", "mm", "bmm", "convolution", "convolution_backward", "embedding"),
-    *("embedding_dense_backward", "relu", "threshold_backward", "gelu", "gelu_backward"),
+    "addmm", "mm", "bmm", "convolution", "convolution_backward", "embedding",
+    "embedding_dense_backward", "relu", "threshold_backward", "gelu", "gelu_backward",
     *(
         f"native_{kind}_norm{part}"
         for kind in ("batch", "layer", "group")
         for part in ("", "_backward")
     ),
-)
+)  # fmt: skip
 _LAST_KEY = torch._C.DispatchKey.BackendSelect  # after it comes the device's own kernel
 _WRONG_VALUES = 4
 _armed = threading.local()  # `corrupt`, for the next kernel on this thread

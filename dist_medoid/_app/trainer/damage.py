@@ -64,8 +64,8 @@ def _check_metrics(run: Path) -> None:
         for low, high in pairwise(sorted({0, *filter(None, steps), reached + 1}))
         if high - low > 1
     ]
-    faults = [f"line(s) {_some(unread)} can't be read"] * bool(unread)
-    faults += [f"step(s) {_some(gaps)} are missing"] * bool(gaps)
+    faults = [f"line(s) {_some(unread)} can't be read"] if unread else []
+    faults += [f"step(s) {_some(gaps)} are missing"] if gaps else []
     remedy = (
         "Gaps before the last checkpoint stay: to fill them, move the folder away and start again."
         if gaps
@@ -97,4 +97,4 @@ def _step_ended_on(run: Path) -> int:
 
 
 def _some(items: Sequence[str]) -> str:
-    return ", ".join(items[:_MOST_LISTED]) + " and others" * (len(items) > _MOST_LISTED)
+    return ", ".join(items[:_MOST_LISTED]) + (" and others" if len(items) > _MOST_LISTED else "")

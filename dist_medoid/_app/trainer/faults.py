@@ -117,7 +117,7 @@ class Injector:
 
     def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
         """Yield one micro-batch's gradient hooks. Before a chunk's last, only scaling applies."""
-        kinds = ("scale", "spike", *["noise", "nan", "bitflip"] * is_last)
+        kinds = ("scale", "spike", "noise", "nan", "bitflip") if is_last else ("scale", "spike")
         for fault, draw in self._active(step, chunk):
             if fault.kind in kinds:
                 yield from self._corruptions(fault, draw)

@@ -65,7 +65,9 @@ class RunFolder:
             return
         stored = Settings.parse(record["settings"], str(self.path))
         are_own = is_reference(stored.data) and is_reference(settings.data)
-        changes = settings.changes_from(stored, *["data"] * are_own)
+        changes = (
+            settings.changes_from(stored, "data") if are_own else settings.changes_from(stored)
+        )
         if record["data_sha256"] != data_sha256:
             changes.append(f"data was {stored.data!r}, and {settings.data!r} holds other samples")
         if settings.steps < stored.steps:

@@ -32,7 +32,8 @@ class Progress:
         if not self._bar.disable:
             self._bar.set_postfix_str(text + self._score)
         elif evaluated or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
-            log.info("step %d/%d: %s%s", row["step"], self._steps, text, self._score * evaluated)
+            score = self._score if evaluated else ""
+            log.info("step %d/%d: %s%s", row["step"], self._steps, text, score)
             self._last_line = time.monotonic()
 
     def close(self) -> None:

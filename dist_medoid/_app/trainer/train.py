@@ -144,14 +144,13 @@ class _TrainingLoop:
         log.info(
             "%s %s: %s on %s, %s over %d chunks, %d %s rank(s)",
             f"resuming from step {self.step} in" if state else "starting",
-            *(
-                self.folder.path,
-                short_name(settings.model),
-                settings.data,
-                short_name(settings.rule),
-                settings.chunks,
-            ),
-            *(ranks.size, device.type),
+            self.folder.path,
+            short_name(settings.model),
+            settings.data,
+            short_name(settings.rule),
+            settings.chunks,
+            ranks.size,
+            device.type,
         )
         tracked = settings if ranks.rank == 0 else settings.but(wandb="off")
         self.tracker = Tracker(tracked, run_id, was_signalled=stop.was_received)
@@ -245,8 +244,8 @@ class _TrainingLoop:
             "counts": dict(self.metrics.counts),
         }
         state = progress | self.learner.state_dict()
-        kept = self.settings.keep_checkpoints, self.learner.vouched_step
-        self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, *kept))
+        keep, vouched_step = self.settings.keep_checkpoints, self.learner.vouched_step
+        self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, keep, vouched_step))
 
     def _finish(self, *, diverged: bool) -> str:
         seconds = time.monotonic() - self.started
@@ -281,9 +280,8 @@ class _TrainingLoop:
         threads = self.settings.threads or min(before or available, available)
         if before not in (None, threads):
             log.warning(
-                "threads a rank go from %d to %d, which may change rounding on a CPU; "
-                "--threads %d keeps it",
-                *(before, threads, before),
+                f"threads a rank go from {before} to {threads}, which may change rounding on a "
+                f"CPU; --threads {before} keeps it"
             )
         return threads
 

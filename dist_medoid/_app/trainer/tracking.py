@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 _LONGEST_TITLE = 64  # of an alert
 _SECONDS_TO_DIE = 1  # for W&B's service, after a signal
+_MOST_STARTS = 3
 Action = Callable[["wandb.Run"], object]
 
 
@@ -43,10 +43,8 @@ class Tracker:
         was_signalled: Callable[[], bool] = bool,
     ) -> None:
         self._actions: queue.SimpleQueue[Action | None] = queue.SimpleQueue()
-        self._start, self._was_signalled = (
-            partial(_start, settings, run_id, job_type),
-            was_signalled,
-        )
+        self._start = partial(_start, settings, run_id, job_type)
+        self._was_signalled = was_signalled
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._alerts: set[str] = set()
         if settings.wandb != "off":
@@ -88,11 +86,8 @@ class Tracker:
         """Send an alert for each faulty device that has not had one."""
         for incident in incidents:
             title = f"Faulty device: rank {incident.rank} on {incident.host}"[:_LONGEST_TITLE]
-            if (
-                incident.kind == "audit"
-                and incident.cause == "device"
-                and title not in self._alerts
-            ):
+            is_faulty_device = incident.kind == "audit" and incident.cause == "device"
+            if is_faulty_device and title not in self._alerts:
                 self._alerts.add(title)
                 self._enqueue(methodcaller("alert", title, str(incident), level="ERROR"))
 
@@ -114,32 +109,29 @@ class Tracker:
             log.warning("gave up waiting for W&B; metrics.jsonl is complete")
 
     def _serve(self) -> None:
-        """A scheduler signals W&B's service too, which ends. A new one gets what it has missed."""
+        """Run the queued actions. W&B's service is started again if it ends, as on a signal."""
         unconfirmed: list[Action] = []
-        try:
+        for attempt in range(_MOST_STARTS):
+            run = None
             try:
-                self._send(self._start_or_try_again(), unconfirmed)
+                self._send(run := self._start(), unconfirmed)
+                return
             except Exception as error:
-                if not (isinstance(error, ConnectionError) or self._was_signalled()):
-                    raise
-                import wandb
-
+                failure = error
+            if isinstance(failure, ConnectionError) or self._was_signalled():
                 with suppress(Exception):
-                    wandb.teardown()
-                run = self._start()
-                for action in chain(unconfirmed, iter(self._actions.get, None)):
-                    action(run)
-        except Exception as error:
-            log.warning("W&B tracking has stopped, and the work goes on: %s", error)
+                    import wandb
 
-    def _start_or_try_again(self) -> "wandb.Run":
-        """A signal that ends the service as it starts may not have reached our handler yet."""
-        with suppress(Exception):
-            return self._start()
-        return self._start()
+                    wandb.teardown()
+            elif run is not None or attempt:  # a first start may die before our handler has run
+                break
+        log.warning("W&B tracking has stopped, and the work goes on: %s", failure)
 
     def _send(self, run: "wandb.Run", unconfirmed: list[Action]) -> None:
-        is_settled = False
+        """Repeat the actions that the last service may have lost, and then run the queue's."""
+        for action in unconfirmed:
+            action(run)
+        is_settled = bool(unconfirmed)
         for action in iter(self._actions.get, None):
             if not self._was_signalled():
                 unconfirmed.clear()

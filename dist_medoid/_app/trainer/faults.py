@@ -6,7 +6,7 @@ What the `sample-` kinds do depends on the sample, and not on the chunk that it 
 import math
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -60,6 +60,9 @@ class Fault:
     during: str = "forward"
     form: str = "scale"
 
+    def applies_to(self, step: int, chunk: int) -> bool:
+        return step >= self.start and self.chunk in (None, chunk)
+
 
 def parse_fault(spec: str, chunks: int) -> Fault:
     kind, values = parse_spec("fault", spec, {k: own | _COMMON for k, own in _OPTIONS.items()})
@@ -106,14 +109,8 @@ class Injector:
     @contextmanager
     def inject(self, step: int, chunk: int, labels: Tensor) -> Iterator[Tensor]:
         """Corrupt the gradients of a backward run inside, and give the labels to train on."""
-        with self.gradients(step, chunk):
+        with hooked(self.corruptions(step, chunk)):
             yield self.labels(step, chunk, labels)
-
-    def gradients(
-        self, step: int, chunk: int, *, is_last: bool = True
-    ) -> AbstractContextManager[None]:
-        """Corrupt the gradients of a backward that is run inside."""
-        return hooked(self.corruptions(step, chunk, is_last=is_last))
 
     def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
         """Yield one micro-batch's gradient hooks. Before a chunk's last, only scaling applies."""
@@ -130,7 +127,7 @@ class Injector:
 
     def _active(self, step: int, chunk: int) -> Iterator[tuple[Fault, random.Random]]:
         for index, fault in enumerate(self._faults):
-            if step >= fault.start and fault.chunk in (None, chunk):
+            if fault.applies_to(step, chunk):
                 draw = random.Random(derive_seed("fault", self._seed, step, chunk, index))
                 if draw.random() < fault.rate:
                     yield fault, draw

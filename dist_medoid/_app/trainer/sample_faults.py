@@ -29,13 +29,12 @@ class SampleFaults:
         self._faults, self._parameters, self._settings = faults, parameters, settings
         self._order, self._classes, self._scaled = order, classes, scaled
         self._shifts: dict[int, Tensor] = {}  # for each sample, from its label to its wrong one
-        for index, fault in self._active("sample-labels"):
-            source = generator("sample-labels", settings.seed, index)
-            is_wrong = torch.randperm(order.samples, generator=source) < round(
-                fault.rate * order.samples
-            )
-            shifts = torch.randint(1, max(classes, 2), (order.samples,), generator=source)
-            self._shifts[index] = shifts * is_wrong
+        for index, fault in enumerate(faults):
+            if fault.kind == "sample-labels":
+                source, count = generator(fault.kind, settings.seed, index), order.samples
+                is_wrong = torch.randperm(count, generator=source) < round(fault.rate * count)
+                shifts = torch.randint(1, max(classes, 2), (count,), generator=source)
+                self._shifts[index] = shifts * is_wrong
 
     def labels(self, step: int, chunk: int, positions: Tensor, labels: Tensor) -> Tensor:
         for index, _ in self._active("sample-labels", step, chunk):
@@ -48,10 +47,7 @@ class SampleFaults:
         """Yield hooks that add noise to the mean gradient of `positions`, which must adjoin."""
         samples = range(int(positions[0]), int(positions[-1]) + 1)
         for index, fault in self._active("sample-noise", step, chunk):
-            key, size = (
-                ("sample-noise", self._settings.seed, step, index),
-                self._settings.batch_size,
-            )
+            key, size = (fault.kind, self._settings.seed, step, index), self._settings.batch_size
             variances = draw_variances(fault.alpha, [size], source := generator(*key))
             variances *= torch.rand(size, generator=source) < fault.rate
             sizes, device = [p.numel() for p in self._parameters], self._parameters[0].device
@@ -64,12 +60,9 @@ class SampleFaults:
             for parameter, part in zip(self._parameters, parts, strict=True):
                 yield parameter, partial(_add, part)
 
-    def _active(
-        self, kind: str, step: int | None = None, chunk: int | None = None
-    ) -> Iterator[tuple[int, Fault]]:
+    def _active(self, kind: str, step: int, chunk: int) -> Iterator[tuple[int, Fault]]:
         for index, fault in enumerate(self._faults):
-            is_now = step is None or (step >= fault.start and fault.chunk in (None, chunk))
-            if fault.kind == kind and is_now:
+            if fault.kind == kind and fault.applies_to(step, chunk):
                 yield index, fault
 
 

@@ -53,17 +53,17 @@ def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
     """Launch the runs, each of which comes with its ranks and jobs, and its label."""
     if any(jobs > 1 for (_, jobs), *_ in waiting):  # so that there are enough of one shape at once
         waiting = sorted(waiting, key=lambda each: each[0])
-    groups = [(shape, list(alike)) for shape, alike in groupby(waiting, lambda each: each[0])]
-    runs = [
-        QueuedRun(label, run.title, run.settings, group, min(jobs, len(alike)))
-        for group, ((_, jobs), alike) in enumerate(groups)
-        for _, label, run in alike
-    ]
+    groups: list[tuple[int, int]] = []  # each one's ranks and jobs
+    runs: list[QueuedRun] = []
+    for (ranks, jobs), members in groupby(waiting, lambda each: each[0]):
+        jobs = min(jobs, len(alike := list(members)))
+        runs += [QueuedRun(label, r.title, r.settings, len(groups), jobs) for _, label, r in alike]
+        groups.append((ranks, jobs))
     with tempfile.TemporaryDirectory() as folder:
         (series := Series(Path(folder))).save(runs)
-        for group, ((ranks, jobs), alike) in enumerate(groups):
+        for group, (ranks, jobs) in enumerate(groups):
             launch = partial(launch_series, series, group, ranks)
-            if (jobs := min(jobs, len(alike))) > 1:
+            if jobs > 1:
                 run_in_forks(launch, jobs)
             else:
                 launch(0)

@@ -60,11 +60,11 @@ def train_here(settings: Settings, ranks: int | None) -> None:
 def launch_series(series: Series, group: int, ranks: int, job: int) -> None:
     """Take the group's runs until none is left. After a failure, the rest get new ranks."""
     indices, environment = series.in_group(group), {FIRST_GPU: str(job * ranks)}
-    threads = count_cores() // (ranks * series.runs[indices[0]].jobs)
+    jobs = series.runs[indices[0]].jobs
     while not all(map(series.owner, indices)):
         launch_id = f"{group}-{uuid.uuid4().hex}"
         command = [*_PYTHON_ARGUMENTS, "train", f"--series={series.folder / launch_id}"]
-        if cause := _run_ranks(command, ranks, environment, threads):
+        if cause := _run_ranks(command, ranks, environment, jobs):
             # If the ranks died before they took any, the next run takes the blame.
             taken = [index for index in indices if series.owner(index) == launch_id][-1:]
             for index in taken or islice((i for i in indices if series.claim(i, launch_id)), 1):
@@ -101,19 +101,14 @@ def _failure(settings: Settings, cause: str) -> UserError:
 
 
 def _run_ranks(
-    arguments: Sequence[str],
-    ranks: int,
-    environment: Mapping[str, str] | None = None,
-    threads: int | None = None,
+    arguments: Sequence[str], ranks: int, extra_env: Mapping[str, str] | None = None, jobs: int = 1
 ) -> str | None:
     """Run Python with `arguments` on each rank, and return the cause if one fails."""
     command = [sys.executable, "-u", *arguments]
     options = ["--standalone", "--local-addr=localhost", f"--nproc-per-node={ranks}", "--no-python"]
     try:
-        with _agent_environment(
-            threads=max(count_cores() // ranks if threads is None else threads, 1)
-        ):
-            os.environ.update(environment or {})
+        with _agent_environment(threads=max(count_cores() // (ranks * jobs), 1)):
+            os.environ.update(extra_env or {})
             torch.distributed.run.run(torch.distributed.run.parse_args([*options, *command]))
     except SignalException as stop:
         raise StoppedError(stop.sigval) from None

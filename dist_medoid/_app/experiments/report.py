@@ -154,7 +154,7 @@ def _section(
     drawn = {
         "curves": plots.curves(metrics, methods),
         "choices": plots.choices(metrics),
-        "tails": tail_figure(results, methods),
+        "tails": tail_figure(results, metrics, methods),
     }
     for kind, figure in drawn.items():
         if figure is not None:

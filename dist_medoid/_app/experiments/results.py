@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from ..._monitor.tails import TailIndex
 from ..trainer.folder import Row
+from ..trainer.recorder import read_tail
 from ..trainer.settings import Experiment
 from .naming import misleads
 from .plan import Plan, Run
@@ -41,11 +42,11 @@ class MethodResult:
 
     @property
     def finished(self) -> list[Row]:
-        return [
-            s
-            for s, state in zip(self.summaries, self.states, strict=True)
-            if s and state == "finished"
-        ]
+        return [summary for _, summary in self._finished_runs()]
+
+    def _finished_runs(self) -> list[tuple[Run, Row]]:
+        pairs = zip(self.runs, self.summaries, strict=True)
+        return [(run, s) for run, s in pairs if s and state_of(run, s) == "finished"]
 
     @property
     def states(self) -> list[str]:
@@ -68,9 +69,8 @@ class MethodResult:
     @property
     def tail(self) -> TailIndex | None:
         """The median tail index of the runs that have one."""
-        ended = (s for s in self.summaries if s and s.get("tail_index_interval"))
-        found = sorted(TailIndex(s["tail_index"], s["tail_index_interval"]) for s in ended)
-        return found[(len(found) - 1) // 2] if found else None
+        found = list(filter(None, map(read_tail, self.summaries)))
+        return sorted(found)[(len(found) - 1) // 2] if found else None
 
     @property
     def label(self) -> str:
@@ -78,11 +78,7 @@ class MethodResult:
         return f"{self.method} ({text})" if (text := self.name_mismatch) else self.method
 
     def by_seed(self, key: str) -> dict[int, float]:
-        return {
-            run.settings.seed: summary[key]
-            for run, summary, state in zip(self.runs, self.summaries, self.states, strict=True)
-            if summary and state == "finished" and summary[key] is not None
-        }
+        return {run.settings.seed: s[key] for run, s in self._finished_runs() if s[key] is not None}
 
     def difference(self, baseline: "MethodResult", key: str) -> tuple[float | None, float | None]:
         """The mean difference over the seeds that both finished, and half its 95% t-interval."""

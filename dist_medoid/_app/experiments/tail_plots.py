@@ -6,13 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._monitor.tails import Tails
+from ..trainer.recorder import read_tail
 from . import plots
 from .results import MethodResult
 
 
-def tail_figure(results: Sequence[MethodResult], all_methods: Sequence[str]) -> Figure | None:
+def tail_figure(
+    results: Sequence[MethodResult], metrics: plots.Metrics, all_methods: Sequence[str]
+) -> Figure | None:
     """Draw the tail of each method's first run that has a tail index."""
-    ratios = {result.label: found for result in results if len(found := _ratios(result))}
+    ratios = {r.label: found for r in results if len(found := _ratios(r, metrics))}
     if not ratios:
         return None
     styles = {label: plots.print_style(all_methods.index(label)) for label in ratios}
@@ -28,11 +31,11 @@ def tail_figure(results: Sequence[MethodResult], all_methods: Sequence[str]) -> 
     return figure
 
 
-def _ratios(result: MethodResult) -> np.ndarray:
+def _ratios(result: MethodResult, metrics: plots.Metrics) -> np.ndarray:
     """Return each chunk's norm over the usual one, in falling order."""
-    for run, summary in zip(result.runs, result.summaries, strict=True):
-        if summary and summary.get("tail_index"):
-            tails, rows = Tails(), run.folder.metrics()
+    for rows, summary in zip(metrics[result.label], result.summaries, strict=True):
+        if read_tail(summary):
+            tails = Tails()
             found = [ratio for row in rows for ratio in tails.add(np.array(row["norms"], float))]
             return np.sort(found if tails.index() else [])[::-1]
     return np.empty(0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._adapters.handle import Handle
 from ..._monitor.step import Step
+from ..._monitor.tails import TailIndex
 from .folder import Row
 from .ranks import Ranks
 
@@ -69,6 +70,13 @@ def describe_health(handle: Handle) -> list[dict[str, Any]]:
 
 def describe_tail(handle: Handle) -> Row:
     return {"tail_index": handle.tail_index, "tail_index_interval": handle.tail_index_interval}
+
+
+def read_tail(summary: Row | None) -> TailIndex | None:
+    """Read back what `describe_tail` put in a summary."""
+    if not summary or not summary.get("tail_index") or not summary.get("tail_index_interval"):
+        return None
+    return TailIndex(summary["tail_index"], summary["tail_index_interval"])
 
 
 def _rounded(values: Iterable[float]) -> list[float]:

@@ -13,7 +13,6 @@ import torch
 
 from ..._monitor.detectors.drift import DriftError
 from ..._monitor.health import SuspectRankError
-from ..._monitor.tails import TailIndex
 from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
 from ..files import write_json
 from ..incidents.record import IN_A_RUN
@@ -25,7 +24,7 @@ from .folder import Row, RunFolder, describe_score, resolve
 from .learner import Learner
 from .progress import Progress
 from .ranks import Ranks, choose_device
-from .recorder import MetricsBuffer, describe_health, describe_tail
+from .recorder import MetricsBuffer, describe_health, describe_tail, read_tail
 from .settings import Settings
 from .signals import StopRequest
 from .stored import VERDICT
@@ -296,14 +295,8 @@ def _advice(verdict: Row) -> str:
 def _describe(summary: Row | None) -> str:
     if summary is None:  # a rank that doesn't share rank 0's disk
         return ""
-    return (
-        f"{summary['status']} at step {summary['steps']} with {describe_score(summary)}, "
-        f"in {summary['seconds']:.0f} s"
-    ) + _describe_tail(summary)
-
-
-def _describe_tail(summary: Row) -> str:
-    if not summary.get("tail_index"):
-        return ""
-    tail = TailIndex(summary["tail_index"], summary["tail_index_interval"])
-    return f"\nThe gradients' tail index is {tail}. {tail.advice()}"
+    text = f"{summary['status']} at step {summary['steps']} with {describe_score(summary)}"
+    text += f", in {summary['seconds']:.0f} s"
+    if tail := read_tail(summary):
+        text += f"\nThe gradients' tail index is {tail}. {tail.advice()}"
+    return text

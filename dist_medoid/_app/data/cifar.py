@@ -16,6 +16,7 @@ from .trees import Node, children
 _PIXELS = 3 * 32 * 32
 _CIFAR10 = [f"data_batch_{index}" for index in range(1, 6)] + ["test_batch"]
 _CIFAR100 = ["train", "test"]
+_NUMPY_CONSTRUCTORS = ("_reconstruct", "_frombuffer", "ndarray", "dtype")
 _PUBLISHED_IMAGES, _PUBLISHED_IN_TRAIN = 10_000, 50_000  # in a file, and in CIFAR-100's `train`
 _LAYOUTS = [
     [name + end for name in names] for names in (_CIFAR10, _CIFAR100) for end in ("", ".bin")
@@ -114,12 +115,7 @@ class _ArrayStub:
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("numpy") and name in (
-            "_reconstruct",
-            "_frombuffer",
-            "ndarray",
-            "dtype",
-        ):
+        if module.startswith("numpy") and name in _NUMPY_CONSTRUCTORS:
             return _ArrayStub
         if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in protocol 2
             return lambda text, _encoding: codecs.encode(text, "latin1")

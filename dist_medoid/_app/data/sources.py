@@ -2,7 +2,8 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -57,6 +58,14 @@ _TIERS = (
 )
 
 
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"can't read {error.filename}: {error.strerror}") from None
+
+
 @dataclass(frozen=True)
 class Source:
     """A folder or an archive that holds one data set."""
@@ -64,19 +73,17 @@ class Source:
     path: Path
     format: Format | None  # None for an archive, which shows its format once opened
 
+    @_reading()
     def stamp(self) -> str:
         """Return a cache key that changes when any file does. It reads no contents."""
         digest, size = hashlib.sha256(bytes(self.path.resolve())), 0
-        try:
-            for file in self.format.files(self.path) if self.format else [self.path]:
-                assert isinstance(file, Path)
-                stat = file.stat()
-                size += stat.st_size
-                digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
-            if self.format and (count := len(self.format.left_out(self.path))):
-                digest.update(b"%d" % count)
-        except OSError as error:
-            raise _unreadable(error) from None
+        for file in self.format.files(self.path) if self.format else [self.path]:
+            assert isinstance(file, Path)
+            stat = file.stat()
+            size += stat.st_size
+            digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
+        if self.format and (count := len(self.format.left_out(self.path))):
+            digest.update(b"%d" % count)
         check_size(self.path, size)
         return digest.hexdigest()
 
@@ -86,10 +93,8 @@ class Source:
             (self.path, self.format) if self.format else _only_data_set(open_archive(self.path))
         )
         assert format is not None
-        try:
+        with _reading():
             splits, left_out = format.read(folder, image_size), format.left_out(folder)
-        except OSError as error:
-            raise _unreadable(error) from None
         if left_out:
             note = (
                 f"{len(left_out)} file(s) are left out, as they are not images, have no label, or "
@@ -99,26 +104,24 @@ class Source:
         return assemble(splits, self.path)
 
 
+@_reading()
 def locate(path: Path) -> Source:
-    try:
-        if not path.exists():
-            raise UserError(
-                f"data {str(path)!r} is not digits, cifar10, cifar100, FILE.py:FUNCTION or an "
-                "existing path"
-            )
-        if is_archive(path):
-            return Source(path, None)
-        if not path.is_dir():
-            raise UserError(
-                f"{path} is a table, and --data reads images. If it names and labels images, give "
-                f"the folder that holds both. {_OTHER_DATA}"
-                if is_table(path.name)
-                else f"{path} is not a tar or zip archive. For images, and CIFAR's, IDX or parquet "
-                f"files of them, give their folder. {_OTHER_DATA}"
-            )
-        found, format = _only_data_set(path)
-    except OSError as error:
-        raise _unreadable(error) from None
+    if not path.exists():
+        raise UserError(
+            f"data {str(path)!r} is not digits, cifar10, cifar100, FILE.py:FUNCTION or an "
+            "existing path"
+        )
+    if is_archive(path):
+        return Source(path, None)
+    if not path.is_dir():
+        raise UserError(
+            f"{path} is a table, and --data reads images. If it names and labels images, give "
+            f"the folder that holds both. {_OTHER_DATA}"
+            if is_table(path.name)
+            else f"{path} is not a tar or zip archive. For images, and CIFAR's, IDX or parquet "
+            f"files of them, give their folder. {_OTHER_DATA}"
+        )
+    found, format = _only_data_set(path)
     assert isinstance(found, Path)
     return Source(found, format)
 
@@ -163,7 +166,3 @@ def _archives(folder: Node, unpacked: Sequence[Node]) -> list[Node]:
 
 def _format_of(folder: Node, formats: Sequence[Format]) -> Format | None:
     return next((format for format in formats if format.holds(folder)), None)
-
-
-def _unreadable(error: OSError) -> UserError:
-    return UserError(f"can't read {error.filename}: {error.strerror}")

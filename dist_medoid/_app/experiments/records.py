@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..trainer.folder import Row
+from ..trainer.folder import Row, status_of
 from .plan import Run
 from .sweeps import text_of
 from .tables import csv_table
@@ -11,15 +11,6 @@ _RESULTS = (
     "test_accuracy", "test_loss", "train_loss", "seconds", "ranks", "skipped_steps",
     "clip_rate", "tail_index", "weights_sha256", "error",
 )  # fmt: skip
-
-
-def state_of(run: Run, summary: Row | None) -> str:
-    """Return the summary's status, or "unfinished"."""
-    if summary is None or (
-        summary["status"] == "finished" and summary["steps"] < run.settings.steps
-    ):
-        return "unfinished"
-    return str(summary["status"])
 
 
 def record_of(run: Run) -> Row:
@@ -31,7 +22,7 @@ def record_of(run: Run) -> Row:
         "method": run.method,
         "condition": run.condition,
         "seed": run.settings.seed,
-        "status": state_of(run, summary),
+        "status": status_of(summary, run.settings.steps),
         "last_step": results.get("steps") or run.folder.latest("step") or 0,
         **{key: results.get(key) for key in _RESULTS},
         "tail_index_low": low,

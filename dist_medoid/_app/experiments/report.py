@@ -59,6 +59,11 @@ class _Section:
     labels: list[str]  # the methods' names, each marked if it misleads
     figures: list[_SavedPlot] = field(default_factory=list)
 
+    @property
+    def text(self) -> str:
+        table = plain_table(self.header, self.rows)
+        return "\n".join([one_line(self.condition), table, *self.failures, self.tail]).rstrip()
+
 
 def write_report(
     whole: Plan, wandb: str, baseline: str | None = None, methods: Sequence[str] | None = None
@@ -71,9 +76,10 @@ def write_report(
     by_condition = gather(plan)
     if baseline is not None:
         plan.only([baseline])  # which refuses a name that it does not have
-    labels = [result.label for results in by_condition.values() for result in results]
+    every = [result for results in by_condition.values() for result in results]
+    labels = list(dict.fromkeys(result.label for result in every))
     with plots.plot_style():
-        overview = _sweeps(plan, by_condition) + _overview(plan, by_condition)
+        overview = _sweeps(plan, every) + _overview(plan, by_condition, score_key(every))
         sections = [
             _section(plan, name, results, baseline, labels)
             for name, results in by_condition.items()
@@ -97,12 +103,7 @@ def write_report(
     if wandb != "off":
         figures = [*overview, *(figure for section in sections for figure in section.figures)]
         _send(plan, wandb, header, rows, figures)
-    tables = [
-        "\n".join(
-            [one_line(s.condition), plain_table(s.header, s.rows), *s.failures, s.tail]
-        ).rstrip()
-        for s in sections
-    ]
+    tables = [section.text for section in sections]
     if plan.is_one_run:
         tables += ["\n".join(lines) for s in sections for lines in s.incidents.values()]
     elif troubled := sum(len(section.incidents) for section in sections):
@@ -150,17 +151,17 @@ def _section(
     if max(len(results), len({run.condition for run in plan.runs})) > plots.MOST_LINES:
         return section
     metrics = {result.label: [plots.read(run.folder) for run in result.runs] for result in results}
-    methods, name = list(dict.fromkeys(labels)), _file_name(plan, condition)
+    name = _file_name(plan, condition)
     drawn = {
-        "curves": plots.curves(metrics, methods),
+        "curves": plots.curves(metrics, labels),
         "choices": plots.choices(metrics),
-        "tails": tail_figure(results, metrics, methods),
+        "tails": tail_figure(results, metrics, labels),
     }
     for kind, figure in drawn.items():
         if figure is not None:
             section.figures.append(_save(plan, figure, f"{name}-{kind}", kind))
     for key in dict.fromkeys([score_key(results), "loss"]):
-        if (figure := plots.curves(metrics, methods, only=key)) is not None:
+        if (figure := plots.curves(metrics, labels, only=key)) is not None:
             plots.save(figure, plan.folder / "plots", f"{name}-{key.replace('_', '-')}")
     return section
 
@@ -181,8 +182,7 @@ def _describe_tail_index(results: list[MethodResult]) -> str:
     return f"{whose} tail index is {tail}. {tail.advice()}"
 
 
-def _sweeps(plan: Plan, by_condition: dict[str, list[MethodResult]]) -> list[_SavedPlot]:
-    results = [result for own in by_condition.values() for result in own]
+def _sweeps(plan: Plan, results: list[MethodResult]) -> list[_SavedPlot]:
     figures = islice(sweep_figures(results, score_key(results)), plots.MOST_LINES)
     return [
         _save(plan, figure, f"sweep-{slug(key)}-{slug(condition)}", "sweep", f"{condition}. ")
@@ -204,10 +204,11 @@ def _latex(sections: list[_Section]) -> str:
     return "\n".join(tables)
 
 
-def _overview(plan: Plan, by_condition: dict[str, list[MethodResult]]) -> list[_SavedPlot]:
+def _overview(
+    plan: Plan, by_condition: dict[str, list[MethodResult]], key: str
+) -> list[_SavedPlot]:
     if not 2 <= len(by_condition) <= plots.MOST_LINES or len(plan.runs) > 2000:
         return []
-    key = score_key([result for results in by_condition.values() for result in results])
     scores = {
         condition: {
             result.label: [*result.by_seed(key).values(), *[None] * result.states.count("diverged")]

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from scipy.special import stdtrit
 
 from ..._monitor.tails import TailIndex
-from ..trainer.folder import Row
+from ..trainer.folder import Row, status_of
 from ..trainer.recorder import read_tail
 from ..trainer.settings import Experiment
 from .naming import misleads
 from .plan import Plan, Run
-from .records import state_of
 
 COLUMNS = {
     "test_accuracy": "Accuracy (%)",
@@ -45,12 +44,12 @@ class MethodResult:
         return [summary for _, summary in self._finished_runs()]
 
     def _finished_runs(self) -> list[tuple[Run, Row]]:
-        pairs = zip(self.runs, self.summaries, strict=True)
-        return [(run, s) for run, s in pairs if s and state_of(run, s) == "finished"]
+        runs = zip(self.runs, self.summaries, self.states, strict=True)
+        return [(run, summary) for run, summary, state in runs if summary and state == "finished"]
 
     @property
     def states(self) -> list[str]:
-        return list(map(state_of, self.runs, self.summaries))
+        return list(map(status_of, self.summaries, (run.settings.steps for run in self.runs)))
 
     @property
     def rule(self) -> str:

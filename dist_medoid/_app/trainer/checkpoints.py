@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ..errors import UserError
+from ..errors import DamagedFileError, UserError
 from ..files import FORMAT, check_format, write_atomically, writing
 from .stored import saved_steps
 
@@ -45,17 +45,13 @@ def load_newest(run: Path) -> dict[str, Any] | None:
     for path in saved_steps(run).values():
         try:
             state = _read(path)
-        except _Damaged as damage:
+        except DamagedFileError as damage:
             log.warning("%s is damaged (%s); falling back to an earlier state", path, damage)
             with writing(path):
                 path.replace(path.with_suffix(".damaged"))
         else:
             return state
     return None
-
-
-class _Damaged(Exception):
-    pass
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -69,10 +65,10 @@ def _read(path: Path) -> dict[str, Any]:
         content.seek(0)
         state = dict(torch.load(content, map_location="cpu", weights_only=True))
     except pickle.UnpicklingError:
-        raise _Damaged("it holds more than tensors and plain values") from None
+        raise DamagedFileError("it holds more than tensors and plain values") from None
     except Exception as error:
-        raise _Damaged(error) from None
+        raise DamagedFileError(error) from None
     check_format(state.get("format", FORMAT), path)
     if missing := [key for key in _KEYS if key not in state]:
-        raise _Damaged(f"it has no {missing[0]}")
+        raise DamagedFileError(f"it has no {missing[0]}")
     return state

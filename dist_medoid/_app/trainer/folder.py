@@ -80,11 +80,7 @@ class RunFolder:
 
     def has_ended(self, steps: int) -> bool:
         """Whether there is nothing left to do. A failed run is worth another try."""
-        summary = self.summary()
-        return summary is not None and (
-            summary["status"] == "diverged"
-            or (summary["status"] == "finished" and summary["steps"] >= steps)
-        )
+        return status_of(self.summary(), steps) in ("finished", "diverged")
 
     def begin(self, settings: Settings, about: Row, step: int) -> str:
         """Make the folder as it was at `step`, and return the run's id."""
@@ -106,7 +102,7 @@ class RunFolder:
     def append(self, rows: Sequence[Row], *, durably: bool) -> None:
         path = self.path / METRICS
         with writing(path), path.open("ab") as file:
-            file.write(_lines(rows))
+            file.write("".join(to_json(row) + "\n" for row in rows).encode())
             if durably:
                 file.flush()
                 os.fsync(file.fileno())
@@ -146,12 +142,15 @@ def resolve(settings: Settings, ranks: int) -> Settings:
     return settings.but(out=settings.folder)
 
 
+def status_of(summary: Row | None, steps: int) -> str:
+    """Return the summary's status, or "unfinished" if the run has yet to reach `steps`."""
+    if summary is None or (summary["status"] == "finished" and summary["steps"] < steps):
+        return "unfinished"
+    return str(summary["status"])
+
+
 def describe_score(row: Row) -> str:
     """Describe the test accuracy in a summary or a line of metrics, or else the test loss."""
     if (accuracy := row.get("test_accuracy")) is not None:
         return f"test accuracy {accuracy:.2%}"
     return f"test loss {math.nan if row['test_loss'] is None else row['test_loss']:.4g}"
-
-
-def _lines(rows: Sequence[Row]) -> bytes:
-    return "".join(to_json(row) + "\n" for row in rows).encode()

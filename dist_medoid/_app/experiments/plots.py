@@ -36,10 +36,14 @@ Scores = Mapping[str, Mapping[str, Sequence[float | None]]]  # by condition, met
 Metrics = Mapping[str, Sequence[Sequence[Row]]]  # by method, then by seed, then by step
 
 
-def read(folder: RunFolder) -> list[Row]:
+def read(folder: RunFolder, *, with_norms: bool) -> list[Row]:
     """Read only the metrics that are plotted: the paper's comparison has 1.8 million lines."""
-    keys = ("step", "loss", "test_loss", "test_accuracy", "selected", "rejected", "norms")
-    return [{key: row[key] for key in keys if key in row} for row in folder.metrics()]
+    keys = {"step", "loss", "test_loss", "test_accuracy", "selected", "rejected"}
+    keys |= {"norms"} if with_norms else set()
+    return [
+        {key: row[key] for key in keys if key in row} | {"chunks": len(row["norms"])}
+        for row in folder.metrics()
+    ]
 
 
 @contextmanager
@@ -180,14 +184,14 @@ def curves(metrics: Metrics, all_methods: Sequence[str], only: str = "") -> Figu
 def choices(metrics: Metrics) -> Figure | None:
     """Draw when each chunk was chosen and when rejected, for each method's first seed."""
     firsts = {m: next((rows for rows in seeds if rows), []) for m, seeds in metrics.items()}
-    firsts = {method: rows for method, rows in firsts.items() if rows and rows[0]["norms"]}
+    firsts = {method: rows for method, rows in firsts.items() if rows and rows[0]["chunks"]}
     if not firsts:
         return None
     columns = min(len(firsts), 2)
     lines = math.ceil(len(firsts) / columns)
     figure = Figure(figsize=(10, 0.6 + 1.15 * lines))
     for index, (method, rows) in enumerate(firsts.items()):
-        axes, chunks = figure.add_subplot(lines, columns, index + 1), len(rows[0]["norms"])
+        axes, chunks = figure.add_subplot(lines, columns, index + 1), rows[0]["chunks"]
         chosen = np.array([[row["selected"] == c for c in range(chunks)] for row in rows])
         rejected = np.array([[c in row["rejected"] for c in range(chunks)] for row in rows])
         for marks, colour in ((chosen, _CHOSEN), (rejected, _REJECTED)):

@@ -150,12 +150,15 @@ def _section(
     )
     if max(len(results), len({run.condition for run in plan.runs})) > plots.MOST_LINES:
         return section
-    metrics = {result.label: [plots.read(run.folder) for run in result.runs] for result in results}
+    metrics = {
+        r.label: [plots.read(run.folder, with_norms=run is r.first_with_tail) for run in r.runs]
+        for r in results
+    }
     name = _file_name(plan, condition)
     drawn = {
         "curves": plots.curves(metrics, labels),
         "choices": plots.choices(metrics),
-        "tails": tail_figure(results, metrics, labels),
+        "tails": tail_figure(metrics, labels),
     }
     for kind, figure in drawn.items():
         if figure is not None:

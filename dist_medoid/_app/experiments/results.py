@@ -72,6 +72,11 @@ class MethodResult:
         return sorted(found)[(len(found) - 1) // 2] if found else None
 
     @property
+    def first_with_tail(self) -> Run | None:
+        pairs = zip(self.runs, self.summaries, strict=True)
+        return next((run for run, summary in pairs if read_tail(summary)), None)
+
+    @property
     def label(self) -> str:
         """The name for a plot, which has no column for the rule."""
         return f"{self.method} ({text})" if (text := self.name_mismatch) else self.method

@@ -6,16 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._monitor.tails import Tails
-from ..trainer.recorder import read_tail
+from ..trainer.folder import Row
 from . import plots
-from .results import MethodResult
 
 
-def tail_figure(
-    results: Sequence[MethodResult], metrics: plots.Metrics, all_methods: Sequence[str]
-) -> Figure | None:
-    """Draw the tail of each method's first run that has a tail index."""
-    ratios = {r.label: found for r in results if len(found := _ratios(r, metrics))}
+def tail_figure(metrics: plots.Metrics, all_methods: Sequence[str]) -> Figure | None:
+    """Draw each method's tail, from the one run of it whose norms were read."""
+    ratios = {label: found for label, seeds in metrics.items() if len(found := _ratios(seeds))}
     if not ratios:
         return None
     styles = {label: plots.print_style(all_methods.index(label)) for label in ratios}
@@ -31,11 +28,8 @@ def tail_figure(
     return figure
 
 
-def _ratios(result: MethodResult, metrics: plots.Metrics) -> np.ndarray:
+def _ratios(seeds: Sequence[Sequence[Row]]) -> np.ndarray:
     """Return each chunk's norm over the usual one, in falling order."""
-    for rows, summary in zip(metrics[result.label], result.summaries, strict=True):
-        if read_tail(summary):
-            tails = Tails()
-            found = [ratio for row in rows for ratio in tails.add(np.array(row["norms"], float))]
-            return np.sort(found if tails.index() else [])[::-1]
-    return np.empty(0)
+    tails, steps = Tails(), (row["norms"] for rows in seeds for row in rows if "norms" in row)
+    found = [ratio for norms in steps for ratio in tails.add(np.array(norms, float))]
+    return np.sort(found if tails.index() else [])[::-1]

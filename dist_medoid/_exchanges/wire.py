@@ -97,11 +97,9 @@ def _padded(flat: Tensor, length: int) -> Tensor:
 
 def _with_gaps(rows: Tensor) -> Tensor:
     """View all the memory of contiguous rows, or of `aligned_rows` with their padding."""
-    return (
-        rows.view(-1)
-        if rows.is_contiguous()
-        else rows.as_strided((len(rows) * rows.stride(0),), (1,))
-    )
+    if rows.is_contiguous():
+        return rows.view(-1)
+    return rows.as_strided((len(rows) * rows.stride(0),), (1,))
 
 
 def _bytes(values: Tensor) -> Tensor:
@@ -180,8 +178,7 @@ class Wire:
     def start_share(self, flat: Tensor, complete: int | None = None) -> Transfers:
         """Fill `flat` from each rank's own slice of it. Rank `complete` has it all already."""
         parts = self.slices(flat)
-        width, own = len(parts[0]), parts[self.rank]
-        width = aligned(width, flat)
+        width, own = aligned(len(parts[0]), flat), parts[self.rank]
         if width * self.size == len(flat):  # NCCL gathers in place, and gloo copies first
             return self.start_all_gather(own, flat)
         rows = flat.new_empty(width * self.size)

@@ -44,12 +44,10 @@ def warm_up(device: torch.device, dtype: torch.dtype, count: int) -> None:
 
 def describe_kernel(device: torch.device) -> str:
     """Which path `squared_distances` takes there. On a GPU, this runs the kernel's self-check."""
+    if device.type == "cpu" and native.level is not None:
+        return f"C, {native.LEVELS[native.level]}"
     if device.type == "cpu":
-        return (
-            "torch (no C kernel was built)"
-            if native.level is None
-            else f"C, {native.LEVELS[native.level]}"
-        )
+        return "torch (no C kernel was built)"
     probe = torch.zeros(4, 16, device=device)
     return "torch" if _try_triton(probe) is None else "Triton"
 

@@ -6,6 +6,7 @@ ctypes releases the GIL for each call, so threads share the columns.
 import ctypes
 from collections.abc import Callable, Sequence
 from ctypes import c_double, c_float, c_int, c_int64, c_void_p
+from functools import reduce
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
@@ -21,28 +22,29 @@ LEVELS = ("baseline", "AVX2", "AVX-512")
 _WORK_A_THREAD = 1 << 20  # values; less is not worth starting one
 
 
-def _load() -> ctypes.CDLL | None:
+def _load() -> Any:
     spec = find_spec("._passes", __package__)
+    if spec is None or spec.origin is None:
+        return None
     try:
-        library = ctypes.CDLL(spec.origin) if spec and spec.origin else None
+        library = ctypes.CDLL(spec.origin)
     except OSError:  # built for another machine, as on a shared disk
         return None
-    if library is not None:
-        pointer, size = c_void_p, c_int64
-        library.distances.argtypes = (c_int, pointer, size, size, size, pointer)
-        library.square_then_scale.argtypes = (c_int, pointer, size, c_float)
-        library.square_then_scale.restype = c_double
-        library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
-        library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
-    if library is not None and hasattr(library, "slide"):
-        library.tally.argtypes = (pointer, *[size] * 3, *[pointer] * 3)
-        library.slide.argtypes = (*[pointer] * 5, *[size] * 3)
-    if library is not None and hasattr(library, "guard_weights"):
-        library.guard_weights.argtypes = (*[pointer] * 5, *[c_double] * 4, pointer)
+    pointer, size = c_void_p, c_int64
+    library.distances.argtypes = (c_int, pointer, size, size, size, pointer)
+    library.square_then_scale.argtypes = (c_int, pointer, size, c_float)
+    library.square_then_scale.restype = c_double
+    library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
+    library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
+    if hasattr(library, "slide"):
+        library.tally.argtypes = (pointer, size, size, size, pointer, pointer, pointer)
+        library.slide.argtypes = [pointer] * 5 + [size] * 3
+    if hasattr(library, "guard_weights"):
+        library.guard_weights.argtypes = [pointer] * 5 + [c_double] * 4 + [pointer]
     return library
 
 
-_library = _load()
+_library = _load()  # None if it is missing, so callers ask `has` or `takes` first
 level: int | None = None if _library is None else _library.best_level()
 
 
@@ -72,7 +74,7 @@ def squared_distances(rows: Tensor) -> Tensor:
         library.distances(level, first, count, rows.stride(0), stop - start, squares.data_ptr())
         return squares
 
-    return _total(_split_over_threads(measure, columns, work_a_column=count * max(count // 4, 1)))
+    return reduce(Tensor.add_, _share(measure, columns, work_a_column=count * max(count // 4, 1)))
 
 
 def square_then_scale_(flat: Tensor, factor: float) -> float:
@@ -80,7 +82,7 @@ def square_then_scale_(flat: Tensor, factor: float) -> float:
         first = flat.data_ptr() + 4 * start
         return float(library.square_then_scale(level, first, stop - start, factor))
 
-    return sum(_split_over_threads(measure, len(flat)))
+    return sum(_share(measure, len(flat)))
 
 
 def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size: int) -> Tensor:
@@ -91,7 +93,7 @@ def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size:
         library.sketch(level, *values, *table, cells.data_ptr(), size)
         return cells
 
-    return _total(_split_over_threads(add_up, len(flat), multiple=block))
+    return reduce(Tensor.add_, _share(add_up, len(flat), multiple=block))
 
 
 def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None:
@@ -102,12 +104,11 @@ def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None
     def add_up(library: ctypes.CDLL, start: int, stop: int) -> None:
         library.blend(level, starts, weights, len(terms), start, stop, out.data_ptr())
 
-    _split_over_threads(add_up, len(out), work_a_column=len(terms))
+    _share(add_up, len(out), work_a_column=len(terms))
 
 
 def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence[float]) -> Tensor:
     """Run the C form of weights.py on contiguous `tensors`. The result is shaped like the last."""
-    assert _library is not None
     figures, addresses = torch.empty_like(tensors[-1]), (tensor.data_ptr() for tensor in tensors)
     whole_numbers = (c_int64 * len(setup))(*setup)
     _library.guard_weights(*addresses, whole_numbers, *constants, figures.data_ptr())
@@ -116,7 +117,6 @@ def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence
 
 def tally(votes: NDArray[np.int8]) -> NDArray[np.int64]:
     """Run the C form of `votes.tally`."""
-    assert _library is not None
     rows, columns = votes.shape
     total, counts = np.zeros(columns, np.int16), np.empty((2, rows), np.int64)
     results = (array.ctypes.data for array in (total, *counts))
@@ -126,30 +126,20 @@ def tally(votes: NDArray[np.int8]) -> NDArray[np.int64]:
 
 def slide(ordered: NDArray[Any], *others: NDArray[Any]) -> None:
     """Move one step's values into sorted windows, all contiguous. See c/windows.c."""
-    assert _library is not None
     addresses = (array.ctypes.data for array in (ordered, *others))
     _library.slide(*addresses, len(others[-1]), *ordered.shape[1:])
 
 
-def _split_over_threads(
+def _share(
     run: Callable[[ctypes.CDLL, int, int], T],
     columns: int,
     work_a_column: int = 1,
     multiple: int = 16,
 ) -> list[T]:
     """Run on a range of the columns in each of torch's number of threads."""
-    library = _library
-    assert library is not None
     threads = min(torch.get_num_threads(), columns * work_a_column // _WORK_A_THREAD)
     if threads < 2:
-        return [run(library, 0, columns)]
+        return [run(_library, 0, columns)]
     width = -(-columns // (threads * multiple)) * multiple
     ranges = [(start, min(start + width, columns)) for start in range(0, columns, width)]
-    return map_on_threads(lambda bounds: run(library, *bounds), ranges)
-
-
-def _total(parts: list[Tensor]) -> Tensor:
-    total, *others = parts
-    for part in others:
-        total += part
-    return total
+    return map_on_threads(lambda bounds: run(_library, *bounds), ranges)

@@ -67,6 +67,10 @@ class SignAgreement:
             self._places[members] = self._locate(members)
         return flat.index_select(0, self._places[members])
 
+    def by_parameter(self, members: Members, rows: Tensor) -> dict[int, Tensor]:
+        """Split a bucket's rows into views of each parameter's columns."""
+        return dict(zip(members, rows.split([self.sizes[m] for m in members], -1), strict=True))
+
     def take(self, samples: Mapping[int, Tensor]) -> None:
         """Set all of a step's samples at once, by parameter. One that has none casts no votes."""
         zeros = self._unknown.new_zeros(max(self._counts), dtype=torch.float32)
@@ -101,11 +105,10 @@ class SignAgreement:
         votes = votes.reshape(len(by_rank), layout.sources, -1)
         shared, cast = np.sum(list(map(tally, votes)), 0).reshape(2, layout.ranks, layout.turns)
         agreement = (shared - cast) / np.maximum(cast * (layout.sources - 1), 1)
+        added_by_turn = torch.from_numpy(added[:, None].repeat(layout.turns, 1))
         return ChunkStats(
             agreement=layout.by_chunk(torch.from_numpy(agreement)),
-            added_norms=layout.by_chunk(
-                torch.from_numpy(added[:, None].repeat(layout.turns, 1))
-            ).sqrt(),
+            added_norms=layout.by_chunk(added_by_turn).sqrt(),
             loss_scale=float(np.fmax.reduce(scales, initial=0)),
             messages=torch.from_numpy(numbers[..., 2:].flatten()),
         )

@@ -199,14 +199,11 @@ class ReplicatedGuardReducer(GuardReducer):
         Going through a copy of each stored bucket in turn gives that step the limits, and the
         order of sums, that an undisturbed run has.
         """
-        pieces = bucket.rows.split(
-            [self.agreement.sizes[member] for member in bucket.members], dim=1
-        )
-        by_member = dict(zip(bucket.members, pieces, strict=True))
+        by_member = self.agreement.by_parameter(bucket.members, bucket.rows)
         for part in parts:
             rows = torch.cat([by_member[member] for member in part], dim=1)
             wait_for(self._reduce(part, rows))
-            results = rows[0].split([self.agreement.sizes[member] for member in part])
+            results = list(self.agreement.by_parameter(part, rows[0]).values())
             torch._foreach_copy_([by_member[member][0] for member in part], results)
 
 

@@ -30,8 +30,7 @@ class GradientRuleReducer(ReplicatedRuleReducer):
         if step.discarded:
             return step
         used, scale = step.weights.nonzero().flatten().tolist(), stats.loss_scale or 1
-        by_member = self._by_member(self._exchange.gathered())
-        parts = [by_member[member] for member in sorted(by_member)]
+        parts = self._in_model_order(self._exchange.gathered())
         rows = torch.stack([torch.cat([part[chunk] for part in parts]) for chunk in used])
         rows = rows.to(working_dtype(rows)).div_(scale)
         result = apply_gradient_rule(self.rule.function, rows.clone())
@@ -43,17 +42,15 @@ class GradientRuleReducer(ReplicatedRuleReducer):
 
     def _deliver(self, rows: list[Tensor], step: Step) -> None:
         if self.wire.rank == 0:
-            by_member = self._by_member(rows)
-            targets = [by_member[member][0] for member in sorted(by_member)]
+            targets = [part[0] for part in self._in_model_order(rows)]
             values = self._result.split(list(map(len, targets)))
             for target, part in zip(targets, values, strict=True):
                 target.copy_(part)
         self.wire.broadcast([result[0] for result in rows], 0)
 
-    def _by_member(self, by_bucket: list[Tensor]) -> dict[int, Tensor]:
-        """Views of each parameter's columns."""
+    def _in_model_order(self, by_bucket: list[Tensor]) -> list[Tensor]:
+        """Return a view of each parameter's columns."""
         found: dict[int, Tensor] = {}
         for bucket, rows in zip(self._buckets, by_bucket, strict=True):
-            sizes = [self.agreement.sizes[member] for member in bucket.members]
-            found.update(zip(bucket.members, rows.split(sizes, 1), strict=True))
-        return found
+            found |= self.agreement.by_parameter(bucket.members, rows)
+        return [found[member] for member in sorted(found)]

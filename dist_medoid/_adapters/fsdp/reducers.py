@@ -127,9 +127,7 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
         pairs = self.layout.chunks * (self.layout.chunks + 1) // 2
         self._squares = torch.zeros(pairs, dtype=torch.float64, device=self.wire.device)
         self._held: list[HeldGradients] = []
-        self._own = slice(
-            pairs - self.layout.chunks, pairs
-        )  # the chunks' squares, among the pairs'
+        self._own = slice(pairs - self.layout.chunks, pairs)  # where the chunks' own norms lie
         self._units: list[tuple[Members, Tensor]] = []
 
     def reduce(self, call: ReduceScatterCall) -> None:
@@ -218,12 +216,10 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
         if self.wire.rank == 0:
             squares = self.topology.sum_over_partners(squared_distances(self.layout.pool_(by_rank)))
             self._squares.append(squares)
-        scale = self.context.loss_scale
+        chunks, scale = self.layout.chunks, self.context.loss_scale
 
         def download() -> tuple[Tensor, ChunkStats]:
-            return squares.cpu(), ChunkStats.blank(
-                self.layout.chunks, 0 if scale is None else scale.item()
-            )
+            return squares.cpu(), ChunkStats.blank(chunks, 0 if scale is None else scale.item())
 
         step = self.decide(download)
         self._units.append((step, call.rows.numel()))

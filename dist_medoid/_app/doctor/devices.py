@@ -86,11 +86,9 @@ def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> DeviceReport:
     for model, off in by_model.items():
         worst, places = max(readings[rank].error for rank in off), sorted({hosts[r] for r in off})
         where = places[0] if len(places) == 1 else f"{len(places)} hosts"
-        who = (
-            f"rank {off[0]} on {where}, {model}"
-            if len(off) == 1
-            else f"{len(off)} x {model} on {where}"
-        )
+        who = f"{len(off)} x {model} on {where}"
+        if len(off) == 1:
+            who = f"rank {off[0]} on {where}, {model}"
         fact = f"{who}: float32 is off by {worst:.1e} of the norm, against float64."
         if worst < _ROUNDING_ERROR:
             report.notes.append(f"{fact} This set-up rounds more coarsely, as TF32 does.")

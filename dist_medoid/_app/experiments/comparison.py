@@ -231,11 +231,8 @@ class Comparison(Schema):
 
 
 def load_comparison(source: str) -> Comparison:
-    path = (
-        Path(__file__).parent / "presets" / f"{source}.toml"
-        if source in PRESETS
-        else expanded(source)
-    )
+    presets = Path(__file__).parent / "presets"
+    path = presets / f"{source}.toml" if source in PRESETS else expanded(source)
     if not path.exists() and not path.suffix:
         raise UserError(f"{unknown('preset', source, PRESETS)} Or give a TOML file.")
     values = {"name": path.stem} | read_toml(path)

@@ -41,9 +41,8 @@ def _draw(key: str, lines: dict[str, Line], unswept: Sequence[MethodResult], sco
     places = ticks if are_numbers else {text: index for index, text in enumerate(ticks)}
     factor = 100 if score == "test_accuracy" else 1
     for label, line in lines.items():
-        xs, found = zip(
-            *sorted(((places[text_of(v)], r) for v, r in line), key=lambda p: p[0]), strict=True
-        )
+        line.sort(key=lambda point: places[text_of(point[0])])
+        xs, found = [places[text_of(value)] for value, _ in line], [result for _, result in line]
         means, spreads = factor * np.array([r.statistic(score) for r in found], float).T
         axes.errorbar(xs, means, np.nan_to_num(spreads), elinewidth=0.7, **styles[label])
     for result in unswept:

@@ -35,9 +35,7 @@ def _uuid(device: torch.device) -> str:
 
 def count_devices(placements: Sequence[RankPlacement]) -> int:
     """Count the devices, which are fewer than the ranks if some share a GPU."""
-    return len(
-        {(placement.host, placement.gpu or rank) for rank, placement in enumerate(placements)}
-    )
+    return len({(each.host, each.gpu or rank) for rank, each in enumerate(placements)})
 
 
 def find_problem(placements: Sequence[RankPlacement], *, may_share: bool = False) -> str | None:

@@ -159,9 +159,8 @@ def check_batch_fits(settings: Settings, data: Data) -> None:
         normalization(data, settings)  # which has a value for each channel
     if (settings.train_samples or 0) > samples:
         raise UserError(f"train_samples is more than the {samples} in {settings.data}")
-    if not settings.chunk_size and settings.batch_size > (
-        samples := settings.train_samples or samples
-    ):
+    samples = settings.train_samples or samples
+    if not settings.chunk_size and settings.batch_size > samples:
         raise UserError(
             f"batch_size {settings.batch_size} is more than the {samples} training samples in "
             f"{settings.data}"

@@ -1,4 +1,4 @@
-/* Counting a survey's votes, each -1, 0 or 1. votes.py has the plain form. */
+/* Counting SignAgreement's votes, each -1, 0 or 1. votes.py has the plain form. */
 
 #include <stdint.h>
 

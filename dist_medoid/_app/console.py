@@ -1,4 +1,4 @@
-"""What a program prints: one voice for all ranks, and errors without tracebacks."""
+"""Printing for the commands: once for all ranks, and with errors as one line."""
 
 import io
 import logging
@@ -26,7 +26,7 @@ _SECONDS_TO_LEAVE_IT_TO_THE_FIRST = 20
 
 
 def say(text: str) -> None:
-    """`print`, for what may hold a user's words."""
+    """Print text that may come from a user, with its control characters escaped."""
     print(inert(text))
 
 
@@ -47,8 +47,11 @@ def labelled(label: str) -> Iterator[None]:
         _InertFormatter.label = ""
 
 
-def _may_leave_it_to_the_first() -> bool:
-    """Not if this rank outlives SIGTERM. SLURM would send it again, to the job's next attempt."""
+def _may_defer_to_local_rank_0() -> bool:
+    """Whether the launcher will end this rank while it waits. Not if it handles SIGTERM.
+
+    SLURM would then send that signal again, to the job's next attempt.
+    """
     ends_when_told = signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     return ends_when_told and os.environ.get("LOCAL_RANK", "0") != "0"
 
@@ -80,7 +83,7 @@ def run_program(program: Callable[[], object]) -> int:
     except AlreadyShownError:
         return 2
     except UserError as error:
-        if _may_leave_it_to_the_first() and not isinstance(error, LostRankError):
+        if _may_defer_to_local_rank_0() and not isinstance(error, LostRankError):
             # The node's first rank says the same, and the launcher then ends this one.
             time.sleep(_SECONDS_TO_LEAVE_IT_TO_THE_FIRST)
         log.error("error: %s", error)

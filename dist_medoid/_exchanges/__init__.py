@@ -5,13 +5,13 @@ from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.specs import unknown
 from .base import Exchange
-from .exact import AllGather, Sharded
-from .sketch import Sketch
+from .exact import AllGather, ShardedExchange
+from .sketch import SketchExchange
 
 EXCHANGES: dict[str, type[Exchange]] = {
     "allgather": AllGather,
-    "sharded": Sharded,
-    "sketch": Sketch,
+    "sharded": ShardedExchange,
+    "sketch": SketchExchange,
 }
 
 # Up to this many gathered bytes, `sharded`'s second round costs more than its smaller messages
@@ -20,7 +20,7 @@ _ALLGATHER_LIMIT = 12 << 20
 
 
 def resolve_exchange(name: str, rule: Rule | Guard | None, gathered_bytes: int = 0) -> str:
-    """The exchange to use. `gathered_bytes` is the size of all ranks' gradients together."""
+    """Choose the exchange. `gathered_bytes` is the size of all ranks' gradients together."""
     if name not in ("auto", *EXCHANGES):
         raise ValueError(unknown("exchange", name, ["auto", *EXCHANGES]))
     if isinstance(rule, Guard):

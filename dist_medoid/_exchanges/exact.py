@@ -14,7 +14,7 @@ from .base import Exchange, Layout
 from .wire import Transfers, Wire, aligned_rows, wait_for
 
 
-class Exact(Exchange):
+class ExactExchange(Exchange):
     def __init__(self, wire: Wire, layout: Layout) -> None:
         super().__init__(wire, layout)
         self._inboxes: dict[int, Tensor] = {}
@@ -56,7 +56,7 @@ class Exact(Exchange):
         return self.wire.sum_on_root(torch.stack(self._squares).sum(0))
 
     def measured(self) -> list[Tensor]:
-        """For each bucket, this rank's slice of every chunk."""
+        """Return this rank's slice of every chunk, for each bucket."""
         return [self._our_columns(rows) for rows in self._rows]
 
     def _inbox(self, index: int, like: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class Exact(Exchange):
         return self._inboxes[index]
 
 
-class AllGather(Exact):
+class AllGather(ExactExchange):
     """Every rank gets every gradient, and builds the result by itself."""
 
     def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
@@ -82,7 +82,7 @@ class AllGather(Exact):
         return self.wire.own_slice(rows)
 
     def gathered(self) -> list[Tensor]:
-        """For each bucket, a row for every chunk."""
+        """Return a row for every chunk, for each bucket."""
         return self._rows
 
     def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:
@@ -90,7 +90,7 @@ class AllGather(Exact):
             combine(rows, rule, weights, bucket[0])
 
 
-class Sharded(Exact):
+class ShardedExchange(ExactExchange):
     """Every rank gets one slice of every gradient, and passes round its slice of the result."""
 
     def _start(self, flat: Tensor, rows: Tensor) -> Transfers:

@@ -6,6 +6,7 @@ ctypes releases the GIL for each call, so threads share the columns.
 import ctypes
 from collections.abc import Callable, Sequence
 from ctypes import c_double, c_float, c_int, c_int64, c_void_p
+from functools import reduce
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
@@ -21,38 +22,39 @@ LEVELS = ("baseline", "AVX2", "AVX-512")
 _WORK_A_THREAD = 1 << 20  # values; less is not worth starting one
 
 
-def _load() -> ctypes.CDLL | None:
+def _load() -> Any:
     spec = find_spec("._passes", __package__)
+    if spec is None or spec.origin is None:
+        return None
     try:
-        library = ctypes.CDLL(spec.origin) if spec and spec.origin else None
+        library = ctypes.CDLL(spec.origin)
     except OSError:  # built for another machine, as on a shared disk
         return None
-    if library is not None:
-        pointer, size = c_void_p, c_int64
-        library.distances.argtypes = (c_int, pointer, size, size, size, pointer)
-        library.square_then_scale.argtypes = (c_int, pointer, size, c_float)
-        library.square_then_scale.restype = c_double
-        library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
-        library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
-    if library is not None and hasattr(library, "slide"):
-        library.tally.argtypes = (pointer, *[size] * 3, *[pointer] * 3)
-        library.slide.argtypes = (*[pointer] * 5, *[size] * 3)
-    if library is not None and hasattr(library, "guard_weights"):
-        library.guard_weights.argtypes = (*[pointer] * 5, *[c_double] * 4, pointer)
+    pointer, size = c_void_p, c_int64
+    library.distances.argtypes = (c_int, pointer, size, size, size, pointer)
+    library.square_then_scale.argtypes = (c_int, pointer, size, c_float)
+    library.square_then_scale.restype = c_double
+    library.sketch.argtypes = (c_int, pointer, size, pointer, pointer, size, pointer, size)
+    library.blend.argtypes = (c_int, pointer, pointer, size, size, size, pointer)
+    if hasattr(library, "slide"):
+        library.tally.argtypes = (pointer, size, size, size, pointer, pointer, pointer)
+        library.slide.argtypes = [pointer] * 5 + [size] * 3
+    if hasattr(library, "guard_weights"):
+        library.guard_weights.argtypes = [pointer] * 5 + [c_double] * 4 + [pointer]
     return library
 
 
-_library = _load()
+_library = _load()  # None if it is missing, so callers ask `has` or `takes` first
 level: int | None = None if _library is None else _library.best_level()
 
 
 def has(name: str) -> bool:
-    """An editable install may still have the library that an earlier release built."""
+    """Whether the library has a function. An editable install may have an older one's build."""
     return level is not None and hasattr(_library, name)
 
 
 def takes(*tensors: Tensor) -> bool:
-    """A subclass, such as a fake tensor, may have no memory behind it."""
+    """Whether the C passes can read these. A subclass, such as a fake tensor, may lack memory."""
     return level is not None and all(
         type(t) is Tensor
         and t.is_cpu
@@ -72,7 +74,7 @@ def squared_distances(rows: Tensor) -> Tensor:
         library.distances(level, first, count, rows.stride(0), stop - start, squares.data_ptr())
         return squares
 
-    return _total(_share(measure, columns, work_a_column=count * max(count // 4, 1)))
+    return reduce(Tensor.add_, _share(measure, columns, work_a_column=count * max(count // 4, 1)))
 
 
 def square_then_scale_(flat: Tensor, factor: float) -> float:
@@ -91,11 +93,11 @@ def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size:
         library.sketch(level, *values, *table, cells.data_ptr(), size)
         return cells
 
-    return _total(_share(add_up, len(flat), multiple=block))
+    return reduce(Tensor.add_, _share(add_up, len(flat), multiple=block))
 
 
 def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None:
-    """`terms` has each row's index and weight."""
+    """Write a weighted sum of rows to `out`. `terms` has each row's index and weight."""
     starts = (c_void_p * len(terms))(*(rows.data_ptr() + 4 * rows.stride(0) * i for i, _ in terms))
     weights = (c_float * len(terms))(*(weight for _, weight in terms))
 
@@ -106,8 +108,7 @@ def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None
 
 
 def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence[float]) -> Tensor:
-    """The `tensors` are contiguous, and the result is shaped like the last. See weights.py."""
-    assert _library is not None
+    """Run the C form of weights.py on contiguous `tensors`. The result is shaped like the last."""
     figures, addresses = torch.empty_like(tensors[-1]), (tensor.data_ptr() for tensor in tensors)
     whole_numbers = (c_int64 * len(setup))(*setup)
     _library.guard_weights(*addresses, whole_numbers, *constants, figures.data_ptr())
@@ -115,8 +116,7 @@ def weights(tensors: Sequence[Tensor], setup: Sequence[int], constants: Sequence
 
 
 def tally(votes: NDArray[np.int8]) -> NDArray[np.int64]:
-    """See votes.py."""
-    assert _library is not None
+    """Run the C form of `votes.tally`."""
     rows, columns = votes.shape
     total, counts = np.zeros(columns, np.int16), np.empty((2, rows), np.int64)
     results = (array.ctypes.data for array in (total, *counts))
@@ -125,8 +125,7 @@ def tally(votes: NDArray[np.int8]) -> NDArray[np.int64]:
 
 
 def slide(ordered: NDArray[Any], *others: NDArray[Any]) -> None:
-    """The arrays are contiguous. See c/windows.c."""
-    assert _library is not None
+    """Move one step's values into sorted windows, all contiguous. See c/windows.c."""
     addresses = (array.ctypes.data for array in (ordered, *others))
     _library.slide(*addresses, len(others[-1]), *ordered.shape[1:])
 
@@ -138,18 +137,9 @@ def _share(
     multiple: int = 16,
 ) -> list[T]:
     """Run on a range of the columns in each of torch's number of threads."""
-    library = _library
-    assert library is not None
     threads = min(torch.get_num_threads(), columns * work_a_column // _WORK_A_THREAD)
     if threads < 2:
-        return [run(library, 0, columns)]
+        return [run(_library, 0, columns)]
     width = -(-columns // (threads * multiple)) * multiple
     ranges = [(start, min(start + width, columns)) for start in range(0, columns, width)]
-    return map_on_threads(lambda bounds: run(library, *bounds), ranges)
-
-
-def _total(parts: list[Tensor]) -> Tensor:
-    total, *others = parts
-    for part in others:
-        total += part
-    return total
+    return map_on_threads(lambda bounds: run(_library, *bounds), ranges)

@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._exchanges.exact import Exact
-from .._kernels.arithmetic import squared_gaps, working_dtype
+from .._exchanges.exact import ExactExchange
+from .._kernels.arithmetic import squared_distances_to, working_dtype
 from .._monitor.step import ChunkStats, Step
 from .._rules.centered import CenteredClipping
 from .agreement import Members, SignAgreement
@@ -34,14 +34,14 @@ class Centre:
             self._earlier = [piece.clone() for piece in self.pieces]
 
     def among(self, members: Members, columns: slice) -> Tensor:
-        """A copy of those columns of it, as it lies among this step's gradients."""
+        """Copy some columns of the centre, scaled and accumulated as this step's gradients are."""
         flat = _joined(self.pieces, members, columns)
         if self._earlier:
             flat += _joined(self._earlier, members, columns)
         return flat if self._scale is None else flat.mul_(self._scale)
 
     def complete_(self, members: Members, result: Tensor, share: float, divisor: float = 1) -> None:
-        """Add its `share` to the chunks' blend in `result`, and move there.
+        """Add `share` of the centre to the chunks' blend in `result`, which becomes the centre.
 
         The gradients have been divided by `divisor`.
         """
@@ -75,7 +75,7 @@ def _joined(pieces: Sequence[Tensor], members: Members, columns: slice) -> Tenso
 
 
 class CenteredReducer(RuleReducer):
-    """What the rule adds on any adapter. Its `squares` end with the chunks' squared gaps."""
+    """Adds the centre to any `RuleReducer`. `squares` end with the distances from the centre."""
 
     rule: CenteredClipping
     centre: Centre
@@ -108,10 +108,10 @@ class CenteredReducer(RuleReducer):
     def _as_ours(self, stored: Tensor, ours: Tensor) -> Tensor:
         return stored
 
-    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
+    def _apply_rule(self, squares: Tensor, stats: ChunkStats, absent: list[int]) -> Step:
         chunks = self.layout.chunks
-        step = super()._apply_rule(squares[:-chunks], findings, absent)
-        gaps = squares[-chunks:].sqrt() / (findings.loss_scale or 1)
+        step = super()._apply_rule(squares[:-chunks], stats, absent)
+        gaps = squares[-chunks:].sqrt() / (stats.loss_scale or 1)
         return replace(step, weights=step.weights * self.rule.factors(gaps))
 
 
@@ -121,12 +121,16 @@ def centres_share(step: Step) -> float:
 
 
 class ReplicatedCenteredReducer(CenteredReducer, ReplicatedRuleReducer):
-    """For a model that every rank holds whole. So does every rank the centre."""
+    """Centered clipping for a model that every rank holds whole, as it does the centre."""
 
-    _exchange: Exact
+    _exchange: ExactExchange
 
     def __init__(
-        self, rule: CenteredClipping, agreement: SignAgreement, exchange: Exact, centre: Centre
+        self,
+        rule: CenteredClipping,
+        agreement: SignAgreement,
+        exchange: ExactExchange,
+        centre: Centre,
     ) -> None:
         super().__init__(rule, agreement, exchange, watch_only=False)
         self.centre = centre
@@ -143,6 +147,6 @@ class ReplicatedCenteredReducer(CenteredReducer, ReplicatedRuleReducer):
         gaps = []
         for bucket, rows in zip(buckets, self._exchange.measured(), strict=True):
             ours = self.wire.columns(bucket.rows, self.wire.rank)
-            gaps.append(squared_gaps(rows, self.centre.among(bucket.members, ours)))
+            gaps.append(squared_distances_to(rows, self.centre.among(bucket.members, ours)))
         total = self.wire.sum_on_root(torch.stack(gaps).sum(0))
         return torch.cat([super()._collect(buckets), total])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._exchanges.base import Exchange
 from .._exchanges.mean import weighted_all_reduce
-from .._exchanges.sketch import Sketch
+from .._exchanges.sketch import SketchExchange
 from .._exchanges.wire import Download, Transfers, gather_objects
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norms
@@ -31,10 +31,10 @@ _ROOM = 3  # times the other chunks' norm
 
 
 class RuleReducer(Reducer):
-    """What these rules do with the measurements, on any adapter."""
+    """Turns the chunks' distances into a decision that all ranks share, on any adapter."""
 
     carries_messages = True
-    sketches = False  # which are what it then compares
+    sketches = False  # whether it compares sketches, and not the gradients themselves
 
     def __init__(self, rule: Rule, agreement: SignAgreement, *, watch_only: bool) -> None:
         super().__init__(agreement.wire, agreement.layout)
@@ -55,8 +55,8 @@ class RuleReducer(Reducer):
         super().begin(context)
         self.agreement.begin()
 
-    def conclude(self, squares: Tensor | None) -> Step:
-        """Decide for the whole step. `squares` matters on the root only."""
+    def decide_step(self, squares: Tensor | None) -> Step:
+        """Gather the votes, and decide for the whole step. `squares` matters on the root only."""
         packed = self.wire.gather_on_root(self.agreement.pack(self.context))
 
         def download() -> tuple[Tensor, ChunkStats]:
@@ -68,26 +68,26 @@ class RuleReducer(Reducer):
         self.selected = step.selected
         return step
 
-    def located(
+    def locate_outliers(
         self, step: Step, buckets: Sequence[Members], squares: Callable[[], Tensor]
     ) -> Step:
-        """With the first of `buckets` in which each stray chunk was out of line.
+        """Add to `step` the first of `buckets` in which each outlier or non-finite chunk showed.
 
-        `squares` is a collective, which gives each chunk's in each. A healthy step needs none.
+        `squares` gathers each chunk's squared norm in each bucket. A healthy step doesn't call it.
         """
         if not (chunks := [*step.outliers, *step.non_finite]):
             return step
         assert step._findings is not None
         norms = squares().sqrt().cpu().numpy() / (step._findings.loss_scale or 1)
-        spots = {}
+        found = {}
         for chunk in chunks:
-            found = (
+            candidates = (
                 OutlierBucket.of(m, own, chunk) for m, own in zip(buckets, norms, strict=False)
             )
             room = math.inf if chunk in step.non_finite else _ROOM
-            large = (s for s in found if not s.norm < min(room * (s.usual or 1), LARGEST_NORM))
-            spots[chunk] = next(large, OutlierBucket.of((), step.norms.numpy(), chunk))
-        return replace(step, _spots=spots)
+            large = (s for s in candidates if not s.norm < min(room * (s.usual or 1), LARGEST_NORM))
+            found[chunk] = next(large, OutlierBucket.of((), step.norms.numpy(), chunk))
+        return replace(step, _spots=found)
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
         if self.selected is None:
@@ -99,7 +99,7 @@ class RuleReducer(Reducer):
         buffers.broadcast(self.wire, rank)
 
     def decide(self, download: Callable[[], tuple[Tensor, ChunkStats]], messages: int = 0) -> Step:
-        """The root decides and tells the others, so they can't disagree. The one host sync."""
+        """Apply the rule on the root and broadcast the step. This is a step's one host sync."""
         wire, absent = self.wire, self._absent_ranks()
         size = messages + packet_size(self.layout.chunks)
         packet = torch.full((size,), math.nan, dtype=torch.float64, device="cpu")
@@ -121,7 +121,7 @@ class RuleReducer(Reducer):
         return decode(packet, messages)
 
     def check_delivery(self) -> None:
-        """A collective for a user's CoordinateRule, which may fail on one rank's columns alone."""
+        """Raise on all ranks if a user's CoordinateRule failed on any. Every rank must call it."""
         if self._deferred is not None:
             failure = self._deferred.take()
             failed = torch.full((1,), int(failure is not None), device=self.wire.device)
@@ -129,13 +129,13 @@ class RuleReducer(Reducer):
                 self._raise_on_all(failure)
 
     def _raise_on_all(self, failure: Exception | None) -> NoReturn:
-        """A collective. A rank that has no failure of its own tells of another's."""
+        """Raise this rank's failure, or else another's. Every rank must call it."""
         causes = gather_objects(self.wire.group, failure and cause_of(failure), self.wire.device)
         rank, cause = next((rank, cause) for rank, cause in enumerate(causes) if cause)
         raise failure or RuleError(f"{cause} (the rule failed on the group's rank {rank})")
 
-    def _apply_rule(self, squares: Tensor, findings: ChunkStats, absent: list[int]) -> Step:
-        return decide(squares, self.rule, findings, self.context.suspicions, absent)
+    def _apply_rule(self, squares: Tensor, stats: ChunkStats, absent: list[int]) -> Step:
+        return decide(squares, self.rule, stats, self.context.suspicions, absent)
 
     def _absent_ranks(self) -> list[int]:
         backward = self.context.backward
@@ -146,11 +146,13 @@ class RuleReducer(Reducer):
 
 
 class ReplicatedRuleReducer(RuleReducer):
+    """Applies a rule through an `Exchange`, for a model that every rank holds whole."""
+
     def __init__(
         self, rule: Rule, agreement: SignAgreement, exchange: Exchange, *, watch_only: bool
     ) -> None:
         super().__init__(rule, agreement, watch_only=watch_only)
-        self._exchange, self.sketches = exchange, isinstance(exchange, Sketch)
+        self._exchange, self.sketches = exchange, isinstance(exchange, SketchExchange)
 
     def begin(self, context: StepContext) -> None:
         super().begin(context)
@@ -163,8 +165,10 @@ class ReplicatedRuleReducer(RuleReducer):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         self.wire.join_background()
-        step, rows = self.conclude(self._collect(buckets)), [bucket.rows for bucket in buckets]
-        step = self.located(step, [b.members for b in buckets], partial(self._squares_of, rows))
+        step, rows = self.decide_step(self._collect(buckets)), [bucket.rows for bucket in buckets]
+        step = self.locate_outliers(
+            step, [b.members for b in buckets], partial(self._squares_of, rows)
+        )
         if self.watch_only:
             weighted_all_reduce(self.wire, rows, self.equal_shares)
         elif step.discarded:

@@ -1,4 +1,4 @@
-"""From distances to a verdict on each chunk. Runs on the host, on M x M numbers."""
+"""Turning distances into each chunk's status and weight. Runs on the host, on M x M numbers."""
 
 import math
 from collections.abc import Collection
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._kernels.distances import unpack
-from .._kernels.weights import LARGEST_NORM, must_be_passed_on
+from .._kernels.weights import LARGEST_NORM, scaler_must_skip
 from .._monitor.health import Suspicions
 from .._monitor.step import ChunkStats, ChunkStatus, Step
 from .._rules import DistanceRule, Rule, RuleError
@@ -20,11 +20,11 @@ from .._rules.names import RuleKind, kind_of
 from .context import flags_of
 
 _CPU = torch.device("cpu")
-_VERDICTS = np.array(list(ChunkStatus), object)
+_STATUSES = np.array(list(ChunkStatus), object)
 
 
 def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
-    """`rule` by its definition, on the finite chunks. `squares` is from `squared_distances`."""
+    """Weigh the finite chunks by the rule's definition alone, from `squared_distances`."""
     distances, norms = unpack(squares, chunks)
     finite = (norms < LARGEST_NORM).nonzero().flatten().tolist()
     return _weights(rule, distances, finite) if finite else torch.zeros_like(norms)
@@ -33,34 +33,34 @@ def plain_weights(squares: Tensor, chunks: int, rule: Rule) -> Tensor:
 def decide(
     squares: Tensor,
     rule: Rule,
-    findings: ChunkStats,
+    stats: ChunkStats,
     suspicions: Suspicions,
     absent: Collection[int],
 ) -> Step:
-    """`rule` as training needs it: see `_weigh`."""
-    chunks = len(findings.agreement)
+    """Apply `rule` as training needs it, allowing for zero chunks and suspects: see `_weigh`."""
+    chunks = len(stats.agreement)
     distances, norms = unpack(squares, chunks)
-    verdicts = torch.where(norms < LARGEST_NORM, ChunkStatus.INLIER, ChunkStatus.NON_FINITE)
-    verdicts[list(absent)] = ChunkStatus.ABSENT
-    usable = (verdicts == ChunkStatus.INLIER).nonzero().flatten().tolist()
+    statuses = torch.where(norms < LARGEST_NORM, ChunkStatus.INLIER, ChunkStatus.NON_FINITE)
+    statuses[list(absent)] = ChunkStatus.ABSENT
+    usable = (statuses == ChunkStatus.INLIER).nonzero().flatten().tolist()
     scores, weights = torch.full_like(norms, math.inf), torch.zeros_like(norms)
     selected: int | None = None
     left_out: list[int] = []
 
-    if findings.loss_scale and must_be_passed_on(
-        verdicts == ChunkStatus.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
+    if stats.loss_scale and scaler_must_skip(
+        statuses == ChunkStatus.NON_FINITE, chunks - len(absent), flags_of(suspicions, chunks)
     ):
         usable = []
     if usable:
-        own_norms = findings.own_norms(norms).tolist()
+        own_norms = stats.own_norms(norms).tolist()
         zeros = [chunk for chunk in usable if own_norms[chunk] == 0]
         zeros = zeros if len(zeros) < len(usable) else []
         # With the suspects, since that is how their recovery shows.
         moving = _without(usable, zeros)
         is_outlier = ~find_inliers(_among(distances, moving))
-        verdicts[torch.tensor(moving, device=_CPU)[is_outlier]] = ChunkStatus.OUTLIER
+        statuses[torch.tensor(moving, device=_CPU)[is_outlier]] = ChunkStatus.OUTLIER
 
-        if kind_of(rule) is RuleKind.TRIMS and findings.accumulating:
+        if kind_of(rule) is RuleKind.TRIMS and stats.accumulating:
             zeros = []  # counting them unread would shrink the earlier results
         weights, judged, left_out = _weigh(rule, distances, usable, zeros, suspicions)
         among = _among(distances, judged)
@@ -69,7 +69,7 @@ def decide(
         if weights[selected] == 0:
             selected = int(scores.masked_fill(weights == 0, math.inf).argmin())
 
-    scale = findings.loss_scale or 1.0
+    scale = stats.loss_scale or 1.0
     return Step(
         selected=selected,
         discarded=selected is None,
@@ -77,15 +77,15 @@ def decide(
         norms=norms / scale,
         weights=weights,
         excluded=tuple(left_out),
-        _verdicts=verdicts_of(verdicts.numpy()),
-        _findings=findings,
+        _verdicts=statuses_of(statuses.numpy()),
+        _findings=stats,
     )
 
 
 def _weigh(
     rule: Rule, distances: Tensor, usable: list[int], zeros: list[int], suspicions: Suspicions
 ) -> tuple[Tensor, list[int], list[int]]:
-    """The weights, the chunks that the rule was shown, and the suspects that were left out.
+    """Return the weights, the chunks that the rule was shown, and the suspects left out.
 
     Where noise dominates, zero is nearer to every gradient than they are to each other. So a chunk
     that is zero, or known to be small, would win every step and training would stand still.
@@ -121,8 +121,8 @@ def _weigh(
     return weights, judged, left_out
 
 
-def verdicts_of(numbers: NDArray[Any]) -> tuple[ChunkStatus, ...]:
-    return tuple(_VERDICTS[numbers.astype(np.int64)].tolist())  # calling an enum is slow
+def statuses_of(numbers: NDArray[Any]) -> tuple[ChunkStatus, ...]:
+    return tuple(_STATUSES[numbers.astype(np.int64)].tolist())  # calling an enum is slow
 
 
 def packet_size(chunks: int) -> int:
@@ -130,19 +130,19 @@ def packet_size(chunks: int) -> int:
 
 
 def encode(step: Step) -> Tensor:
-    """`step` as float64 values, for sending to the other ranks."""
-    findings = step._findings
-    assert findings is not None
+    """Pack `step` into float64 values, for sending to the other ranks."""
+    stats = step._findings
+    assert stats is not None
     selected = -1 if step.selected is None else step.selected
     excluded = [chunk in step.excluded for chunk in range(len(step.norms))]
-    numbers = step.scores.new_tensor([*step._verdicts, *excluded, findings.loss_scale, selected])
-    rows = [step.scores, step.norms, step.weights, findings.agreement, findings.added_norms]
-    return torch.cat([findings.messages, *rows, numbers])
+    numbers = step.scores.new_tensor([*step._verdicts, *excluded, stats.loss_scale, selected])
+    rows = [step.scores, step.norms, step.weights, stats.agreement, stats.added_norms]
+    return torch.cat([stats.messages, *rows, numbers])
 
 
 def decode(packet: Tensor, messages_length: int = 0) -> Step:
     messages, packet = packet[:messages_length], packet[messages_length:]
-    scores, norms, weights, agreement, added_norms, verdicts, excluded = packet[:-2].view(7, -1)
+    scores, norms, weights, agreement, added_norms, statuses, excluded = packet[:-2].view(7, -1)
     loss_scale, selected = packet[-2:].tolist()
     return Step(
         selected=int(selected) if selected >= 0 else None,
@@ -151,7 +151,7 @@ def decode(packet: Tensor, messages_length: int = 0) -> Step:
         norms=norms,
         weights=weights,
         excluded=tuple(excluded.nonzero().flatten().tolist()),
-        _verdicts=verdicts_of(verdicts.numpy()),
+        _verdicts=statuses_of(statuses.numpy()),
         _findings=ChunkStats(agreement, added_norms, loss_scale, messages),
     )
 
@@ -162,14 +162,14 @@ def _without(chunks: list[int], *unwanted: list[int]) -> list[int]:
 
 
 def _among(distances: Tensor, chunks: list[int]) -> Tensor:
-    """Not to be written to: with every chunk, it is no copy."""
+    """Select the distances among `chunks`. Don't write to them: with every chunk, it is no copy."""
     if len(chunks) == len(distances):
         return distances
     return torch.from_numpy(distances.numpy().take(chunks, 0).take(chunks, 1))  # torch's is slower
 
 
 def _weights(rule: Rule, distances: Tensor, chunks: list[int]) -> Tensor:
-    """One for every chunk, from the rule's view of `chunks` alone."""
+    """Return a weight for every chunk, after showing the rule `chunks` alone."""
     count, everyones = len(chunks), distances.new_zeros(len(distances))
     if not isinstance(rule, DistanceRule):
         everyones[chunks] = 1 / count

@@ -18,7 +18,7 @@ from .._rules.guard import Guard
 from .agreement import Members, SignAgreement
 from .buffers import Buffers, Snapshot
 from .context import StepContext, flags_of
-from .decision import verdicts_of
+from .decision import statuses_of
 from .history import History
 from .packing import Packed
 from .reducer import Bucket, Reducer
@@ -27,7 +27,7 @@ _OUTLIER_FACTOR = 1 / 2
 
 
 class GuardReducer(Reducer):
-    """On any adapter. Every rank gets the same figures, and works out the same weights."""
+    """Applies a guard on any adapter. Every rank gets all norms, and computes the same weights."""
 
     carries_messages = True
 
@@ -40,8 +40,8 @@ class GuardReducer(Reducer):
             wire.size, layout.turns, layout.pooled, wire.rank, rule.strict, applies=not watch_only
         )
         shape = len(WeightRows._fields), layout.chunks
-        self._no_figures = torch.zeros(shape, dtype=torch.float64, device=wire.device)
-        self._no_scale = self._no_figures.new_ones(1)
+        self._no_weight_rows = torch.zeros(shape, dtype=torch.float64, device=wire.device)
+        self._no_scale = self._no_weight_rows.new_ones(1)
         self._known: object = None
 
     def warm_up(self, dtype: torch.dtype) -> None:
@@ -64,17 +64,17 @@ class GuardReducer(Reducer):
         self._table.copy_(torch.from_numpy(limits), non_blocking=True)
         self._flags = flags_of(context.suspicions, self.layout.chunks).to(device, non_blocking=True)
         self._buckets: list[Members] = []
-        self._figures: list[Tensor] = []
+        self._weight_rows: list[Tensor] = []
         self._errors: list[Tensor] = []  # all are kept, since the side stream reads them
 
     def weigh_(
         self, members: Members, rows: Tensor, divisor: int, squares: Tensor, errors: list[Tensor]
     ) -> None:
-        """Replace the first of `rows` with their weighted sum over `divisor`. A collective."""
-        gathered = self.wire.gather_everywhere(self._own_figures(squares, errors))
+        """On all ranks together, put the weighted sum of `rows` over `divisor` in the first."""
+        gathered = self.wire.gather_everywhere(self._own_inputs(squares, errors))
         self._weigh_gathered_(members, rows, divisor, gathered)
 
-    def _own_figures(self, squares: Tensor, errors: list[Tensor]) -> Tensor:
+    def _own_inputs(self, squares: Tensor, errors: list[Tensor]) -> Tensor:
         """This rank's row of `WeightInputs.gathered`."""
         self._errors += errors
         if self.context.backward.absent:
@@ -87,17 +87,17 @@ class GuardReducer(Reducer):
     ) -> None:
         if (limits := self._limits.get(frozenset(members))) is None:
             limits = self._rule.first_limits(*weights.by_chunk(gathered, self._setup))
-        before = self._figures[-1] if self._figures else self._no_figures
+        before = self._weight_rows[-1] if self._weight_rows else self._no_weight_rows
         self._buckets.append(members)
         inputs = WeightInputs(gathered, limits, self._flags, before, self._setup)
-        self._figures.append(weights.apply_weights_(rows, divisor, inputs))
+        self._weight_rows.append(weights.apply_weights_(rows, divisor, inputs))
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         self.wire.join_background()
         return self._outcome(self.wire.gather_everywhere(self.agreement.pack(self.context)))
 
     def _outcome(self, packed: Tensor) -> LateStep:
-        stacked, members = torch.stack(self._figures), self._buckets
+        stacked, members = torch.stack(self._weight_rows), self._buckets
         self._least = stacked.amin(0)  # on the device, so the host need never read them all
         download = Download(stacked, self._least, self.agreement.share(packed))
 
@@ -112,8 +112,8 @@ class GuardReducer(Reducer):
                 return step
             parameters = list(map(self.parameters_of, members))
             figures = WeightRows(*by_bucket.transpose(1, 0, 2))
-            spots = {chunk: _spot(figures, parameters, chunk) for chunk in chunks}
-            return replace(step, _spots=spots)
+            found = {chunk: _outlier_bucket(figures, parameters, chunk) for chunk in chunks}
+            return replace(step, _spots=found)
 
         return LateStep(download, read)
 
@@ -121,7 +121,7 @@ class GuardReducer(Reducer):
         return members
 
     def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
-        """Under DDP, a rank that was left alone keeps its own, as it does under stock DDP."""
+        """Replace a limited chunk's buffers. Under DDP, other ranks keep their own, as in stock."""
         layout, rank = self.layout, self.wire.rank
         if after:
             buffers.restore(after[0])
@@ -150,7 +150,7 @@ class GuardReducer(Reducer):
 
 
 class ReplicatedGuardReducer(GuardReducer):
-    """For a model that every rank holds whole."""
+    """Applies a guard, and then the all-reduce, for a model that every rank holds whole."""
 
     _just_loaded = False
 
@@ -194,45 +194,44 @@ class ReplicatedGuardReducer(GuardReducer):
         return inside if members not in inside and sum(map(len, inside)) == len(members) else []
 
     def _reduce_as_stored(self, bucket: Bucket, parts: list[Members]) -> None:
-        """A restarted DDP takes its first step with one large bucket.
+        """Reduce the one large bucket of a restarted DDP's first step as the stored buckets.
 
         Going through a copy of each stored bucket in turn gives that step the limits, and the
         order of sums, that an undisturbed run has.
         """
-        pieces = bucket.rows.split(
-            [self.agreement.sizes[member] for member in bucket.members], dim=1
-        )
-        by_member = dict(zip(bucket.members, pieces, strict=True))
+        by_member = self.agreement.by_parameter(bucket.members, bucket.rows)
         for part in parts:
             rows = torch.cat([by_member[member] for member in part], dim=1)
             wait_for(self._reduce(part, rows))
-            results = rows[0].split([self.agreement.sizes[member] for member in part])
+            results = list(self.agreement.by_parameter(part, rows[0]).values())
             torch._foreach_copy_([by_member[member][0] for member in part], results)
 
 
-def _describe(least: WeightRows[Floats], last: WeightRows[Floats], findings: ChunkStats) -> Step:
-    """A chunk's least factor and weight in any bucket stand for the step."""
+def _describe(least: WeightRows[Floats], last: WeightRows[Floats], stats: ChunkStats) -> Step:
+    """Make the `Step`, in which each chunk has its least factor and weight in any bucket."""
     absent, discarded = least.squares < 0, math.isnan(least.weights[0])
-    verdicts = np.where(least.factors < _OUTLIER_FACTOR, ChunkStatus.OUTLIER, ChunkStatus.INLIER)
-    verdicts[~(last.totals < LARGEST_NORM**2)] = ChunkStatus.NON_FINITE
-    verdicts[absent] = ChunkStatus.ABSENT
+    statuses = np.where(least.factors < _OUTLIER_FACTOR, ChunkStatus.OUTLIER, ChunkStatus.INLIER)
+    statuses[~(last.totals < LARGEST_NORM**2)] = ChunkStatus.NON_FINITE
+    statuses[absent] = ChunkStatus.ABSENT
     shares = np.where(discarded | absent, 0, least.weights / len(absent))
-    left_out = (verdicts <= ChunkStatus.OUTLIER) & (least.counted == 0)
+    left_out = (statuses <= ChunkStatus.OUTLIER) & (least.counted == 0)
     return Step(
         selected=None if discarded else int(shares.argmax()),
         discarded=discarded,
         norms=torch.from_numpy(np.sqrt(np.maximum(last.totals, 0))),
         weights=torch.from_numpy(shares),
         excluded=tuple(np.flatnonzero(left_out).tolist()),
-        _verdicts=verdicts_of(verdicts),
-        _factors=tuple(np.where(verdicts == ChunkStatus.NON_FINITE, 0, least.factors).tolist()),
-        _findings=findings,
+        _verdicts=statuses_of(statuses),
+        _factors=tuple(np.where(statuses == ChunkStatus.NON_FINITE, 0, least.factors).tolist()),
+        _findings=stats,
         _errors=tuple(np.sqrt(np.where(last.errors == 0, np.nan, last.errors)).tolist()),
     )
 
 
-def _spot(figures: WeightRows[Floats], parameters: list[Members], chunk: int) -> OutlierBucket:
-    """`figures` has a row for each bucket."""
+def _outlier_bucket(
+    figures: WeightRows[Floats], parameters: list[Members], chunk: int
+) -> OutlierBucket:
+    """Find the first bucket in which a chunk stood out. `figures` has a row for each bucket."""
     if not figures.totals[-1, chunk] < LARGEST_NORM**2:
         first = int(np.argmin(figures.totals[:, chunk] < LARGEST_NORM**2))
     else:  # not one that it only just overstepped, if there was worse to come

@@ -8,20 +8,20 @@ import numpy as np
 from .._kernels.weights import LARGEST_NORM
 from .._kernels.windows import Floats, quantile
 from .._rules.guard import Guard
-from .._rules.past import RECENT_STEPS, REMEMBERED_STEPS, Past
+from .._rules.past import RECENT_STEPS, REMEMBERED_STEPS, HistoryWindows
 from .agreement import Members
 
 _MOST_CHUNKS = 64  # enough for a median, and neither work nor state then grows with M
 
 
 class History:
-    """DDP lays its buckets out anew after its first step, so each is known by its parameters."""
+    """Keeps each bucket's history under its parameters, since DDP rebuilds its buckets."""
 
     def __init__(self, chunks: int) -> None:
         self._stride = -(-chunks // _MOST_CHUNKS)
         self._kept = np.arange(0, chunks, self._stride)
         self._rows: dict[Members, int] = {}  # in the last step's order, and then the idle ones
-        self._past: Past
+        self._past: HistoryWindows
         self._highest_error = 0.0  # that the recent median has ever been
         self._start({})
 
@@ -40,10 +40,10 @@ class History:
         return list(known), limits[list(known.values())]
 
     def add(self, buckets: Sequence[Members], squares: Floats) -> None:
-        """One step's squared norms and errors, shape (buckets, 2, chunks)."""
+        """Record one step's squared norms and errors, shape (buckets, 2, chunks)."""
         places = {members: place for place, members in enumerate(buckets)}  # the last, of several
         if not places.keys() <= self._rows.keys():
-            self._follow(list(places))
+            self._rebucket(list(places))
         self._rows = {members: self._rows[members] for members in places} | self._rows
         rows = np.array([self._rows[members] for members in places], np.int64)
         kept = squares[..., :: self._stride][list(places.values())]
@@ -62,39 +62,39 @@ class History:
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        """Format 2 has only the norms."""
+        """Restore what `save` returned. Format 2 has only the norms."""
         norms = saved.get("norms", [])
         errors = saved.get("errors", [[]] * len(norms))
         self._start(
             {
-                tuple(members): (self._fitted(own_norms), self._fitted(own_errors))
+                tuple(members): (self._resized(own_norms), self._resized(own_errors))
                 for (members, own_norms), own_errors in zip(norms, errors, strict=True)
             }
         )
         self._highest_error = saved.get("highest_error", 0.0)
 
     def _start(self, pasts: dict[Members, tuple[Floats, Floats]]) -> None:
-        """From each bucket's norms and errors, shape (steps, chunks), the newest last."""
+        """Start from each bucket's norms and errors, shape (steps, chunks), the newest last."""
         self._rows = {members: row for row, members in enumerate(pasts)}
         norms, errors = (
             np.reshape([p[kind][-steps:] for p in pasts.values()], (-1, steps, len(self._kept)))
             for kind, steps in enumerate([REMEMBERED_STEPS, RECENT_STEPS])
         )
-        self._past = Past(norms, errors)
+        self._past = HistoryWindows(norms, errors)
 
     def _pasts(self) -> dict[Members, tuple[Floats, Floats]]:
         norms, errors = self._past.figures()
         return {members: (norms[row], errors[row]) for members, row in self._rows.items()}
 
-    def _follow(self, buckets: Sequence[Members]) -> None:
-        """The buckets that these have taken parameters from are forgotten."""
-        pasts, blank = self._pasts(), self._fitted([])
+    def _rebucket(self, buckets: Sequence[Members]) -> None:
+        """Add new buckets, and forget those that they have taken parameters from."""
+        pasts, blank = self._pasts(), self._resized([])
         covered, old = set().union(*buckets), {frozenset(m): past for m, past in pasts.items()}
         idle = {m: past for m, past in pasts.items() if covered.isdisjoint(m)}
         self._start({m: old.get(frozenset(m), (blank, blank)) for m in buckets} | idle)
 
-    def _fitted(self, rows: list[list[float]]) -> Floats:
-        """From another number of chunks, each step's median stands for all of them."""
+    def _resized(self, rows: list[list[float]]) -> Floats:
+        """Pad stored steps. With another number of chunks, each step's median stands for all."""
         past = np.full((REMEMBERED_STEPS, len(self._kept)), np.nan)
         if rows:
             values = np.where(np.array(rows) > 0, rows, np.nan)
@@ -104,6 +104,6 @@ class History:
 
 
 def _listed(steps: Floats) -> list[list[float]]:
-    """From the first step that has a value. JSON has no NaN."""
+    """Convert for JSON, which has no NaN, from the first step that has a value."""
     has_begun = np.logical_or.accumulate(np.isfinite(steps).any(1))
     return list(np.nan_to_num(steps[has_begun]).tolist())

@@ -22,26 +22,26 @@ class UpstreamGuardReducer(GuardReducer):
         self._no_rows = self._no_scale.float().new_ones(1, 16)
 
     def weigh_apart_(self, members: Members, gradients: Sequence[Tensor]) -> None:
-        """A collective."""
+        """Scale a bucket's separate gradients by this rank's weight. Every rank must call it."""
         runs = list(_runs(members, gradients))
         for some, flat in runs:
             self.agreement.sample(some, flat)
         square, error = squared_norm([f for _, f in runs]), self.context.backward.error_square()
         self.weigh_(members, self._no_rows, 1, square, [error])
         chunk = self.wire.rank // self.layout.pooled
-        weight = WeightRows[Tensor](*self._figures[-1]).weights[chunk : chunk + 1]
+        weight = WeightRows[Tensor](*self._weight_rows[-1]).weights[chunk : chunk + 1]
         for _, flat in runs if self._setup.applies else ():
             weigh_(flat[None], weight)
 
 
 class ObservingReducer(UpstreamGuardReducer):
-    """What a guard would have done to a step that is over. All its figures travel in one gather."""
+    """Works out what a guard would have done to a step that is over, with one gather."""
 
     squares: Mapping[Members, Tensor]  # this rank's, of each bucket, to be set before `finish`
 
     def finish(self, buckets: list[Bucket]) -> LateStep:
         squares = torch.cat(list(self.squares.values()))
-        own = self._own_figures(squares, [self.context.backward.error_square()]).view(torch.int8)
+        own = self._own_inputs(squares, [self.context.backward.error_square()]).view(torch.int8)
         gathered = self.wire.gather_everywhere(torch.cat([own, self.agreement.pack(self.context)]))
         figures = gathered[:, : len(own)].flatten().view(torch.float64).view(self.wire.size, -1)
         by_bucket, shared = figures.split([len(squares), 2], 1)  # the error and the loss scale
@@ -52,7 +52,7 @@ class ObservingReducer(UpstreamGuardReducer):
 
 
 def buckets_of(sizes: Sequence[int]) -> list[Members]:
-    """Much as DDP would make them, the last layers first."""
+    """Group parameters into buckets much as DDP would, the last layers first."""
     buckets: list[list[int]] = []
     room = 0
     for index in reversed(range(len(sizes))):
@@ -65,7 +65,7 @@ def buckets_of(sizes: Sequence[int]) -> list[Members]:
 
 
 def _runs(members: Members, gradients: Sequence[Tensor]) -> Iterator[tuple[Members, Tensor]]:
-    """Neighbours in one buffer are taken together, since each tensor costs launches."""
+    """Join gradients that are neighbours in one buffer, since each tensor costs launches."""
     flats, first = list(map(flat_view, gradients)), 0
     for end, flat in enumerate(flats, 1):
         if end == len(flats) or not _adjoin(flat, flats[end]):

@@ -21,9 +21,9 @@ from .._rules import Rule
 __all__ = ["MedoidStrategy"]
 
 _ATTACH_OPTIONS = (
-    *("chunks", "watch_only", "on_suspect", "seed"),
-    *("on_drift", "audit_every", "incidents", "skip_checks"),
-)
+    "chunks", "watch_only", "on_suspect", "seed",
+    "on_drift", "audit_every", "incidents", "skip_checks",
+)  # fmt: skip
 
 if TYPE_CHECKING:
     _Base = DDPStrategy
@@ -31,7 +31,7 @@ else:
     _Base = object
 
 
-class _Attaching(_Base):
+class _AttachMixin(_Base):
     """What we add to either package's `DDPStrategy`."""
 
     def __init__(
@@ -80,12 +80,15 @@ class _Attaching(_Base):
             self.handle.load_state_dict(checkpoint[KEY])
 
 
-class MedoidStrategy(_Attaching, DDPStrategy):
-    """`DDPStrategy` with `attach` applied, on any device.
+class MedoidStrategy(_AttachMixin, DDPStrategy):
+    """A `DDPStrategy` that calls `attach` on the wrapped model, on any device.
 
-    Takes `attach`'s options and `DDPStrategy`'s. It finds the GradScaler by itself, keeps the
-    handle's state in Lightning's checkpoints, and logs `handle.metrics()`. An incident names its
-    samples by their indices in the data set.
+    It finds the GradScaler by itself, keeps the handle's state in Lightning's checkpoints, and logs
+    `handle.metrics()`. An incident names its samples by their indices in the data set.
+
+    Args:
+        rule, exchange, clip: As for `attach`.
+        **options: The other options of `attach`, except `scaler`, and those of `DDPStrategy`.
 
     Attributes:
         handle: What `attach` returned, once fitting has started.
@@ -94,12 +97,13 @@ class MedoidStrategy(_Attaching, DDPStrategy):
     def __setattr__(self, name: str, value: Any) -> None:
         # The two packages are copies of each other whose Trainers refuse each other's classes. The
         # first sign of which one we are in is the accelerator that it hands us.
-        if name == "accelerator" and type(self) is MedoidStrategy and _is_theirs(value):
+        if name == "accelerator" and type(self) is MedoidStrategy and _is_standalone(value):
             super().__setattr__("__class__", _for_pytorch_lightning())
         object.__setattr__(self, name, value)
 
 
-def _is_theirs(value: object) -> bool:
+def _is_standalone(value: object) -> bool:
+    """Whether an object comes from `pytorch_lightning`, and not from `lightning.pytorch`."""
     return any(base.__module__.startswith("pytorch_lightning.") for base in type(value).__mro__)
 
 
@@ -108,13 +112,13 @@ def _for_pytorch_lightning() -> type:
     from pytorch_lightning.strategies import DDPStrategy as Theirs
 
     Theirs.register(MedoidStrategy)  # so that their Trainer lets it in
-    ours: type = ABCMeta("_ForPytorchLightning", (_Attaching, Theirs), {"__module__": __name__})
+    ours: type = ABCMeta("_ForPytorchLightning", (_AttachMixin, Theirs), {"__module__": __name__})
     MedoidStrategy.register(ours)
     return ours
 
 
 def __getattr__(name: str) -> type:
-    """For pickle, which spawned ranks get the strategy through."""
+    """Let pickle find the class that is made at run time, as spawned ranks need."""
     if name != "_ForPytorchLightning":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return _for_pytorch_lightning()

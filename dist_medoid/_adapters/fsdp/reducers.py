@@ -39,8 +39,8 @@ class ReduceScatterCall:
     divisor: float  # and the sum over ranks would be, in all, by this
     run_stock: Callable[[], None]
 
-    def stretches(self) -> Iterator[tuple[int, int, float]]:
-        """Ranges of columns, each with what its squares count for in the whole gradient's."""
+    def column_ranges(self) -> Iterator[tuple[int, int, float]]:
+        """Yield ranges of columns, each with its squares' weight in the whole gradient's norm."""
         start = 0
         for copies, alike in groupby(zip(self.copies, self.shards, strict=True), lambda p: p[0]):
             stop = start + sum(shard.padded_size for _, shard in alike)
@@ -49,7 +49,7 @@ class ReduceScatterCall:
 
 
 class ShardedReducer(Reducer):
-    """The result is sharded, so the ranks clip it together. The default is stock's mean."""
+    """The base of FSDP2's reducers. The result is sharded, so the ranks clip it together."""
 
     exchange = "reduce-scatter"
     topology: Topology
@@ -93,9 +93,9 @@ class ShardedGuardReducer(ShardedReducer, GuardReducer):
         self.agreement.sample(call.members, call.rows[0])
         self._parameters[call.unit,] = call.members
         squares = []
-        for start, stop, worth in call.stretches():
+        for start, stop, multiplier in call.column_ranges():
             square = squared_norms(_flattened(call.rows[:, start:stop]))
-            squares.append(square if worth == 1 else square * worth)
+            squares.append(square if multiplier == 1 else square * multiplier)
         square, error = squares[0], self.context.backward.error_square()
         if self.topology.partners:  # each of which has the whole error, or reckons it
             both = torch.stack([torch.cat(squares).sum(), error[0] / len(self.topology.home)])
@@ -118,7 +118,7 @@ class HeldGradients:
 
 
 class ShardedRuleReducer(ShardedReducer, RuleReducer):
-    """One choice for the whole model: every rank holds a piece of every chunk until the end."""
+    """Applies a rule to the whole model. Each rank holds a piece of each chunk until the end."""
 
     exchange = "sharded"
 
@@ -127,9 +127,7 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
         pairs = self.layout.chunks * (self.layout.chunks + 1) // 2
         self._squares = torch.zeros(pairs, dtype=torch.float64, device=self.wire.device)
         self._held: list[HeldGradients] = []
-        self._own = slice(
-            pairs - self.layout.chunks, pairs
-        )  # the chunks' squares, among the pairs'
+        self._own = slice(pairs - self.layout.chunks, pairs)  # where the chunks' own norms lie
         self._units: list[tuple[Members, Tensor]] = []
 
     def reduce(self, call: ReduceScatterCall) -> None:
@@ -148,10 +146,10 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
         held = HeldGradients(rows, call.members, call.shards, call.early_divisor, factor)
         offset = topology.replica_wire.rank * width
         own = self._squares.new_zeros(self.layout.chunks)
-        for start, stop, worth in call.stretches():
+        for start, stop, multiplier in call.column_ranges():
             columns = slice(max(start - offset, 0), max(stop - offset, 0))
             if rows[:, columns].numel():
-                squares = self._measure(held, columns) * worth
+                squares = self._measure(held, columns) * multiplier
                 self._squares += squares
                 own += squares[self._own]
         self._units.append((call.members, own))
@@ -163,7 +161,9 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         squares = self.wire.sum_on_root(self.topology.sum_over_partners(self._squares))
-        step = self.located(self.conclude(squares), [m for m, _ in self._units], self._by_unit)
+        step = self.locate_outliers(
+            self.decide_step(squares), [m for m, _ in self._units], self._by_unit
+        )
         while self._held:
             held = self._held.pop()
             result = self._result(held, step)
@@ -183,7 +183,7 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
         return squared_distances(held.rows[:, columns])
 
     def _result(self, held: HeldGradients, step: Step) -> Tensor:
-        """For this rank's shards, end to end and padded."""
+        """Return the rule's result for this rank's shards, end to end and padded."""
         rows = held.rows
         piece = rows.new_full(rows.shape[1:], math.nan, dtype=held.shards[0].parameter.dtype)
         if not step.discarded:
@@ -195,7 +195,7 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
 
 
 class ShardedSketchReducer(ShardedReducer, RuleReducer):
-    """A choice for each unit, from sketches, ahead of the stock reduce-scatter."""
+    """Applies a rule to each unit, from sketches, ahead of the stock reduce-scatter."""
 
     exchange, sketches = "sketch", True
 
@@ -207,7 +207,7 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
         super().begin(context)
         self._squares: list[Tensor] = []
         self._units: list[tuple[Step, int]] = []  # with their sizes
-        self._spots: dict[int, OutlierBucket] = {}
+        self._outlier_buckets: dict[int, OutlierBucket] = {}
 
     def reduce(self, call: ReduceScatterCall) -> None:
         self.agreement.sample(call.members, call.rows[0])
@@ -216,25 +216,25 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
         if self.wire.rank == 0:
             squares = self.topology.sum_over_partners(squared_distances(self.layout.pool_(by_rank)))
             self._squares.append(squares)
-        scale = self.context.loss_scale
+        chunks, scale = self.layout.chunks, self.context.loss_scale
 
         def download() -> tuple[Tensor, ChunkStats]:
-            return squares.cpu(), ChunkStats.blank(
-                self.layout.chunks, 0 if scale is None else scale.item()
-            )
+            return squares.cpu(), ChunkStats.blank(chunks, 0 if scale is None else scale.item())
 
         step = self.decide(download)
         self._units.append((step, call.rows.numel()))
         for chunk in (*step.outliers, *step.non_finite):
-            self._spots.setdefault(chunk, OutlierBucket.of(call.members, step.norms.numpy(), chunk))
+            self._outlier_buckets.setdefault(
+                chunk, OutlierBucket.of(call.members, step.norms.numpy(), chunk)
+            )
         if not self.watch_only:
             share = self.layout.own_chunks(step.weights, self.wire.rank) * self.layout.chunks
             weigh_(call.rows.view(1, -1), [math.nan] if step.discarded else share.tolist())
         call.run_stock()
 
     def finish(self, buckets: list[Bucket]) -> Step:
-        """The whole model's measures, with what the units did. One unit's flag is the chunk's."""
-        whole = self.conclude(torch.stack(self._squares).sum(0) if self._squares else None)
+        """Merge the units' steps into one. A chunk gets its worst status in any unit."""
+        whole = self.decide_step(torch.stack(self._squares).sum(0) if self._squares else None)
         steps, sizes = zip(*self._units, strict=True)
         weights = sum(step.weights * size for step, size in self._units) / sum(sizes)
         assert isinstance(weights, Tensor)
@@ -247,10 +247,10 @@ class ShardedSketchReducer(ShardedReducer, RuleReducer):
             weights=weights,
             excluded=tuple(sorted({chunk for step in steps for chunk in step.excluded})),
             _verdicts=tuple(map(max, zip(*(step._verdicts for step in steps), strict=True))),
-            _spots=self._spots,
+            _spots=self._outlier_buckets,
         )
 
 
 def _flattened(rows: Tensor) -> Tensor:
-    """As one row if that takes no copy, since each row costs launches."""
+    """View the rows as one if that takes no copy, since each row costs kernel launches."""
     return rows.view(1, -1) if rows.is_contiguous() else rows

@@ -16,6 +16,7 @@ from .trees import Node, children
 _PIXELS = 3 * 32 * 32
 _CIFAR10 = [f"data_batch_{index}" for index in range(1, 6)] + ["test_batch"]
 _CIFAR100 = ["train", "test"]
+_NUMPY_CONSTRUCTORS = ("_reconstruct", "_frombuffer", "ndarray", "dtype")
 _PUBLISHED_IMAGES, _PUBLISHED_IN_TRAIN = 10_000, 50_000  # in a file, and in CIFAR-100's `train`
 _LAYOUTS = [
     [name + end for name in names] for names in (_CIFAR10, _CIFAR100) for end in ("", ".bin")
@@ -27,7 +28,7 @@ def holds(folder: Node) -> bool:
 
 
 def files(folder: Node) -> list[Node]:
-    """The training files, then the test file."""
+    """List the training files, then the test file."""
     expected = [folder / name for name in _layout(folder)]
     for file in expected:
         if not file.is_file():
@@ -62,7 +63,7 @@ def read(folder: Node, image_size: int | None) -> Splits:
 
 
 def _class_names(folder: Node) -> tuple[str, ...]:
-    """Training needs none, so a file that is missing or damaged is passed over."""
+    """Read the class names, if their file is there and whole. Training does not need them."""
     for name in ("batches.meta.txt", "fine_label_names.txt", "batches.meta", "meta"):
         with suppress(Exception):
             content = (folder / name).read_bytes()
@@ -102,7 +103,7 @@ def _read_file(file: Node, classes: int) -> Split:
     return pixels.reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1), labels
 
 
-class _Recipe:
+class _ArrayStub:
     """Stands in for a NumPy constructor, and only keeps what it was given."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -114,20 +115,15 @@ class _Recipe:
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("numpy") and name in (
-            "_reconstruct",
-            "_frombuffer",
-            "ndarray",
-            "dtype",
-        ):
-            return _Recipe
+        if module.startswith("numpy") and name in _NUMPY_CONSTRUCTORS:
+            return _ArrayStub
         if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in protocol 2
             return lambda text, _encoding: codecs.encode(text, "latin1")
         raise pickle.UnpicklingError(f"it would run {module}.{name}")
 
 
 def _as_array(value: Any) -> Any:
-    if not isinstance(value, _Recipe):
+    if not isinstance(value, _ArrayStub):
         return np.asarray(value)
     if value.state is None:
         content, dtype, shape, order = value.arguments[:4]

@@ -2,7 +2,8 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -25,6 +26,8 @@ _UNPACKED_NAMES = {
 
 @dataclass(frozen=True)
 class Format:
+    """The functions that recognize, list and read one layout of files."""
+
     holds: Callable[[Node], bool]
     files: Callable[[Node], Sequence[Node]]
     read: Callable[[Node, int | None], Splits]
@@ -55,24 +58,32 @@ _TIERS = (
 )
 
 
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"can't read {error.filename}: {error.strerror}") from None
+
+
 @dataclass(frozen=True)
 class Source:
+    """A folder or an archive that holds one data set."""
+
     path: Path
     format: Format | None  # None for an archive, which shows its format once opened
 
+    @_reading()
     def stamp(self) -> str:
-        """Changes when any file does. Reads no contents."""
+        """Return a cache key that changes when any file does. It reads no contents."""
         digest, size = hashlib.sha256(bytes(self.path.resolve())), 0
-        try:
-            for file in self.format.files(self.path) if self.format else [self.path]:
-                assert isinstance(file, Path)
-                stat = file.stat()
-                size += stat.st_size
-                digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
-            if self.format and (count := len(self.format.left_out(self.path))):
-                digest.update(b"%d" % count)
-        except OSError as error:
-            raise _unreadable(error) from None
+        for file in self.format.files(self.path) if self.format else [self.path]:
+            assert isinstance(file, Path)
+            stat = file.stat()
+            size += stat.st_size
+            digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
+        if self.format and (count := len(self.format.left_out(self.path))):
+            digest.update(b"%d" % count)
         check_size(self.path, size)
         return digest.hexdigest()
 
@@ -82,10 +93,8 @@ class Source:
             (self.path, self.format) if self.format else _only_data_set(open_archive(self.path))
         )
         assert format is not None
-        try:
+        with _reading():
             splits, left_out = format.read(folder, image_size), format.left_out(folder)
-        except OSError as error:
-            raise _unreadable(error) from None
         if left_out:
             note = (
                 f"{len(left_out)} file(s) are left out, as they are not images, have no label, or "
@@ -95,32 +104,30 @@ class Source:
         return assemble(splits, self.path)
 
 
+@_reading()
 def locate(path: Path) -> Source:
-    try:
-        if not path.exists():
-            raise UserError(
-                f"data {str(path)!r} is not digits, cifar10, cifar100, FILE.py:FUNCTION or an "
-                "existing path"
-            )
-        if is_archive(path):
-            return Source(path, None)
-        if not path.is_dir():
-            raise UserError(
-                f"{path} is a table, and --data reads images. If it names and labels images, give "
-                f"the folder that holds both. {_OTHER_DATA}"
-                if is_table(path.name)
-                else f"{path} is not a tar or zip archive. For images, and CIFAR's, IDX or parquet "
-                f"files of them, give their folder. {_OTHER_DATA}"
-            )
-        found, format = _only_data_set(path)
-    except OSError as error:
-        raise _unreadable(error) from None
+    if not path.exists():
+        raise UserError(
+            f"data {str(path)!r} is not digits, cifar10, cifar100, FILE.py:FUNCTION or an "
+            "existing path"
+        )
+    if is_archive(path):
+        return Source(path, None)
+    if not path.is_dir():
+        raise UserError(
+            f"{path} is a table, and --data reads images. If it names and labels images, give "
+            f"the folder that holds both. {_OTHER_DATA}"
+            if is_table(path.name)
+            else f"{path} is not a tar or zip archive. For images, and CIFAR's, IDX or parquet "
+            f"files of them, give their folder. {_OTHER_DATA}"
+        )
+    found, format = _only_data_set(path)
     assert isinstance(found, Path)
     return Source(found, format)
 
 
 def _only_data_set(folder: Node) -> tuple[Node, Format | None]:
-    """The data set at `folder` or one level down. Two would be a guess, so that is an error."""
+    """Find the data set at `folder` or one level down. Finding two is an error."""
     found: list[tuple[Node, Format | None]] = []
     for tier in _TIERS:
         if tier is _TIERS[-1] and _archives(folder, unpacked=subfolders(folder)):
@@ -159,7 +166,3 @@ def _archives(folder: Node, unpacked: Sequence[Node]) -> list[Node]:
 
 def _format_of(folder: Node, formats: Sequence[Format]) -> Format | None:
     return next((format for format in formats if format.holds(folder)), None)
-
-
-def _unreadable(error: OSError) -> UserError:
-    return UserError(f"can't read {error.filename}: {error.strerror}")

@@ -1,4 +1,4 @@
-"""The same batch on every rank: an audit of a small model, and its gradient against float64."""
+"""Checking the devices: every rank runs one batch, which is audited and compared with float64."""
 
 import copy
 import itertools
@@ -24,13 +24,17 @@ _ROUNDING_ERROR = 5e-3  # TF32 gives about 5e-4
 
 @dataclass(frozen=True)
 class Reading:
+    """What one rank measured on its device."""
+
     model: str  # of device
     error: float  # the worst in float32, against float64 on the CPU; inf for NaN
-    findings: tuple[tuple[int | None, str], ...] = ()  # the audits', each with a convicted rank
+    findings: tuple[
+        tuple[int | None, str], ...
+    ] = ()  # the audits', each with its faulty rank, if any
 
 
 @dataclass(frozen=True)
-class Judgement:
+class DeviceReport:
     failures: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -44,7 +48,7 @@ def describe_device(device: torch.device) -> str:
 
 
 def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> Reading:
-    """A collective."""
+    """Run and audit a small model's backward on this device. Every rank must call it."""
     torch.manual_seed(0)
     # Smooth throughout: at a ReLU's kink, rounding would change the gradient by far more.
     layers = [nn.Conv2d(3, 32, 3, stride=2), nn.GELU(), nn.Flatten(), nn.Linear(32 * 7 * 7, 512)]
@@ -58,7 +62,7 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
     )
     halves = device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
     errors, (rank, _) = [], own_place()
-    with _without_tf32(), _planted(faults, model):
+    with _without_tf32(), _injected(faults, model):
         for repeat in range(1, 2 * _REPEATS + 1):
             targets = Injector(faults, [], classes=10, seed=0).labels(repeat, rank, labels)
             is_half, half = repeat % 2 == 0, torch.bfloat16 if halves else torch.float16
@@ -71,39 +75,37 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
     return Reading(describe_device(device), float(worst), tuple(findings))
 
 
-def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> Judgement:
-    """Only the audits blame a device. Float64 says how well the set-up computes as a whole."""
-    convicted = {rank for rank, _ in readings[0].findings}
-    judgement = Judgement([text.partition(": ")[2] for _, text in readings[0].findings])
+def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> DeviceReport:
+    """Turn the readings into failures and notes. Only an audit blames one device for certain."""
+    faulty = {rank for rank, _ in readings[0].findings}
+    report = DeviceReport([text.partition(": ")[2] for _, text in readings[0].findings])
     by_model = defaultdict(list)
     for rank, reading in enumerate(readings):
-        if rank not in convicted and reading.error > _FLOAT32_ERROR:
+        if rank not in faulty and reading.error > _FLOAT32_ERROR:
             by_model[reading.model].append(rank)
     for model, off in by_model.items():
         worst, places = max(readings[rank].error for rank in off), sorted({hosts[r] for r in off})
         where = places[0] if len(places) == 1 else f"{len(places)} hosts"
-        who = (
-            f"rank {off[0]} on {where}, {model}"
-            if len(off) == 1
-            else f"{len(off)} x {model} on {where}"
-        )
+        who = f"{len(off)} x {model} on {where}"
+        if len(off) == 1:
+            who = f"rank {off[0]} on {where}, {model}"
         fact = f"{who}: float32 is off by {worst:.1e} of the norm, against float64."
         if worst < _ROUNDING_ERROR:
-            judgement.notes.append(f"{fact} This set-up rounds more coarsely, as TF32 does.")
+            report.notes.append(f"{fact} This set-up rounds more coarsely, as TF32 does.")
         elif len(off) > 1:
-            judgement.failures.append(f"{fact} No device stands out, so suspect the software.")
+            report.failures.append(f"{fact} No device stands out, so suspect the software.")
         else:
-            judgement.failures.append(f"{fact} That may be the device or the software.")
-    return judgement
+            report.failures.append(f"{fact} That may be the device or the software.")
+    return report
 
 
 @contextmanager
-def _planted(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
-    """A fault that is meant for a gradient strikes the kernel that makes the first."""
+def _injected(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
+    """Inject the faults. One that is meant for a gradient goes into backward's first kernel."""
     (rank, _), calls = own_place(), itertools.count(1)
     others = [f for f in faults if f.kind not in ("device", "labels") and f.chunk in (None, rank)]
 
-    def spoil(result: Tensor) -> None:
+    def corrupt_result(result: Tensor) -> None:
         for _, corrupt in Injector(others, [result], 0, seed=0).corruptions(next(calls), rank):
             result.copy_(corrupt(result))
 
@@ -111,13 +113,13 @@ def _planted(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
         stack.enter_context(closing(bad_device := BadDevice(faults, model, own_place(), 0)))
         bad_device.step = sys.maxsize
         if others:
-            stack.enter_context(broken(model[-1], "backward", spoil))
+            stack.enter_context(broken(model[-1], "backward", corrupt_result))
         yield
 
 
 @contextmanager
 def _without_tf32() -> Iterator[None]:
-    """TORCH_ALLOW_TF32_CUBLAS_OVERRIDE, which NGC's containers set, gives only the first value."""
+    """Turn TF32 off, even under TORCH_ALLOW_TF32_CUBLAS_OVERRIDE, which NGC's containers set."""
     matmul = torch.backends.cuda.matmul
     allowed, matmul.allow_tf32 = matmul.allow_tf32, False
     try:

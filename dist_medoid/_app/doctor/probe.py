@@ -18,7 +18,7 @@ STATISTICS = 7  # the gradient's first values, which also become a buffer
 
 
 class Load:
-    """Work for the device. On a GPU it is queued, so the host runs on."""
+    """Keeps the device busy during backward. On a GPU the work is queued, so the host runs on."""
 
     def __init__(self, device: torch.device, *, is_late: bool, is_quick: bool = False) -> None:
         width, delay = (2048, 0.03) if is_quick else (64, 0.002)
@@ -33,7 +33,7 @@ class Load:
             self._multiply()
 
     def work(self, like: Tensor) -> None:
-        """Take whatever bucket-sized memory has been freed, and spoil it."""
+        """Take whatever bucket-sized memory has been freed, and overwrite it."""
         sizes = (sum(SIZES), *SIZES)  # `chunked` has one bucket
         held = [like.new_full((size,), math.nan) for size in sizes for _ in range(3)]
         self._multiply()
@@ -44,7 +44,7 @@ class Load:
 
 
 class Probe(nn.Module):
-    """The gradient of its output's sum is whatever it is called with."""
+    """A model for which the gradient of the output's sum is the input."""
 
     def __init__(self, load: Load) -> None:
         super().__init__()
@@ -67,11 +67,11 @@ class _Layer(nn.Module):
         self._load, self.weight = load, nn.Parameter(torch.zeros(size))
 
     def forward(self, signal: Tensor, gradient: Tensor) -> Tensor:
-        passed_on: Tensor = _Given.apply(signal, self.weight, gradient, self._load)
+        passed_on: Tensor = _FixedGradient.apply(signal, self.weight, gradient, self._load)
         return passed_on
 
 
-class _Given(torch.autograd.Function):
+class _FixedGradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, signal: Tensor, _: Tensor, gradient: Tensor, load: Load) -> Tensor:
         context.gradient, context.load = gradient, load

@@ -15,47 +15,49 @@ from ..errors import DamagedFileError, UserError
 from ..files import set_aside, write_json
 from ..trainer.folder import RunFolder
 from ..trainer.settings import Settings
-from ..trainer.stored import Row, Shape, StoredSettings
+from ..trainer.stored import FileSchema, Row, StoredSettings
 from ..user_code import short_name
-from .sweeps import Point
+from .sweeps import SweepPoint
 
 log = logging.getLogger(__name__)
 _MANIFEST = "comparison.json"
 
 
-class _Point(Shape):
+class _StoredPoint(FileSchema):
     name: str
     values: Row
 
 
-class _PlannedRun(Shape):
+class _StoredRun(FileSchema):
     method: str
     condition: str
     folder: str
     settings: StoredSettings
-    points: list[_Point] = Field(default_factory=list, max_length=2)
+    points: list[_StoredPoint] = Field(default_factory=list, max_length=2)
 
 
-class _Manifest(Shape):
+class _Manifest(FileSchema):
     name: str
     note: str
     published: dict[str, dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]]]
-    runs: Annotated[list[_PlannedRun], Field(min_length=1)]
+    runs: Annotated[list[_StoredRun], Field(min_length=1)]
 
 
 @dataclass(frozen=True)
 class Run:
+    """One method in one condition on one seed, whether or not it has started."""
+
     method: str
     condition: str
     settings: Settings
-    points: tuple[Point, ...] = ()  # in a sweep: its method's, and its condition's
+    points: tuple[SweepPoint, ...] = ()  # in a sweep: its method's, and its condition's
 
     @property
     def rule(self) -> str:
         return short_name(self.settings.rule)
 
     def is_of(self, method: str) -> bool:
-        """A swept method's name in the file stands for all that it expands to."""
+        """Whether it is a run of `method`. A swept method's name stands for all of its points."""
         return method in (self.method, *(point.name for point in self.points[:1]))
 
     def renamed(self, suffix: str) -> "Run":
@@ -99,28 +101,28 @@ class Plan:
 
     @classmethod
     def load(cls, folder: Path) -> "Plan":
-        """From a comparison's folder or one run's, wherever it has been moved to."""
+        """Read a comparison's folder or one run's, wherever it has been moved to."""
         if (manifest := _read_manifest(folder)) is not None:
             runs = tuple(
                 Run(
                     run["method"],
                     run["condition"],
-                    _what_ran(folder / run["folder"], run),
-                    tuple(Point(p["name"], p["values"]) for p in run.get("points", ())),
+                    _stored_settings(folder / run["folder"], run),
+                    tuple(SweepPoint(p["name"], p["values"]) for p in run.get("points", ())),
                 )
                 for run in manifest["runs"]
             )
             return cls(folder, manifest["name"], runs, manifest["note"], manifest["published"])
-        return cls.of_one(_what_ran(folder))
+        return cls.of_one(_stored_settings(folder))
 
     @classmethod
     def merged(cls, plans: Sequence["Plan"], folder: Path) -> "Plan":
-        """Further seeds of a method join its row. Any other twin is told apart by its folder."""
+        """Join plans. More seeds extend a method's row; other namesakes get their folder's name."""
         by_row = defaultdict(list)
         for plan in plans:
             for run in plan.runs:
                 by_row[run.method, run.condition].append((plan.folder, run.settings))
-        twins = {method for (method, _), found in by_row.items() if not _make_one_row(found)}
+        twins = {method for (method, _), found in by_row.items() if not _are_one_experiment(found)}
         names = [plan.folder.absolute().name for plan in plans]
         names = names if len(set(names)) == len(names) else [str(plan.folder) for plan in plans]
         runs = [
@@ -179,7 +181,7 @@ class Plan:
         return check_before_launch(sound) if read_data else []
 
 
-def _make_one_row(runs: Sequence[tuple[Path, Settings]]) -> bool:
+def _are_one_experiment(runs: Sequence[tuple[Path, Settings]]) -> bool:
     """Whether these, each with its plan's folder, are one experiment on different seeds."""
     first = runs[0][1]
     are_alike = not any(
@@ -198,8 +200,8 @@ def _read_manifest(folder: Path) -> Row | None:
         ) from None
 
 
-def _what_ran(folder: Path, planned: Mapping[str, Any] | None = None) -> Settings:
-    """A run's own record, or else its job's, or else the plan's. Any may ask for more steps."""
+def _stored_settings(folder: Path, planned: Mapping[str, Any] | None = None) -> Settings:
+    """Read a run's settings from its record, its job or the plan, with the most steps of any."""
     run = RunFolder(folder)
     records = [run.record(), run.job(), planned]
     found = [Settings.parse(r["settings"], str(folder)) for r in records if r and "settings" in r]

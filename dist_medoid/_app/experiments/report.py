@@ -20,7 +20,7 @@ from . import plots
 from .comparison import slug
 from .plan import Plan
 from .records import as_csv
-from .results import Result, gather, numeric_table, readable_table, score_key
+from .results import MethodResult, gather, numeric_table, readable_table, score_key
 from .sweep_plots import sweep_figures
 from .tables import csv_table, latex_table, markdown_table, markdown_text, plain_table
 from .tail_plots import tail_figure
@@ -36,7 +36,7 @@ _CAPTIONS = {
 
 
 @dataclass
-class _Picture:
+class _SavedPlot:
     path: str
     caption: str
     base64: str
@@ -48,6 +48,8 @@ class _Picture:
 
 @dataclass
 class _Section:
+    """The table, remarks and plots of one condition."""
+
     condition: str
     header: list[str]
     rows: list[list[str]]
@@ -55,13 +57,18 @@ class _Section:
     incidents: dict[str, list[str]]  # each run's verdict
     tail: str
     labels: list[str]  # the methods' names, each marked if it misleads
-    figures: list[_Picture] = field(default_factory=list)
+    figures: list[_SavedPlot] = field(default_factory=list)
+
+    @property
+    def text(self) -> str:
+        table = plain_table(self.header, self.rows)
+        return "\n".join([one_line(self.condition), table, *self.failures, self.tail]).rstrip()
 
 
 def write_report(
     whole: Plan, wandb: str, baseline: str | None = None, methods: Sequence[str] | None = None
 ) -> str:
-    """Works on a half-finished plan too. Returns the tables, for the terminal.
+    """Write the report of a plan, even a half-finished one, and return its tables as text.
 
     Only `methods` are shown, but the CSV files always have all.
     """
@@ -69,9 +76,10 @@ def write_report(
     by_condition = gather(plan)
     if baseline is not None:
         plan.only([baseline])  # which refuses a name that it does not have
-    labels = [result.label for results in by_condition.values() for result in results]
-    with plots.house_style():
-        overview = _sweeps(plan, by_condition) + _overview(plan, by_condition)
+    every = [result for results in by_condition.values() for result in results]
+    labels = list(dict.fromkeys(result.label for result in every))
+    with plots.plot_style():
+        overview = _sweeps(plan, every) + _overview(plan, by_condition, score_key(every))
         sections = [
             _section(plan, name, results, baseline, labels)
             for name, results in by_condition.items()
@@ -93,14 +101,9 @@ def write_report(
     }.items():
         write_atomically(plan.folder / name, text.encode())
     if wandb != "off":
-        pictures = [*overview, *(picture for section in sections for picture in section.figures)]
-        _send(plan, wandb, header, rows, pictures)
-    tables = [
-        "\n".join(
-            [one_line(s.condition), plain_table(s.header, s.rows), *s.failures, s.tail]
-        ).rstrip()
-        for s in sections
-    ]
+        figures = [*overview, *(figure for section in sections for figure in section.figures)]
+        _send(plan, wandb, header, rows, figures)
+    tables = [section.text for section in sections]
     if plan.is_one_run:
         tables += ["\n".join(lines) for s in sections for lines in s.incidents.values()]
     elif troubled := sum(len(section.incidents) for section in sections):
@@ -109,12 +112,12 @@ def write_report(
 
 
 def _printable(value: object) -> object:
-    """What a macro has rendered is markup already."""
+    """Escape control characters, except in what a macro has rendered, which is markup already."""
     return value if hasattr(value, "__html__") else one_line(value)
 
 
 def _section(
-    plan: Plan, condition: str, results: list[Result], baseline: str | None, labels: list[str]
+    plan: Plan, condition: str, results: list[MethodResult], baseline: str | None, labels: list[str]
 ) -> _Section:
     failures = [
         f"{run.title} failed: {summary['error']}"
@@ -138,34 +141,42 @@ def _section(
     }
     table = readable_table(plan, results, baseline)
     section = _Section(
-        condition, *table, failures, verdicts, _about_the_tail(results), [r.label for r in results]
+        condition,
+        *table,
+        failures,
+        verdicts,
+        _describe_tail_index(results),
+        [r.label for r in results],
     )
     if max(len(results), len({run.condition for run in plan.runs})) > plots.MOST_LINES:
         return section
-    metrics = {result.label: [plots.read(run.folder) for run in result.runs] for result in results}
-    methods, name = list(dict.fromkeys(labels)), _file_name(plan, condition)
+    metrics = {
+        r.label: [plots.read(run.folder, with_norms=run is r.first_with_tail) for run in r.runs]
+        for r in results
+    }
+    name = _file_name(plan, condition)
     drawn = {
-        "curves": plots.curves(metrics, methods),
+        "curves": plots.curves(metrics, labels),
         "choices": plots.choices(metrics),
-        "tails": tail_figure(results, methods),
+        "tails": tail_figure(metrics, labels),
     }
     for kind, figure in drawn.items():
         if figure is not None:
             section.figures.append(_save(plan, figure, f"{name}-{kind}", kind))
     for key in dict.fromkeys([score_key(results), "loss"]):
-        if (figure := plots.curves(metrics, methods, only=key)) is not None:
+        if (figure := plots.curves(metrics, labels, only=key)) is not None:
             plots.save(figure, plan.folder / "plots", f"{name}-{key.replace('_', '-')}")
     return section
 
 
 def _file_name(plan: Plan, condition: str) -> str:
-    """Swept conditions may differ only in what a slug leaves out."""
+    """Name a condition's plots. Swept conditions that share a slug are numbered."""
     names = dict.fromkeys(run.condition for run in plan.runs)
     alike = [name for name in names if slug(name) == slug(condition)]
     return slug(condition) + (f"-{alike.index(condition) + 1}" if len(alike) > 1 else "")
 
 
-def _about_the_tail(results: list[Result]) -> str:
+def _describe_tail_index(results: list[MethodResult]) -> str:
     tails = sorted(tail for result in results if (tail := result.tail))
     if not tails:
         return ""
@@ -174,8 +185,7 @@ def _about_the_tail(results: list[Result]) -> str:
     return f"{whose} tail index is {tail}. {tail.advice()}"
 
 
-def _sweeps(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
-    results = [result for own in by_condition.values() for result in own]
+def _sweeps(plan: Plan, results: list[MethodResult]) -> list[_SavedPlot]:
     figures = islice(sweep_figures(results, score_key(results)), plots.MOST_LINES)
     return [
         _save(plan, figure, f"sweep-{slug(key)}-{slug(condition)}", "sweep", f"{condition}. ")
@@ -184,7 +194,7 @@ def _sweeps(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]
 
 
 def _latex(sections: list[_Section]) -> str:
-    """The columns that a paper would have."""
+    """Format the tables for LaTeX, with only the columns that a paper would have."""
     tables = ["% Needs \\usepackage{booktabs}."]
     for section in sections:
         left_out = ("Rule", "Remarks", "Paper's", "Tail index")
@@ -197,10 +207,11 @@ def _latex(sections: list[_Section]) -> str:
     return "\n".join(tables)
 
 
-def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Picture]:
+def _overview(
+    plan: Plan, by_condition: dict[str, list[MethodResult]], key: str
+) -> list[_SavedPlot]:
     if not 2 <= len(by_condition) <= plots.MOST_LINES or len(plan.runs) > 2000:
         return []
-    key = score_key([result for results in by_condition.values() for result in results])
     scores = {
         condition: {
             result.label: [*result.by_seed(key).values(), *[None] * result.states.count("diverged")]
@@ -211,9 +222,9 @@ def _overview(plan: Plan, by_condition: dict[str, list[Result]]) -> list[_Pictur
     return [_save(plan, plots.overview(scores, key), "overview", "overview")]
 
 
-def _save(plan: Plan, figure: Figure, name: str, kind: str, title: str = "") -> _Picture:
+def _save(plan: Plan, figure: Figure, name: str, kind: str, title: str = "") -> _SavedPlot:
     png = plots.save(figure, plan.folder / "plots", name)
-    return _Picture(f"plots/{name}.png", title + _CAPTIONS[kind], base64.b64encode(png).decode())
+    return _SavedPlot(f"plots/{name}.png", title + _CAPTIONS[kind], base64.b64encode(png).decode())
 
 
 def _about(plan: Plan, *, is_paired: bool) -> list[str]:
@@ -226,10 +237,13 @@ def _about(plan: Plan, *, is_paired: bool) -> list[str]:
         f"{distinct('batch_size')}, {distinct('optimizer')} at learning rate {distinct('lr')}, "
         f"seeds {distinct('seed')}. "
         "Figures are the mean ± standard deviation over the runs that finished.",
-        '"Against" is the mean difference in accuracy, or else in test loss, between runs with the '
-        "same seed, ± its 95% confidence interval." * is_paired,
-        " ".join(plan.note.split()),
     ]
+    if is_paired:
+        paragraphs.append(
+            '"Against" is the mean difference in accuracy, or else in test loss, between runs with '
+            "the same seed, ± its 95% confidence interval."
+        )
+    paragraphs.append(" ".join(plan.note.split()))
     if plan.published:
         paragraphs.append(
             "The columns headed \"Paper's\" are the paper's own figures, not measured here."
@@ -238,15 +252,15 @@ def _about(plan: Plan, *, is_paired: bool) -> list[str]:
 
 
 def _markdown(
-    name: str, about: list[str], overview: list[_Picture], sections: list[_Section]
+    name: str, about: list[str], overview: list[_SavedPlot], sections: list[_Section]
 ) -> str:
     blocks = [f"# {markdown_text(name)}", *map(markdown_text, about)]
-    blocks += [picture.markdown for picture in overview]
+    blocks += [figure.markdown for figure in overview]
     for section in sections:
         blocks.append(f"## {markdown_text(section.condition)}")
         blocks.append(markdown_table(section.header, section.rows))
         blocks += map(markdown_text, filter(None, [*section.failures, section.tail]))
-        blocks += [picture.markdown for picture in section.figures]
+        blocks += [figure.markdown for figure in section.figures]
         for title, lines in section.incidents.items():
             blocks.append(markdown_text(f"{title}:"))
             blocks.append("\n".join(f"- {markdown_text(line)}" for line in lines))
@@ -254,9 +268,9 @@ def _markdown(
 
 
 def _send(
-    plan: Plan, mode: str, header: list[str], rows: list[list[object]], pictures: list[_Picture]
+    plan: Plan, mode: str, header: list[str], rows: list[list[object]], figures: list[_SavedPlot]
 ) -> None:
-    """As one more run in the comparison's group, with an id that a later report reuses."""
+    """Log the report to W&B as one more run of the group, with an id that a later one reuses."""
     first = plan.runs[0]
     run_id = hashlib.sha256(f"report {(first.folder.record() or {}).get('id')}".encode())
     settings = first.settings.but(wandb=mode, wandb_name="report", out=plan.folder)
@@ -268,7 +282,7 @@ def _send(
         tracker.log_incidents(first.folder.path / IN_A_RUN)
         tracker.summarize(summary := first.folder.summary() or {})
     tracker.log_table("results", header, rows)
-    tracker.log_images({plan.folder / picture.path: picture.caption for picture in pictures})
+    tracker.log_images({plan.folder / figure.path: figure.caption for figure in figures})
     tracker.close(exit_code=int(plan.is_one_run and summary.get("status") == "diverged"))
     if any(plan.folder.glob("*/*/seed-*/wandb/offline-run-*")):
         log.info("to send all the offline runs: %s", sync_command(plan.folder, "*/*/seed-*/", ""))

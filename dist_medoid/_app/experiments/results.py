@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from scipy.special import stdtrit
 
 from ..._monitor.tails import TailIndex
-from ..trainer.folder import Row
+from ..trainer.folder import Row, status_of
+from ..trainer.recorder import read_tail
 from ..trainer.settings import Experiment
 from .naming import misleads
 from .plan import Plan, Run
-from .records import state_of
 
 COLUMNS = {
     "test_accuracy": "Accuracy (%)",
@@ -23,15 +23,15 @@ COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Result:
-    """One method in one condition."""
+class MethodResult:
+    """The runs of one method in one condition, and their statistics over seeds."""
 
     runs: list[Run]
     summaries: list[Row | None]
     damage: list[list[str]]
 
     @classmethod
-    def of(cls, runs: list[Run]) -> "Result":
+    def of(cls, runs: list[Run]) -> "MethodResult":
         folders = [run.folder for run in runs]
         return cls(runs, [f.summary() for f in folders], [f.damage() for f in folders])
 
@@ -41,50 +41,50 @@ class Result:
 
     @property
     def finished(self) -> list[Row]:
-        return [
-            s
-            for s, state in zip(self.summaries, self.states, strict=True)
-            if s and state == "finished"
-        ]
+        return [summary for _, summary in self._finished_runs()]
+
+    def _finished_runs(self) -> list[tuple[Run, Row]]:
+        runs = zip(self.runs, self.summaries, self.states, strict=True)
+        return [(run, summary) for run, summary, state in runs if summary and state == "finished"]
 
     @property
     def states(self) -> list[str]:
-        return list(map(state_of, self.runs, self.summaries))
+        return list(map(status_of, self.summaries, (run.settings.steps for run in self.runs)))
 
     @property
     def rule(self) -> str:
         return ", ".join(dict.fromkeys(run.rule for run in self.runs))
 
     @property
-    def despite_its_name(self) -> str:
+    def name_mismatch(self) -> str:
         found = (misleads(self.method, run.settings) for run in self.runs)
         return ", ".join(dict.fromkeys(filter(None, found)))
 
     @property
     def ranks(self) -> str:
-        """That the finished runs had, on which their times depend."""
+        """The numbers of ranks that the finished runs had, on which their times depend."""
         return ", ".join(map(str, sorted({s["ranks"] for s in self.finished if s.get("ranks")})))
 
     @property
     def tail(self) -> TailIndex | None:
-        """That of the median run, of those that have one."""
-        ended = (s for s in self.summaries if s and s.get("tail_index_interval"))
-        found = sorted(TailIndex(s["tail_index"], s["tail_index_interval"]) for s in ended)
-        return found[(len(found) - 1) // 2] if found else None
+        """The median tail index of the runs that have one."""
+        found = list(filter(None, map(read_tail, self.summaries)))
+        return sorted(found)[(len(found) - 1) // 2] if found else None
+
+    @property
+    def first_with_tail(self) -> Run | None:
+        pairs = zip(self.runs, self.summaries, strict=True)
+        return next((run for run, summary in pairs if read_tail(summary)), None)
 
     @property
     def label(self) -> str:
-        """For a plot, which has no column for the rule."""
-        return f"{self.method} ({text})" if (text := self.despite_its_name) else self.method
+        """The name for a plot, which has no column for the rule."""
+        return f"{self.method} ({text})" if (text := self.name_mismatch) else self.method
 
     def by_seed(self, key: str) -> dict[int, float]:
-        return {
-            run.settings.seed: summary[key]
-            for run, summary, state in zip(self.runs, self.summaries, self.states, strict=True)
-            if summary and state == "finished" and summary[key] is not None
-        }
+        return {run.settings.seed: s[key] for run, s in self._finished_runs() if s[key] is not None}
 
-    def difference(self, baseline: "Result", key: str) -> tuple[float | None, float | None]:
+    def difference(self, baseline: "MethodResult", key: str) -> tuple[float | None, float | None]:
         """The mean difference over the seeds that both finished, and half its 95% t-interval."""
         ours, theirs = self.by_seed(key), baseline.by_seed(key)
         gaps = [ours[seed] - theirs[seed] for seed in ours if seed in theirs]
@@ -106,8 +106,8 @@ class Result:
             remarks.append(f"{damaged} damaged")
         if len(steps := {summary["steps"] for summary in self.finished}) > 1:
             remarks.append(f"mixes runs of {min(steps)} to {max(steps)} steps")
-        if self.despite_its_name:
-            remarks.append(f"{self.despite_its_name}, despite its name")
+        if self.name_mismatch:
+            remarks.append(f"{self.name_mismatch}, despite its name")
         keys = (key for key in Experiment.model_fields if key != "seed")
         if mixed := [k for k in keys if len({getattr(run.settings, k) for run in self.runs}) > 1]:
             remarks.append(f"mixes runs that differ in {', '.join(mixed)}")
@@ -123,18 +123,19 @@ class Result:
         return "; ".join(remarks)
 
 
-def gather(plan: Plan) -> dict[str, list[Result]]:
-    """The results by condition, in the plan's order."""
+def gather(plan: Plan) -> dict[str, list[MethodResult]]:
+    """Group the runs by condition and then by method, in the plan's order."""
     groups: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in plan.runs:
         groups[run.condition][run.method].append(run)
     return {
-        condition: list(map(Result.of, methods.values())) for condition, methods in groups.items()
+        condition: list(map(MethodResult.of, methods.values()))
+        for condition, methods in groups.items()
     }
 
 
-def score_key(results: list[Result]) -> str:
-    """Accuracy, unless some of the runs have none."""
+def score_key(results: list[MethodResult]) -> str:
+    """Choose what to rank by: the test accuracy, or the test loss if some runs have none."""
     by_loss = any(s["test_accuracy"] is None for result in results for s in result.finished)
     tests = (run.folder.last_evaluation() for result in results for run in result.runs)
     if not any(result.finished for result in results):
@@ -142,12 +143,12 @@ def score_key(results: list[Result]) -> str:
     return "test_loss" if by_loss else "test_accuracy"
 
 
-def _baseline(results: list[Result], name: str | None) -> Result:
+def _baseline(results: list[MethodResult], name: str | None) -> MethodResult:
     return next((result for result in results if name and result.runs[0].is_of(name)), results[0])
 
 
 def readable_table(
-    plan: Plan, results: list[Result], baseline_name: str | None
+    plan: Plan, results: list[MethodResult], baseline_name: str | None
 ) -> tuple[list[str], list[list[str]]]:
     published = [key for key in COLUMNS if any(r.method in plan.published for r in results)]
     score, baseline = score_key(results), _baseline(results, baseline_name)
@@ -173,7 +174,7 @@ def readable_table(
 
 
 def numeric_table(
-    plan: Plan, by_condition: dict[str, list[Result]], baseline_name: str | None
+    plan: Plan, by_condition: dict[str, list[MethodResult]], baseline_name: str | None
 ) -> tuple[list[str], list[list[object]]]:
     figures = [f"{key}_{part}" for key in COLUMNS for part in ("mean", "std")]
     header = ["condition", "method", "runs", "finished", *figures, "remarks"]
@@ -185,16 +186,13 @@ def numeric_table(
         score, baseline = score_key(results), _baseline(results, baseline_name)
         for result in results:
             theirs = plan.published.get(result.method, {})
-            rows.append(
-                [
-                    *(condition, result.method, len(result.runs), len(result.finished)),
-                    *(part for key in COLUMNS for part in result.statistic(key)),
-                    result.remarks(),
-                    *(p for key in COLUMNS if plan.published for p in theirs.get(key, [None] * 2)),
-                    *(result.rule, baseline.method, score, *result.difference(baseline, score)),
-                    *(result.ranks, result.tail and result.tail.estimate),
-                ]
-            )
+            row: list[object] = [condition, result.method, len(result.runs), len(result.finished)]
+            row += [part for key in COLUMNS for part in result.statistic(key)]
+            row.append(result.remarks())
+            if plan.published:
+                row += [part for key in COLUMNS for part in theirs.get(key, (None, None))]
+            row += [result.rule, baseline.method, score, *result.difference(baseline, score)]
+            rows.append([*row, result.ranks, result.tail and result.tail.estimate])
     return header, rows
 
 

@@ -32,13 +32,13 @@ def run_synthetic(settings: SyntheticSettings) -> str:
         for name, path in paths.items()
     ]
     write_atomically(settings.out / "synthetic.csv", csv_table(header, rows).encode())
-    with plots.house_style():
+    with plots.plot_style():
         plots.save(_draw(paths), settings.out, "synthetic")
     return f"{plain_table(header, rows)}\n\nplot: {settings.out / 'synthetic.png'}"
 
 
 def simulate(settings: SyntheticSettings) -> dict[str, Tensor]:
-    """Each method's iterates, shape (steps + 1, runs, 2)."""
+    """Run each method, and return its iterates, shape (steps + 1, runs, 2)."""
 
     def clipped(by_run: Tensor) -> Tensor:
         return by_run.renorm(p=2, dim=0, maxnorm=settings.clip)

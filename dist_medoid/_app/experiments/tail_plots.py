@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._monitor.tails import Tails
+from ..trainer.folder import Row
 from . import plots
-from .results import Result
 
 
-def tail_figure(results: Sequence[Result], all_methods: Sequence[str]) -> Figure | None:
-    """Of each method's first run that has a tail index."""
-    ratios = {result.label: found for result in results if len(found := _ratios(result))}
+def tail_figure(metrics: plots.Metrics, all_methods: Sequence[str]) -> Figure | None:
+    """Draw each method's tail, from the one run of it whose norms were read."""
+    ratios = {label: found for label, seeds in metrics.items() if len(found := _ratios(seeds))}
     if not ratios:
         return None
     styles = {label: plots.print_style(all_methods.index(label)) for label in ratios}
@@ -28,11 +28,8 @@ def tail_figure(results: Sequence[Result], all_methods: Sequence[str]) -> Figure
     return figure
 
 
-def _ratios(result: Result) -> np.ndarray:
-    """In falling order."""
-    for run, summary in zip(result.runs, result.summaries, strict=True):
-        if summary and summary.get("tail_index"):
-            tails, rows = Tails(), run.folder.metrics()
-            found = [ratio for row in rows for ratio in tails.add(np.array(row["norms"], float))]
-            return np.sort(found if tails.index() else [])[::-1]
-    return np.empty(0)
+def _ratios(seeds: Sequence[Sequence[Row]]) -> np.ndarray:
+    """Return each chunk's norm over the usual one, in falling order."""
+    tails, steps = Tails(), (row["norms"] for rows in seeds for row in rows if "norms" in row)
+    found = [ratio for norms in steps for ratio in tails.add(np.array(norms, float))]
+    return np.sort(found if tails.index() else [])[::-1]

@@ -13,15 +13,15 @@ from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
 from ..locks import exclusive
 from ..trainer.ranks import count_gpus, uses_gpu
-from .jobs import side_by_side
-from .series import Series, Waiting
+from .jobs import run_in_forks
+from .series import QueuedRun, Series
 from .torchrun import count_cores, launch_series
 
 log = logging.getLogger(__name__)
 
 
 def run_here(plan: Plan, offered: int | None, jobs: int | None, *, dry_run: bool = False) -> None:
-    """`offered` is the most ranks for one run. By default, `jobs` fill the machine's GPUs."""
+    """Run a plan, with at most `offered` ranks a run. By default, `jobs` fill the GPUs."""
     count = sum(not run.has_ended for run in plan.runs) or 1
     ranks = [_ranks_for(run, offered, jobs, count) for run in plan.runs]
     plan.check(ranks, read_data=not dry_run)
@@ -50,27 +50,27 @@ def run_here(plan: Plan, offered: int | None, jobs: int | None, *, dry_run: bool
 
 
 def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
-    """Each comes with its ranks and jobs, and its label."""
+    """Launch the runs, each of which comes with its ranks and jobs, and its label."""
     if any(jobs > 1 for (_, jobs), *_ in waiting):  # so that there are enough of one shape at once
         waiting = sorted(waiting, key=lambda each: each[0])
-    groups = [(shape, list(alike)) for shape, alike in groupby(waiting, lambda each: each[0])]
-    runs = [
-        Waiting(label, run.title, run.settings, group, min(jobs, len(alike)))
-        for group, ((_, jobs), alike) in enumerate(groups)
-        for _, label, run in alike
-    ]
+    groups: list[tuple[int, int]] = []  # each one's ranks and jobs
+    runs: list[QueuedRun] = []
+    for (ranks, jobs), members in groupby(waiting, lambda each: each[0]):
+        jobs = min(jobs, len(alike := list(members)))
+        runs += [QueuedRun(label, r.title, r.settings, len(groups), jobs) for _, label, r in alike]
+        groups.append((ranks, jobs))
     with tempfile.TemporaryDirectory() as folder:
         (series := Series(Path(folder))).save(runs)
-        for group, ((ranks, jobs), alike) in enumerate(groups):
+        for group, (ranks, jobs) in enumerate(groups):
             launch = partial(launch_series, series, group, ranks)
-            if (jobs := min(jobs, len(alike))) > 1:
-                side_by_side(launch, jobs)
+            if jobs > 1:
+                run_in_forks(launch, jobs)
             else:
                 launch(0)
 
 
 def _ranks_for(run: Run, offered: int | None, jobs: int | None, waiting: int) -> int:
-    """The largest number on offer that divides the run's chunks."""
+    """Choose the largest number of ranks on offer that divides the run's chunks."""
     settings, on_gpus = run.settings, uses_gpu(run.settings.device)
     if offered is None:
         devices = count_gpus(settings.device) if on_gpus else count_cores()

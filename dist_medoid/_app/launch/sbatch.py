@@ -25,7 +25,7 @@ from .slurm import partition_has_gpus
 from .verdicts import REQUEUE_WITHOUT_THE_HOST
 
 log = logging.getLogger(__name__)
-Shape = tuple[int, int]  # nodes, and ranks a node
+JobShape = tuple[int, int]  # nodes, and ranks a node
 
 # Not `set -e`, which would also act inside `module` and `conda activate`, and break them.
 _STOP_IF_SETUP_FAILS = f"""\
@@ -61,12 +61,12 @@ class _Executor(submitit.SlurmExecutor):
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Jobs of one shape. Several are an array."""
+class JobArray:
+    """One sbatch submission of one or more jobs, all with the same nodes and ranks."""
 
     folder: Path
     cluster: Cluster
-    shape: Shape
+    shape: JobShape
     name: str = field(default_factory=lambda: f"dist-medoid-{uuid.uuid4().hex[:8]}")
     at_once: int = 1
     after: str | None = None  # a job that must end first
@@ -94,7 +94,7 @@ class Batch:
         raise UserError(f"sbatch refused the job: {'; '.join(refusals)}")
 
     def _gpu_requests(self) -> list[dict[str, str]]:
-        """The ways to ask for the GPUs, since a site may allow only one."""
+        """List the ways to ask for the GPUs, since a site may allow only one."""
         cluster, (nodes, each) = self.cluster, self.shape
         if not cluster.gpus_per_node or cluster.asks_for_gpus_itself:
             return [{}]

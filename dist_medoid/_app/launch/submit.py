@@ -14,12 +14,12 @@ from ..experiments.tables import plain_table
 from ..locks import exclusive
 from ..trainer.settings import Settings
 from .cluster import Cluster
-from .sbatch import Batch, check_request
+from .sbatch import JobArray, check_request
 from .slurm import Job, longest_array, queued_jobs, warn_of_endless_waits
 from .task import run_task
 
 log = logging.getLogger(__name__)
-Array = tuple[Batch, list[Run]]
+Submission = tuple[JobArray, list[Run]]
 
 
 def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
@@ -48,8 +48,8 @@ def submit(plan: Plan, cluster: Cluster, *, dry_run: bool) -> None:
         raise UserError(f"{held_back} damaged run(s) can't resume, and were not submitted")
 
 
-def _arrays(plan: Plan, cluster: Cluster) -> list[Array]:
-    """The runs that are neither done nor queued, and that can resume."""
+def _arrays(plan: Plan, cluster: Cluster) -> list[Submission]:
+    """Group into job arrays the runs that are neither done nor queued, and that can resume."""
     queued = queued_jobs([run.folder for run in plan.runs])
     by_shape = defaultdict(list)
     for run in plan.runs:
@@ -57,7 +57,7 @@ def _arrays(plan: Plan, cluster: Cluster) -> list[Array]:
             _refuse_changes(run)
         elif not (run.has_ended or run.folder.is_running() or run.folder.obstacle()):
             by_shape[cluster.shape(run.chunks)].append(run)
-    longest, first = longest_array(), Batch(plan.folder, cluster, (1, 1))
+    longest, first = longest_array(), JobArray(plan.folder, cluster, (1, 1))
     groups = [
         (shape, runs[start : start + longest])
         for shape, runs in by_shape.items()
@@ -71,7 +71,7 @@ def _arrays(plan: Plan, cluster: Cluster) -> list[Array]:
 
 
 def _share_out(cap: int, arrays: Sequence[Sequence[Run]]) -> list[int]:
-    """SLURM caps each array by itself. Each further slot goes to the one that would end last."""
+    """Split `cap`, since SLURM caps each array alone. Each slot goes to the one that ends last."""
     work, slots = [sum(run.settings.work for run in runs) for runs in arrays], [1] * len(arrays)
     for _ in range(min(cap, sum(map(len, arrays))) - len(arrays)):
         wanting = (index for index, runs in enumerate(arrays) if slots[index] < len(runs))
@@ -80,7 +80,7 @@ def _share_out(cap: int, arrays: Sequence[Sequence[Run]]) -> list[int]:
 
 
 def _refuse_changes(run: Run) -> None:
-    """A queued job has its settings with it."""
+    """Refuse settings that differ from the queued job's, which can no longer be changed."""
     job = Job.of(run.folder)
     assert job is not None
     queued = Settings.parse(job.details["settings"]).with_absolute_paths()
@@ -92,7 +92,7 @@ def _refuse_changes(run: Run) -> None:
         )
 
 
-def _send(arrays: Sequence[Array], cluster: Cluster) -> None:
+def _send(arrays: Sequence[Submission], cluster: Cluster) -> None:
     cap, ids = cluster.max_parallel or len(arrays), list[str]()
     for batch, runs in arrays:
         after = ids[-cap] if len(ids) >= cap else None  # more arrays than the cap take turns
@@ -107,7 +107,7 @@ def _send(arrays: Sequence[Array], cluster: Cluster) -> None:
         ids.append(jobs[0].job_id.partition("_")[0])
 
 
-def _show(arrays: Sequence[Array], cluster: Cluster) -> None:
+def _show(arrays: Sequence[Submission], cluster: Cluster) -> None:
     for batch, runs in arrays:
         say(f"An array of {len(runs)} job(s):\n\n{batch.script(len(runs))}\n")
         rows = [[run.title, run.rule, run.chunks, run.folder.path] for run in runs]

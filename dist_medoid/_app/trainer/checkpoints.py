@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ..errors import UserError
+from ..errors import DamagedFileError, UserError
 from ..files import FORMAT, check_format, write_atomically, writing
 from .stored import saved_steps
 
@@ -18,7 +18,7 @@ _KEYS = ("format", "model", "optimizer", "handle", "step", "seconds", "counts")
 
 
 def save(run: Path, state: dict[str, Any], keep: int, vouched_step: int = 0) -> None:
-    """Keeps the newest few, and the newest that an audit has vouched for."""
+    """Write a checkpoint. The newest `keep` stay, as does the newest that passed an audit."""
     # In memory first: torch.save reports a full disk as an obscure stream error.
     content = io.BytesIO()
     torch.save({"format": FORMAT} | state, content)
@@ -33,7 +33,7 @@ def save(run: Path, state: dict[str, Any], keep: int, vouched_step: int = 0) -> 
 
 
 def set_aside_after(run: Path, vouched_step: int) -> None:
-    """A faulty device may have shaped those, so the run must not resume from one."""
+    """Rename later checkpoints, which a faulty device may have shaped, so that none is loaded."""
     for step, path in saved_steps(run).items():
         if step > vouched_step:
             with writing(path):
@@ -41,21 +41,17 @@ def set_aside_after(run: Path, vouched_step: int) -> None:
 
 
 def load_newest(run: Path) -> dict[str, Any] | None:
-    """The newest checkpoint that is whole. Damaged ones are set aside, with a warning."""
+    """Load the newest checkpoint that is whole. Damaged ones are set aside, with a warning."""
     for path in saved_steps(run).values():
         try:
             state = _read(path)
-        except _Damaged as damage:
+        except DamagedFileError as damage:
             log.warning("%s is damaged (%s); falling back to an earlier state", path, damage)
             with writing(path):
                 path.replace(path.with_suffix(".damaged"))
         else:
             return state
     return None
-
-
-class _Damaged(Exception):
-    pass
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -69,10 +65,10 @@ def _read(path: Path) -> dict[str, Any]:
         content.seek(0)
         state = dict(torch.load(content, map_location="cpu", weights_only=True))
     except pickle.UnpicklingError:
-        raise _Damaged("it holds more than tensors and plain values") from None
+        raise DamagedFileError("it holds more than tensors and plain values") from None
     except Exception as error:
-        raise _Damaged(error) from None
+        raise DamagedFileError(error) from None
     check_format(state.get("format", FORMAT), path)
     if missing := [key for key in _KEYS if key not in state]:
-        raise _Damaged(f"it has no {missing[0]}")
+        raise DamagedFileError(f"it has no {missing[0]}")
     return state

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..errors import DamagedFileError, UserError
-from .stored import JOB, METRICS, SETTINGS, SHAPES, SUMMARY, metrics_lines, saved_steps, step_of
+from .stored import JOB, METRICS, SCHEMAS, SETTINGS, SUMMARY, metrics_lines, saved_steps, step_of
 
 _REMEDIES = {
     SETTINGS: "A resume needs it: restore it, or move the folder away to start again.",
@@ -19,8 +19,8 @@ _MOST_LISTED = 3
 
 
 def find_damage(run: Path) -> list[str]:
-    """A message for each damaged file, with its remedy."""
-    checks: list[Callable[[], None]] = [partial(_check_file, run, name) for name in SHAPES]
+    """Return a message for each damaged file, with its remedy."""
+    checks: list[Callable[[], None]] = [partial(_check_file, run, name) for name in SCHEMAS]
     checks += [partial(_check_metrics, run), partial(_check_checkpoint, run)]
     found = []
     for check in checks:
@@ -32,7 +32,7 @@ def find_damage(run: Path) -> list[str]:
 
 
 def find_obstacle(run: Path) -> str | None:
-    """Why the run can't be resumed, if its files are the reason."""
+    """Say why the run can't be resumed, if its files are the reason."""
     try:
         _check_file(run, SETTINGS)
         with suppress(DamagedFileError):  # unlike one that is locked away, or a later release's
@@ -48,7 +48,7 @@ def find_obstacle(run: Path) -> str | None:
 
 def _check_file(run: Path, name: str) -> None:
     try:
-        is_missing = SHAPES[name].read(run / name) is None
+        is_missing = SCHEMAS[name].read(run / name) is None
     except DamagedFileError as error:
         raise DamagedFileError(f"{error}. {_REMEDIES[name]}") from None
     if is_missing and name == SETTINGS and (saved_steps(run) or (run / METRICS).exists()):
@@ -64,8 +64,8 @@ def _check_metrics(run: Path) -> None:
         for low, high in pairwise(sorted({0, *filter(None, steps), reached + 1}))
         if high - low > 1
     ]
-    faults = [f"line(s) {_some(unread)} can't be read"] * bool(unread)
-    faults += [f"step(s) {_some(gaps)} are missing"] * bool(gaps)
+    faults = [f"line(s) {_some(unread)} can't be read"] if unread else []
+    faults += [f"step(s) {_some(gaps)} are missing"] if gaps else []
     remedy = (
         "Gaps before the last checkpoint stay: to fill them, move the folder away and start again."
         if gaps
@@ -79,7 +79,7 @@ def _check_metrics(run: Path) -> None:
 
 
 def _check_checkpoint(run: Path) -> None:
-    """By its end alone. A resume reads all of it, and checks every byte."""
+    """Check the newest checkpoint by its end alone. A resume checks every byte."""
     path = next(iter(saved_steps(run).values()), None)
     if path and not zipfile.is_zipfile(path) and path.exists():
         first = f"Delete {SUMMARY}, and the" if _step_ended_on(run) else "The"
@@ -91,10 +91,10 @@ def _check_checkpoint(run: Path) -> None:
 
 def _step_ended_on(run: Path) -> int:
     with suppress(UserError):
-        if (summary := SHAPES[SUMMARY].read(run / SUMMARY)) and summary["status"] != "failed":
+        if (summary := SCHEMAS[SUMMARY].read(run / SUMMARY)) and summary["status"] != "failed":
             return int(summary["steps"])
     return 0
 
 
 def _some(items: Sequence[str]) -> str:
-    return ", ".join(items[:_MOST_LISTED]) + " and others" * (len(items) > _MOST_LISTED)
+    return ", ".join(items[:_MOST_LISTED]) + (" and others" if len(items) > _MOST_LISTED else "")

@@ -6,7 +6,7 @@ What the `sample-` kinds do depends on the sample, and not on the chunk that it 
 import math
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from ..._model.hooks import is_replaying
 from ..._rules.specs import parse_spec
 from .seeds import derive_seed, generator
 
-Corruption = tuple[Tensor, Callable[[Tensor], Tensor]]  # a parameter, and what befalls its gradient
+Corruption = tuple[Tensor, Callable[[Tensor], Tensor]]  # a parameter, and a hook for its gradient
 
 _OPTIONS: dict[str, dict[str, type]] = {
     "scale": {"factor": float},
@@ -41,6 +41,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Fault:
+    """One parsed `--fault`. `_OPTIONS` says which fields each kind uses."""
+
     kind: str
     chunk: int | None = None  # every chunk, independently
     rate: float = 1.0
@@ -57,6 +59,9 @@ class Fault:
     layer: str | None = None
     during: str = "forward"
     form: str = "scale"
+
+    def applies_to(self, step: int, chunk: int) -> bool:
+        return step >= self.start and self.chunk in (None, chunk)
 
 
 def parse_fault(spec: str, chunks: int) -> Fault:
@@ -86,6 +91,8 @@ def parse_fault(spec: str, chunks: int) -> Fault:
 
 
 class Injector:
+    """Injects the faults that act on a whole chunk: on its gradient, or on its labels."""
+
     def __init__(
         self,
         faults: Sequence[Fault],
@@ -102,31 +109,25 @@ class Injector:
     @contextmanager
     def inject(self, step: int, chunk: int, labels: Tensor) -> Iterator[Tensor]:
         """Corrupt the gradients of a backward run inside, and give the labels to train on."""
-        with self.gradients(step, chunk):
+        with hooked(self.corruptions(step, chunk)):
             yield self.labels(step, chunk, labels)
 
-    def gradients(
-        self, step: int, chunk: int, *, is_last: bool = True
-    ) -> AbstractContextManager[None]:
-        """Corrupt the gradients of a backward that is run inside."""
-        return hooked(self.corruptions(step, chunk, is_last=is_last))
-
     def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
-        """A chunk in several parts has each of them scaled, and is otherwise struck once."""
-        kinds = ("scale", "spike", *["noise", "nan", "bitflip"] * is_last)
-        for fault, draw in self._striking(step, chunk):
+        """Yield one micro-batch's gradient hooks. Before a chunk's last, only scaling applies."""
+        kinds = ("scale", "spike", "noise", "nan", "bitflip") if is_last else ("scale", "spike")
+        for fault, draw in self._active(step, chunk):
             if fault.kind in kinds:
                 yield from self._corruptions(fault, draw)
 
     def labels(self, step: int, chunk: int, labels: Tensor) -> Tensor:
-        for fault, _ in self._striking(step, chunk):
+        for fault, _ in self._active(step, chunk):
             if fault.kind == "labels":  # a negative one is masked, and stays so
                 labels = torch.where(labels < 0, labels, self._classes - 1 - labels)
         return labels
 
-    def _striking(self, step: int, chunk: int) -> Iterator[tuple[Fault, random.Random]]:
+    def _active(self, step: int, chunk: int) -> Iterator[tuple[Fault, random.Random]]:
         for index, fault in enumerate(self._faults):
-            if step >= fault.start and fault.chunk in (None, chunk):
+            if fault.applies_to(step, chunk):
                 draw = random.Random(derive_seed("fault", self._seed, step, chunk, index))
                 if draw.random() < fault.rate:
                     yield fault, draw
@@ -161,10 +162,10 @@ class Injector:
 
 @contextmanager
 def hooked(corruptions: Iterable[Corruption]) -> Iterator[None]:
-    """Around a backward."""
+    """Apply `corruptions` to the gradients of a backward that is run inside."""
     with ExitStack() as hooks:
         for parameter, corrupt in corruptions:
-            hooks.enter_context(parameter.register_hook(partial(_once, corrupt)))
+            hooks.enter_context(parameter.register_hook(partial(_unless_replaying, corrupt)))
         yield
 
 
@@ -182,6 +183,6 @@ def _flip_bit(gradient: Tensor, position: int, bit: int) -> Tensor:
     return flat.view(gradient.shape)
 
 
-def _once(corrupt: Callable[[Tensor], Tensor], gradient: Tensor) -> Tensor:
-    """Such a fault has passed by the time that its batch is replayed."""
+def _unless_replaying(corrupt: Callable[[Tensor], Tensor], gradient: Tensor) -> Tensor:
+    """Corrupt a gradient, except in a replay, by which time a transient fault has passed."""
     return gradient if is_replaying() else corrupt(gradient)

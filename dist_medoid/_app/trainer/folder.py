@@ -16,12 +16,12 @@ from ..locks import exclusive, is_held
 from ..user_code import is_reference
 from .damage import find_damage, find_obstacle
 from .settings import DEFAULT_CHUNKS, Settings
-from .stored import JOB, METRICS, SETTINGS, SHAPES, SUMMARY, Row, metrics_lines, step_of
+from .stored import JOB, METRICS, SCHEMAS, SETTINGS, SUMMARY, Row, metrics_lines, step_of
 
 
 @dataclass(frozen=True)
 class RunFolder:
-    """Reading passes over what is damaged, so that one run stops no other. `damage` tells of it."""
+    """Reads and writes a run's files. A damaged one reads as missing, and `damage` reports it."""
 
     path: Path
 
@@ -37,7 +37,7 @@ class RunFolder:
 
     def _read(self, name: str) -> Row | None:
         with suppress(UserError):
-            return SHAPES[name].read(self.path / name)
+            return SCHEMAS[name].read(self.path / name)
         return None
 
     def metrics(self, *, newest_first: bool = False) -> Iterator[Row]:
@@ -65,7 +65,9 @@ class RunFolder:
             return
         stored = Settings.parse(record["settings"], str(self.path))
         are_own = is_reference(stored.data) and is_reference(settings.data)
-        changes = settings.changes_from(stored, *["data"] * are_own)
+        changes = (
+            settings.changes_from(stored, "data") if are_own else settings.changes_from(stored)
+        )
         if record["data_sha256"] != data_sha256:
             changes.append(f"data was {stored.data!r}, and {settings.data!r} holds other samples")
         if settings.steps < stored.steps:
@@ -78,11 +80,7 @@ class RunFolder:
 
     def has_ended(self, steps: int) -> bool:
         """Whether there is nothing left to do. A failed run is worth another try."""
-        summary = self.summary()
-        return summary is not None and (
-            summary["status"] == "diverged"
-            or (summary["status"] == "finished" and summary["steps"] >= steps)
-        )
+        return status_of(self.summary(), steps) in ("finished", "diverged")
 
     def begin(self, settings: Settings, about: Row, step: int) -> str:
         """Make the folder as it was at `step`, and return the run's id."""
@@ -104,7 +102,7 @@ class RunFolder:
     def append(self, rows: Sequence[Row], *, durably: bool) -> None:
         path = self.path / METRICS
         with writing(path), path.open("ab") as file:
-            file.write(_lines(rows))
+            file.write("".join(to_json(row) + "\n" for row in rows).encode())
             if durably:
                 file.flush()
                 os.fsync(file.fileno())
@@ -121,13 +119,13 @@ class RunFolder:
             self.end("failed", steps=self.latest("step") or 0, error=cause)
 
     def fail_from_outside(self, cause: str) -> None:
-        """For a launcher whose ranks died without a word."""
+        """Note a failure from the launcher, for ranks that died before they could."""
         with suppress(UserError), exclusive(self.path, patience=0):
             if self.summary() is None:
                 self.fail(cause)
 
     def forget_failure(self) -> None:
-        """It would otherwise pass for the outcome of the next try."""
+        """Delete a failed summary, which would pass for the outcome of the next try."""
         if (self.summary() or {}).get("status") == "failed":
             with writing(self.path):
                 (self.path / SUMMARY).unlink()
@@ -144,12 +142,15 @@ def resolve(settings: Settings, ranks: int) -> Settings:
     return settings.but(out=settings.folder)
 
 
+def status_of(summary: Row | None, steps: int) -> str:
+    """Return the summary's status, or "unfinished" if the run has yet to reach `steps`."""
+    if summary is None or (summary["status"] == "finished" and summary["steps"] < steps):
+        return "unfinished"
+    return str(summary["status"])
+
+
 def describe_score(row: Row) -> str:
-    """The test accuracy in a summary or a line of metrics, or else the test loss."""
+    """Describe the test accuracy in a summary or a line of metrics, or else the test loss."""
     if (accuracy := row.get("test_accuracy")) is not None:
         return f"test accuracy {accuracy:.2%}"
     return f"test loss {math.nan if row['test_loss'] is None else row['test_loss']:.4g}"
-
-
-def _lines(rows: Sequence[Row]) -> bytes:
-    return "".join(to_json(row) + "\n" for row in rows).encode()

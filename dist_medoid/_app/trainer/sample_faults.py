@@ -1,4 +1,4 @@
-"""Faults that strike samples, so that a batch meets the same ones however it is cut."""
+"""Faults that act on samples, so that a batch has the same ones however it is cut."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +15,7 @@ from .stable_noise import draw_variances, terms_of_sum
 
 
 class SampleFaults:
-    """`positions` are places in a step's batch. `scaled` multiplies by the loss scale."""
+    """Injects the `sample-` faults, at `positions` in a batch. `scaled` applies the loss scale."""
 
     def __init__(
         self,
@@ -29,29 +29,25 @@ class SampleFaults:
         self._faults, self._parameters, self._settings = faults, parameters, settings
         self._order, self._classes, self._scaled = order, classes, scaled
         self._shifts: dict[int, Tensor] = {}  # for each sample, from its label to its wrong one
-        for index, fault in self._striking("sample-labels"):
-            source = generator("sample-labels", settings.seed, index)
-            is_wrong = torch.randperm(order.samples, generator=source) < round(
-                fault.rate * order.samples
-            )
-            shifts = torch.randint(1, max(classes, 2), (order.samples,), generator=source)
-            self._shifts[index] = shifts * is_wrong
+        for index, fault in enumerate(faults):
+            if fault.kind == "sample-labels":
+                source, count = generator(fault.kind, settings.seed, index), order.samples
+                is_wrong = torch.randperm(count, generator=source) < round(fault.rate * count)
+                shifts = torch.randint(1, max(classes, 2), (count,), generator=source)
+                self._shifts[index] = shifts * is_wrong
 
     def labels(self, step: int, chunk: int, positions: Tensor, labels: Tensor) -> Tensor:
-        for index, _ in self._striking("sample-labels", step, chunk):
+        for index, _ in self._active("sample-labels", step, chunk):
             shifts = self._shifts[index][self._order.at(step, positions)]
             shifts = shifts.to(labels.device, non_blocking=True).view(-1, *[1] * (labels.dim() - 1))
             labels = torch.where(labels < 0, labels, (labels + shifts) % self._classes)
         return labels
 
     def noise(self, step: int, chunk: int, positions: Tensor) -> Iterator[Corruption]:
-        """For the gradient of the mean over `positions`, which adjoin."""
+        """Yield hooks that add noise to the mean gradient of `positions`, which must adjoin."""
         samples = range(int(positions[0]), int(positions[-1]) + 1)
-        for index, fault in self._striking("sample-noise", step, chunk):
-            key, size = (
-                ("sample-noise", self._settings.seed, step, index),
-                self._settings.batch_size,
-            )
+        for index, fault in self._active("sample-noise", step, chunk):
+            key, size = (fault.kind, self._settings.seed, step, index), self._settings.batch_size
             variances = draw_variances(fault.alpha, [size], source := generator(*key))
             variances *= torch.rand(size, generator=source) < fault.rate
             sizes, device = [p.numel() for p in self._parameters], self._parameters[0].device
@@ -64,12 +60,9 @@ class SampleFaults:
             for parameter, part in zip(self._parameters, parts, strict=True):
                 yield parameter, partial(_add, part)
 
-    def _striking(
-        self, kind: str, step: int | None = None, chunk: int | None = None
-    ) -> Iterator[tuple[int, Fault]]:
+    def _active(self, kind: str, step: int, chunk: int) -> Iterator[tuple[int, Fault]]:
         for index, fault in enumerate(self._faults):
-            is_now = step is None or (step >= fault.start and fault.chunk in (None, chunk))
-            if fault.kind == kind and is_now:
+            if fault.kind == kind and fault.applies_to(step, chunk):
                 yield index, fault
 
 

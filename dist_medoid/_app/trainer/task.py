@@ -37,7 +37,7 @@ class Task:
 
     @classmethod
     def of(cls, settings: Settings, data: Data | None = None) -> "Task":
-        """Imports the user's code, if there is any."""
+        """Load the data, the model and the loss. This imports the user's code, if there is any."""
         check_model_name(settings.model)
         data = data or read_data(
             settings.data, settings.data_mirror, settings.image_size, settings.collate
@@ -69,11 +69,11 @@ class Task:
 
     def outputs(self, wrapped: nn.Module, batch: Batch) -> Any:
         args, kwargs = arguments_for(self.model, batch)
-        with user_code.running(self._culprit()):
+        with user_code.running(self._blamed_reference()):
             return wrapped(*args, **kwargs)
 
     def loss(self, outputs: Any, targets: Any) -> Tensor:
-        """The mean over a batch."""
+        """Compute the mean loss of a batch."""
         function = self.own_loss or cross_entropy
         if self.own_loss is None and isinstance(own := part_of(outputs, "loss"), Tensor):
             return own.mean()
@@ -83,7 +83,7 @@ class Task:
                 "have no `labels`: add those, or give a --loss"
             )
         is_torchs = getattr(function, "__module__", "").startswith("torch.")
-        with user_code.running(self.settings.loss or self._culprit()):
+        with user_code.running(self.settings.loss or self._blamed_reference()):
             loss = function(logits_of(outputs) if is_torchs else outputs, targets)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             kind = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
@@ -92,8 +92,8 @@ class Task:
             )
         return loss.reshape(())
 
-    def try_out(self, change: Callable[[Tensor], Tensor] = lambda labels: labels) -> bool:
-        """Two samples through the user's code, so that a slip fails once and not in every run.
+    def smoke_test(self, change: Callable[[Tensor], Tensor] = lambda labels: labels) -> bool:
+        """Run two samples through the user's code, so that a bug fails once, not in every run.
 
         Returns whether they went through.
         """
@@ -123,14 +123,14 @@ class Task:
 
         # On a copy, since a forward may change the model's buffers.
         twin = replace(self, model=_build_model(self.settings, self.data))
-        if twin.try_out(lambda labels: labels.as_subclass(Watched)) and not uses:
+        if twin.smoke_test(lambda labels: labels.as_subclass(Watched)) and not uses:
             raise UserError(
                 "the labels fault would do nothing, since the loss never uses the targets of "
                 f"{self.settings.data}: make its labels the targets, or the input's `labels`"
             )
 
-    def _culprit(self) -> str:
-        """A built-in model fails only on data that does not suit it."""
+    def _blamed_reference(self) -> str:
+        """Name the code to blame. A built-in model fails only on data that does not suit it."""
         settings = self.settings
         return settings.model if user_code.is_reference(settings.model) else settings.data
 
@@ -141,7 +141,7 @@ def read_data(data: str, mirror: str | None, image_size: int | None, collate: st
 
 
 def describe_data(settings: Settings, data: Data) -> dict[str, Any]:
-    """What it takes to use the trained model."""
+    """Describe what it takes to use the trained model: its classes and its normalization."""
     found: dict[str, Any] = {"classes": list(data.class_names) or None}
     if isinstance(data, OwnData):
         return found
@@ -159,9 +159,8 @@ def check_batch_fits(settings: Settings, data: Data) -> None:
         normalization(data, settings)  # which has a value for each channel
     if (settings.train_samples or 0) > samples:
         raise UserError(f"train_samples is more than the {samples} in {settings.data}")
-    if not settings.chunk_size and settings.batch_size > (
-        samples := settings.train_samples or samples
-    ):
+    samples = settings.train_samples or samples
+    if not settings.chunk_size and settings.batch_size > samples:
         raise UserError(
             f"batch_size {settings.batch_size} is more than the {samples} training samples in "
             f"{settings.data}"
@@ -169,7 +168,7 @@ def check_batch_fits(settings: Settings, data: Data) -> None:
 
 
 def count_correct(outputs: Any, targets: Any) -> Tensor | None:
-    """None unless each sample has one class, and a score for each of several."""
+    """Count the right predictions. None unless each sample has one class, and several scores."""
     outputs = logits_of(outputs)
     if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor)):
         return None

@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 _LONGEST_TITLE = 64  # of an alert
 _SECONDS_TO_DIE = 1  # for W&B's service, after a signal
+_MOST_STARTS = 3
 Action = Callable[["wandb.Run"], object]
 
 
@@ -43,21 +43,19 @@ class Tracker:
         was_signalled: Callable[[], bool] = bool,
     ) -> None:
         self._actions: queue.SimpleQueue[Action | None] = queue.SimpleQueue()
-        self._start, self._was_signalled = (
-            partial(_start, settings, run_id, job_type),
-            was_signalled,
-        )
+        self._start = partial(_start, settings, run_id, job_type)
+        self._was_signalled = was_signalled
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._alerts: set[str] = set()
         if settings.wandb != "off":
             self._thread.start()
 
-    def _later(self, action: Action) -> None:
+    def _enqueue(self, action: Action) -> None:
         if self._thread.is_alive():
             self._actions.put(action)
 
     def log(self, rows: Sequence[Row]) -> None:
-        self._later(lambda run: [run.log(_flatten(row)) for row in rows])
+        self._enqueue(lambda run: [run.log(_flatten(row)) for row in rows])
 
     def log_table(self, name: str, header: list[str], rows: list[list[object]]) -> None:
         def send(run: "wandb.Run") -> None:
@@ -65,7 +63,7 @@ class Tracker:
 
             run.log({name: wandb.Table(columns=list(header), data=list(rows))})
 
-        self._later(send)
+        self._enqueue(send)
 
     def log_images(self, captions: Mapping[Path, str]) -> None:
         def send(run: "wandb.Run") -> None:
@@ -74,10 +72,10 @@ class Tracker:
             run.log({f"plots/{p.stem}": wandb.Image(p, caption=c) for p, c in captions.items()})
 
         if captions:
-            self._later(send)
+            self._enqueue(send)
 
     def log_incidents(self, folder: Path) -> None:
-        """All that the folder has, from earlier starts too."""
+        """Log a table of all the folder's incidents, from earlier starts too."""
         if self._thread.is_alive():
             with suppress(UserError):
                 header, rows = as_table(Record.read(folder))
@@ -85,28 +83,25 @@ class Tracker:
                     self.log_table("incidents", header, rows)
 
     def alert(self, incidents: Sequence[Incident]) -> None:
-        """Once for each convicted device."""
+        """Send an alert for each faulty device that has not had one."""
         for incident in incidents:
             title = f"Faulty device: rank {incident.rank} on {incident.host}"[:_LONGEST_TITLE]
-            if (
-                incident.kind == "audit"
-                and incident.cause == "device"
-                and title not in self._alerts
-            ):
+            is_faulty_device = incident.kind == "audit" and incident.cause == "device"
+            if is_faulty_device and title not in self._alerts:
                 self._alerts.add(title)
-                self._later(methodcaller("alert", title, str(incident), level="ERROR"))
+                self._enqueue(methodcaller("alert", title, str(incident), level="ERROR"))
 
     def summarize(self, summary: Row) -> None:
-        self._later(lambda run: run.summary.update(summary))
+        self._enqueue(lambda run: run.summary.update(summary))
         if summary.get("status") == "diverged":
             text = f"Its weights or gradients were no longer finite at step {summary['steps']:,}."
-            self._later(methodcaller("alert", "The run has diverged", text, level="ERROR"))
+            self._enqueue(methodcaller("alert", "The run has diverged", text, level="ERROR"))
 
     def close(self, exit_code: int = 0, *, patience: float = 120) -> None:
-        """A code above 128 is a signal's: the run has not failed, and will be resumed."""
+        """Finish the run. A code above 128 is a signal's, and marks it as preempted, not failed."""
         if exit_code > 128:
-            self._later(lambda run: run.mark_preempting())
-        self._later(lambda run: run.finish(exit_code))
+            self._enqueue(lambda run: run.mark_preempting())
+        self._enqueue(lambda run: run.finish(exit_code))
         self._actions.put(None)
         if self._thread.is_alive():
             self._thread.join(patience)
@@ -114,40 +109,37 @@ class Tracker:
             log.warning("gave up waiting for W&B; metrics.jsonl is complete")
 
     def _serve(self) -> None:
-        """A scheduler signals W&B's service too, which ends. A new one gets what it has missed."""
-        in_doubt: list[Action] = []
-        try:
+        """Run the queued actions. W&B's service is started again if it ends, as on a signal."""
+        unconfirmed: list[Action] = []
+        for attempt in range(_MOST_STARTS):
+            run = None
             try:
-                self._send(self._start_or_try_again(), in_doubt)
+                self._send(run := self._start(), unconfirmed)
+                return
             except Exception as error:
-                if not (isinstance(error, ConnectionError) or self._was_signalled()):
-                    raise
-                import wandb
-
+                failure = error
+            if isinstance(failure, ConnectionError) or self._was_signalled():
                 with suppress(Exception):
+                    import wandb
+
                     wandb.teardown()
-                run = self._start()
-                for action in chain(in_doubt, iter(self._actions.get, None)):
-                    action(run)
-        except Exception as error:
-            log.warning("W&B tracking has stopped, and the work goes on: %s", error)
+            elif run is not None or attempt:  # a first start may die before our handler has run
+                break
+        log.warning("W&B tracking has stopped, and the work goes on: %s", failure)
 
-    def _start_or_try_again(self) -> "wandb.Run":
-        """A signal that ends the service as it starts may not have reached our handler yet."""
-        with suppress(Exception):
-            return self._start()
-        return self._start()
-
-    def _send(self, run: "wandb.Run", in_doubt: list[Action]) -> None:
-        is_settled = False
+    def _send(self, run: "wandb.Run", unconfirmed: list[Action]) -> None:
+        """Repeat the actions that the last service may have lost, and then run the queue's."""
+        for action in unconfirmed:
+            action(run)
+        is_settled = bool(unconfirmed)
         for action in iter(self._actions.get, None):
             if not self._was_signalled():
-                in_doubt.clear()
+                unconfirmed.clear()
             elif not is_settled:  # while it ends, it takes what it will never write
                 is_settled = True
-                in_doubt.clear()
+                unconfirmed.clear()
                 time.sleep(_SECONDS_TO_DIE)
-            in_doubt.append(action)
+            unconfirmed.append(action)
             action(run)
 
 
@@ -188,13 +180,13 @@ def _start(settings: Settings, run_id: str, job_type: str) -> "wandb.Run":
 
 
 def sync_command(folder: Path, *inner: str) -> str:
-    """A plain `wandb sync` looks only in ./wandb. `inner` are patterns of folders in `folder`."""
+    """Return the command that uploads the offline runs in `folder`, or in its `inner` globs."""
     root = shlex.quote(str(folder))
     return " ".join(["wandb sync", *(f"{root}/{p}wandb/offline-run-*" for p in inner or [""])])
 
 
 def _flatten(row: Row) -> dict[str, Any]:
-    """W&B plots scalars, so lists become one key a chunk."""
+    """Turn each list into one key a chunk, since W&B plots scalars."""
     flat = {key: value for key, value in row.items() if isinstance(value, int | float)}
     for key in ("scores", "norms", "factors"):
         flat |= {f"{key}/{chunk}": value for chunk, value in enumerate(row.get(key, ()))}

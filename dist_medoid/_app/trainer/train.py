@@ -12,7 +12,6 @@ from typing import Any
 import torch
 
 from ..._monitor.exceptions import DriftError, SuspectRankError
-from ..._monitor.tails import TailIndex
 from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
 from ..files import write_json
 from ..incidents.record import IN_A_RUN
@@ -24,7 +23,7 @@ from .folder import Row, RunFolder, describe_score, resolve
 from .learner import Learner
 from .progress import Progress
 from .ranks import Ranks, choose_device
-from .recorder import MetricsBuffer, describe_health, describe_tail
+from .recorder import MetricsBuffer, describe_health, describe_tail, read_tail
 from .settings import Settings
 from .signals import StopRequest
 from .stored import VERDICT
@@ -46,7 +45,7 @@ def check_before_launch(runs: Sequence[Settings]) -> list[str]:
         data = read(settings.data, settings.data_mirror, settings.image_size, settings.collate)
         check_batch_fits(settings, data)
         if (parts := (id(data), settings.model, settings.loss, settings.fault)) not in built:
-            Task.of(settings, data).try_out()
+            Task.of(settings, data).smoke_test()
             built.add(parts)
         RunFolder(settings.folder).check_resumable(settings, data.sha256)
         notes |= dict.fromkeys(data.notes)
@@ -100,14 +99,14 @@ def _train_together(
         stop = stop or stack.enter_context(StopRequest())
         for note in task.data.notes:
             log.warning("warning: %s", note)
-        with _sharing(failures):
-            run = _Run(replace(task, settings=settings), ranks, device, stop, with_bar)
-        run.go(stop, failures)
+        with _sharing_failures(failures):
+            loop = _TrainingLoop(replace(task, settings=settings), ranks, device, stop, with_bar)
+        loop.run(stop, failures)
 
 
 @contextmanager
-def _sharing(failures: FirstFailure) -> Iterator[None]:
-    """Around what a user's code can fail in, on some ranks and not on others."""
+def _sharing_failures(failures: FirstFailure) -> Iterator[None]:
+    """Tell the other ranks of an error in the user's code, which may fail on some ranks only."""
     try:
         yield
     except (UserCodeError, RuntimeError) as error:
@@ -116,7 +115,9 @@ def _sharing(failures: FirstFailure) -> Iterator[None]:
         raise shared from None
 
 
-class _Run:
+class _TrainingLoop:
+    """Steps a `Learner` to the end of a run, and logs, evaluates and saves on the way."""
+
     def __init__(
         self, task: Task, ranks: Ranks, device: torch.device, stop: StopRequest, with_bar: bool
     ) -> None:
@@ -132,7 +133,7 @@ class _Run:
         progress: dict[str, Any] = state or {"step": 0, "seconds": 0.0, "counts": {}}
         self.step: int = progress["step"]
         self._tested: dict[int, tuple[float, float | None]] = {}
-        self.recorder = MetricsBuffer(ranks, progress["counts"])
+        self.metrics = MetricsBuffer(ranks, progress["counts"])
         self.started = time.monotonic() - progress["seconds"]
         about = {"data_sha256": task.data.sha256, "data": describe_data(settings, task.data)}
         run_id = ranks.on_first(
@@ -141,22 +142,21 @@ class _Run:
         log.info(
             "%s %s: %s on %s, %s over %d chunks, %d %s rank(s)",
             f"resuming from step {self.step} in" if state else "starting",
-            *(
-                self.folder.path,
-                short_name(settings.model),
-                settings.data,
-                short_name(settings.rule),
-                settings.chunks,
-            ),
-            *(ranks.size, device.type),
+            self.folder.path,
+            short_name(settings.model),
+            settings.data,
+            short_name(settings.rule),
+            settings.chunks,
+            ranks.size,
+            device.type,
         )
         tracked = settings if ranks.rank == 0 else settings.but(wandb="off")
         self.tracker = Tracker(tracked, run_id, was_signalled=stop.was_received)
         self.progress = Progress(self.step, settings.steps, visible=with_bar and ranks.rank == 0)
 
-    def go(self, stop: StopRequest, failures: FirstFailure) -> None:
+    def run(self, stop: StopRequest, failures: FirstFailure) -> None:
         try:
-            with _sharing(failures):
+            with _sharing_failures(failures):
                 status = self._finish(diverged=not self._train(stop))
         except StoppedError as stopped:
             self._send_incidents()
@@ -192,12 +192,12 @@ class _Run:
         self.tracker.log_incidents(self.folder.path / IN_A_RUN)
 
     def _train(self, stop: StopRequest) -> bool:
-        """Step to the end, and return whether the model is still alive."""
+        """Step to the end, and return False if the run has diverged."""
         settings, learner = self.settings, self.learner
         while self.step < settings.steps:
             self.step += 1
             losses = learner.step(self.step)
-            self.recorder.note(self.step, learner.learning_rate(self.step), losses, learner.handle)
+            self.metrics.note(self.step, learner.learning_rate(self.step), losses, learner.handle)
             self.progress.advance()
             signal = stop.agreed() if self.step < settings.steps else 0
             evaluate = self._due(settings.eval_every)
@@ -206,7 +206,7 @@ class _Run:
                 continue
             stop.settle()
             self._write_metrics(evaluate=evaluate, durably=save)
-            stuck = self.recorder.counts["skipped_in_a_row"] >= _MOST_SKIPS_IN_A_ROW
+            stuck = self.metrics.counts["skipped_in_a_row"] >= _MOST_SKIPS_IN_A_ROW
             if self.ranks.sum(torch.tensor(int(stuck or not learner.is_finite()))):
                 return False
             if save:
@@ -220,7 +220,7 @@ class _Run:
         return self.step == self.settings.steps or (every > 0 and self.step % every == 0)
 
     def _write_metrics(self, *, evaluate: bool, durably: bool) -> None:
-        rows = self.recorder.take_rows()
+        rows = self.metrics.take_rows()
         if evaluate:
             rows[-1]["test_loss"], rows[-1]["test_accuracy"] = self._test()
             rows[-1] |= describe_tail(self.learner.handle)
@@ -230,7 +230,7 @@ class _Run:
         self.progress.show(rows)
 
     def _test(self) -> tuple[float, float | None]:
-        """Loss and accuracy, measured once a step: the summary asks again for the last."""
+        """Evaluate the test loss and accuracy, once a step: the summary asks again for the last."""
         if self.step not in self._tested:
             self._tested = {self.step: self.learner.evaluate("test")}
         return self._tested[self.step]
@@ -239,11 +239,11 @@ class _Run:
         progress = {
             "step": self.step,
             "seconds": time.monotonic() - self.started,
-            "counts": dict(self.recorder.counts),
+            "counts": dict(self.metrics.counts),
         }
         state = progress | self.learner.state_dict()
-        kept = self.settings.keep_checkpoints, self.learner.vouched_step
-        self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, *kept))
+        keep, vouched_step = self.settings.keep_checkpoints, self.learner.vouched_step
+        self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, keep, vouched_step))
 
     def _finish(self, *, diverged: bool) -> str:
         seconds = time.monotonic() - self.started
@@ -258,8 +258,8 @@ class _Run:
             train_loss=train_loss,
             seconds=seconds,
             weights_sha256=self.learner.weights_sha256(),
-            skipped_steps=self.recorder.counts["skipped"],
-            clip_rate=self.recorder.counts["clipped"] / self.step,
+            skipped_steps=self.metrics.counts["skipped"],
+            clip_rate=self.metrics.counts["clipped"] / self.step,
             ranks=self.ranks.size,
             health=describe_health(self.learner.handle),
             **describe_tail(self.learner.handle),
@@ -272,15 +272,14 @@ class _Run:
         return str(summary["status"])
 
     def _choose_threads(self) -> int:
-        """Thread counts change rounding, so a resumed run keeps its count where it can."""
+        """Keep a resumed run's thread count where possible, since it changes rounding."""
         before = (self.ranks.on_first(self.folder.record) or {}).get("threads")
         available = torch.get_num_threads()
         threads = self.settings.threads or min(before or available, available)
         if before not in (None, threads):
             log.warning(
-                "threads a rank go from %d to %d, which may change rounding on a CPU; "
-                "--threads %d keeps it",
-                *(before, threads, before),
+                f"threads a rank go from {before} to {threads}, which may change rounding on a "
+                f"CPU; --threads {before} keeps it"
             )
         return threads
 
@@ -295,14 +294,8 @@ def _advice(verdict: Row) -> str:
 def _describe(summary: Row | None) -> str:
     if summary is None:  # a rank that doesn't share rank 0's disk
         return ""
-    return (
-        f"{summary['status']} at step {summary['steps']} with {describe_score(summary)}, "
-        f"in {summary['seconds']:.0f} s"
-    ) + _describe_tail(summary)
-
-
-def _describe_tail(summary: Row) -> str:
-    if not summary.get("tail_index"):
-        return ""
-    tail = TailIndex(summary["tail_index"], summary["tail_index_interval"])
-    return f"\nThe gradients' tail index is {tail}. {tail.advice()}"
+    text = f"{summary['status']} at step {summary['steps']} with {describe_score(summary)}"
+    text += f", in {summary['seconds']:.0f} s"
+    if tail := read_tail(summary):
+        text += f"\nThe gradients' tail index is {tail}. {tail.advice()}"
+    return text

@@ -1,4 +1,4 @@
-"""Giving a SLURM task the environment that torchrun would, and a place to meet the others."""
+"""Giving a SLURM task the environment variables that torchrun would."""
 
 import json
 import os
@@ -15,11 +15,11 @@ from ..files import write_atomically
 from .slurm import call
 
 _PORTS = range(20_000, 30_000)  # below those that the kernel hands out
-_PATIENCE = 600
+_TIMEOUT_SECONDS = 600
 
 
-def become_a_rank() -> None:
-    """Not submitit's TorchDistributedEnvironment, which hides GPUs and never checks its port."""
+def set_rank_environment() -> None:
+    """Set RANK, MASTER_ADDR and so on. submitit's own helper hides GPUs, and checks no port."""
     job = submitit.JobEnvironment()
     os.environ.update(
         RANK=str(job.global_rank),
@@ -30,17 +30,17 @@ def become_a_rank() -> None:
         os.environ["DIST_MEDOID_HOST"] = node
     # srun's own port tells this attempt from an earlier one with the same job id.
     attempt = [os.environ.get(f"SLURM_{key}", "0") for key in ("RESTART_COUNT", "SRUN_COMM_PORT")]
-    notice = job.paths.folder / f"{job.job_id}_{'_'.join(attempt)}.address"
+    address_file = job.paths.folder / f"{job.job_id}_{'_'.join(attempt)}.address"
     if job.global_rank == 0:
         port = _free_port(int(os.environ["SLURM_JOB_ID"]))
         place = [_node_address(job.hostnames[0]) or socket.gethostname(), port]
-        write_atomically(notice, json.dumps(place).encode())
-    host, port = _read_when_there(notice)
+        write_atomically(address_file, json.dumps(place).encode())
+    host, port = _wait_for_address(address_file)
     os.environ.update(MASTER_ADDR=_reachable(host), MASTER_PORT=str(port))
 
 
 def _free_port(job_id: int) -> int:
-    """Jobs that share a node start from different ports, so that they don't race for one."""
+    """Find a free port. Jobs on one node start from different ones, so that they don't race."""
     for offset in range(len(_PORTS)):
         port = _PORTS[(job_id + 97 * offset) % len(_PORTS)]
         both = socket.has_dualstack_ipv6()
@@ -54,7 +54,7 @@ def _free_port(job_id: int) -> int:
 
 
 def _node_address(name: str) -> str | None:
-    """None where PrivateData hides the nodes, or a container has no scontrol."""
+    """Ask SLURM for a node's address. None under PrivateData, or if there is no scontrol."""
     with suppress(UserError):
         if found := re.search(r"\bNodeAddr=(\S+)", call("scontrol", "show", "node", name)):
             return found[1]
@@ -69,11 +69,11 @@ def _reachable(host: str) -> str:
     return host
 
 
-def _read_when_there(notice: Path) -> tuple[str, int]:
-    deadline = time.monotonic() + _PATIENCE
-    while notice not in notice.parent.iterdir():  # NFS would remember a failed open
+def _wait_for_address(address_file: Path) -> tuple[str, int]:
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
+    while address_file not in address_file.parent.iterdir():  # NFS would remember a failed open
         if time.monotonic() > deadline:
-            raise UserError(f"rank 0 never wrote {notice}: do the nodes share that folder?")
+            raise UserError(f"rank 0 never wrote {address_file}: do the nodes share that folder?")
         time.sleep(0.2)
-    host, port = json.loads(notice.read_bytes())
+    host, port = json.loads(address_file.read_bytes())
     return host, port

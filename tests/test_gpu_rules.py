@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import time
 from contextlib import contextmanager
 from unittest import mock
 
@@ -14,8 +15,9 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 import dist_medoid
+from dist_medoid._app.errors import UserError
 from dist_medoid._app.trainer.placement import RankPlacement, find_problem
-from dist_medoid._app.trainer.ranks import explain
+from dist_medoid._app.trainer.ranks import Ranks, explain
 from dist_medoid._exchanges import EXCHANGES
 from dist_medoid._exchanges.base import Layout
 from dist_medoid._exchanges.wire import Wire, count_all_collectives, gather_objects
@@ -228,6 +230,28 @@ def with_a_broken_driver(rank, folder):
 
 def test_a_node_that_finds_no_gpu_fails_every_rank_at_once(tmp_path):
     assert on_ranks(with_a_broken_driver, 3, tmp_path, backend=None) == [(2, "rank 1")] * 3
+
+
+def leaves_beside_a_slow_rank(rank, connected):
+    def connect(*arguments, real=dist.init_process_group, **options):
+        real(*arguments, **options)
+        if rank == 2:
+            time.sleep(0.5)
+            connected.touch()
+
+    joining = Ranks.from_environment().joined(torch.device("cpu"), 60, 0, "no GPU")
+    with (
+        mock.patch.object(dist, "init_process_group", connect),
+        pytest.raises(UserError, match="no GPU"),
+        joining,
+    ):
+        pass
+    return connected.exists()
+
+
+def test_no_rank_leaves_while_another_is_still_connecting(tmp_path):
+    waited = on_ranks(leaves_beside_a_slow_rank, 3, tmp_path / "connected", backend=None)
+    assert waited == [True] * 3
 
 
 def few_figures(rank):

@@ -89,6 +89,9 @@ class Ranks:
                 world_size=self.size,
                 timeout=timedelta(seconds=timeout),
             )
+            # A barrier over gloo. A rank can be connected while others still need its sockets or
+            # its store, and if it left now they would report lost contact, and not the cause.
+            self.sum(torch.zeros(1))
             if problem is not None:
                 raise UserError(problem)
             yield FirstFailure(store, self.rank)

@@ -31,8 +31,11 @@ CONTEXT.set_forkserver_preload(
         "torch",
         "torch._dynamo",
         "torch.distributed.fsdp",
-        "dist_medoid._app.trainer.train",
+        "torch.distributed.checkpoint",
+        "torch._inductor.compile_fx",  # which even the backend "aot_eager" imports
         "dist_medoid._app.cli.commands",
+        "dist_medoid._app.cli.parser",
+        "dist_medoid._app.launch.torchrun",
     ]
 )
 MOST_IDLE = 16  # processes, in all pools

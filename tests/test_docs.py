@@ -23,6 +23,7 @@ def test_the_tour_prints_what_it_says(tmp_path, capsys, monkeypatch):
     assert [line for line in promised if line not in printed] == [], printed
 
 
+@pytest.mark.slow
 def test_the_demo_shows_the_whole_story(tmp_path):
     printed = output_of(ROOT / "train/demo.py", 4, tmp_path)
     healthy, broken, junk, divergence, device = printed.strip().split("\n\n")

@@ -6,6 +6,7 @@ import runpy
 
 import pytest
 
+from grids import slow_except
 from helpers import QUICK, ROOT, output_of, shell, summary, train
 
 
@@ -13,7 +14,7 @@ def example(ranks, script, *arguments, cwd=ROOT):
     return output_of(ROOT / "train" / script, ranks, cwd, *arguments)
 
 
-@pytest.mark.parametrize("script", ["ddp.py", "lightning_digits.py"])
+@pytest.mark.parametrize("script", slow_except(["ddp.py", "lightning_digits.py"], "ddp.py"))
 def test_it_learns_despite_its_broken_rank(script, tmp_path):
     assert float(re.search(r"accuracy ([\d.]+)%", example(3, script, cwd=tmp_path))[1]) > 80
 
@@ -44,6 +45,7 @@ def test_the_launch_scripts_default_to_the_paper(script, tmp_path):
     assert "90 run" in shell("python", ROOT / "launch" / script, "--dry-run", cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_the_fine_tune_under_both_trainers(tmp_path, monkeypatch):
     from transformers import BertConfig, BertModel, BertTokenizer
 

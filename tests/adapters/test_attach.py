@@ -18,6 +18,7 @@ import dist_medoid
 from dist_medoid import DistanceRule, attach
 
 import reducing
+from grids import slow_except
 from ranks import (
     Given,
     assert_is_medoid,
@@ -56,7 +57,7 @@ def trains_on_medoids(rank, exchange):
 
 
 @pytest.mark.parametrize("exchange", ["allgather", "sharded"])
-@pytest.mark.parametrize("ranks", [3, 4])
+@pytest.mark.parametrize("ranks", slow_except([3, 4], 3))
 def test_every_rank_gets_the_references_pick_before_and_after_buckets_are_rebuilt(ranks, exchange):
     first, *others = on_ranks(trains_on_medoids, ranks, exchange)
     assert len(set(first)) > 1

@@ -1,5 +1,7 @@
 """torch.compile round a whole step, in which Dynamo sees the hooks that backward calls."""
 
+from itertools import product
+
 import pytest
 import torch
 from torch.distributed.device_mesh import init_device_mesh
@@ -8,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
 
+from grids import slow_except
 from ranks import backward, inputs, mlp, on_ranks
 from warning_filters import filtered
 
@@ -50,8 +53,16 @@ def compiled_and_eager(rank, adapter, rule):
     return gradients(rank, adapter, rule, True), gradients(rank, adapter, rule, False)
 
 
-@pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("adapter", ["DDP", "FSDP", "chunked", "plain"])
+@pytest.mark.parametrize(
+    ("adapter", "rule"),
+    slow_except(
+        product(["DDP", "FSDP", "chunked", "plain"], RULES),
+        ("DDP", "guard"),
+        ("FSDP", "medoid"),
+        ("chunked", "guard-strict"),
+        ("plain", "mean"),
+    ),
+)
 def test_a_compiled_step_gives_the_eager_ones_bits_and_none_of_our_code_is_traced(adapter, rule):
     for compiled, eager in on_ranks(
         compiled_and_eager, 1 if adapter == "plain" else 3, adapter, rule

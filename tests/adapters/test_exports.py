@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from itertools import product
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from dist_medoid import attach
 
 import reducing
+from grids import slow_except
 from ranks import on_ranks
 from warning_filters import filtered
 
@@ -69,8 +71,10 @@ def used_midway(_rank, use):
     return handle.steps, handle.incidents, [w.message for w in said if "dist_medoid/" in w.filename]
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize(
+    ("use", "ranks"),
+    slow_except(product(USES, [1, 2]), *product(USES, [1]), ("script", 2), ("compile", 2)),
+)
 def test_it_gives_what_it_would_unwatched(use, ranks):
     assert on_ranks(used_midway, ranks, use) == [(4, [], [])] * ranks
 

@@ -19,6 +19,7 @@ import dist_medoid
 from dist_medoid import SuspectRankError, SuspectRankWarning, attach
 
 import reference
+from grids import slow_except
 from ranks import flat_gradient, gather, gpu_path_if, inputs, on_ranks
 from warning_filters import filtered
 
@@ -174,14 +175,19 @@ def in_case(rank, shape, name, on_gpu):
 
 @pytest.mark.parametrize(
     ("shape", "name", "on_gpu"),
-    [
-        *(((4,), name, False) for name in CASES),
-        *(
-            ((2, 2), name, False)
-            for name in ("plain", "frozen and unused", "float16, divided early")
-        ),
-        *(((2, 2), name, True) for name in ("plain", "bfloat16, reduced in float32")),
-    ],
+    slow_except(
+        [
+            *(((4,), name, False) for name in CASES),
+            *(
+                ((2, 2), name, False)
+                for name in ("plain", "frozen and unused", "float16, divided early")
+            ),
+            *(((2, 2), name, True) for name in ("plain", "bfloat16, reduced in float32")),
+        ],
+        ((4,), "frozen and unused", False),
+        ((4,), "accumulated without sync", False),
+        ((2, 2), "bfloat16, reduced in float32", True),
+    ),
     ids=str,
 )
 def test_guard_is_stock_bit_for_bit_and_the_medoid_is_the_references(shape, name, on_gpu):
@@ -192,13 +198,13 @@ def test_guard_is_stock_bit_for_bit_and_the_medoid_is_the_references(shape, name
 close = partial(torch.testing.assert_close, rtol=1e-5, atol=1e-5)
 
 
-def every_rule(rank):
+def every_rule(rank, whole_grid):
     case, batch = Case(), inputs(rank)
     own = case.own(batch, 30 if rank == 3 else 1)
     transposed = DeviceMesh("cpu", torch.arange(6).view(3, 2).T, mesh_dim_names=("r", "s"))
     for mesh, chunks, rules in [
-        (transposed, 6, reference.RULES),
-        (mesh_of(6), 3, ["medoid", "median", "inlier-mean"]),
+        (transposed, 6, reference.RULES if whole_grid else ["median"]),
+        (mesh_of(6), 3, ["medoid", "median", "inlier-mean"][: 3 if whole_grid else 2]),
     ]:
         for rule, clip in zip(rules, [None, 2.0] * 9, strict=False):
             model = case.sharded(mesh)
@@ -216,8 +222,9 @@ def every_rule(rank):
     return handle.health[1].ranks
 
 
-def test_every_rule_with_clip_and_chunks_on_any_mesh():
-    assert on_ranks(every_rule, 6) == [(2, 3)] * 6
+@pytest.mark.parametrize("whole_grid", slow_except([False, True], False))
+def test_rules_with_clip_and_chunks_on_any_mesh(whole_grid):
+    assert on_ranks(every_rule, 6, whole_grid) == [(2, 3)] * 6
 
 
 def accumulates_with_sync(rank, shape, rule, all_reduce_late):
@@ -237,7 +244,11 @@ def accumulates_with_sync(rank, shape, rule, all_reduce_late):
 
 
 @pytest.mark.parametrize("rule", ["medoid", "guard"])
-@pytest.mark.parametrize(("shape", "all_reduce_late"), [((4,), False), ((2, 2), True)], ids=str)
+@pytest.mark.parametrize(
+    ("shape", "all_reduce_late"),
+    slow_except([((4,), False), ((2, 2), True)], ((2, 2), True)),
+    ids=str,
+)
 def test_accumulation_with_sync_adds_each_result_and_clips_the_sum(shape, rule, all_reduce_late):
     steps = on_ranks(accumulates_with_sync, 4, shape, rule, all_reduce_late)
     assert steps == [6] * 4
@@ -272,6 +283,7 @@ def centered(rank, folder, shape, name):
     return handle.steps, float(handle.last.weights.sum()) < 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "name"),
     [
@@ -344,13 +356,17 @@ def names_the_rank(rank, rule, options):
 
 @pytest.mark.parametrize(
     ("rule", "options"),
-    [
+    slow_except(
+        [
+            ("guard", {"watch_only": True}),
+            ("medoid", {"watch_only": True}),
+            ("medoid", {"watch_only": True, "exchange": "sketch"}),
+            ("inlier-mean", {"on_suspect": "exclude"}),
+            ("guard-strict", {"on_suspect": "raise"}),
+        ],
         ("guard", {"watch_only": True}),
-        ("medoid", {"watch_only": True}),
-        ("medoid", {"watch_only": True, "exchange": "sketch"}),
         ("inlier-mean", {"on_suspect": "exclude"}),
-        ("guard-strict", {"on_suspect": "raise"}),
-    ],
+    ),
     ids=str,
 )
 def test_under_hsdp_the_single_bad_rank_is_named(rule, options):
@@ -411,12 +427,15 @@ def spoil_weight(is_bad, layer, _inputs, _outputs):
 
 @pytest.mark.parametrize(
     ("rule", "options"),
-    [
-        ("medoid", {"clip": 2.0}),
+    slow_except(
+        [
+            ("medoid", {"clip": 2.0}),
+            ("guard", {"clip": 2.0}),
+            ("centered-clipping:radius=5", {"clip": 2.0}),
+            ("medoid", {"exchange": "sketch"}),
+        ],
         ("guard", {"clip": 2.0}),
-        ("centered-clipping:radius=5", {"clip": 2.0}),
-        ("medoid", {"exchange": "sketch"}),
-    ],
+    ),
     ids=str,
 )
 def test_tensor_parallel_ranks_decide_together_and_count_shared_parameters_once(rule, options):
@@ -460,8 +479,8 @@ def test_each_stage_of_a_pipeline_rejects_its_bad_rank():
     assert on_ranks(pipeline, 6) == [[(2, (1,), (1,))] * 2] * 3 + [[(2, (1,), (4,))] * 2] * 3
 
 
-def resumes(rank, folder):
-    def run(rule, stops):
+def resumes(rank, folder, rule):
+    def run(stops):
         for start, stop in zip([0, *stops], stops, strict=False):
             with torch.device("meta"):
                 model = shard(Net(), mesh_of(3))
@@ -483,11 +502,12 @@ def resumes(rank, folder):
         assert handle.health[1].suspect
         return [p.full_tensor().tolist() for p in model.parameters()], handle.state_dict()
 
-    return [run(rule, [24]) == run(rule, [12, 24]) for rule in ("guard", "guard-strict")]
+    return run([24]) == run([12, 24])
 
 
-def test_a_run_built_on_the_meta_device_resumes_through_dcp_on_the_same_bits(tmp_path):
-    assert on_ranks(resumes, 3, tmp_path) == [[True, True]] * 3
+@pytest.mark.parametrize("rule", slow_except(["guard", "guard-strict"], "guard"))
+def test_a_run_built_on_the_meta_device_resumes_through_dcp_on_the_same_bits(tmp_path, rule):
+    assert on_ranks(resumes, 3, tmp_path, rule) == [True] * 3
 
 
 def other_shapes(rank):

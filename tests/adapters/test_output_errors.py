@@ -22,6 +22,7 @@ from torch.profiler import profile
 import dist_medoid
 from dist_medoid._kernels.arithmetic import squared_norm_of_any
 
+from grids import slow_except
 from ranks import flat_gradient, gather, gpu_path_if, inputs, mlp, on_ranks
 
 close = partial(torch.testing.assert_close, rtol=1e-5, atol=0, equal_nan=True)
@@ -122,7 +123,10 @@ def every_kind(rank, adapter):
 
 
 @pytest.mark.parametrize(
-    "adapter", ["DDP", "DDP, finding unused parameters", "FSDP", "HSDP", "chunked"]
+    "adapter",
+    slow_except(
+        ["DDP", "DDP, finding unused parameters", "FSDP", "HSDP", "chunked"], "DDP", "FSDP"
+    ),
 )
 def test_every_kind_of_output_on_every_adapter(adapter):
     assert all(on_ranks(every_kind, 4, adapter))
@@ -185,8 +189,9 @@ def hugging_face(rank, lora, only_loss, checkpointing):
 
 
 @pytest.mark.parametrize(("lora", "only_loss", "checkpointing"), [(0, 0, 0), (1, 0, 1), (1, 1, 0)])
-def test_hugging_face_models_with_lora_and_with_only_a_loss(lora, only_loss, checkpointing):
-    assert all(on_ranks(hugging_face, 2, lora, only_loss, checkpointing))
+@pytest.mark.parametrize("ranks", slow_except([1, 2], 1))
+def test_hugging_face_models_with_lora_and_with_only_a_loss(ranks, lora, only_loss, checkpointing):
+    assert all(on_ranks(hugging_face, ranks, lora, only_loss, checkpointing))
 
 
 compile_ = partial(torch.compile, backend="aot_eager")
@@ -229,7 +234,7 @@ def compiled(rank, name):
     return True
 
 
-@pytest.mark.parametrize("name", COMPILED)
+@pytest.mark.parametrize("name", slow_except(COMPILED, "outside"))
 def test_compiling_makes_the_graphs_that_it_makes_without_us(name):
     assert all(on_ranks(compiled, 2, name))
 

@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 from dist_medoid import attach
 
 import reference
+from grids import slow_except
 from loops import LOOPS, Wrapped, accumulating
 from ranks import (
     Given,
@@ -48,7 +49,7 @@ def loop(rank, name, exchange):
     return handle.steps
 
 
-@pytest.mark.parametrize("exchange", ["allgather", "sharded"])
+@pytest.mark.parametrize("exchange", slow_except(["allgather", "sharded"], "sharded"))
 @pytest.mark.parametrize("name", LOOPS)
 def test_loop(name, exchange):
     assert on_ranks(loop, 3, name, exchange) == [4] * 3
@@ -79,7 +80,7 @@ def compiled(rank, order):
     return handle.steps
 
 
-@pytest.mark.parametrize("order", ["outside", "inside"])
+@pytest.mark.parametrize("order", slow_except(["outside", "inside"], "outside"))
 def test_torch_compile(order):
     assert on_ranks(compiled, 3, order) == [4] * 3
 
@@ -108,7 +109,7 @@ def sub_groups(rank, exchange):
     return [chunk.ranks for chunk in handle.health]
 
 
-@pytest.mark.parametrize("exchange", ["allgather", "sharded"])
+@pytest.mark.parametrize("exchange", slow_except(["allgather", "sharded"], "sharded"))
 def test_sub_groups(exchange):
     assert on_ranks(sub_groups, 6, exchange) == [[(0,), (2,), (4,)], [(1,), (3,), (5,)]] * 3
 

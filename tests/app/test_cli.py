@@ -14,6 +14,7 @@ from dist_medoid._app.launch.torchrun import to_flags
 from dist_medoid._app.trainer.settings import Settings
 from dist_medoid._rules.names import RULE_OPTIONS
 
+from grids import slow_except
 from helpers import BIN, QUICK, cli, shell, summary
 
 HUGE, LONG = "9" * 400, "x" * 300
@@ -142,7 +143,7 @@ def test_none_unsets_the_faults_and_may_still_name_a_condition(tmp_path, capsys)
     assert "1 runs in" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("flag", ["--lr=-1", "--data=/no/such/folder"])
+@pytest.mark.parametrize("flag", slow_except(["--lr=-1", "--data=/no/such/folder"], "--lr=-1"))
 def test_under_torchrun_only_one_rank_speaks(flag):
     torchrun = ["--standalone", "--nproc-per-node=2", "-m", "dist_medoid", "train"]
     errors = shell("torchrun", *torchrun, flag, code=1).stderr

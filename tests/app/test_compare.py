@@ -76,6 +76,7 @@ def test_the_demo_preset_shows_the_mean_fail_and_our_rules_hold(tmp_path):
     assert summary(tmp_path / "runs/demo/clean/medoid/seed-0")["ranks"] == 4
 
 
+@pytest.mark.slow
 def test_runs_share_their_ranks_and_end_as_they_would_alone(tmp_path):
     (tmp_path / "study.toml").write_text("""
         ranks = 2

@@ -29,6 +29,7 @@ from dist_medoid._exchanges.wire import wait_for
 from dist_medoid._reducers.buffers import Buffers
 from dist_medoid._rules.names import RULE_OPTIONS
 
+from grids import slow_except
 from helpers import ROOT, cli, shell
 from ranks import as_on_a_gpu, on_ranks
 
@@ -55,6 +56,7 @@ Timer._width = property(lambda _: 16, lambda *_: None)
 """
 
 
+@pytest.mark.slow
 def test_its_own_ranks_name_the_device_that_flips_one_bit_now_and_then(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(NARROW_TIMER)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
@@ -207,7 +209,7 @@ def failure_with_fault(rank, index):
         return rules.check(set_up, ranks, CPU, load)
 
 
-@pytest.mark.parametrize("index", range(len(PLANTED)))
+@pytest.mark.parametrize("index", slow_except(range(len(PLANTED)), 1, 8, 9))
 def test_it_finds_the_faults_that_are_planted_in_the_library_and_no_others(index):
     first, *others = on_ranks(failure_with_fault, 3, index)
     assert others == [first, first]

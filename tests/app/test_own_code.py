@@ -15,6 +15,7 @@ from torch import nn
 from dist_medoid._app.trainer.models import build_model
 from dist_medoid._app.trainer.settings import Settings
 
+from grids import slow_except
 from helpers import (
     QUICK,
     ROOT,
@@ -22,7 +23,6 @@ from helpers import (
     cli,
     cli_apart,
     metrics,
-    shell,
     summary,
     train,
     training,
@@ -154,7 +154,7 @@ def test_random_transforms_dropout_and_unused_parameters_follow_the_seed_alone(t
     assert_ended_like(tmp_path / "parts", whole)
 
 
-@pytest.mark.parametrize("rule", ["medoid", "mean", "centered-clipping"])
+@pytest.mark.parametrize("rule", slow_except(["medoid", "mean", "centered-clipping"], "medoid"))
 def test_fsdp_trains_as_ddp_does_and_resumes(tmp_path, code, rule):
     fault = "--clip=0.5" if rule == "mean" else "--fault=noise:chunk=1,scale=9"
     run = [*flags(code), f"--rule={rule}", fault, "--steps=8"]
@@ -233,9 +233,10 @@ def test_a_comparison_meets_a_slip_once_before_any_run(tmp_path, code, capsys):
     assert not (tmp_path / "out").exists()
 
 
-def test_an_error_on_one_rank_is_shown_once_and_ends_them_all(tmp_path, code):
+def test_an_error_on_one_rank_is_shown_once_and_ends_them_all(tmp_path, code, capfd):
     run = [*flags(code, data="damaged"), "--chunks=2", "--workers=1", "--out", tmp_path]
-    errors = shell("dist-medoid", "train", *QUICK, *run, "--ranks=2", code=2).stderr
+    assert cli("train", *QUICK, *run, "--ranks=2") == 2
+    errors = capfd.readouterr().err
     assert errors.count("Traceback") == 1
     assert errors.count("OSError: sample five") == 1
     assert "lost contact" not in errors
@@ -262,6 +263,7 @@ def test_changed_code_is_refused_and_moved_code_is_not(tmp_path, code, capsys):
     assert "no longer fits the checkpoint" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_language_models_comparison_goes_by_loss_and_is_read_without_its_code(tmp_path):
     for name in ("language_model.py", "language_model.toml"):
         shutil.copy(ROOT / "train" / name, tmp_path)
@@ -285,7 +287,7 @@ def test_adamws_default_rate_yields_to_any_that_is_given():
     assert Settings.parse({"lr": 0.1} | Settings.partial({"optimizer": "adamw"})).lr == 0.1
 
 
-@pytest.mark.parametrize("more", [[], ["--fsdp"]], ids=["ddp", "fsdp"])
+@pytest.mark.parametrize("more", slow_except([[], ["--fsdp"]], []), ids=["ddp", "fsdp"])
 def test_accumulation_changes_neither_the_chunks_nor_the_steps(tmp_path, code, more):
     options = [*flags(code, "line", "lines"), "--rule=guard", "--steps=4", "--chunks=2", *more]
     options += ["--fault=scale:chunk=1,factor=1.5", "--fault=noise:scale=0.1,tail=9"]

@@ -14,6 +14,7 @@ import pytest
 import dist_medoid
 from dist_medoid import experiments
 
+from grids import slow_except
 from helpers import (
     BIN,
     QUICK,
@@ -90,6 +91,7 @@ def test_some_methods_leave_the_csv_files_whole(study, tmp_path):
     assert len(lines_of(tmp_path / "runs.csv")) == 10
 
 
+@pytest.mark.slow
 def test_several_folders_pool_further_seeds_and_keep_other_twins_apart(study, tmp_path, capsys):
     (first := tmp_path / "first").mkdir()
     shutil.copytree(study / "out/cauchy/sgd", first / "cauchy/sgd")
@@ -149,14 +151,16 @@ def test_the_tail_index_is_in_the_summary_and_the_report(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("body", "message"),
-    [("1 / 0", r"bad failed: ZeroDivisionError: .* \(bad.py:2\)"), ("g", "one value a column")],
+    slow_except(
+        [("1 / 0", r"bad failed: ZeroDivisionError: .* \(bad.py:2\)"), ("g", "one value a column")],
+        ("g", "one value a column"),
+    ),
 )
 def test_a_rule_that_fails_stops_all_ranks_with_one_error(tmp_path, capfd, body, message):
     (rule := tmp_path / "bad.py").write_text(
         f"import dist_medoid\nbad = dist_medoid.GradientRule(lambda g: {body})"
     )
-    command = [BIN / "dist-medoid", "train", *QUICK, "--ranks=2", f"--rule={rule}:bad"]
-    assert subprocess.run([*command, "--out", tmp_path / "out"]).returncode == 2
+    assert cli("train", *QUICK, "--ranks=2", f"--rule={rule}:bad", "--out", tmp_path / "out") == 2
     printed = capfd.readouterr().err
     assert len(re.findall(f"at step 1, .*{message}", printed)) == 1, printed
     assert "Traceback" not in printed

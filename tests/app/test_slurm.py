@@ -132,6 +132,7 @@ def hold_both_tasks(out):
     second.suspend()
 
 
+@pytest.mark.slow
 def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path, undisturbed):
     flags = [
         *TWO_NODES,
@@ -242,6 +243,7 @@ def test_a_cancelled_run_is_saved_and_stays_cancelled(cluster, tmp_path, capsys)
     assert "1 cancelled" in status(tmp_path, capsys)
 
 
+@pytest.mark.slow
 def test_a_job_that_release_1_queued_still_runs(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # the stored job writes to ./queued
     assert cli("submit", "train", "--sbatch-arg=--hold", "--out=held") == 0
@@ -296,6 +298,7 @@ def test_failures_show_their_cause_and_log(cluster, tmp_path, capsys):
     assert not (tmp_path / "settings.json").exists()
 
 
+@pytest.mark.slow
 def test_a_taken_port_is_passed_over_and_a_killed_rank_is_a_failure(hidden_nodes, tmp_path, capsys):
     run = ["submit", "train", *QUICK, *TWO_NODES, "--steps=1000000", "--out", tmp_path]
     assert cli(*run, "--sbatch-arg=--hold") == 0
@@ -390,6 +393,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_an_unedited_script_is_guarded_under_submit_and_under_srun(
     cluster, tmp_path, monkeypatch, capsys
 ):
@@ -422,6 +426,7 @@ def test_a_script_that_fails_or_is_cancelled(cluster, tmp_path, capsys):
     assert "SyntaxError" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_without_flock_a_run_that_died_on_another_node_frees_its_folder(cluster, tmp_path, capsys):
     (tmp_path / "sitecustomize.py").write_text(
         "import errno, fcntl, os, socket\n"
@@ -454,12 +459,11 @@ def loss(outputs, targets):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("template", "each", "warning"),
     [
-        pytest.param(
-            "multi-node", 1, "scontrol update JobId={} TimeLimit=2", marks=pytest.mark.slow
-        ),
+        ("multi-node", 1, "scontrol update JobId={} TimeLimit=2"),
         ("single-node", 2, "scancel --batch --signal=USR1 {}"),  # SLURM looks only every 30 s
     ],
 )
@@ -575,6 +579,7 @@ def test_a_gpu_partition_with_no_gpu_asked_for(capsys, flag, warns):
     assert ("asks for no GPU" in capsys.readouterr().err) == warns
 
 
+@pytest.mark.slow
 def test_a_run_leaves_a_bad_device_behind_and_ends_on_the_undisturbed_weights(
     cluster, tmp_path, capsys
 ):
@@ -611,6 +616,7 @@ for step in range(20):
 """
 
 
+@pytest.mark.slow
 def test_a_script_is_requeued_without_the_host_a_bounded_number_of_times(
     cluster, tmp_path, monkeypatch, capsys
 ):
@@ -641,6 +647,7 @@ STALLING = AUDITED.replace(
 ).replace("import os,", "import time, dist_medoid._monitor.detectors.stalls as stalls, os,")
 
 
+@pytest.mark.slow
 def test_status_tells_of_a_stall_and_of_a_host_that_the_job_cannot_do_without(
     cluster, tmp_path, monkeypatch, capsys
 ):

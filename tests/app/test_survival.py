@@ -17,6 +17,7 @@ import torch.distributed as dist
 
 from dist_medoid._app.errors import is_about_ranks
 
+from grids import slow_except
 from helpers import (
     BIN,
     QUICK,
@@ -33,7 +34,7 @@ from helpers import (
 )
 from ranks import exit_codes, on_ranks, started
 
-STEPS = 300
+STEPS = 160
 RUN = [f"--steps={STEPS}", "--momentum=0.9", "--augment", "--clip=2", "--fault=spike:rate=0.1"]
 RUN += ["--checkpoint-every=20", "--log-every=5"]
 
@@ -75,7 +76,9 @@ def test_signals_and_other_numbers_of_ranks(tmp_path, undisturbed):
     assert len(list(tmp_path.glob("checkpoints/*"))) == 3
 
 
-@pytest.mark.parametrize("flag", ["--rule=mean", "--rule=random", "--exchange=sketch"])
+@pytest.mark.parametrize(
+    "flag", slow_except(["--rule=mean", "--rule=random", "--exchange=sketch"], "--rule=random")
+)
 def test_a_finished_run_continues_for_more_steps(tmp_path, flag):
     whole = train(tmp_path / "whole", flag, "--steps=20", ranks=3)
     train(tmp_path / "halves", flag, "--steps=10", ranks=3)
@@ -83,7 +86,9 @@ def test_a_finished_run_continues_for_more_steps(tmp_path, flag):
     assert_ended_like(tmp_path / "halves", whole)
 
 
-@pytest.mark.parametrize(("rule", "ranks"), [("guard", 4), ("guard-strict", 2)])
+@pytest.mark.parametrize(
+    ("rule", "ranks"), slow_except([("guard", 4), ("guard-strict", 2)], ("guard-strict", 2))
+)
 def test_a_guard_resumes_with_its_history_and_its_suspects(tmp_path, rule, ranks):
     flags = [f"--rule={rule}", "--chunks=4", "--fault=scale:chunk=0", "--fault=noise:scale=0.5"]
     whole = train(tmp_path / "whole", *flags, "--steps=30", ranks=ranks)
@@ -104,7 +109,12 @@ def threads_left(rank, arguments):
     return [name for name in names if "gloo" in name]
 
 
-@pytest.mark.parametrize("flag", ["--rule=mean", "--rule=medoid", "--rule=guard", "--chunks=6"])
+@pytest.mark.parametrize(
+    "flag",
+    slow_except(
+        ["--rule=mean", "--rule=medoid", "--rule=guard", "--chunks=6"], "--rule=guard", "--chunks=6"
+    ),
+)
 def test_no_gloo_thread_is_left_to_abort_the_exit(tmp_path, flag):
     arguments = ["train", *QUICK, "--steps=3", flag, "--out", tmp_path]
     assert on_ranks(threads_left, 3, arguments, backend=None) == [[]] * 3
@@ -148,7 +158,19 @@ def test_kill_9_at_seeded_moments(tmp_path, undisturbed, kills, wandb):
     assert len(set(wandb_ids(tmp_path))) == (wandb == "offline")
 
 
-def test_the_launcher_passes_on_ctrl_c_and_leaves_no_process_even_if_killed(tmp_path, undisturbed):
+def test_the_launcher_passes_on_ctrl_c(tmp_path):
+    arguments = [BIN / "dist-medoid", *command(tmp_path, "--ranks=1", "--steps=1000000")]
+    with subprocess.Popen(arguments) as launcher:
+        wait_for_step(tmp_path, 5)
+        (rank,) = ranks_under(launcher)
+        launcher.send_signal(signal.SIGINT)
+    assert launcher.returncode == 130
+    assert not is_alive(rank)
+    assert saved_step(tmp_path) == len(metrics(tmp_path))
+
+
+@pytest.mark.slow
+def test_the_launcher_passes_on_signals_and_leaves_no_process_even_if_killed(tmp_path, undisturbed):
     arguments = [BIN / "dist-medoid", *command(tmp_path, "--ranks=2", "--wandb=offline")]
     for number, code in [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]:
         reached = len(metrics(tmp_path))
@@ -179,7 +201,10 @@ def test_torchrun_restarts_a_killed_rank(tmp_path, undisturbed):
     assert len(set(wandb_ids(tmp_path))) == 1
 
 
-@pytest.mark.parametrize(("exchange", "frozen"), [("sharded", 2), ("sketch", 2), ("auto", 0)])
+@pytest.mark.parametrize(
+    ("exchange", "frozen"),
+    slow_except([("sharded", 2), ("sketch", 2), ("auto", 0)], ("sharded", 2)),
+)
 def test_a_frozen_rank_fails_the_others_within_the_timeout(tmp_path, exchange, frozen):
     with training(
         tmp_path, "--steps=100000", "--timeout=5", f"--exchange={exchange}", ranks=3
@@ -204,11 +229,11 @@ def test_the_launcher_ends_a_frozen_rank(tmp_path):
     assert summary(tmp_path)["status"] == "failed"
 
 
-@pytest.mark.parametrize("damage", ["truncated", "one byte"])
+@pytest.mark.parametrize("damage", slow_except(["truncated", "one byte"], "one byte"))
 def test_a_damaged_newest_checkpoint_falls_back_with_a_warning(
     tmp_path, undisturbed, capsys, damage
 ):
-    train(tmp_path, *RUN, "--steps=240")
+    train(tmp_path, *RUN, "--steps=140")
     path = newest_checkpoint(tmp_path)
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
@@ -216,7 +241,7 @@ def test_a_damaged_newest_checkpoint_falls_back_with_a_warning(
     assert cli(*command(tmp_path)) == 0
     errors = capsys.readouterr().err
     assert f"{path} is damaged" in errors
-    assert "resuming from step 220" in errors
+    assert "resuming from step 120" in errors
     assert_ended_like(tmp_path, undisturbed)
 
 

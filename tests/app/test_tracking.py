@@ -43,6 +43,7 @@ def test_a_run_is_tracked_by_rank_0_and_holds_no_credential(tmp_path, monkeypatc
     assert not [p for p in tmp_path.rglob("*") if p.is_file() and key.encode() in p.read_bytes()]
 
 
+@pytest.mark.slow
 def test_a_comparison_is_one_group_with_a_final_table(tmp_path):
     out = tmp_path / "study"
     chosen = ["--methods", "medoid", "--conditions", "clean", "--seeds", "0", "1"]

@@ -9,17 +9,17 @@ from dist_medoid._app.trainer.batches import Batches
 from dist_medoid._app.trainer.models import build_model
 from dist_medoid._app.trainer.settings import Settings
 
+from grids import slow_except
 from helpers import cli, metrics, summary, train, training
 from ranks import exit_codes
 
 CPU = torch.device("cpu")
 EVERYTHING = ["--momentum=0.9", "--weight-decay=1e-4", "--augment", "--schedule=cosine", "--clip=1"]
+EVERYTHING += ["--exchange=sharded", "--fault=noise:chunk=1", "--fault=labels:rate=0.2"]
 
 
 @pytest.mark.parametrize(
-    "flags",
-    [[], [*EVERYTHING, "--exchange=sharded", "--fault=noise:chunk=1", "--fault=labels:rate=0.2"]],
-    ids=["plain", "everything"],
+    "flags", slow_except([[], EVERYTHING], EVERYTHING), ids=["plain", "everything"]
 )
 def test_four_chunks_end_on_the_same_weights_on_any_number_of_ranks(tmp_path, flags):
     runs = [
@@ -115,13 +115,13 @@ def test_the_schedule_and_bf16(tmp_path):
     assert result["status"] == "finished"
 
 
-@pytest.mark.parametrize(("ranks", "chunks"), [(3, 3), (4, 1), (6, 3)])
+@pytest.mark.parametrize(("ranks", "chunks"), slow_except([(3, 3), (4, 1), (6, 3)], (4, 1)))
 def test_other_layouts_learn(tmp_path, ranks, chunks):
     result = train(tmp_path, f"--chunks={chunks}", "--batch-size=64", "--steps=60", ranks=ranks)
     assert result["test_accuracy"] > 0.7
 
 
-@pytest.mark.parametrize("ranks", [1, 4])
+@pytest.mark.parametrize("ranks", slow_except([1, 4], 1))
 def test_a_step_with_no_finite_chunk_is_skipped_and_counted(tmp_path, ranks):
     before = train(tmp_path / "before", "--steps=5", "--momentum=0.9", ranks=ranks)
     after = train(
@@ -158,6 +158,7 @@ def test_watching_trains_as_the_mean_does(tmp_path):
     assert watched["health"][0]["outlier"] > 5
 
 
+@pytest.mark.slow
 def test_small_cnn_passes_35_percent_on_cifar10(tmp_path, cifar10):
     assert cli("train", "--data", cifar10, "--steps=400", "--threads=1", "--out", tmp_path) == 0
     assert summary(tmp_path)["test_accuracy"] > 0.35

@@ -9,6 +9,7 @@ from PIL import Image
 
 from dist_medoid._app.incidents.record import Record
 
+from grids import slow_except
 from helpers import QUICK, assert_ended_like, cli, summary, train, training
 from ranks import exit_codes
 from wandb_files import of_kind, read_records
@@ -33,7 +34,9 @@ def brittle():
 
 
 @pytest.mark.parametrize(
-    ("flags", "during"), [([], "forward"), (["--fsdp"], "backward")], ids=["ddp", "fsdp"]
+    ("flags", "during"),
+    slow_except([([], "forward"), (["--fsdp"], "backward")], ([], "forward")),
+    ids=["ddp", "fsdp"],
 )
 def test_a_bad_device_stops_the_run_and_it_goes_on_from_what_was_vouched_for(
     tmp_path, capsys, monkeypatch, flags, during
@@ -67,7 +70,7 @@ def test_a_bad_device_stops_the_run_and_it_goes_on_from_what_was_vouched_for(
     assert "Drain bad" in (out / "report.html").read_text()
 
 
-@pytest.mark.parametrize("ranks", [1, 4])
+@pytest.mark.parametrize("ranks", slow_except([1, 4], 1))
 def test_a_sample_is_named_by_its_index(tmp_path, capsys, ranks):
     (tmp_path / "own.py").write_text(OWN)
     flags = [f"--data={tmp_path}/own.py:data", "--steps=7", "--chunks=4", "--audit-every=100"]

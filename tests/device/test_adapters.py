@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -11,10 +12,10 @@ from torch.distributed.tensor import DTensor
 
 import reference
 from device.devices import ADAPTERS, attach, each_kind, on_devices, parts_of, ranks_for, wrap
+from grids import slow_except
 from ranks import backward, inputs, mlp, own_gradient
 
-every_adapter = pytest.mark.parametrize("adapter", ADAPTERS)
-both_rules = pytest.mark.parametrize("rule", ["medoid", "guard"])
+CASES = list(product(ADAPTERS, ["medoid", "guard"]))
 
 
 def whole_gradient(model):
@@ -53,8 +54,17 @@ def against_float64(device, adapter, rule):
     return left_out
 
 
-@every_adapter
-@both_rules
+@pytest.mark.parametrize(
+    ("adapter", "rule"),
+    slow_except(
+        CASES,
+        ("DDP", "medoid"),
+        ("FSDP", "guard"),
+        ("HSDP", "medoid"),
+        ("chunked", "guard"),
+        ("unwrapped", "guard"),
+    ),
+)
 @each_kind
 def test_it_gives_the_rules_gradient_and_leaves_out_a_nan(kind, adapter, rule):
     ranks = ranks_for(adapter)
@@ -87,8 +97,9 @@ def in_float16(device, adapter, rule):
     return scales
 
 
-@every_adapter
-@both_rules
+@pytest.mark.parametrize(
+    ("adapter", "rule"), slow_except(CASES, ("DDP", "guard"), ("FSDP", "medoid"))
+)
 @each_kind
 def test_a_scaler_backs_off_from_overflows_and_then_it_learns(kind, adapter, rule):
     ranks = ranks_for(adapter)

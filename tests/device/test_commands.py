@@ -14,6 +14,7 @@ from dist_medoid._app.trainer import gpu_sharing
 from dist_medoid._app.trainer.ranks import choose_device
 
 from device.devices import each_kind, environment_with, on_devices, requires
+from grids import slow_except
 from helpers import ROOT, assert_ended_like, cli, metrics, shell, summary
 
 pytestmark = requires("pydantic", "filelock", "sklearn", "tqdm")
@@ -62,11 +63,14 @@ def test_an_audit_convicts_the_faulty_device(kind, tmp_path):
 
 @pytest.mark.parametrize(
     "flags",
-    [
+    slow_except(
+        [
+            ["--rule=medoid", "--bf16", "--augment"],
+            ["--rule=guard", "--fsdp", "--optimizer=adamw"],
+            ["--fp16"],
+        ],
         ["--rule=medoid", "--bf16", "--augment"],
-        ["--rule=guard", "--fsdp", "--optimizer=adamw"],
-        ["--fp16"],
-    ],
+    ),
     ids=["DDP", "FSDP", "float16"],
 )
 @each_kind
@@ -79,7 +83,7 @@ def test_a_resumed_run_ends_on_the_same_bits(kind, flags, tmp_path):
 
 
 @each_kind
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", slow_except([1, 3], 1))
 def test_float16_backs_off_from_overflows_and_clips_and_disturbs_as_float32_does(
     kind, ranks, tmp_path
 ):
@@ -104,6 +108,7 @@ def overflowing():
 
 
 @each_kind
+@pytest.mark.slow
 def test_a_compiled_run_takes_the_steps_of_an_eager_one(kind, tmp_path):
     flags, losses = ["--chunks=3", "--steps=3", "--fault=scale:chunk=1", "--audit-every=2"], []
     for name, more in {"eager": [], "compiled": ["--compile", "--cudnn-benchmark"]}.items():
@@ -148,6 +153,7 @@ def doctor(_device, out):
 
 
 @each_kind
+@pytest.mark.slow
 def test_the_doctor_passes_it(kind, tmp_path):
     assert on_devices(doctor, 3, tmp_path, kind=kind, in_a_group=False) == [0] * 3
     report = (tmp_path / "doctor.txt").read_text()

@@ -14,6 +14,7 @@ from dist_medoid._exchanges.wire import Wire
 
 from device.devices import ADAPTERS, attach, on_devices, parts_of, ranks_for, wrap
 from device.simulator.watching import watching
+from grids import slow_except
 from ranks import inputs, mlp
 
 GUARD, MEDOID = {"rule": "guard"}, {"rule": "medoid", "exchange": "sharded"}
@@ -71,7 +72,7 @@ MEMORY = {
 }
 
 
-@pytest.mark.parametrize("adapter", ADAPTERS)
+@pytest.mark.parametrize("adapter", slow_except(ADAPTERS, "DDP", "FSDP", "unwrapped"))
 def test_a_guard_never_stalls_the_host_the_medoid_does_once_and_memory_is_bounded(adapter):
     for stock, guard, medoid in on_devices(against_stock, ranks_for(adapter), adapter):
         assert guard.stalls == stock.stalls == [[]] * STEPS
@@ -98,7 +99,10 @@ def with_a_suspect(device, adapter, rule, steps):
 
 @pytest.mark.parametrize(
     ("adapter", "rule", "steps"),
-    [("DDP", "guard", 25), ("DDP", "guard-strict", 25), ("HSDP", "guard-strict", 4)],
+    slow_except(
+        [("DDP", "guard", 25), ("DDP", "guard-strict", 25), ("HSDP", "guard-strict", 4)],
+        ("DDP", "guard", 25),
+    ),
 )
 def test_nor_does_a_guard_stall_it_while_it_clips_scales_and_limits_a_rank(adapter, rule, steps):
     ranks = ranks_for(adapter)

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ from dist_medoid._rules.names import resolve_rule
 
 import reference
 from device.devices import ON_A_GPU, SIMULATED, count_syncs, on_devices
+from grids import slow_except
 from jobs import Job, break_device
 from ranks import (
     Given,
@@ -80,7 +82,7 @@ def every_rule(device, exchange):
 
 
 @on_gpus(4)
-@pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
+@pytest.mark.parametrize("exchange", slow_except(["allgather", "sharded", "sketch"], "sharded"))
 def test_every_rule_on_every_exchange(kind, ranks, exchange):
     on_devices(every_rule, ranks, exchange, kind=kind)
 
@@ -106,7 +108,7 @@ def picks(device, exchange, sync_batchnorm):
 
 
 @on_gpus(1, 2, 4)
-@pytest.mark.parametrize("sync_batchnorm", [False, True])
+@pytest.mark.parametrize("sync_batchnorm", slow_except([False, True], True))
 @pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
 def test_attach_with_at_most_one_host_sync(kind, ranks, exchange, sync_batchnorm):
     assert max(on_devices(picks, ranks, exchange, sync_batchnorm, kind=kind)) <= 1
@@ -140,7 +142,9 @@ def chunks_clip_and_scale(device, rule):
 
 
 @on_gpus(1, 2, 4)
-@pytest.mark.parametrize("rule", ["medoid", "median", "guard", "centered-clipping"])
+@pytest.mark.parametrize(
+    "rule", slow_except(["medoid", "median", "guard", "centered-clipping"], "medoid", "guard")
+)
 def test_chunked_with_clipping_and_a_scaler(kind, ranks, rule):
     results = on_devices(chunks_clip_and_scale, ranks, rule, kind=kind)
     assert results == [[1024, 1024, 512, 512]] * ranks
@@ -169,7 +173,7 @@ def guarded(device, rule):
 
 
 @on_gpus(2, 4)
-@pytest.mark.parametrize("rule", ["guard", "guard-strict"])
+@pytest.mark.parametrize("rule", slow_except(["guard", "guard-strict"], "guard"))
 def test_a_guard_is_stock_ddp_with_no_host_sync(kind, ranks, rule):
     assert on_devices(guarded, ranks, rule, kind=kind) == [(0, (0,))] * ranks
 
@@ -216,14 +220,7 @@ def watched(device, adapter, bf16, folder):
 @on_gpus(4)
 @pytest.mark.parametrize(
     ("adapter", "bf16"),
-    [
-        ("ddp", False),
-        ("fsdp", True),
-        *(
-            pytest.param(*rest, marks=pytest.mark.slow)
-            for rest in [("ddp", True), ("fsdp", False), ("hsdp", False), ("hsdp", True)]
-        ),
-    ],
+    slow_except(product(["ddp", "fsdp", "hsdp"], [False, True]), ("ddp", False)),
 )
 def test_replays_find_the_row_and_the_device(kind, ranks, adapter, bf16, tmp_path):
     results = on_devices(watched, ranks, adapter, bf16, tmp_path, kind=kind)

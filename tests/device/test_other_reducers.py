@@ -81,5 +81,6 @@ def under_deepspeed(device, name):
 @requires("deepspeed")
 @pytest.mark.parametrize("name", ["0", "1, overlapped", "2", "3"])
 @each_kind
+@pytest.mark.slow
 def test_a_guard_under_deepspeed_adds_no_wait_and_no_race(kind, name):
     assert on_devices(under_deepspeed, RANKS, name, kind=kind) == [(set(), (1,), True)] * RANKS

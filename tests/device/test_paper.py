@@ -29,6 +29,7 @@ def compare_paper(kind, out, *flags):
 
 
 @each_kind
+@pytest.mark.slow
 def test_a_row_runs_under_torchrun_and_is_reported(kind, tmp_path):
     small = ["--data=digits", "--model=small-cnn", "--steps=2", "--ranks=2"]
     (folder,), report, log = compare_paper(kind, tmp_path, *small, f"--methods={MEDOID}")

@@ -15,6 +15,7 @@ from dist_medoid._kernels import gpu as kernels
 
 from device.devices import attach, on_devices, parts_of, wrap
 from device.simulator.watching import watching
+from grids import slow_except
 from ranks import inputs, mlp
 
 SET_UPS = [
@@ -67,7 +68,13 @@ def every_set_up(device, adapter):
 
 
 @pytest.mark.parametrize(
-    ("adapter", "ranks"), [("DDP", 3), ("chunked", 3), ("chunked", 1), ("FSDP", 4), ("HSDP", 4)]
+    ("adapter", "ranks"),
+    slow_except(
+        [("DDP", 3), ("chunked", 3), ("chunked", 1), ("FSDP", 4), ("HSDP", 4)],
+        ("DDP", 3),
+        ("chunked", 1),
+        ("FSDP", 4),
+    ),
 )
 def test_no_tensor_is_freed_or_read_early_and_no_nan_is_sent(adapter, ranks):
     assert all(on_devices(every_set_up, ranks, adapter))

@@ -18,6 +18,7 @@ import dist_medoid
 from dist_medoid._monitor.detectors import stalls
 
 from device.devices import each_kind, on_devices, watching
+from grids import slow_except
 from helpers import wait_until
 
 ROWS, TOKENS, WORDS = 4, 64, 32768
@@ -164,12 +165,16 @@ def troubled(device, trouble):
 
 @pytest.mark.parametrize(
     ("trouble", "rank", "cause"),
-    [
+    slow_except(
+        [
+            ("non-finite", None, "weights"),
+            ("slow", 1, "unknown"),
+            ("repeated", None, "unknown"),
+            ("untrained", None, "unknown"),
+        ],
         ("non-finite", None, "weights"),
         ("slow", 1, "unknown"),
-        ("repeated", None, "unknown"),
-        ("untrained", None, "unknown"),
-    ],
+    ),
 )
 @each_kind
 def test_the_default_checks_find_their_trouble_and_never_stall_the_host(kind, trouble, rank, cause):

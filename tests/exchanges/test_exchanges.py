@@ -13,10 +13,21 @@ from dist_medoid._kernels.sketch import CountSketch
 from dist_medoid._rules.distance import find_medoid
 
 import reference
+from grids import slow_except
 from ranks import Given, front_adapter, inputs, mlp, on_ranks
 
 EXACT = ["allgather", "sharded"]
 SIZES = [1, 2, 1001, 37]  # some under the number of ranks, and none a multiple of it
+# Ranks, chunks, and whether the collectives are NCCL's.
+LAYOUTS = [
+    (1, 5, False),
+    (3, 3, False),
+    (4, 4, False),
+    (3, 6, False),
+    (6, 3, False),
+    (4, 4, True),
+    (3, 6, True),
+]
 
 
 def every_rule(rank, exchange, sources, chunks, native):
@@ -44,44 +55,42 @@ def every_rule(rank, exchange, sources, chunks, native):
     return len(rules)
 
 
-@pytest.mark.parametrize("exchange", EXACT)
 @pytest.mark.parametrize(
-    ("ranks", "chunks", "native"),
-    [
-        (1, 5, False),
-        (3, 3, False),
-        (4, 4, False),
-        (3, 6, False),
-        (6, 3, False),
-        (4, 4, True),
-        (3, 6, True),
-    ],
+    ("exchange", "ranks", "chunks", "native"),
+    slow_except(
+        [(exchange, *layout) for exchange in EXACT for layout in LAYOUTS],
+        ("allgather", 1, 5, False),
+        ("allgather", 3, 3, False),
+        ("sharded", 4, 4, True),
+    ),
 )
 def test_exact_exchanges_match_the_reference(exchange, ranks, chunks, native):
     assert min(on_ranks(every_rule, ranks, exchange, max(ranks, chunks), chunks, native)) >= 7
 
 
-def awkward_models(rank, exchange):
+def awkward_models(rank, exchange, sizes):
     torch.manual_seed(0)
     dtypes = (torch.float16, torch.float32, torch.bfloat16, torch.float64)
-    for sizes in ([2], [3, 70_001, 5, 8], [9, 900_000]):
-        for sources in (3, 6):
-            handle, step = front_adapter(Given(sizes, dtypes), sources, sources, exchange=exchange)
-            for trial in range(3):
-                # Small whole numbers, which every dtype holds exactly, and a clear medoid.
-                gradients = torch.randint(1, 9, (sources, sum(sizes))).float() * 4
-                gradients[::2] *= -1
-                gradients[(2 * trial + 1) % sources] = 1
-                result = step(gradients)
-                assert torch.equal(result, gradients[handle.last.selected].double())
-                if exchange != "sketch":
-                    assert handle.last.selected == reference.medoid_index(gradients)
+    for sources in (3, 6):
+        handle, step = front_adapter(Given(sizes, dtypes), sources, sources, exchange=exchange)
+        for trial in range(3):
+            # Small whole numbers, which every dtype holds exactly, and a clear medoid.
+            gradients = torch.randint(1, 9, (sources, sum(sizes))).float() * 4
+            gradients[::2] *= -1
+            gradients[(2 * trial + 1) % sources] = 1
+            result = step(gradients)
+            assert torch.equal(result, gradients[handle.last.selected].double())
+            if exchange != "sketch":
+                assert handle.last.selected == reference.medoid_index(gradients)
     return handle.exchange
 
 
 @pytest.mark.parametrize("exchange", [*EXACT, "sketch"])
-def test_tiny_large_and_mixed_dtype_models(exchange):
-    assert on_ranks(awkward_models, 3, exchange) == [exchange] * 3
+@pytest.mark.parametrize(
+    "sizes", slow_except([[2], [3, 70_001, 5, 8], [9, 900_000]], [2], [3, 70_001, 5, 8]), ids=str
+)
+def test_tiny_large_and_mixed_dtype_models(exchange, sizes):
+    assert on_ranks(awkward_models, 3, exchange, sizes) == [exchange] * 3
 
 
 def bad_chunks(rank, exchange, sources, chunks, native):
@@ -109,9 +118,18 @@ def bad_chunks(rank, exchange, sources, chunks, native):
     return handle.last.discarded, handle.last.selected
 
 
-@pytest.mark.parametrize("exchange", [*EXACT, "sketch"])
 @pytest.mark.parametrize(
-    ("ranks", "chunks", "native"), [(4, 4, False), (2, 4, False), (6, 3, False), (4, 4, True)]
+    ("exchange", "ranks", "chunks", "native"),
+    slow_except(
+        [
+            (exchange, *layout)
+            for exchange in (*EXACT, "sketch")
+            for layout in [(4, 4, False), (2, 4, False), (6, 3, False), (4, 4, True)]
+        ],
+        ("allgather", 2, 4, False),
+        ("sharded", 6, 3, False),
+        ("sketch", 4, 4, True),
+    ),
 )
 def test_nan_inf_and_one_huge_coordinate_are_rejected(exchange, ranks, chunks, native):
     results = on_ranks(bad_chunks, ranks, exchange, max(ranks, chunks), chunks, native)

@@ -5,6 +5,7 @@ import importlib
 import math
 import os
 import pickle
+from itertools import product
 from unittest import mock
 
 import pytest
@@ -28,10 +29,10 @@ from engines import (
     network,
 )
 from framework_scripts import forget_accelerate
+from grids import slow_except
 from jobs import break_device
 from ranks import on_ranks, own_gradient
 
-every_set_up = pytest.mark.parametrize("name", SET_UPS)
 WHOLE = [
     name for name, (stage, zero, _) in SET_UPS.items() if stage < 2 and "overlap_comm" not in zero
 ]
@@ -69,7 +70,7 @@ def healthy_then_spiked(_rank, name):
     )
 
 
-@every_set_up
+@pytest.mark.parametrize("name", slow_except(SET_UPS, "0", "1", "2, fp16, accumulating", "3"))
 def test_a_healthy_step_is_stocks_and_a_spike_is_named_and_stopped(name):
     healthy, spiked, errors, found, coverage, said = on_ranks(healthy_then_spiked, RANKS, name)[0]
     assert healthy[0] == healthy[1] == healthy[2]
@@ -113,7 +114,14 @@ def one_step_of(_rank, name, rule):
     return job.handle.steps
 
 
-@pytest.mark.parametrize(("name", "rule"), [*((name, "medoid") for name in WHOLE), ("1", "median")])
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    slow_except(
+        [*((name, "medoid") for name in WHOLE), ("1", "median")],
+        ("0, bf16, accumulating", "medoid"),
+        ("1", "median"),
+    ),
+)
 def test_a_rule_acts_where_a_rank_holds_its_whole_gradient(name, rule):
     assert on_ranks(one_step_of, RANKS, name, rule) == [1] * RANKS
 
@@ -128,7 +136,7 @@ def with_overflows(_rank, stage):
     return guarded.handle.last.norms.tolist()
 
 
-@pytest.mark.parametrize("stage", [1, 2, 3])
+@pytest.mark.parametrize("stage", slow_except([1, 2, 3], 2))
 def test_its_loss_scaler_sees_an_overflow_and_norms_are_unscaled(stage):
     assert all(0.1 < norm < 3 for norm in on_ranks(with_overflows, RANKS, stage)[0])
 
@@ -163,7 +171,7 @@ def by_other_calls(_rank, stage):
     return [train(o, managed) for managed in (True, False) for o in (None, {"rule": "guard"})]
 
 
-@pytest.mark.parametrize("stage", [1, 2])
+@pytest.mark.parametrize("stage", slow_except([1, 2], 2))
 def test_a_guard_acts_however_the_engine_is_driven(stage):
     assert on_ranks(by_other_calls, RANKS, stage) == [[False, True, False, True]] * RANKS
 
@@ -206,7 +214,9 @@ def of_an_unknown_version(_rank, name):
     return [(incident.step, incident.rank) for incident in handle.incidents]
 
 
-@pytest.mark.parametrize(("name", "step"), [("2", 20), ("0, bf16, accumulating", 10)])
+@pytest.mark.parametrize(
+    ("name", "step"), slow_except([("2", 20), ("0, bf16, accumulating", 10)], ("2", 20))
+)
 def test_an_unknown_version_is_watched(name, step):
     assert on_ranks(of_an_unknown_version, RANKS, name) == [[(step, 1)]] * RANKS
 
@@ -254,7 +264,7 @@ def resumed(_rank, stage, folder):
     return weights_alone.handle.steps, later.handle.health[1].limited
 
 
-@pytest.mark.parametrize("stage", [0, 2, 3])
+@pytest.mark.parametrize("stage", slow_except([0, 2, 3], 2))
 def test_the_handle_rides_in_its_checkpoints(stage, tmp_path):
     assert on_ranks(resumed, RANKS, stage, str(tmp_path)) == [(0, 1)] * RANKS
 
@@ -385,8 +395,10 @@ def under_a_framework(_rank, train, stage, folder):
     return len(handle.incidents), handle.steps, later.steps
 
 
-@pytest.mark.parametrize("train", [under_accelerate, under_the_trainer])
-@pytest.mark.parametrize("stage", [1, pytest.param(2, marks=pytest.mark.slow), 3])
+@pytest.mark.parametrize(
+    ("train", "stage"),
+    slow_except(product([under_accelerate, under_the_trainer], [1, 2, 3]), (under_accelerate, 1)),
+)
 def test_a_guard_works_under_a_framework_and_resumes(train, stage, tmp_path):
     steps = 6 if stage == 1 else 12
     assert (

@@ -29,6 +29,7 @@ from framework_scripts import (
     with_lightning,
     with_transformers,
 )
+from grids import slow_except
 from ranks import on_ranks
 from warning_filters import filtered
 
@@ -84,7 +85,9 @@ def rejects_and_resumes(rank, name, folder):
     return handle.steps
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize(
+    "name", slow_except(SCRIPTS, "Lightning", "Fabric, FSDP2", "Accelerate", "Trainer")
+)
 def test_a_corrupted_rank_is_rejected_and_checkpoints_keep_the_state(name, tmp_path):
     assert run(rejects_and_resumes, 3, name, tmp_path) == [STEPS] * 3
 
@@ -117,7 +120,7 @@ def on_fewer_ranks(rank, name, folder):
     return centres[-1]
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize("name", slow_except(SCRIPTS, "Accelerate, FSDP2"))
 def test_the_centre_is_resumed_on_as_many_ranks_and_on_fewer(name, tmp_path):
     centre, *_ = run(keeps_the_centre, 3, name, tmp_path)
     assert torch.tensor(centre).count_nonzero() == 8
@@ -130,7 +133,9 @@ def joins_a_stock_run(rank, name, folder):
     return handle.steps
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.parametrize(
+    "name", slow_except(SCRIPTS, "Lightning, FSDP2", "Fabric", "Trainer, FSDP2, one file")
+)
 def test_a_checkpoint_made_without_us_loads(name, tmp_path):
     assert run(joins_a_stock_run, 3, name, tmp_path) == [2] * 3
 
@@ -141,7 +146,10 @@ def audited(rank, name, folder):
     return [(i.step, i.kind, i.rank, i.layer[-5:]) for i in handle.incidents]
 
 
-@pytest.mark.parametrize("name", [name for name in SCRIPTS if "one file" not in name])
+@pytest.mark.parametrize(
+    "name",
+    slow_except([name for name in SCRIPTS if "one file" not in name], "Lightning", "Trainer"),
+)
 def test_audits_convict_only_the_bad_device(name, tmp_path):
     assert run(audited, 3, name, tmp_path) == [[(4, "audit", 1, "table")]] * 3
 

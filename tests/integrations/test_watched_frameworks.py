@@ -16,6 +16,7 @@ from dist_medoid.integrations.lightning import MedoidStrategy
 from dist_medoid.integrations.transformers import MedoidCallback
 
 from framework_scripts import forget_accelerate
+from grids import slow_except
 from ranks import on_ranks
 
 WILD = 158  # not in the first batch, from which no sample is named
@@ -85,7 +86,7 @@ def on_a_static_graph(_rank, rule):
     return max(abs(a - b) for a, b in zip(stock, ours, strict=True)), counts
 
 
-@pytest.mark.parametrize("rule", sorted(RULE_OPTIONS))
+@pytest.mark.parametrize("rule", slow_except(sorted(RULE_OPTIONS), "guard", "medoid"))
 def test_a_reduction_that_lightning_starts_by_hand_is_no_absent_rank(rule):
     for gap, counts in on_ranks(on_a_static_graph, 3, rule):
         assert gap <= 1e-5 * (rule not in ("mean", "guard"))

@@ -14,6 +14,7 @@ from dist_medoid._kernels.distances import describe_kernel, squared_distances
 from dist_medoid._kernels.sketch import CountSketch
 
 import reference
+from grids import slow_except
 from helpers import ROOT
 
 CPU = torch.device("cpu")
@@ -44,7 +45,7 @@ def test_distances_of_any_shape_and_of_hard_values(level):
             reference.assert_same_squares(ours, expected, 1e-12)
 
 
-@pytest.mark.parametrize("count", [2, 4, 7])
+@pytest.mark.parametrize("count", slow_except([2, 4, 7], 4))
 @pytest.mark.parametrize("common", [0, 3.5, 4.2, 1e5])
 def test_long_rows_lose_nothing_to_a_common_part_wherever_it_begins(level, count, common):
     rows = torch.randn(count, 300_007)
@@ -103,6 +104,7 @@ def test_it_links_to_nothing_of_torchs_or_pythons(level):
     assert not any(name in linked for name in ("libtorch", "libc10", "omp", "libpython"))
 
 
+@pytest.mark.slow
 def test_with_no_compiler_the_wheel_still_builds_and_uses_torch(tmp_path, monkeypatch):
     source = tmp_path / "source"
     shutil.copytree(

@@ -14,6 +14,7 @@ from dist_medoid._kernels import gpu
 from dist_medoid._kernels.distances import squared_distances, with_torch
 
 import reference
+from grids import slow_except
 from helpers import ROOT, shell
 from ranks import as_on_a_gpu
 
@@ -27,11 +28,11 @@ def interpreted(function):
     return shell("python", __file__, function.__name__, env=environment).stdout.strip()
 
 
-def hard_inputs():
+def hard_inputs(every=1):
     with as_on_a_gpu(), warnings.catch_warnings():
         warnings.filterwarnings("error", "the Triton kernel failed")
         warnings.filterwarnings("ignore", category=RuntimeWarning)  # NumPy's, of overflow
-        for rows in reference.hard_rows():
+        for rows in list(reference.hard_rows())[::every]:
             ours = squared_distances(rows)
             reference.assert_same_squares(ours, reference.squared_distances(rows), 2e-6)
         rows = torch.randn(4, 20_000)
@@ -43,8 +44,13 @@ def hard_inputs():
     return set(gpu._works.values())
 
 
-def test_it_matches_float64_under_the_interpreter():
-    assert interpreted(hard_inputs) == "{True}"
+def some_hard_inputs():
+    return hard_inputs(every=5)
+
+
+@pytest.mark.parametrize("check", slow_except([some_hard_inputs, hard_inputs], some_hard_inputs))
+def test_it_matches_float64_under_the_interpreter(check):
+    assert interpreted(check) == "{True}"
 
 
 def failing():
@@ -67,14 +73,18 @@ def test_a_wrong_or_failing_kernel_gives_way_to_torch_with_one_warning():
 
 @pytest.mark.parametrize(
     ("backend", "architecture", "warp", "dtype", "count"),
-    [
-        ("cuda", 75, 32, "fp16", 4),
+    slow_except(
+        [
+            ("cuda", 75, 32, "fp16", 4),
+            ("cuda", 80, 32, "fp32", 4),
+            ("cuda", 80, 32, "fp32", 1),
+            ("cuda", 90, 32, "bf16", 8),
+            ("cuda", 90, 32, "fp64", 2),
+            ("hip", "gfx942", 64, "fp32", 4),
+        ],
         ("cuda", 80, 32, "fp32", 4),
-        ("cuda", 80, 32, "fp32", 1),
-        ("cuda", 90, 32, "bf16", 8),
-        ("cuda", 90, 32, "fp64", 2),
         ("hip", "gfx942", 64, "fp32", 4),
-    ],
+    ),
 )
 def test_it_compiles(backend, architecture, warp, dtype, count, tmp_path, monkeypatch):
     import triton

@@ -13,6 +13,7 @@ import torch
 from dist_medoid._kernels import gpu, native, weights
 from dist_medoid._kernels.weights import Limits, Setup, WeightInputs, WeightRows
 
+from grids import slow_except
 from helpers import ROOT, shell
 from ranks import as_on_a_gpu
 from warning_filters import filtered
@@ -73,24 +74,28 @@ def test_the_c_form():
 
 
 @needs_triton
-@pytest.mark.parametrize("tile", ["16", "4"], ids=["one tile", "several"])
-def test_the_triton_form_under_the_interpreter(tile):
+@pytest.mark.parametrize(("tile", "steps"), slow_except([(4, 20), (4, 120), (16, 120)], (4, 20)))
+def test_the_triton_form_under_the_interpreter(tile, steps):
+    """A tile of 16 holds all chunks, and one of 4 does not."""
     path = os.pathsep.join([str(ROOT / "tests"), os.environ["PYTHONPATH"]])
     environment = os.environ | {"TRITON_INTERPRET": "1", "PYTHONPATH": path}
-    printed = shell("python", __file__, tile, env=environment).stdout
+    printed = shell("python", __file__, tile, steps, env=environment).stdout
     assert printed.split() == ["discarded", "limited", "whole", "True"]
 
 
 @needs_triton
 @pytest.mark.parametrize(
     ("target", "dtype", "chunks"),
-    [
-        (("cuda", 75, 32), "fp16", 2),
+    slow_except(
+        [
+            (("cuda", 75, 32), "fp16", 2),
+            (("cuda", 90, 32), "bf16", 256),
+            (("cuda", 90, 32), "bf16", 100_000),
+            (("hip", "gfx942", 64), "fp32", 8),
+            (("hip", "gfx942", 64), "fp32", 4096),
+        ],
         (("cuda", 90, 32), "bf16", 256),
-        (("cuda", 90, 32), "bf16", 100_000),
-        (("hip", "gfx942", 64), "fp32", 8),
-        (("hip", "gfx942", 64), "fp32", 4096),
-    ],
+    ),
 )
 def test_it_compiles_to_little_code_with_no_spills(target, dtype, chunks, tmp_path, monkeypatch):
     import triton
@@ -128,4 +133,4 @@ if __name__ == "__main__":
 
     gpu.DEVICE_TYPES, triton_weights.TILE = ("cpu",), int(sys.argv[1])
     with as_on_a_gpu(), filtered("ignore", category=RuntimeWarning):
-        print(*agrees_with_torch(120), *set(gpu._works.values()))
+        print(*agrees_with_torch(int(sys.argv[2])), *set(gpu._works.values()))

@@ -15,6 +15,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 from dist_medoid import aggregate, attach, chunked
 
 import reference
+from grids import slow_except
 from loops import LOOPS
 from ranks import (
     Given,
@@ -60,14 +61,19 @@ def follows_the_reference(rank, sources, chunks, exchange, clip, on_gpu):
 
 @pytest.mark.parametrize(
     ("ranks", "set_up"),
-    [
+    slow_except(
+        [
+            (1, (3, 3, "auto", None, False)),
+            (4, (4, 4, "allgather", None, False)),
+            (4, (4, 4, "sharded", 3.0, False)),
+            (4, (4, 4, "sharded", None, True)),
+            (4, (4, 2, "sharded", None, False)),
+            (4, (8, 8, "allgather", None, True)),
+        ],
         (1, (3, 3, "auto", None, False)),
-        (4, (4, 4, "allgather", None, False)),
         (4, (4, 4, "sharded", 3.0, False)),
-        (4, (4, 4, "sharded", None, True)),
-        (4, (4, 2, "sharded", None, False)),
         (4, (8, 8, "allgather", None, True)),
-    ],
+    ),
     ids=str,
 )
 def test_every_step_is_the_references(ranks, set_up):
@@ -92,7 +98,12 @@ def in_loop(rank, name):
 
 
 # With collectives in backward, no rank has a gradient by itself.
-@pytest.mark.parametrize("name", [name for name in LOOPS if name != "collectives in backward"])
+@pytest.mark.parametrize(
+    "name",
+    slow_except(
+        [name for name in LOOPS if name != "collectives in backward"], "no_sync", "mixed dtypes"
+    ),
+)
 def test_every_loop_follows_the_reference(name):
     assert on_ranks(in_loop, 3, name) == [3] * 3
 

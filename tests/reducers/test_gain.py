@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 import dist_medoid
 
 import reference
+from grids import slow_except
 from ranks import flat_gradient, front_adapter, gpu_path_if, on_ranks
 from warning_filters import filtered
 
@@ -49,7 +50,8 @@ def follows_the_reference(rank, chunks, on_gpu):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "chunks", "on_gpu"), [(2, 2, False), (3, 3, True), (2, 8, False)]
+    ("ranks", "chunks", "on_gpu"),
+    slow_except([(2, 2, False), (3, 3, True), (2, 8, False)], (2, 2, False)),
 )
 def test_every_step_is_the_references(ranks, chunks, on_gpu):
     assert on_ranks(follows_the_reference, ranks, chunks, on_gpu) == [(True, True)] * ranks
@@ -118,6 +120,7 @@ def flat_images(rank):
     return changed, step(torch.randn(8, 16) * torch.randn(8, 1).exp() ** 1.4)
 
 
+@pytest.mark.slow
 def test_flat_images_seldom_change_a_step_and_a_scaled_rank_is_still_stopped():
     changed, limited = on_ranks(flat_images, 4)[0]
     assert changed < 0.02 * 200

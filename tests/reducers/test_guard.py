@@ -17,6 +17,7 @@ import dist_medoid
 from dist_medoid import aggregate, attach
 
 import reference
+from grids import slow_except
 from loops import LOOPS, Wrapped
 from ranks import (
     Given,
@@ -76,7 +77,11 @@ def follows_the_reference(rank, sources, chunks, on_gpu):
 
 @pytest.mark.parametrize(
     ("ranks", "chunks", "on_gpu"),
-    [(2, 2, False), (3, 3, True), (1, 5, False), (2, 4, False), (2, 4, True)],
+    slow_except(
+        [(2, 2, False), (3, 3, True), (1, 5, False), (2, 4, False), (2, 4, True)],
+        (2, 2, False),
+        (2, 4, True),
+    ),
 )
 def test_every_step_is_the_references(ranks, chunks, on_gpu):
     assert min(on_ranks(follows_the_reference, ranks, chunks, chunks, on_gpu)) > 10
@@ -158,9 +163,18 @@ def in_loop(rank, rule, on_gpu, name):
 
 
 @pytest.mark.parametrize(
-    ("rule", "on_gpu"), [("guard", False), ("guard", True), (GUARDS[1], False)]
+    ("name", "rule", "on_gpu"),
+    slow_except(
+        [
+            (name, *way)
+            for name in MORE_LOOPS
+            for way in [("guard", False), ("guard", True), ("guard-strict", False)]
+        ],
+        *((name, "guard", False) for name in MORE_LOOPS if name != "compiled"),
+        ("no_sync", "guard", True),
+        ("batchnorm", "guard-strict", False),
+    ),
 )
-@pytest.mark.parametrize("name", MORE_LOOPS)
 def test_every_loop_is_stock_ddp_bit_for_bit_until_a_rank_fails(rule, on_gpu, name):
     assert on_ranks(in_loop, 3, rule, on_gpu, name) == ["all-reduce"] * 3
 
@@ -199,6 +213,7 @@ def other_company(rank):
     return [len(handle.health) for handle in handles]
 
 
+@pytest.mark.slow
 def test_sub_groups_two_models_compile_and_zero_redundancy():
     assert on_ranks(other_company, 4) == [[2, 4]] * 4
 
@@ -354,7 +369,9 @@ def resumes(rank, rule, chunks):
     return whole[1]
 
 
-@pytest.mark.parametrize(("rule", "chunks"), [("guard", 3), ("guard-strict", 3), ("guard", 6)])
+@pytest.mark.parametrize(
+    ("rule", "chunks"), slow_except([("guard", 3), ("guard-strict", 3), ("guard", 6)], ("guard", 3))
+)
 def test_a_resumed_run_ends_on_the_same_bits_though_ddp_rebuilds_its_buckets(rule, chunks):
     assert len(set(on_ranks(resumes, 3, rule, chunks))) == 1
 

@@ -11,6 +11,7 @@ import dist_medoid
 from dist_medoid import DistanceRule, SuspectRankWarning, aggregate, attach, medoid_index
 
 import reference
+from grids import slow_except
 from ranks import Given, flat_gradient, front_adapter, on_ranks
 from warning_filters import filtered
 
@@ -57,7 +58,7 @@ def with_zeros(rank, exchange):
     return handle.steps
 
 
-@pytest.mark.parametrize("exchange", ["allgather", "sharded", "sketch"])
+@pytest.mark.parametrize("exchange", slow_except(["allgather", "sharded", "sketch"], "sharded"))
 def test_zeros_neither_win_nor_set_the_scale_but_count_in_a_mean(exchange):
     assert on_ranks(with_zeros, 3, exchange) == [3] * 3
 
@@ -90,13 +91,16 @@ def test_the_functions_stay_the_plain_definitions():
 @pytest.mark.parametrize("factor", [0.01, -0.3])
 @pytest.mark.parametrize(
     ("rule", "exchange"),
-    [
+    slow_except(
+        [
+            ("medoid", "auto"),
+            ("medoid", "sketch"),
+            ("krum", "auto"),
+            ("geometric-median", "auto"),
+            (NEAREST, "auto"),
+        ],
         ("medoid", "auto"),
-        ("medoid", "sketch"),
-        ("krum", "auto"),
-        ("geometric-median", "auto"),
-        (NEAREST, "auto"),
-    ],
+    ),
 )
 def test_a_small_chunk_is_named_then_passed_over_until_it_recovers(rule, exchange, factor):
     handle, step = stepper(rule, exchange=exchange)
@@ -168,6 +172,8 @@ def accumulates(rank, rule, factor):
     return 1 in picks[20 if factor else 0 :], [chunk.suspect for chunk in handle.health]
 
 
-@pytest.mark.parametrize(("rule", "factor"), [("medoid", 0), ("medoid", 0.01), ("guard", 0)])
+@pytest.mark.parametrize(
+    ("rule", "factor"), slow_except([("medoid", 0), ("medoid", 0.01), ("guard", 0)], ("medoid", 0))
+)
 def test_what_earlier_backwards_left_in_the_gradients_does_not_hide_a_dead_rank(rule, factor):
     assert on_ranks(accumulates, 4, rule, factor) == [(False, [False, True, False, False])] * 4

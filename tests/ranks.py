@@ -141,7 +141,7 @@ class Given(nn.Module):
 
 
 def front_adapter(model, sources, chunks, **options):
-    """A handle, and a function that takes a step on every source's gradient."""
+    """Attach to `model`, and return the handle and a function that steps on given gradients."""
     rank, ranks = dist.get_rank(), dist.get_world_size()
     if sources > ranks:
         handle = dist_medoid.chunked(model, chunks, **options)
@@ -162,7 +162,7 @@ def front_adapter(model, sources, chunks, **options):
 
 
 class Looks(TorchFunctionMode):
-    """Notes every call that would make the host wait for a GPU."""
+    """Records every call that would make the host wait for a GPU."""
 
     NAMES = "item tolist numpy nonzero cpu __bool__ __int__ __float__ __index__ nanmedian"
 

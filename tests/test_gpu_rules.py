@@ -197,8 +197,8 @@ def test_any_accelerator_gets_a_side_stream_and_mps_keeps_its_figures_on_the_cpu
 )
 def test_nccls_own_cause_is_kept_and_not_called_lost_contact(text, start, end):
     message = explain(dist.DistBackendError(text), 2, 600)
-    assert message[: len(start)] == start
-    assert message[-len(end) :] == end
+    assert message.startswith(start)
+    assert message.endswith(end)
     assert "\n" not in message
 
 
@@ -223,9 +223,8 @@ def with_a_broken_driver(rank, folder):
         ).start()
     os.environ["LOCAL_RANK"] = "0"  # each on a node of its own
     with mock.patch("dist_medoid._app.console.log.error") as error:
-        return cli("train", *QUICK, "--timeout=30", "--out", folder), str(error.call_args.args[1])[
-            :6
-        ]
+        code = cli("train", *QUICK, "--timeout=30", "--out", folder)
+    return code, str(error.call_args.args[1])[:6]
 
 
 def test_a_node_that_finds_no_gpu_fails_every_rank_at_once(tmp_path):

@@ -242,7 +242,8 @@ def refusals(rank):
     hooked_on_one = DDP(mlp())
     if rank == 1:
         hooked_on_one.register_comm_hook(None, allreduce_hook)
-    refused(f"^can't attach to this model: {'rank 1: ' * (rank != 1)}it has a comm", hooked_on_one)
+    where = "" if rank == 1 else "rank 1: "
+    refused(f"^can't attach to this model: {where}it has a comm", hooked_on_one)
     built_in = DDP(mlp())
     built_in._register_builtin_comm_hook(dist.BuiltinCommHookType.FP16_COMPRESS)
     refused("hook already", built_in)

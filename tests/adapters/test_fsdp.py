@@ -218,7 +218,7 @@ def every_rule(rank, whole_grid):
     model.zero_grad()
     case.backward(model, batch, math.nan)
     assert handle.last.discarded
-    assert bool(whole_gradient(model).isnan().all())
+    assert whole_gradient(model).isnan().all()
     return handle.health[1].ranks
 
 

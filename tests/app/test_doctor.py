@@ -82,7 +82,7 @@ def examined(rank, folder, fault):
     mock.patch.object(devices, "_REPEATS", 2).start()
     if fault == "exchange" and rank == 3:  # it delivers nothing
         mock.patch.object(AllGather, "deliver").start()
-    flags = [f"--fault={fault}"] * (":" in fault)
+    flags = [f"--fault={fault}"] if ":" in fault else []
     code = cli("doctor", "--device=cpu", "--out", folder, *flags)
     threads = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
     assert not [name for name in threads if "gloo" in name]  # they can abort an exiting Python
@@ -127,7 +127,8 @@ class FreedSendBuffers(TorchDispatchMode):
 
         def start_scatter(wire, flat, rows):
             copy = flat.clone()
-            self.freed += [copy] * bool(flat.nbytes % 16)
+            if flat.nbytes % 16:
+                self.freed.append(copy)
 
             def wait():
                 self.backward_over.wait()
@@ -147,7 +148,7 @@ class FreedSendBuffers(TorchDispatchMode):
 
 
 def followed_by(owner, name, fault):
-    """CallHooks `fault` with the method's arguments, after the method."""
+    """Patch a method so that `fault` is called after it, with the same arguments."""
     method = getattr(owner, name)
 
     def faulty(*arguments):

@@ -86,7 +86,7 @@ def test_signed_values_and_nan(tmp_path):
 @pytest.mark.parametrize("bands", [2, 3, 4])
 def test_sixteen_bit_colour(tmp_path, factor, bands):
     colour = np.dstack([RAMP, RAMP.T, 255 - RAMP] if bands > 2 else [RAMP])
-    opaque = [np.full_like(RAMP, 65535)] * (bands != 3)
+    opaque = [] if bands == 3 else [np.full_like(RAMP, 65535)]
     content = deep_png(np.dstack([colour * factor, *opaque]))
     assert (pair(tmp_path, content, content)[0][0] == colour).all()
 
@@ -155,7 +155,7 @@ def test_other_names_for_the_splits(tmp_path, train, test, unlabelled):
     files |= {f"{unlabelled}/4.png": 4} if unlabelled else {}
     data = load(save(tmp_path, {name: numbered(number) for name, number in files.items()}))
     assert contents(data) == [[(1, 0), (2, 1)], [(3, 1)]]
-    assert len(data.notes) == bool(unlabelled)
+    assert len(data.notes) == (1 if unlabelled else 0)
 
 
 def test_class_folders_with_no_split_lose_a_fifth_to_testing(tmp_path):

@@ -124,7 +124,7 @@ WAYS = {
 @pytest.mark.parametrize("way", WAYS)
 def test_every_form_of_batch_trains_as_the_plain_loop_does(tmp_path, code, way, flipped):
     parts, more = WAYS[way]
-    more = more + ["--fault=labels"] * flipped
+    more = [*more, "--fault=labels"] if flipped else more
     assert cli("train", *flags(code, **parts), *more, "--out", tmp_path) == 0
     model, accuracy = plain_loop(code, (lambda y: 2 - y) if flipped else (lambda y: y))
     weights, about = exported(tmp_path)

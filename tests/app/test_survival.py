@@ -100,7 +100,7 @@ def test_a_guard_resumes_with_its_history_and_its_suspects(tmp_path, rule, ranks
     last = metrics(tmp_path / "halves")[-1]
     assert last["suspects"] == [0]
     assert last["factors"][0] < 0.5
-    assert last["excluded"] == [0] * (rule == "guard-strict")
+    assert last["excluded"] == ([0] if rule == "guard-strict" else [])
 
 
 def threads_left(rank, arguments):

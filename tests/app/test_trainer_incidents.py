@@ -38,7 +38,7 @@ def brittle():
     slow_except([([], "forward"), (["--fsdp"], "backward")], ([], "forward")),
     ids=["ddp", "fsdp"],
 )
-def test_a_bad_device_stops_the_run_and_it_goes_on_from_what_was_vouched_for(
+def test_a_bad_device_stops_the_run_and_it_goes_on_from_the_last_passed_audit(
     tmp_path, capsys, monkeypatch, flags, during
 ):
     undisturbed = train(tmp_path / "undisturbed", *RUN, *flags, ranks=4)
@@ -49,9 +49,11 @@ def test_a_bad_device_stops_the_run_and_it_goes_on_from_what_was_vouched_for(
     with training(out, *flags, ranks=4) as ranks:
         assert exit_codes(ranks) == [3] * 4
     verdict = json.loads((out / "verdict.json").read_text())
-    assert [verdict[key] for key in ("format", "step", "vouched_step", "hosts", "ranks")] == [
-        *(1, 15, 10, ["bad"], [2])
-    ]
+    assert verdict["format"] == 1
+    assert verdict["step"] == 15
+    assert verdict["vouched_step"] == 10
+    assert verdict["hosts"] == ["bad"]
+    assert verdict["ranks"] == [2]
     assert f"in the {during} of layer 4 gave another result" in verdict["message"]
     assert "off by 0.1%" in verdict["message"]
     assert max(out.glob("checkpoints/*.pt")).name == "step-00000010.pt"

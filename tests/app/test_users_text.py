@@ -22,7 +22,8 @@ def test_a_line_break_never_reaches_a_batch_script(capsys, source, flag):
     assert cli("submit", source, "--dry-run", "--gpus-per-node=1", f"--{flag}=a\necho MARK\n#") == 2
     printed = capsys.readouterr()
     (line,) = printed.err.splitlines()
-    assert (printed.out, r"a\necho MARK\n#" in line) == ("", True)
+    assert printed.out == ""
+    assert r"a\necho MARK\n#" in line
 
 
 def test_nor_does_one_from_a_file_or_the_working_directory(tmp_path, monkeypatch, capsys):

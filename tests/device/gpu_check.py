@@ -93,7 +93,9 @@ def main():
     if missing := [name for name in ("torch", "numpy", "pytest", "psutil") if not find_spec(name)]:
         sys.exit(f"{sys.executable} lacks {', '.join(missing)}")
 
-    paths = [ROOT, *([ROOT / "tests", ROOT / "tests/device/autoload"] * arguments.simulated)]
+    paths = [ROOT]
+    if arguments.simulated:
+        paths += [ROOT / "tests", ROOT / "tests/device/autoload"]
     paths = os.pathsep.join(map(str, filter(None, [*paths, os.environ.get("PYTHONPATH")])))
     environment = os.environ | {"PYTHONPATH": paths, "SIM_DEVICES": "1"}
     environment["PYTEST_ADDOPTS"] = f"-m {'sim' if arguments.simulated else 'cuda'}"

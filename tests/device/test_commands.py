@@ -55,7 +55,7 @@ def test_wrong_labels_give_the_losses_that_they_do_on_a_cpu(kind, tmp_path):
 
 
 @each_kind
-def test_an_audit_convicts_the_faulty_device(kind, tmp_path):
+def test_an_audit_names_the_faulty_device(kind, tmp_path):
     flags = ["--rule=guard", "--steps=12", "--audit-every=2", "--on-suspect=raise"]
     train(kind, tmp_path, *flags, "--fault=device:rank=2,start=4,error=0.01", code=3)
     assert [(i["rank"], i["cause"]) for i in incidents(tmp_path) if i["cause"]] == [(2, "device")]

@@ -235,9 +235,10 @@ def drifting(device):
     while job.steps < 113 and not job.of_kind("drift"):
         job.run(5)
     weights = gather(job.net.head.weight.detach())
-    return syncs, [i.rank for i in job.of_kind("drift")], bool((weights == weights[0]).all())
+    assert (weights == weights[0]).all()
+    return syncs, [i.rank for i in job.of_kind("drift")]
 
 
 @on_gpus(4, simulated=[3])
 def test_a_drifted_replica_is_repaired(kind, ranks):
-    assert on_devices(drifting, ranks, kind=kind) == [(0, [2], True)] * ranks
+    assert on_devices(drifting, ranks, kind=kind) == [(0, [2])] * ranks

@@ -99,7 +99,7 @@ def planted(device):
 
 def test_planted_races_and_a_sent_nan_are_found():
     freed, unwaited, sent_nan = zip(*on_devices(planted, 3), strict=True)
-    assert freed == unwaited == (True,) * 3
-    assert ("c10d::broadcast_" in sent_nan[0], "c10d::_allgather_base_" in sent_nan[1]) == (
-        True,
-    ) * 2
+    assert all(freed)
+    assert all(unwaited)
+    assert "c10d::broadcast_" in sent_nan[0]
+    assert "c10d::_allgather_base_" in sent_nan[1]

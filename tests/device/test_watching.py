@@ -113,27 +113,18 @@ def audited(device, how):
             seen.next_step()
             model(x).float().square().mean().backward()
             model.zero_grad()
-    coverage = handle.coverage
-    return (
-        seen.syncs,
-        seen.event_waits,
-        coverage["audits"][:21],
-        coverage["recomputation"],
-        bool(handle.last.errors.isfinite().all()),
-    )
+    assert seen.syncs == []
+    assert seen.event_waits == ([0, 0] if device.type == "sim" else [])
+    assert handle.coverage["audits"].startswith("on, and all 1 audit(s")
+    assert handle.coverage["recomputation"] == "on, and has compared 5 step(s)."
+    assert handle.last.errors.isfinite().all()
+    return handle.steps
 
 
 @pytest.mark.parametrize("how", ["", "float8"])
 @each_kind
 def test_between_audits_a_step_waits_once_and_compares_its_two_forwards(kind, how):
-    expected = (
-        [],
-        [0, 0] if kind == "sim" else [],
-        "on, and all 1 audit(s",
-        "on, and has compared 5 step(s).",
-        True,
-    )
-    assert on_devices(audited, 3, how, kind=kind) == [expected] * 3
+    assert on_devices(audited, 3, how, kind=kind) == [5] * 3
 
 
 def troubled(device, trouble):

@@ -1,4 +1,4 @@
-"""Every exchange and rule, through both front adapters, on real ranks."""
+"""Every exchange and rule, under `attach` and `chunked`, on real ranks."""
 
 import math
 from unittest import mock

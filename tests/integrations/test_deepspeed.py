@@ -83,7 +83,7 @@ def test_a_healthy_step_is_stocks_and_a_spike_is_named_and_stopped(name):
         assert [(kind, rank) for kind, rank, _ in found[1]] == [("non-finite", 1)]
         return
     assert errors[0] > 10
-    rows = (5 + 32 * ("accumulating" in name),) * is_replayed
+    rows = (37 if "accumulating" in name else 5,) if is_replayed else ()
     assert found == [[("limited", 1, rows)], [("limited", 1, ())]]
 
 
@@ -238,7 +238,7 @@ def with_a_faulty_kernel(rank):
     return [(i.rank, i.cause) for i in job.handle.incidents]
 
 
-def test_an_audit_convicts_a_faulty_device():
+def test_an_audit_names_a_faulty_device():
     assert on_ranks(with_a_faulty_kernel, RANKS) == [[(2, "device")]] * RANKS
 
 

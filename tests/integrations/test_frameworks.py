@@ -75,7 +75,7 @@ def rejects_and_resumes(rank, name, folder):
     with filtered("always") as caught:
         model, handle = script(Job(first.folder, first.rule, STEPS, first.checkpoint))
     named = [str(w.message)[:9] for w in caught if w.category is dist_medoid.SuspectRankWarning]
-    assert named == ["rank 0 on"] * (rank == 0)
+    assert named == (["rank 0 on"] if rank == 0 else [])
     assert has_learned(model)
     assert handle.health[0].outlier == STEPS
     assert handle.steps == STEPS
@@ -150,7 +150,7 @@ def audited(rank, name, folder):
     "name",
     slow_except([name for name in SCRIPTS if "one file" not in name], "Lightning", "Trainer"),
 )
-def test_audits_convict_only_the_bad_device(name, tmp_path):
+def test_audits_name_only_the_bad_device(name, tmp_path):
     assert run(audited, 3, name, tmp_path) == [[(4, "audit", 1, "table")]] * 3
 
 

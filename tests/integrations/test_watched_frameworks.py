@@ -64,17 +64,16 @@ def fit(strategy, data, *, manual):
 
 def watched(_rank, manual):
     strategy = MedoidStrategy("guard", watch_only=True, audit_every=2)
-    is_same = fit(DDPStrategy(), samples(), manual=manual) == fit(
-        strategy, samples(), manual=manual
-    )
+    assert fit(DDPStrategy(), samples(), manual=manual) == fit(strategy, samples(), manual=manual)
     handle = strategy.handle
-    found = [(incident.kind, incident.cause, incident.samples) for incident in handle.incidents]
-    return is_same, found, handle.coverage["audits"][:21], bool(handle.last.errors.isfinite().all())
+    assert handle.coverage["audits"].startswith("on, and all 4 audit(s")
+    assert handle.last.errors.isfinite().all()
+    return [(incident.kind, incident.cause, incident.samples) for incident in handle.incidents]
 
 
 @pytest.mark.parametrize("manual", [False, True])
 def test_lightning_keeps_its_weights_and_its_logged_loss_and_gets_audits_and_names(manual):
-    expected = True, [("limited", "data", (WILD,))], "on, and all 4 audit(s", True
+    expected = [("limited", "data", (WILD,))]
     assert on_ranks(watched, 3, manual) == [expected] * 3
 
 

@@ -31,7 +31,7 @@ def test_a_flipped_bit_or_a_swap_shows_within_and_across_blocks(dtype):
         second = first + draw.choice([1, 2, 1024 // values.itemsize, 299_999])
         swapped[[first, second]] = values[[second, first]]
         assert of(flipped) != before
-        assert (of(swapped) != before) == bool(values[first] != values[second])
+        assert (of(swapped) != before) == (values[first] != values[second])
 
 
 def test_any_layout_is_read_as_its_own_values_alone():

@@ -35,7 +35,7 @@ def test_the_medoid_is_the_first_with_the_least_sum_of_distances(copies, trouble
     assert step.selected == judged[scores.argmin()]
     assert step.weights.nonzero().tolist() == [[step.selected]]
     torch.testing.assert_close(step.scores[judged], scores, rtol=1e-12, atol=0)
-    assert step.non_finite == (0,) * troubled
+    assert step.non_finite == ((0,) if troubled else ())
     assert step.excluded == excluded
     assert (700 in step.outliers) == troubled
 

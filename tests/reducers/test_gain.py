@@ -46,7 +46,7 @@ def follows_the_reference(rank, chunks, on_gpu):
             expected = {chunk: f for chunk, f in guard.factors.items() if f < 1}
             assert handle.last.limited == pytest.approx(expected, rel=1e-4)
             limited, spared = limited + len(expected), spared + (index % 11 == 7 and not expected)
-    return limited > 10, spared > 0
+    return limited, spared
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,9 @@ def follows_the_reference(rank, chunks, on_gpu):
     slow_except([(2, 2, False), (3, 3, True), (2, 8, False)], (2, 2, False)),
 )
 def test_every_step_is_the_references(ranks, chunks, on_gpu):
-    assert on_ranks(follows_the_reference, ranks, chunks, on_gpu) == [(True, True)] * ranks
+    for limited, spared in on_ranks(follows_the_reference, ranks, chunks, on_gpu):
+        assert limited > 10
+        assert spared > 0
 
 
 class TwoBuckets(Amplifier):

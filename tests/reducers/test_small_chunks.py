@@ -34,7 +34,9 @@ def stepper(rule, chunks=4, size=300, **options):
 def with_zeros(rank, exchange):
     torch.manual_seed(0)
     centres = ["medoid", "krum:faulty=1", "geometric-median"]
-    for rule in centres + ["median", "median-lower"] * (exchange != "sketch"):
+    if exchange != "sketch":
+        centres += ["median", "median-lower"]
+    for rule in centres:
         handle, step = front_adapter(Given([100, 200]), 6, 6, rule=rule, exchange=exchange)
         for zeros in ([0], [1, 4]):
             gradients = torch.randn(6, 300)

@@ -178,7 +178,8 @@ def test_two_chunks_tie_and_warn():
 @pytest.mark.parametrize("module", [functional, theory])
 def test_examples_in_docstrings(module):
     result = doctest.testmod(module)
-    assert result.attempted > 0 == result.failed
+    assert result.attempted > 0
+    assert result.failed == 0
 
 
 def test_the_library_imports_nothing_heavy_but_torch():

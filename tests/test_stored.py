@@ -20,7 +20,7 @@ from helpers import ROOT, cli, metrics, summary, train
 from ranks import assert_is_medoid, on_ranks, own_gradient
 
 STORED, SECOND = ROOT / "tests/fixtures/format-1", ROOT / "tests/fixtures/format-2"
-THIRD = ROOT / "tests/fixtures/format-3"
+THIRD, FOURTH = ROOT / "tests/fixtures/format-3", ROOT / "tests/fixtures/format-4"
 GUARDED = ["--rule=guard", "--fault=scale:factor=30,chunk=1"]
 
 
@@ -30,7 +30,12 @@ def weights(out):
 
 @pytest.mark.parametrize(
     ("stored", "flags"),
-    [(STORED, []), (SECOND, GUARDED), (THIRD, [*GUARDED, "--audit-every=10"])],
+    [
+        (STORED, []),
+        (SECOND, GUARDED),
+        (THIRD, [*GUARDED, "--audit-every=10"]),
+        (FOURTH, ["--rule=guard", "--fault=scale:factor=30,chunk=1,start=39", "--audit-every=10"]),
+    ],
 )
 def test_a_run_opens_and_resumes(tmp_path, capsys, stored, flags):
     out = shutil.copytree(stored / "run", tmp_path / "run")
@@ -138,6 +143,62 @@ def test_the_third_releases_state_folder_and_verdict(capsys):
     assert read_verdict(THIRD / "7.0.verdict")["vouched_step"] == 10
 
 
+def test_the_fourth_releases_pickles():
+    stored = pickle.loads((FOURTH / "objects.pkl").read_bytes())
+    assert stored["exports"] == {name: getattr(dist_medoid, name) for name in stored["exports"]}
+    assert stored["step"].rejected == (1,)
+    assert stored["step"].gains.isfinite().all()
+    assert [chunk.signs for chunk in stored["health"]] == [(), (), ("device",)]
+    data, device = stored["incidents"]
+    assert str(data).endswith("Left out. Cause: the data, row 2.")
+    assert str(device).startswith(
+        "step 15: rank 2 on node-a: aten.addmm in the forward of the model"
+    )
+    assert device.cause == "device"
+    assert device.operator == "aten.addmm"
+    stored["plain"].zero_grad()
+    stored["plain"](torch.ones(20)).backward()
+    assert stored["plain"].bias.grad == 1
+
+
+def test_the_fourth_releases_errors_and_warnings():
+    stored = pickle.loads((FOURTH / "objects.pkl").read_bytes())
+    assert type(stored["error"]) is dist_medoid.SuspectRankError
+    assert stored["error"].verdict["ranks"] == [2]
+    assert type(stored["drift error"]) is dist_medoid.DriftError
+    suspect, drift = stored["warnings"]
+    assert type(suspect) is dist_medoid.SuspectRankWarning
+    assert type(drift) is dist_medoid.DriftWarning
+    assert "rank 1 on node-a: its weights differ" in str(drift)
+
+
+def test_the_fourth_releases_state():
+    stored = json.loads((FOURTH / "guard.json").read_text())
+    handle = dist_medoid.chunked(nn.Linear(20, 1), 3, "guard")
+    handle.load_state_dict(stored)
+    assert handle.steps == 12
+    assert handle.health[1].limited == 1
+    history = dict(handle.state_dict()["history"])
+    assert history["audits"] == dict(stored["history"])["audits"]
+    assert history["norms"] == dict(stored["history"])["norms"]
+
+
+def test_the_folder_that_the_fourth_releases_run_command_wrote(tmp_path, capsys):
+    folder = shutil.copytree(FOURTH / "incidents", tmp_path / "incidents")
+    assert cli("incidents", folder, "--html") == 0
+    printed = capsys.readouterr().out
+    assert "Look at row 2 of rank 1's batch at step 8." in printed
+    assert "gradient 70,000x too large. Only watched." in printed
+    (page,) = folder.glob("*.html")
+    assert "70,000x" in page.read_text()
+
+
+def test_the_fourth_releases_verdict():
+    verdict = read_verdict(FOURTH / "7.0.verdict")
+    assert verdict["hosts"] == "node-a"
+    assert verdict["vouched_step"] == 10
+
+
 def test_new_pickles_name_no_private_module_of_a_public_class():
     classes = [getattr(dist_medoid, name) for name in dist_medoid.__all__ if name[0].isupper()]
     assert {kind.__module__ for kind in classes} == {"dist_medoid"}
@@ -155,7 +216,7 @@ def unpickled_model(rank, stored):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.14", reason="DDP's own pickle is torch 2.14's")
-@pytest.mark.parametrize("stored", [STORED, SECOND, THIRD])
+@pytest.mark.parametrize("stored", [STORED, SECOND, THIRD, FOURTH])
 def test_a_pickled_ddp_model(stored):
     assert on_ranks(unpickled_model, 3, stored) == [1] * 3
 

@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import dist_medoid
-from dist_medoid._adapters.fsdp.reducers import Guarded
+from dist_medoid._adapters.fsdp.reducers import ShardedGuardReducer
 from dist_medoid._app.doctor import devices, examine, rules
 from dist_medoid._app.doctor.devices import Reading, judge
 from dist_medoid._app.doctor.probe import SIZES, Load, Probe
@@ -185,7 +185,7 @@ def scaler_ignored():
 
 
 def shards_doubled():
-    return followed_by(Guarded, "reduce", lambda _, call: call.output.mul_(2))
+    return followed_by(ShardedGuardReducer, "reduce", lambda _, call: call.output.mul_(2))
 
 
 PLANTED = [

@@ -14,9 +14,10 @@ SPREAD = OMP_WAIT_POLICY=passive $(BIN)/pytest --dist loadfile --no-loadscope-re
 # One more than the two cores that CI has, since one worker mostly waits for SLURM.
 WORKERS ?= 3
 
-# Compiled first, or under PYTHONDONTWRITEBYTECODE every process would compile the package again.
+# Or every process that a test starts would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
 test: .venv/installed-dev
-	$(BIN)/python -m compileall -q dist_medoid
 	$(SPREAD) --numprocesses $(WORKERS)
 
 # A part of each layer's tests, without those that start many ranks or SLURM.
@@ -27,7 +28,7 @@ test-quick: .venv/installed-dev
 	$(SPREAD) --numprocesses 2 $(addprefix tests/,$(QUICK_TESTS))
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -m slow
+	$(SPREAD) --numprocesses $(WORKERS) -m slow
 
 # The oldest stack that we support, in an environment of its own.
 OLDEST_PYTHON ?= python3.10

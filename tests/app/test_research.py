@@ -91,7 +91,6 @@ def test_some_methods_leave_the_csv_files_whole(study, tmp_path):
     assert len(lines_of(tmp_path / "runs.csv")) == 10
 
 
-@pytest.mark.slow
 def test_several_folders_pool_further_seeds_and_keep_other_twins_apart(study, tmp_path, capsys):
     (first := tmp_path / "first").mkdir()
     shutil.copytree(study / "out/cauchy/sgd", first / "cauchy/sgd")

@@ -426,7 +426,6 @@ def test_a_script_that_fails_or_is_cancelled(cluster, tmp_path, capsys):
     assert "SyntaxError" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_without_flock_a_run_that_died_on_another_node_frees_its_folder(cluster, tmp_path, capsys):
     (tmp_path / "sitecustomize.py").write_text(
         "import errno, fcntl, os, socket\n"
@@ -459,11 +458,12 @@ def loss(outputs, targets):
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("template", "each", "warning"),
     [
-        ("multi-node", 1, "scontrol update JobId={} TimeLimit=2"),
+        pytest.param(
+            "multi-node", 1, "scontrol update JobId={} TimeLimit=2", marks=pytest.mark.slow
+        ),
         ("single-node", 2, "scancel --batch --signal=USR1 {}"),  # SLURM looks only every 30 s
     ],
 )
@@ -616,7 +616,6 @@ for step in range(20):
 """
 
 
-@pytest.mark.slow
 def test_a_script_is_requeued_without_the_host_a_bounded_number_of_times(
     cluster, tmp_path, monkeypatch, capsys
 ):

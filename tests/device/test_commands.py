@@ -108,7 +108,6 @@ def overflowing():
 
 
 @each_kind
-@pytest.mark.slow
 def test_a_compiled_run_takes_the_steps_of_an_eager_one(kind, tmp_path):
     flags, losses = ["--chunks=3", "--steps=3", "--fault=scale:chunk=1", "--audit-every=2"], []
     for name, more in {"eager": [], "compiled": ["--compile", "--cudnn-benchmark"]}.items():

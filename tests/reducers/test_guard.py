@@ -79,6 +79,7 @@ def follows_the_reference(rank, sources, chunks, on_gpu):
     ("ranks", "chunks", "on_gpu"),
     slow_except(
         [(2, 2, False), (3, 3, True), (1, 5, False), (2, 4, False), (2, 4, True)],
+        (1, 5, False),
         (2, 2, False),
         (2, 4, True),
     ),

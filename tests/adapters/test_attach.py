@@ -18,6 +18,7 @@ import dist_medoid
 from dist_medoid import DistanceRule, attach
 
 import reducing
+from grids import slow_except
 from ranks import (
     Given,
     assert_is_medoid,
@@ -56,7 +57,7 @@ def trains_on_medoids(rank, exchange):
 
 
 @pytest.mark.parametrize("exchange", ["allgather", "sharded"])
-@pytest.mark.parametrize("ranks", [3, 4])
+@pytest.mark.parametrize("ranks", slow_except([3, 4], 3))
 def test_every_rank_gets_the_references_pick_before_and_after_buckets_are_rebuilt(ranks, exchange):
     first, *others = on_ranks(trains_on_medoids, ranks, exchange)
     assert len(set(first)) > 1
@@ -241,7 +242,8 @@ def refusals(rank):
     hooked_on_one = DDP(mlp())
     if rank == 1:
         hooked_on_one.register_comm_hook(None, allreduce_hook)
-    refused(f"^can't attach to this model: {'rank 1: ' * (rank != 1)}it has a comm", hooked_on_one)
+    where = "" if rank == 1 else "rank 1: "
+    refused(f"^can't attach to this model: {where}it has a comm", hooked_on_one)
     built_in = DDP(mlp())
     built_in._register_builtin_comm_hook(dist.BuiltinCommHookType.FP16_COMPRESS)
     refused("hook already", built_in)

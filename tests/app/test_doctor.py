@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import dist_medoid
-from dist_medoid._adapters.fsdp.reducers import Guarded
+from dist_medoid._adapters.fsdp.reducers import ShardedGuardReducer
 from dist_medoid._app.doctor import devices, examine, rules
 from dist_medoid._app.doctor.devices import Reading, judge
 from dist_medoid._app.doctor.probe import SIZES, Load, Probe
@@ -29,6 +29,7 @@ from dist_medoid._exchanges.wire import wait_for
 from dist_medoid._reducers.buffers import Buffers
 from dist_medoid._rules.names import RULE_OPTIONS
 
+from grids import slow_except
 from helpers import ROOT, cli, shell
 from ranks import as_on_a_gpu, on_ranks
 
@@ -55,6 +56,7 @@ Timer._width = property(lambda _: 16, lambda *_: None)
 """
 
 
+@pytest.mark.slow
 def test_its_own_ranks_name_the_device_that_flips_one_bit_now_and_then(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(NARROW_TIMER)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
@@ -80,7 +82,7 @@ def examined(rank, folder, fault):
     mock.patch.object(devices, "_REPEATS", 2).start()
     if fault == "exchange" and rank == 3:  # it delivers nothing
         mock.patch.object(AllGather, "deliver").start()
-    flags = [f"--fault={fault}"] * (":" in fault)
+    flags = [f"--fault={fault}"] if ":" in fault else []
     code = cli("doctor", "--device=cpu", "--out", folder, *flags)
     threads = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
     assert not [name for name in threads if "gloo" in name]  # they can abort an exiting Python
@@ -125,7 +127,8 @@ class FreedSendBuffers(TorchDispatchMode):
 
         def start_scatter(wire, flat, rows):
             copy = flat.clone()
-            self.freed += [copy] * bool(flat.nbytes % 16)
+            if flat.nbytes % 16:
+                self.freed.append(copy)
 
             def wait():
                 self.backward_over.wait()
@@ -145,7 +148,7 @@ class FreedSendBuffers(TorchDispatchMode):
 
 
 def followed_by(owner, name, fault):
-    """CallHooks `fault` with the method's arguments, after the method."""
+    """Patch a method so that `fault` is called after it, with the same arguments."""
     method = getattr(owner, name)
 
     def faulty(*arguments):
@@ -182,7 +185,7 @@ def scaler_ignored():
 
 
 def shards_doubled():
-    return followed_by(Guarded, "reduce", lambda _, call: call.output.mul_(2))
+    return followed_by(ShardedGuardReducer, "reduce", lambda _, call: call.output.mul_(2))
 
 
 PLANTED = [
@@ -207,7 +210,7 @@ def failure_with_fault(rank, index):
         return rules.check(set_up, ranks, CPU, load)
 
 
-@pytest.mark.parametrize("index", range(len(PLANTED)))
+@pytest.mark.parametrize("index", slow_except(range(len(PLANTED)), 1, 8, 9))
 def test_it_finds_the_faults_that_are_planted_in_the_library_and_no_others(index):
     first, *others = on_ranks(failure_with_fault, 3, index)
     assert others == [first, first]

@@ -14,6 +14,7 @@ import pytest
 import dist_medoid
 from dist_medoid import experiments
 
+from grids import slow_except
 from helpers import (
     BIN,
     QUICK,
@@ -149,14 +150,16 @@ def test_the_tail_index_is_in_the_summary_and_the_report(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("body", "message"),
-    [("1 / 0", r"bad failed: ZeroDivisionError: .* \(bad.py:2\)"), ("g", "one value a column")],
+    slow_except(
+        [("1 / 0", r"bad failed: ZeroDivisionError: .* \(bad.py:2\)"), ("g", "one value a column")],
+        ("g", "one value a column"),
+    ),
 )
 def test_a_rule_that_fails_stops_all_ranks_with_one_error(tmp_path, capfd, body, message):
     (rule := tmp_path / "bad.py").write_text(
         f"import dist_medoid\nbad = dist_medoid.GradientRule(lambda g: {body})"
     )
-    command = [BIN / "dist-medoid", "train", *QUICK, "--ranks=2", f"--rule={rule}:bad"]
-    assert subprocess.run([*command, "--out", tmp_path / "out"]).returncode == 2
+    assert cli("train", *QUICK, "--ranks=2", f"--rule={rule}:bad", "--out", tmp_path / "out") == 2
     printed = capfd.readouterr().err
     assert len(re.findall(f"at step 1, .*{message}", printed)) == 1, printed
     assert "Traceback" not in printed

@@ -132,6 +132,7 @@ def hold_both_tasks(out):
     second.suspend()
 
 
+@pytest.mark.slow
 def test_a_two_node_job_survives_preemption_and_its_time_limit(cluster, tmp_path, undisturbed):
     flags = [
         *TWO_NODES,
@@ -242,6 +243,7 @@ def test_a_cancelled_run_is_saved_and_stays_cancelled(cluster, tmp_path, capsys)
     assert "1 cancelled" in status(tmp_path, capsys)
 
 
+@pytest.mark.slow
 def test_a_job_that_release_1_queued_still_runs(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # the stored job writes to ./queued
     assert cli("submit", "train", "--sbatch-arg=--hold", "--out=held") == 0
@@ -296,6 +298,7 @@ def test_failures_show_their_cause_and_log(cluster, tmp_path, capsys):
     assert not (tmp_path / "settings.json").exists()
 
 
+@pytest.mark.slow
 def test_a_taken_port_is_passed_over_and_a_killed_rank_is_a_failure(hidden_nodes, tmp_path, capsys):
     run = ["submit", "train", *QUICK, *TWO_NODES, "--steps=1000000", "--out", tmp_path]
     assert cli(*run, "--sbatch-arg=--hold") == 0
@@ -390,6 +393,7 @@ dist.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_an_unedited_script_is_guarded_under_submit_and_under_srun(
     cluster, tmp_path, monkeypatch, capsys
 ):
@@ -575,6 +579,7 @@ def test_a_gpu_partition_with_no_gpu_asked_for(capsys, flag, warns):
     assert ("asks for no GPU" in capsys.readouterr().err) == warns
 
 
+@pytest.mark.slow
 def test_a_run_leaves_a_bad_device_behind_and_ends_on_the_undisturbed_weights(
     cluster, tmp_path, capsys
 ):
@@ -641,6 +646,7 @@ STALLING = AUDITED.replace(
 ).replace("import os,", "import time, dist_medoid._monitor.detectors.stalls as stalls, os,")
 
 
+@pytest.mark.slow
 def test_status_tells_of_a_stall_and_of_a_host_that_the_job_cannot_do_without(
     cluster, tmp_path, monkeypatch, capsys
 ):

@@ -16,6 +16,7 @@ from dist_medoid.integrations.lightning import MedoidStrategy
 from dist_medoid.integrations.transformers import MedoidCallback
 
 from framework_scripts import forget_accelerate
+from grids import slow_except
 from ranks import on_ranks
 
 WILD = 158  # not in the first batch, from which no sample is named
@@ -63,17 +64,16 @@ def fit(strategy, data, *, manual):
 
 def watched(_rank, manual):
     strategy = MedoidStrategy("guard", watch_only=True, audit_every=2)
-    is_same = fit(DDPStrategy(), samples(), manual=manual) == fit(
-        strategy, samples(), manual=manual
-    )
+    assert fit(DDPStrategy(), samples(), manual=manual) == fit(strategy, samples(), manual=manual)
     handle = strategy.handle
-    found = [(incident.kind, incident.cause, incident.samples) for incident in handle.incidents]
-    return is_same, found, handle.coverage["audits"][:21], bool(handle.last.errors.isfinite().all())
+    assert handle.coverage["audits"].startswith("on, and all 4 audit(s")
+    assert handle.last.errors.isfinite().all()
+    return [(incident.kind, incident.cause, incident.samples) for incident in handle.incidents]
 
 
 @pytest.mark.parametrize("manual", [False, True])
 def test_lightning_keeps_its_weights_and_its_logged_loss_and_gets_audits_and_names(manual):
-    expected = True, [("limited", "data", (WILD,))], "on, and all 4 audit(s", True
+    expected = [("limited", "data", (WILD,))]
     assert on_ranks(watched, 3, manual) == [expected] * 3
 
 
@@ -85,7 +85,7 @@ def on_a_static_graph(_rank, rule):
     return max(abs(a - b) for a, b in zip(stock, ours, strict=True)), counts
 
 
-@pytest.mark.parametrize("rule", sorted(RULE_OPTIONS))
+@pytest.mark.parametrize("rule", slow_except(sorted(RULE_OPTIONS), "guard", "medoid"))
 def test_a_reduction_that_lightning_starts_by_hand_is_no_absent_rank(rule):
     for gap, counts in on_ranks(on_a_static_graph, 3, rule):
         assert gap <= 1e-5 * (rule not in ("mean", "guard"))

@@ -97,12 +97,12 @@ def _parts_of(value: Any) -> Any:
 def attributes_of(value: Any) -> dict[str, Any]:
     """An object's own attributes and slots, read without running its code."""
     found: dict[str, Any] = {}
-    if (kind := type(value)).__dictoffset__:
+    kind: Any = type(value)
+    if kind.__dictoffset__:
         with suppress(AttributeError):
-            found.update(
-                (type if issubclass(kind, type) else object).__getattribute__(value, "__dict__")
-            )
-    for name, slot in slots_of(kind).items():  # type: ignore[arg-type]
+            root: Any = type if issubclass(kind, type) else object
+            found.update(root.__getattribute__(value, "__dict__"))
+    for name, slot in slots_of(kind).items():
         with suppress(AttributeError, ValueError):  # an empty one
             found[name] = slot.__get__(value)
     return found
@@ -112,5 +112,7 @@ def attributes_of(value: Any) -> dict[str, Any]:
 def slots_of(kind: type) -> dict[str, Any]:
     if kind is CellType:
         return {"cell_contents": CellType.cell_contents}
-    members = (m for base in kind.__mro__ if "__slots__" in vars(base) for m in vars(base).items())
+    owners = [vars(base) for base in reversed(kind.__mro__) if "__slots__" in vars(base)]
+    # In their declared order, which the class's own dict has lost.
+    members = ((n, own.get(n)) for own in owners for n in (*own["__slots__"], *own))
     return {name: slot for name, slot in members if type(slot) is MemberDescriptorType}

@@ -16,6 +16,7 @@ from functools import lru_cache, partial
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Generator, Tensor, nn
 
 from .._model.tensors import SCALARS, attributes_of
@@ -135,6 +136,8 @@ def _contents_of(value: Any) -> list[Any]:
         return [*(part for part in held if part is not table), *table.values()]
     if kind in _HOLDERS:
         return gc.get_referents(value)
+    if kind is np.ndarray and value.dtype == object:
+        return list(value.flat)
     if kind is BuiltinMethodType:
         return [value.__self__]
     if kind in (weakref.ref, ContextVar):
@@ -159,13 +162,13 @@ def package_of(module: object) -> str:
 
 
 @lru_cache(maxsize=1024)
-def builtin_base(kind: Any) -> Any:
+def base_type(kind: Any) -> Any:
     """The container that it is, or None. A subclass's own methods may refuse, or do more."""
     return next((base for base in (*CONTAINERS, tuple) if issubclass(kind, base)), None)
 
 
 def items_of(value: Any) -> list[Any]:
     """A container's items. A dict's are its keys, and then its values."""
-    if (base := builtin_base(type(value))) is None:  # type: ignore[arg-type]
+    if (base := base_type(type(value))) is None:  # type: ignore[arg-type]
         return []
     return [*base.__iter__(value), *(base.values(value) if issubclass(base, dict) else ())]

@@ -12,13 +12,13 @@ import operator
 import pickle
 import random
 import sys
-import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from threading import Lock, RLock, get_ident
 from types import CodeType, FrameType, FunctionType, ModuleType
 from typing import Any
 
@@ -27,25 +27,15 @@ import torch
 from torch import Tensor, nn
 
 from .._model.tensors import attributes_of, slots_of
-from .reach import (
-    CACHED,
-    CONTAINERS,
-    LIBRARIES,
-    Reach,
-    builtin_base,
-    items_of,
-    names_in,
-    package_of,
-)
+from .reach import CACHED, CONTAINERS, LIBRARIES, Reach, base_type, items_of, names_in, package_of
 from .threads import OtherThreads, identity_of
 
-_MOST_BYTES, _OBJECT_BYTES = (
-    256 << 20,
-    512,
-)  # of all that is saved; what saving one object counts as
+_MOST_BYTES = 256 << 20  # of all that is saved
+_OBJECT_BYTES = 512  # what saving one object counts as
 _MISSING = object()
-_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+_LOCKS = (type(Lock()), type(RLock()))
 _GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
+_STATE = (*CONTAINERS, *_LOCKS, *_GENERATORS, nn.Module, Tensor, array.array)
 _OUTWARD = {"queue", "subprocess", "socket", "concurrent", "asyncio", "shutil", "sqlite3", "mmap"}
 _OUTWARD |= {f"multiprocessing.{p}" for p in ("queues", "connection", "pool", "managers")}
 _OUTWARD |= {"multiprocessing.synchronize", "_multiprocessing", "_queue", "_socket"}
@@ -53,12 +43,11 @@ _OUTWARD_CALLS = {
     ("logging", "callHandlers"): "logs a line",
     ("threading", "start"): "starts a thread",
     ("torch.serialization", "save"): "writes a file",
-    **{
-        ("threading", name): "meets another thread"
-        for name in ("__enter__", "acquire", "wait", "join")
-    },
 }
+_WAITS = ("__enter__", "acquire", "wait", "join")
+_OUTWARD_CALLS |= {("threading", name): "meets another thread" for name in _WAITS}
 _WRITES = {"write", "writelines", "writerow", "writerows", "tofile", "dump", "truncate"}
+_SYSTEM = ("builtins", "io", "_io", "posix", "_pickle")
 _SYSTEM_CALLS = {"print", "input", "open", "read", "mkdir", "rmdir", "remove", "unlink", "rename"}
 _SYSTEM_CALLS |= {
     "replace",
@@ -81,14 +70,10 @@ class Sandbox:
 
     def __init__(self, save_tensor: Callable[[Tensor], None]) -> None:
         self._save_tensor, self._others = save_tensor, OtherThreads()
-        if self._others.drawer:
-            raise UnsafeReplay(
-                f"the thread {self._others.drawer} may draw from the global random generators"
-            )
+        if thread := self._others.drawer:
+            raise UnsafeReplay(f"the thread {thread} may draw from the global random generators")
         self._undo: list[tuple[object, Callable[[], object]]] = []  # each with what it changes
-        self._shared: list[
-            tuple[Any, dict[str, Any]]
-        ] = []  # with other threads, and their attributes
+        self._shared: list[tuple[Any, dict[str, Any]]] = []  # with a thread; and its attributes
         self._rewritten: set[int] = set()  # objects in which any attribute may be the replay's work
         self._checks: dict[CodeType, Callable[[FrameType], None] | None] = {}  # for each call
         self._cached: set[CodeType] = set()  # functions whose results outlive the replay
@@ -114,10 +99,8 @@ class Sandbox:
     @contextmanager
     def watching(self) -> Iterator[None]:
         """Watch the user's code, on a thread with no profiler of its own, and hide its warnings."""
-        show, own = warnings.showwarning, threading.get_ident()
-        warnings.showwarning = lambda *a, **k: (
-            None if threading.get_ident() == own else show(*a, **k)
-        )
+        show, own = warnings.showwarning, get_ident()
+        warnings.showwarning = lambda *a, **k: None if get_ident() == own else show(*a, **k)
         sys.setprofile(self._on_event)
         try:
             yield
@@ -126,9 +109,8 @@ class Sandbox:
             warnings.showwarning = show
 
     def generators_now(self) -> bytes:
-        return pickle.dumps(
-            [g.get_state().numpy() if hasattr(g, "device") else g for g in self._generators]
-        )
+        states = [g.get_state().numpy() if hasattr(g, "device") else g for g in self._generators]
+        return pickle.dumps(states)
 
     def pause(self, is_paused: bool) -> None:
         """Look away within an operator, whose kernel is the device's even if it is in Python."""
@@ -137,21 +119,17 @@ class Sandbox:
             sys.setprofile(None if is_paused else self._on_event)
 
     def _save_one(self, value: Any, attributes: dict[str, Any]) -> None:
-        kind = type(value)
+        kind: Any = type(value)
+        array_bytes = value.nbytes if issubclass(kind, np.ndarray) and value.flags.writeable else 0
         if identity_of(value) in self._others.holders:
             self._shared.append((value, attributes))
-            is_state = issubclass(
-                kind, (*CONTAINERS, *_LOCKS, *_GENERATORS, nn.Module, Tensor, array.array)
-            )
-            if is_state or (issubclass(kind, np.ndarray) and value.flags.writeable):
+            if array_bytes or issubclass(kind, _STATE):
                 raise self._refusal_to_share(value, f"a {kind.__name__}")
-        self._room -= _OBJECT_BYTES + (
-            value.nbytes if issubclass(kind, np.ndarray) and value.flags.writeable else 0
-        )
+        self._room -= _OBJECT_BYTES + array_bytes
         if self._room < 0:
-            raise UnsafeReplay(
-                f"its forward can reach more state than can be saved, such as a {kind.__name__}"
-            )
+            raise UnsafeReplay("its forward can reach more state than can be saved")
+        if array_bytes and issubclass(kind, np.memmap):
+            raise UnsafeReplay("its forward can reach a file that is mapped for writing")
         if attributes or kind.__dictoffset__ or slots_of(kind):
             self._undo.append((value, partial(self._put_back, value, attributes)))
         if undo := self._undo_for(value, kind):
@@ -185,21 +163,13 @@ class Sandbox:
         return None
 
     def _put_back(self, owner: Any, before: dict[str, Any]) -> None:
-        now, kind = attributes_of(owner), type(owner)
-        is_rewritten = id(owner) in self._rewritten or issubclass(kind, nn.Module)
+        now = attributes_of(owner)
         names = before.keys() | now.keys()
-        for name in names if is_rewritten else names & self._reach.stored:
-            if (value := before.get(name, _MISSING)) is now.get(name, _MISSING):
-                continue
-            if issubclass(kind, type):
-                type.__delattr__(owner, name) if value is _MISSING else type.__setattr__(
-                    owner, name, value
-                )
-            elif slot := slots_of(kind).get(name):
-                slot.__delete__(owner) if value is _MISSING else slot.__set__(owner, value)
-            else:
-                own = object.__getattribute__(owner, "__dict__")
-                own.pop(name) if value is _MISSING else own.update({name: value})
+        if id(owner) not in self._rewritten and not issubclass(type(owner), nn.Module):
+            names &= self._reach.stored
+        for name in names:
+            if (value := before.get(name, _MISSING)) is not now.get(name, _MISSING):
+                _rebind(owner, type(owner), name, value)
 
     def _on_event(self, frame: FrameType, event: str, argument: Any) -> None:
         if self._is_paused:
@@ -228,10 +198,8 @@ class Sandbox:
             effect = _OUTWARD_CALLS.get((home, code.co_name), f"uses {package}")
             self._checks[code] = partial(self._refuse_unless_a_librarys, effect)
         elif not self._imports:  # what an import sets up must stay
-            builds_names = (
-                package not in ("torch", "numpy", "dist_medoid") and names_in(code).gets_any
-            )
-            self._checks[code] = self._follow_built_names if builds_names else None
+            builds = package not in ("torch", "numpy", "dist_medoid") and names_in(code).gets_any
+            self._checks[code] = self._follow_built_names if builds else None
             if package != "dist_medoid":
                 self._follow(frame)
 
@@ -244,10 +212,8 @@ class Sandbox:
     def _follow_built_names(self, frame: FrameType) -> None:
         owners = self._reach.open(frame.f_code, frame.f_globals, frame.f_locals.values())
         for owner in owners if names_in(frame.f_code).sets_any else ():
-            if (
-                identity_of(owner) in self._others.holders
-                and self._others.stored & attributes_of(owner).keys()
-            ):
+            is_shared = identity_of(owner) in self._others.holders
+            if is_shared and self._others.stored & attributes_of(owner).keys():
                 raise self._refusal_to_share(owner, f"a {type(owner).__name__}")
             self._rewritten.add(id(owner))
 
@@ -264,19 +230,13 @@ class Sandbox:
         self._imports += 1
 
     def _check_builtin(self, frame: FrameType, callee: Any) -> None:
-        owner, name = getattr(callee, "__self__", None), callee.__name__
+        owner: Any = getattr(callee, "__self__", None)
         if (kind := type(owner)) is ModuleType:
-            if name in _SYSTEM_CALLS and owner.__name__ in (
-                "builtins",
-                "io",
-                "_io",
-                "posix",
-                "_pickle",
-            ):  # type: ignore[union-attr]
+            if (name := callee.__name__) in _SYSTEM_CALLS and owner.__name__ in _SYSTEM:
                 self._refuse_unless_a_librarys(f"calls {name}", frame)
         elif kind.__module__ in _OUTWARD:
             self._refuse_unless_a_librarys(f"uses {package_of(kind.__module__)}", frame)
-        elif name in _WRITES:  # a buffer that the forward has made is its own
+        elif callee.__name__ in _WRITES:  # a buffer that the forward has made is its own
             if not issubclass(kind, io.BytesIO | io.StringIO) or owner in (sys.stdout, sys.stderr):
                 self._refuse_unless_a_librarys("writes to a file", frame)
 
@@ -284,10 +244,8 @@ class Sandbox:
         """Refuse the user's effects only: torch and Triton read sources and build kernels."""
         for frame, line in () if self._imports else traceback.walk_stack(innermost):
             package = package_of(home := frame.f_globals.get("__name__"))
-            if (
-                package in ("torch", "triton", "dist_medoid", "warnings")
-                and home != "torch.serialization"
-            ):
+            is_save = home == "torch.serialization"
+            if package in ("torch", "triton", "dist_medoid", "warnings") and not is_save:
                 return
             if package not in LIBRARIES:
                 place = f"{Path(frame.f_code.co_filename).name}:{line}"
@@ -302,10 +260,8 @@ class Sandbox:
         if package_of(home) in LIBRARIES or isinstance(values.get("self"), nn.Module):
             return set()
         self._reach.stored -= names_in(code).globals
-        held = [
-            *map(values.get, (*code.co_freevars, "self")),
-            *map(frame.f_globals.get, names_in(code).globals),
-        ]
+        held = [values.get(name) for name in (*code.co_freevars, "self")]
+        held += map(frame.f_globals.get, names_in(code).globals)
         functions = [f for f in gc.get_referrers(code) if isinstance(f, FunctionType)]
         held += [cell for function in functions for cell in function.__closure__ or ()]
         return {id(value) for value in held if not isinstance(value, nn.Module)}
@@ -336,8 +292,20 @@ def _release(lock: Any) -> None:
         lock.release()
 
 
+def _rebind(owner: Any, kind: Any, name: str, value: object) -> None:
+    """Set or delete an attribute without running the owner's code."""
+    if issubclass(kind, type):
+        put, delete = partial(type.__setattr__, owner, name), partial(type.__delattr__, owner, name)
+    elif slot := slots_of(kind).get(name):
+        put, delete = partial(slot.__set__, owner), partial(slot.__delete__, owner)
+    else:
+        own = object.__getattribute__(owner, "__dict__")
+        put, delete = partial(own.__setitem__, name), partial(own.pop, name)
+    delete() if value is _MISSING else put(value)
+
+
 def _refill(container: Any, items: list[Any]) -> None:
-    base, now = builtin_base(type(container)), items_of(container)  # type: ignore[arg-type]
+    base, now = base_type(type(container)), items_of(container)  # type: ignore[arg-type]
     if len(now) == len(items) and all(map(operator.is_, now, items)):
         return
     base.clear(container)

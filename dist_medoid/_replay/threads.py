@@ -18,7 +18,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from .._model.tensors import plain_view
 from .reach import LIBRARIES, Globals, Reach, names_in, package_of
+from .tensor_journal import storage_of
 
 T = TypeVar("T")
 # A thread that is in one of these waits for the replay.
@@ -101,6 +103,8 @@ def identity_of(value: Any) -> int:
     """The same for views of one array, and for a module and its functions' globals."""
     while issubclass(type(value), np.ndarray) and value.base is not None:
         value = value.base
+    if (view := plain_view(value)) is not None:
+        return storage_of(view)
     return id(vars(value) if issubclass(type(value), (Globals, ModuleType)) else value)
 
 

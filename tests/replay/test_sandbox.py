@@ -71,6 +71,7 @@ def state():
         window=deque([1, 2], maxlen=2),
         numbers=array.array("i", [1]),
         large=np.zeros(17 << 20, np.uint8),
+        boxes=np.array([{}]),
         dice=random.Random(5),
     )
 
@@ -92,6 +93,7 @@ CHANGES = {
     "deque": "s.window.append(3)",
     "array": "s.numbers.append(2)",
     "ufunc.at": "np.add.at(s.large, [0], 1)",
+    "array of objects": "s.boxes[0]['seen'] = 1",
     "generator": "s.dice.random()",
 }
 
@@ -190,6 +192,7 @@ EFFECTS = {
     "SimpleQueue": ("outbox.put(1)", "uses _queue"),
     "read": ("next(lines)", "may draw from an iterator, a StringIO"),
     "count": ("next(ticks)", "may draw from an iterator, a count"),
+    "memmap": ("mapped.fill(1)", "a file that is mapped for writing"),
     "Event": ("event.wait()", "meets another thread"),
     "Semaphore": ("with taken: pass", "meets another thread"),
 }
@@ -201,6 +204,7 @@ def test_what_cannot_be_undone_is_refused_before_it_happens(tmp_path, statement,
         names = {"__name__": "script", "np": np, "os": os, "pickle": pickle, "path": str(path)}
         names |= {"log": log, "rows": csv.writer(log), "outbox": queue.SimpleQueue()}
         names |= {"lines": io.StringIO("a\n"), "ticks": itertools.count()}
+        names |= {"mapped": np.memmap(tmp_path / "table", mode="w+", shape=1)}
         names |= {"event": threading.Event(), "taken": threading.Semaphore(0)}
         exec(f"def forward():\n    {statement}", names)
         with pytest.raises(UnsafeReplay, match=reason):

@@ -23,8 +23,8 @@ class BlockListener(Protocol):
         """`last` is the latest of a block's tensors that the second forward also makes."""
 
 
-class _Tap:
-    listening: BlockListener | None = None
+class _Current:
+    listener: BlockListener | None = None
 
 
 _FRAMES: "weakref.WeakKeyDictionary[Any, tuple[int, Again]]" = weakref.WeakKeyDictionary()
@@ -32,7 +32,7 @@ _FRAMES: "weakref.WeakKeyDictionary[Any, tuple[int, Again]]" = weakref.WeakKeyDi
 
 def listen(listener: BlockListener | None) -> None:
     """To the first forwards from now on. It must not raise."""
-    _Tap.listening = listener
+    _Current.listener = listener
 
 
 @cache
@@ -53,9 +53,9 @@ def install() -> bool:
         outputs = stock(context, function, *arguments)
         last = next((t for t in tensors_in(outputs) if _is_comparable(t)), None)
         if (
-            _Tap.listening
+            _Current.listener
             and last is not None
-            and (again := _Tap.listening(_block_of(function), last))
+            and (again := _Current.listener(_block_of(function), last))
         ):
             context.run_function = partial(_run_again, function, again)
         return outputs
@@ -83,7 +83,7 @@ def _run_again(function: Any, again: Again, *arguments: Any) -> Any:
 
 def _note_saved_tensors(hook: Any, frame: Any = None) -> None:
     """The second forward stops at the last tensor that backward needs."""
-    if _Tap.listening is None or frame is None:
+    if _Current.listener is None or frame is None:
         return
     stock, latest = hook.pack_hook, list[Any]()
 
@@ -101,11 +101,11 @@ def _end_first_forward(hook: Any, *_: object) -> None:
     if latest:
         index, last, version = latest
         latest.clear()  # the graph keeps `pack`
-        if _Tap.listening and last._version == version:
+        if _Current.listener and last._version == version:
             cells = getattr(frame.recompute_fn, "__closure__", None) or ()
             names = frame.recompute_fn.__code__.co_freevars if cells else ()
             function = cells[names.index("fn")].cell_contents if "fn" in names else None
-            if again := _Tap.listening(_block_of(function), last):
+            if again := _Current.listener(_block_of(function), last):
                 _FRAMES[frame] = index, again
 
 

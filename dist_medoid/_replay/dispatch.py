@@ -14,7 +14,7 @@ from .._exchanges.coordinator import CheckError, EchoError
 from .._exchanges.wire import Wire
 from .._model.tensors import is_wrapper
 from .bounds import has_bad_index
-from .operators import Arguments, Traits, traits_of
+from .operators import Arguments, OpTraits, traits_of
 from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, storage_of
 from .tracer import Tracer
@@ -27,10 +27,10 @@ class Lockstep:
     """The ranks meet before each of the model's collectives, so a failure leaves none waiting."""
 
     def __init__(self, wire: Wire) -> None:
-        self._wire, self._parted = wire, ""
+        self._wire, self._divergence = wire, ""
 
     @contextmanager
-    def kept(self) -> Iterator[None]:
+    def around_replay(self) -> Iterator[None]:
         """Around a replay, on every rank."""
         try:
             yield
@@ -40,7 +40,7 @@ class Lockstep:
         self._meet(_DONE)
         self._check()
 
-    def before(self, traits: Traits, arguments: Arguments) -> None:
+    def before(self, traits: OpTraits, arguments: Arguments) -> None:
         ours = {*dist.get_process_group_ranks(self._wire.group)} if self._wire.group else set()
         if (group := _group_of(traits, arguments)) is None:
             return  # it waits for one that has begun
@@ -54,18 +54,20 @@ class Lockstep:
         self._check()
 
     def _meet(self, place: int) -> None:
-        if not self._parted and self._wire.size > 1:
+        if not self._divergence and self._wire.size > 1:
             own = torch.full((1,), place, device=self._wire.device)
             places = set(self._wire.gather_everywhere(own).flatten().tolist())
-            self._parted = "failed" if _FAILED in places else "paths" * (len(places) > 1)
+            self._divergence = (
+                "failed" if _FAILED in places else "paths" if places - {place} else ""
+            )
 
     def _check(self) -> None:
-        if self._parted:
-            kind = EchoError if self._parted == "failed" else CheckError
+        if self._divergence:
+            kind = EchoError if self._divergence == "failed" else CheckError
             raise kind("the ranks took different paths through it")
 
 
-class Dispatch(TorchDispatchMode):
+class ReplayMode(TorchDispatchMode):
     supports_higher_order_operators = True
 
     def __init__(
@@ -74,11 +76,11 @@ class Dispatch(TorchDispatchMode):
         sandbox: Sandbox,
         lockstep: Lockstep,
         tracer: Tracer,
-        misfits: Mapping[str, Tensor],
+        reshaped: Mapping[str, Tensor],
     ) -> None:
-        """`misfits` are tensors, by name, that are not as the real forward found them."""
+        """`reshaped` are tensors, by name, that are not as the real forward found them."""
         super().__init__()
-        self._misfits = {storage_of(tensor): (name, tensor) for name, tensor in misfits.items()}
+        self._reshaped = {storage_of(tensor): (name, tensor) for name, tensor in reshaped.items()}
         self._journal, self._sandbox = journal, sandbox
         self._lockstep, self._tracer = lockstep, tracer
 
@@ -114,9 +116,9 @@ class Dispatch(TorchDispatchMode):
             self._lockstep.before(traits, arguments)
         given = list(traits.tensors(arguments))
         for name, tensor in given:
-            if (misfit := self._misfits.get(storage_of(tensor))) and name not in traits.unread:
+            if (stale := self._reshaped.get(storage_of(tensor))) and name not in traits.unread:
                 raise UnsafeReplay(
-                    f"its forward reads {misfit[0]}, which had another shape in the real forward, "
+                    f"its forward reads {stale[0]}, which had another shape in the real forward, "
                     "and can't be kept or sent along"
                 )
             if name in traits.written and (traits.name[:5] != "c10d." or "input" not in name):
@@ -129,7 +131,7 @@ class Dispatch(TorchDispatchMode):
         return returned
 
 
-def _group_of(traits: Traits, arguments: Arguments) -> dist.ProcessGroup | None:
+def _group_of(traits: OpTraits, arguments: Arguments) -> dist.ProcessGroup | None:
     named = traits.named(arguments)
     if "process_group" in named:
         return dist.ProcessGroup.unbox(named["process_group"])

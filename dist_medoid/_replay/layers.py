@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 
-class Layers:
+class LayerLocator:
     """A node of the graph belongs to the module that was running when it got its number."""
 
     def __init__(self, modules: Mapping[str, nn.Module], leaves: Mapping[str, Tensor]) -> None:

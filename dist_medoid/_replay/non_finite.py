@@ -17,10 +17,10 @@ class Origin(NamedTuple):
 
 def origin_of(tracer: Tracer) -> Origin | None:
     """Only what reaches an output or a gradient counts, since a model may mask a NaN."""
-    if not tracer.spoiled:
+    if not tracer.non_finite:
         return None
     trace = tracer.read()
-    flags = {index: tracer.spoiled[index][1].cpu().numpy() for index in _harmful(trace)}
+    flags = {index: tracer.non_finite[index][1].cpu().numpy() for index in _harmful(trace)}
     if not (found := [index for index in sorted(flags) if flags[index].any()]):
         return None
     sites = [trace.sites[index] for index in found]
@@ -31,7 +31,7 @@ def origin_of(tracer: Tracer) -> Origin | None:
     # The model's edges first: inside it, a first dimension may be anything.
     by_forward: dict[int, list[int]] = {}
     for index in sorted(found, key=lambda index: trace.sites[index].operator not in _NOTED[:3]):
-        rows, site = tracer.spoiled[index][0], trace.sites[index]
+        rows, site = tracer.non_finite[index][0], trace.sites[index]
         is_telling = rows.count and not site.in_backward and not flags[index].all()
         if is_telling or rows.count == 1:
             by_forward.setdefault(rows.first, (rows.first + flags[index].nonzero()[0]).tolist())
@@ -40,12 +40,12 @@ def origin_of(tracer: Tracer) -> Origin | None:
 
 
 def _harmful(trace: Trace) -> set[int]:
-    is_spoiled = np.asarray(~np.isfinite(trace.cells).all(1))
+    is_non_finite = np.asarray(~np.isfinite(trace.cells).all(1))
     ends = ("output", "loss", "gradient")
-    waiting = [i for i in is_spoiled.nonzero()[0].tolist() if trace.sites[i].operator in ends]
+    waiting = [i for i in is_non_finite.nonzero()[0].tolist() if trace.sites[i].operator in ends]
     found: set[int] = set()
     while waiting:
-        if (index := waiting.pop()) >= 0 and index not in found and is_spoiled[index]:
+        if (index := waiting.pop()) >= 0 and index not in found and is_non_finite[index]:
             found.add(index)
             waiting += trace.records[index].producers
     return found

@@ -16,7 +16,7 @@ from .._kernels.cells import value_cells
 from .._kernels.checksum import bytes_of, checksum
 from .._kernels.gpu import figures_device
 from .._kernels.windows import Floats
-from .operators import Arguments, Traits
+from .operators import Arguments, OpTraits
 
 _NUDGE = 2.0**-6  # which any precision can hold
 _MOST_VALUES = 1 << 25  # that the host is given
@@ -39,7 +39,7 @@ class OpCheck:
     """Made before the operator runs, since it may write to its inputs."""
 
     def __init__(
-        self, operator: Any, traits: Traits, arguments: Arguments, read: Sequence[Tensor]
+        self, operator: Any, traits: OpTraits, arguments: Arguments, read: Sequence[Tensor]
     ) -> None:
         self.operator, self._traits = operator, traits
         device = figures_device(read[0].device) if read else torch.device("cpu")

@@ -32,7 +32,7 @@ _LEAST_ROUNDING, _ROUNDING_OF_A_TERM = 1e-5, 3e-8
 
 
 @dataclass(frozen=True)
-class Traits:
+class OpTraits:
     name: str
     names: tuple[str, ...]  # of its arguments
     written: frozenset[str]
@@ -68,7 +68,7 @@ class Traits:
 
 
 @cache
-def traits_of(operator: Any) -> Traits:
+def traits_of(operator: Any) -> OpTraits:
     namespace, _, name = operator._schema.name.partition("::")
     schema = operator._schema.arguments
     names = tuple(argument.name for argument in schema)
@@ -85,7 +85,7 @@ def traits_of(operator: Any) -> Traits:
     elif re.search("attention|rnn|lstm|ctc", name):
         result_count = 1
     is_collective = "c10d" in namespace
-    return Traits(
+    return OpTraits(
         f"{namespace}.{name}",
         names,
         frozenset(written | {*names} if namespace == "c10d" else written),
@@ -102,7 +102,7 @@ def traits_of(operator: Any) -> Traits:
     )
 
 
-def rounding_of(traits: Traits, inputs: Sequence[Tensor], result: Tensor) -> float:
+def rounding_of(traits: OpTraits, inputs: Sequence[Tensor], result: Tensor) -> float:
     """As a share of the result's norm, where its terms do not cancel. Infinite for integers."""
     if not (result.is_floating_point() or result.is_complex()):
         return math.inf

@@ -17,7 +17,7 @@ from .tracer import Site, Trace, Tracer
 
 Run = Callable[..., Tracer]  # a collective, which takes a `Tracer`'s options
 
-_MEMORY = 16  # inquiries, for which an operator that was cleared is not examined again
+_CLEARED_FOR = 16  # inquiries, for which an operator that was cleared is not examined again
 _MOST_PROOF_BYTES = 64 << 20
 _KEPT_BYTES = 16 << 20  # of the first replay's results, in case a fault does not come again
 
@@ -42,7 +42,7 @@ class ComparisonResult:
 
 class ReplayComparison:
     def __init__(self, coordinator: Coordinator, *, keeps_proofs: bool) -> None:
-        self._coordinator, self._kept_bytes = coordinator, _KEPT_BYTES * keeps_proofs
+        self._coordinator, self._kept_bytes = coordinator, _KEPT_BYTES if keeps_proofs else 0
         self._cleared: dict[tuple[Site, bool], float] = {}
         self._count = 0
 
@@ -56,7 +56,7 @@ class ReplayComparison:
             return first[0][1].digests()
 
         self._count += 1
-        if self._count % _MEMORY == 0:  # or a fault that came and went would hide for good
+        if self._count % _CLEARED_FOR == 0:  # or a fault that came and went would hide for good
             self._cleared.clear()
         digests = {r: d for r, d in enumerate(coordinator.gather(trace)) if r not in convicted}
         if len(set(digests.values())) <= 1:
@@ -137,15 +137,15 @@ def _path_splits(
 
 
 def _proof(site: Site, first: Tracer, second: Tracer) -> dict[str, Any] | None:
-    examination = second.examinations[site]
-    if examination.arguments is None:
+    op_check = second.op_checks[site]
+    if op_check.arguments is None:
         return None
-    args, kwargs = examination.arguments
+    args, kwargs = op_check.arguments
     results = [first.kept[site]] if site in first.kept else []
-    results.append(examination.results[site.result])
-    exact = examination.exact[site.result] if site.result < len(examination.exact) else None
+    results.append(op_check.results[site.result])
+    exact = op_check.exact[site.result] if site.result < len(op_check.exact) else None
     proof: dict[str, Any] = {
-        "operator": str(examination.operator),
+        "operator": str(op_check.operator),
         "args": list(args),
         "kwargs": dict(kwargs),
     }

@@ -30,8 +30,8 @@ from .._model.output_errors import hook_output_gradients, square_of
 from .._model.replicas.compare import vote_on_weights
 from .._model.replicas.repair import copy_values
 from .._model.tensors import is_plain, local, tensors_in
-from .dispatch import Dispatch, Lockstep
-from .layers import Layers
+from .dispatch import ReplayMode, Lockstep
+from .layers import LayerLocator
 from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, is_shared_whole, shares_memory
 from .threads import run_alone
@@ -67,14 +67,14 @@ class Replayer:
     def __init__(
         self, model_info: ModelInfo, recorder: BatchRecorder, coordinator: Coordinator
     ) -> None:
-        self._subject, self._recorder, self._coordinator = model_info, recorder, coordinator
+        self._model_info, self._recorder, self._coordinator = model_info, recorder, coordinator
         self._thread = ThreadPoolExecutor(1, REPLAY_THREAD)
         weakref.finalize(model_info.module, self._thread.shutdown, wait=False)
         self.has_met_other_weights = False
 
     @property
     def device(self) -> torch.device:
-        return device_of(self._subject.module)
+        return device_of(self._model_info.module)
 
     def own(self, turn: int, *, checks_rows: bool = True) -> list[Forward]:
         forwards = self._recorder.last.get(turn, [])
@@ -119,16 +119,16 @@ class Replayer:
         Outside `rows`, the loss's gradient is masked.
         """
         lockstep, device = Lockstep(self._coordinator.wire), self.device
-        with lockstep.kept():
+        with lockstep.around_replay():
             batch = self.own(forwards) if isinstance(forwards, int) else forwards
             tracer = tracer or Tracer(device, traces=False)
             sketch = self._sketch if measures else None
-            run = _Run(self._subject, self._recorder, lockstep, tracer, rows, sketch, before)
+            run = _Run(self._model_info, self._recorder, lockstep, tracer, rows, sketch, before)
             stream = torch.get_device_module(device).current_stream(device)
             failure = run_alone(self._thread, partial(run.attempt, batch, device, stream))
             if failure is not None:
                 raise failure[0](failure[1])
-        return run.outcome
+        return run.result
 
     @cached_property
     def _sketch(self) -> CountSketch:
@@ -159,12 +159,12 @@ class Replayer:
         return forwards
 
     def _shared(self) -> list[object]:
-        return [*self._subject.module.modules(), *self._subject.module.parameters()]
+        return [*self._model_info.module.modules(), *self._model_info.module.parameters()]
 
     def _borrow_weights(self, undo: ExitStack) -> bool:
         """They may differ by design at this moment, as under sharpness-aware minimization."""
-        wire, weights = self._subject.replicas, self._subject.weights()
-        if not (votes := vote_on_weights(self._subject)):
+        wire, weights = self._model_info.replicas, self._model_info.weights()
+        if not (votes := vote_on_weights(self._model_info)):
             return False
 
         def park() -> None:
@@ -188,7 +188,7 @@ class _Run:
     rows: range | None
     sketch: CountSketch | None
     before: Callable[[], None]  # each forward
-    outcome: ReplayResult = field(default_factory=ReplayResult)
+    result: ReplayResult = field(default_factory=ReplayResult)
 
     def attempt(
         self, batch: Sequence[Forward], device: torch.device, stream: Any
@@ -208,7 +208,7 @@ class _Run:
             kind = EchoError if isinstance(error, EchoError) else CheckError
             return kind, reason_for(error, self.model_info.place[0])
         if all(each.count for each in rows):
-            self.outcome.rows = max(each.first + each.count for each in rows)
+            self.result.rows = max(each.first + each.count for each in rows)
         return None
 
     def _repeat(self, forward: Forward, device: torch.device) -> Rows:
@@ -229,12 +229,12 @@ class _Run:
                     v
                     for own in forward_state.state.values()
                     for v in own.values()
-                    if _is_near_at_hand(v)
+                    if _may_hold_state(v)
                 )
             )
             forward_state.bind(modules)
-            misfits = forward_state.misfits(modules)
-            layers = Layers(modules, leaves)
+            reshaped = forward_state.reshaped(modules)
+            layers = LayerLocator(modules, leaves)
             stack.enter_context(model_info.without_reduction())
             known = self._take_gradients(leaves, journal, stack)
             args, kwargs = model_info.move(inputs.build(to_change=forward.changes_inputs))
@@ -248,14 +248,14 @@ class _Run:
                 tracer.note("input", tensor)
 
             self.before()
-            dispatch = Dispatch(journal, sandbox, self.lockstep, tracer, misfits)
+            dispatch = ReplayMode(journal, sandbox, self.lockstep, tracer, reshaped)
             with forward_state.autocasting(device), dispatch, sandbox.watching():
                 outputs = entry(*args, **kwargs)
             masked: list[bool] = []
             hook_output_gradients(outputs, partial(self._mask, forward.rows, masked))
             tensors = tensors_in(outputs)
             if self.sketch is not None:
-                self.outcome.repeats &= _is_near(forward.output_square, tensors)
+                self.result.repeats &= _is_near(forward.output_square, tensors)
             ends = [tensors[index] for index in forward.gradients]
             del outputs, tensors  # logits that only the model's own loss needs
             forward_state.seed(device)
@@ -264,12 +264,12 @@ class _Run:
             for end, gradient in zip(ends, gradients, strict=True):
                 tracer.note("output", end)
                 tracer.note("loss", gradient)
-            _keep_to_itself(ends, known, journal.old_nodes, stack)
+            _isolate_graph(ends, known, journal.old_nodes, stack)
             generators = forward_state.generators_now(device), sandbox.generators_now()
             with dispatch, sandbox.watching():
                 torch.autograd.backward(ends, gradients)
             after = forward_state.generators_now(device), sandbox.generators_now()
-            self.outcome.draws_in_backward |= generators != after
+            self.result.draws_in_backward |= generators != after
         is_across = forward.rows.count in layers.sequence_lengths
         return forward.rows if masked and not is_across else Rows()
 
@@ -299,7 +299,7 @@ class _Run:
                 with torch._C._DisableTorchDispatch():
                     flat = flat_view(in_memory_order(gradient).contiguous())
                     cells = self.sketch(flat.to(figures_device(flat.device)), name)
-                    sketches = self.outcome.sketches
+                    sketches = self.result.sketches
                     sketches[name] = cells.view(-1, 32).sum(0) + sketches.get(name, 0)
         return (None,)
 
@@ -312,14 +312,14 @@ class _Run:
                 continue
             if rows.run_through(gradient):
                 masked.append(True)
-                changed[index] = gradient = _only(self.rows, rows, gradient)
+                changed[index] = gradient = _keep_rows(self.rows, rows, gradient)
             if self.sketch is not None:
                 with torch._C._DisableTorchDispatch():
-                    self.outcome.errors.append(square_of(gradient))
+                    self.result.errors.append(square_of(gradient))
         return tuple(changed)
 
 
-def _only(kept: range | None, rows: Rows, gradient: Tensor) -> Tensor:
+def _keep_rows(kept: range | None, rows: Rows, gradient: Tensor) -> Tensor:
     if kept is None:
         return gradient
     numbers = rows.first + torch.arange(rows.count, device=gradient.device)
@@ -334,11 +334,11 @@ def _objects_of(forwards: Sequence[Forward]) -> list[object]:
     return [thing for forward in forwards if forward.inputs for thing in forward.inputs.objects]
 
 
-def _is_near_at_hand(value: object) -> bool:
+def _may_hold_state(value: object) -> bool:
     return isinstance(value, Tensor | list | dict) or callable(value)
 
 
-def _keep_to_itself(
+def _isolate_graph(
     ends: Sequence[Tensor], known: set[object], old: set[object], stack: ExitStack
 ) -> None:
     """Backward must neither free a graph of the job's, nor give another model a gradient."""

@@ -70,7 +70,7 @@ class Sandbox:
 
     def __init__(self, save_tensor: Callable[[Tensor], None]) -> None:
         self._save_tensor, self._others = save_tensor, OtherThreads()
-        if thread := self._others.drawer:
+        if thread := self._others.random_user:
             raise UnsafeReplay(f"the thread {thread} may draw from the global random generators")
         self._undo: list[tuple[object, Callable[[], object]]] = []  # each with what it changes
         self._shared: list[tuple[Any, dict[str, Any]]] = []  # with a thread; and its attributes

@@ -63,7 +63,7 @@ class OtherThreads:
     def __init__(self) -> None:
         self.holders: dict[int, str] = {}  # a thread's name, by `identity_of` an object
         self.stored: set[str] = set()
-        self.drawer = ""  # one that may draw from a global random generator
+        self.random_user = ""  # one that may draw from a global random generator
         is_collecting = gc.isenabled()
         gc.disable()  # in Python 3.11, a collection within this call can deadlock
         frames = sys._current_frames()
@@ -95,7 +95,7 @@ class OtherThreads:
                 waiting += [
                     (inner, globals_) for inner in code.co_consts if type(inner) is CodeType
                 ]
-                self.drawer = thread.name if _may_draw(code, globals_) else self.drawer
+                self.random_user = thread.name if _may_draw(code, globals_) else self.random_user
         self.stored |= reach.stored
 
 

@@ -68,7 +68,7 @@ def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]
         if not gap:
             continue
         is_equal = bool(own.inputs[index] == other.inputs[twins[index]])
-        strangers = [producer for producer in producers if not is_twin[producer]]
+        unmatched = [producer for producer in producers if not is_twin[producer]]
         is_large = gap >= 0.9 * record.rounding
         is_sparse = (
             moved[index] <= FEW_CELLS and gap * math.sqrt(record.count) > 4 * record.rounding
@@ -81,8 +81,8 @@ def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]
         if not matters[index]:
             continue
         if found.split is None and is_new and not is_equal:
-            if strangers:
-                found.split = PathSplit(own.sites[strangers[0]], gap, is_code=True)
+            if unmatched:
+                found.split = PathSplit(own.sites[unmatched[0]], gap, is_code=True)
             elif not inherited and gap > _JUMP * worst:
                 found.split = PathSplit(site, gap, UNSEEN not in record.producers)
         worst = max(worst, gap)

@@ -15,7 +15,7 @@ from .._kernels.cells import CELLS, bit_cells, value_cells
 from .._model.batches.rows import Rows
 from .._model.tensors import SCALARS, plain_view
 from .op_check import OpCheck, OpReading
-from .operators import Arguments, Traits, rounding_of
+from .operators import Arguments, OpTraits, rounding_of
 from .tensor_journal import storage_of
 
 UNSEEN, OWN = -1, -2  # in place of a producer: a kernel that bypasses the dispatcher; see `own`
@@ -80,16 +80,18 @@ class Tracer:
         self._given: list[tuple[int, range]] = []  # a hash of its scalars, and where its bits are
         self._bits, self._cells = _Table(device), _Table(device)
         self.readings: dict[Site, OpReading] = {}
-        self.examinations: dict[Site, OpCheck] = {}
+        self.op_checks: dict[Site, OpCheck] = {}
         self.kept: dict[Site, Tensor] = {}
-        self.spoiled: list[tuple[Rows, Tensor]] = []  # for each record, which rows are not finite
+        self.non_finite: list[
+            tuple[Rows, Tensor]
+        ] = []  # for each record, which rows are not finite
 
     def own(self, tensors: Iterable[Tensor]) -> None:
         """These differ by design, as FSDP's shards do, and so does all until they are gathered."""
         self._producers.update(dict.fromkeys(map(storage_of, tensors), OWN))
 
     def run(
-        self, operator: Any, traits: Traits, arguments: Arguments, given: list[tuple[str, Tensor]]
+        self, operator: Any, traits: OpTraits, arguments: Arguments, given: list[tuple[str, Tensor]]
     ) -> Any:
         if not self._traces or traits.is_view:
             return operator(*arguments[0], **arguments[1])
@@ -107,9 +109,7 @@ class Tracer:
         draws = traits.draws(arguments)
         inputs = self._note_inputs(read, _scalars_of(arguments, self._device if draws else None))
         first = self._next_site(traits.name)
-        examination = (
-            OpCheck(operator, traits, arguments, read) if first in self._examines else None
-        )
+        op_check = OpCheck(operator, traits, arguments, read) if first in self._examines else None
         returned = operator(*arguments[0], **arguments[1])
         results = traits.results(arguments, returned)
         sites = [first._replace(result=index) for index in range(len(results))]
@@ -123,9 +123,9 @@ class Tracer:
                 record = record._replace(producers=(*producers, *earlier), is_partial=True)
             self._add(site, record, inputs, result)
             self._producers[storage_of(result)] = len(self._records) - 1
-        if examination is not None:
-            self.readings.update(zip(sites, examination.read(results, roundings), strict=False))
-            self.examinations.update(dict.fromkeys(sites, examination))
+        if op_check is not None:
+            self.readings.update(zip(sites, op_check.read(results, roundings), strict=False))
+            self.op_checks.update(dict.fromkeys(sites, op_check))
         return returned
 
     def note(self, what: str, noted: Tensor, layer: str | None = None) -> None:
@@ -176,7 +176,9 @@ class Tracer:
             self.kept[site] = result.detach().to("cpu", non_blocking=True, copy=True)
         if self._finds_nan:
             rows = self.rows if self.rows.run_through(result) else Rows()
-            self.spoiled.append((rows, _spoiled_rows(result, rows.count or 1, site.in_backward)))
+            self.non_finite.append(
+                (rows, _non_finite_rows(result, rows.count or 1, site.in_backward))
+            )
 
 
 class _Table:
@@ -214,7 +216,7 @@ def _scalars_of(arguments: Arguments, draws_on: torch.device | None) -> int:
     return zlib.crc32(torch.cat(states).numpy().tobytes(), total)
 
 
-def _spoiled_rows(values: Tensor, rows: int, in_backward: bool) -> Tensor:
+def _non_finite_rows(values: Tensor, rows: int, in_backward: bool) -> Tensor:
     if not values.is_floating_point() or values.itemsize == 1 or not values.numel():
         return torch.zeros(1, dtype=torch.bool, device="cpu")
     least, most = values.detach().reshape(rows, -1).aminmax(dim=1)

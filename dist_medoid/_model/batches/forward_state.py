@@ -15,7 +15,7 @@ from ..tensors import is_plain
 
 State = dict[str, dict[str, Any]]  # by module, and then by name
 
-_EVERY_MODULES = vars(nn.Module()).keys() - {"training"}
+_BUILT_IN_ATTRIBUTES = vars(nn.Module()).keys() - {"training"}
 _SCALARS = (bool, int, float, str, type(None))
 _MOST_BYTES = 4 << 20  # of a tensor that is kept, and of all that are lent
 
@@ -66,7 +66,7 @@ class ForwardState:
                 module = modules[name]
                 (module._buffers if key in module._buffers else vars(module))[key] = value
 
-    def misfits(self, modules: Mapping[str, nn.Module]) -> dict[str, Tensor]:
+    def reshaped(self, modules: Mapping[str, nn.Module]) -> dict[str, Tensor]:
         """After `bind`: the tensors whose shapes don't go with it, as a cache with its length."""
         return {
             f"{module}.{path}".lstrip("."): tensor
@@ -81,7 +81,7 @@ class ForwardState:
             stack.callback(_set_generators, device, _generators(device))
             stack.callback(random.setstate, random.getstate())
             stack.callback(np.random.set_state, np.random.get_state(legacy=False))
-            stack.enter_context(_one_choice_of_kernels())
+            stack.enter_context(_deterministic_cudnn())
             stack.enter_context(torch.compiler.set_stance("force_eager"))
             if self.has_default_device:
                 stack.enter_context(device)
@@ -108,7 +108,7 @@ def state_of(modules: Mapping[str, nn.Module]) -> State:
         name: {
             key: value
             for key, value in (vars(module) | module._buffers).items()
-            if key not in _EVERY_MODULES
+            if key not in _BUILT_IN_ATTRIBUTES
         }
         for name, module in modules.items()
     }
@@ -144,7 +144,7 @@ def _is_same(before: Mapping[str, object], name: str, value: object) -> bool:
 
 
 @contextmanager
-def _one_choice_of_kernels() -> Iterator[None]:
+def _deterministic_cudnn() -> Iterator[None]:
     """cuDNN's benchmark would take time and memory, and settle on other kernels on each rank."""
     cudnn = torch.backends.cudnn
     before = cudnn.benchmark, cudnn.deterministic

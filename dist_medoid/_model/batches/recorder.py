@@ -100,7 +100,11 @@ class BatchRecorder:
     """A forward joins the step in whose backward it takes part, so evaluation leaves nothing."""
 
     def __init__(self, model_info: ModelInfo, *, for_replays: bool) -> None:
-        self._subject, self._for_replays, self._orders = model_info, for_replays, itertools.count()
+        self._model_info, self._for_replays, self._orders = (
+            model_info,
+            for_replays,
+            itertools.count(),
+        )
         self._open: dict[int, tuple[Forward, list[Tensor], list[int]]] = {}  # by the module's id
         self._current: dict[int, dict[Forward, None]] = defaultdict(dict)  # by turn
         # The forwards that are not yet released, each with the bytes of all those before it.
@@ -116,11 +120,11 @@ class BatchRecorder:
         return self._newest()
 
     def modules(self) -> dict[str, nn.Module]:
-        return dict(self._subject.module.named_modules())
+        return dict(self._model_info.module.named_modules())
 
     def callable_for(self, name: str) -> nn.Module:
-        module = self._subject.module.get_submodule(name)
-        return next((e for e in self._subject.entries if uncompiled_module(e) is module), module)
+        module = self._model_info.module.get_submodule(name)
+        return next((e for e in self._model_info.entries if uncompiled_module(e) is module), module)
 
     def before_forward(self, call: ForwardCall) -> None:
         modules = self.modules() if self._for_replays else {}
@@ -133,9 +137,11 @@ class BatchRecorder:
             with torch._C.DisableTorchFunctionSubclass():
                 forward.rows = Rows.of([*call.args, *call.kwargs.values()])
             if self._for_replays:
-                forward.forward_state = ForwardState.now(modules, device_of(self._subject.module))
+                forward.forward_state = ForwardState.now(
+                    modules, device_of(self._model_info.module)
+                )
         except Exception as error:  # pickling runs the user's code
-            reason = reason_for(error, self._subject.place[0])
+            reason = reason_for(error, self._model_info.place[0])
             forward.inputs, forward.problem = None, f"its inputs can't be copied ({reason})"
         self._open[id(call.module)] = forward, given, _versions(given)
 
@@ -148,7 +154,7 @@ class BatchRecorder:
             with torch._C.DisableTorchFunctionSubclass():
                 self._hook_outputs(forward, call.turn, outputs)
         except Exception as error:
-            forward.problem = reason_for(error, self._subject.place[0])
+            forward.problem = reason_for(error, self._model_info.place[0])
             self._current[call.turn][forward] = None
 
     def _hook_outputs(self, forward: Forward, turn: int, outputs: object) -> None:
@@ -160,7 +166,7 @@ class BatchRecorder:
         for index, output in live.items():
             behind = [i for i in losses if i != index and _leads_to(output, live[i])]
             hook = partial(self._on_gradient, forward, turn, index, output.shape, behind)
-            _outlasting(output).register_hook(hook)
+            _hook_target(output).register_hook(hook)
 
     def close_step(self) -> None:
         self.forget()
@@ -218,7 +224,7 @@ class BatchRecorder:
             if self._for_replays:
                 forward.gradients[index] = _kept(gradient.reshape(shape), earlier)
         except Exception as error:  # such as running out of memory, which must not end backward
-            forward.problem = reason_for(error, self._subject.place[0])
+            forward.problem = reason_for(error, self._model_info.place[0])
         if forward not in self._current[turn]:
             self.names = None if self.names is forward.names else self.names
             forward.backward = torch._C._current_graph_task_id()
@@ -268,13 +274,13 @@ def _versions(tensors: Sequence[Tensor]) -> list[int]:
     return [0 if tensor.is_inference() else tensor._version for tensor in tensors]
 
 
-def _outlasting(output: Tensor) -> Tensor:
+def _hook_target(output: Tensor) -> Tensor:
     """Its base, if a gradient there can be reshaped into its own."""
     return base if (base := base_of(output)).is_contiguous() and output.is_contiguous() else output
 
 
 def _leads_to(output: Tensor, loss: Tensor) -> bool:
-    target: Any = _outlasting(output).grad_fn
+    target: Any = _hook_target(output).grad_fn
     seen: set[Any] = set()
     waiting: list[Any] = [loss.grad_fn]
     while waiting and target not in seen:

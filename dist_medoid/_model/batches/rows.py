@@ -33,7 +33,7 @@ class Rows(NamedTuple):
             is_list = isinstance(items, list | tuple) and items and items[0] is tensors[0]
             if is_list and _are_samples(items):
                 # With as many items as rows in each, there is no telling which an output has.
-                count = len(items) * (len(items) != len(items[0]))
+                count = 0 if len(items) == len(items[0]) else len(items)
                 return cls(count, 0, frozenset([count]))
         count = len(tensors[0])
         widths = [t.shape[1] for t in tensors if t.dim() > 1 and len(t) == count]

@@ -23,7 +23,7 @@ _LAYERS = ("MmBackward", "AddmmBackward", "ConvolutionBackward")  # even with fr
 
 
 class OutputErrors:
-    """Squares add up over outputs, forwards and backwards, until `reset`."""
+    """Sums the squared output gradients of all forwards and backwards, until `reset`."""
 
     def __init__(self, device: torch.device, *, is_wanted: bool) -> None:
         self._is_wanted = is_wanted
@@ -34,7 +34,7 @@ class OutputErrors:
         self._square = self._zero
 
     def square(self) -> Tensor:
-        """So far. It is 0 if no error was seen."""
+        """The squared norm of this step's output gradients, or 0 if none was seen."""
         return self._square
 
     def watch(self, outputs: object) -> None:
@@ -58,7 +58,7 @@ def square_of(tensor: Tensor) -> Tensor:
 
 
 def hook_output_gradients(outputs: object, hook: Callable[[Sequence[int], Any], Any]) -> None:
-    """`hook` gets some of a node's gradients by their indices, and then all of them."""
+    """Hook the outputs' nodes. `hook` gets the outputs' indices, and all the node's gradients."""
     with torch._C.DisableTorchFunctionSubclass():
         edges = {edge for output in tensors_in(outputs) for edge in _edges_of(output)}
     losses = {edge for edge in edges if not _shape_of(edge)}
@@ -86,7 +86,7 @@ def _edges_of(output: Tensor) -> list[Edge]:
 
 
 def _with_last_layers(outputs: set[Edge], losses: set[Edge]) -> set[Edge]:
-    """A loss's own gradient says nothing. Go back from it to the outputs, or the last layers."""
+    """The outputs, and the last layers behind each loss, whose own gradient says nothing."""
     found, seen, waiting = set(outputs), {node for node, _ in outputs}, list(losses)
     while waiting:
         if (edge := waiting.pop())[0] in seen:

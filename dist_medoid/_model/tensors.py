@@ -56,7 +56,7 @@ def tensors_in(value: object) -> list[Tensor]:
 
 
 def named_tensors(value: object, name: str = "") -> list[tuple[str, Tensor]]:
-    """The same, each with its path. It is bounded, and runs none of the user's code."""
+    """The tensors in a value, with their paths. It is bounded, and runs none of the user's code."""
     found: list[tuple[str, Tensor]] = []
     waiting: list[tuple[str, Any, int]] = [(name, value, 0)]
     seen, room = set(), _MOST_ITEMS

@@ -1,7 +1,7 @@
 """Seeing both forwards of a block under activation checkpointing.
 
 This is the one use of `torch.utils.checkpoint`'s private parts. Dynamo never runs them, so there
-is no graph to break, and they do as they did unless someone is `listening`.
+is no graph to break, and they do as they did unless someone listens.
 """
 
 import weakref
@@ -31,13 +31,13 @@ _FRAMES: "weakref.WeakKeyDictionary[Any, tuple[int, Again]]" = weakref.WeakKeyDi
 
 
 def listen(listener: BlockListener | None) -> None:
-    """To the first forwards from now on. It must not raise."""
+    """Tell `listener` of each block's first forward from now on. It must not raise."""
     _Current.listener = listener
 
 
 @cache
 def install() -> bool:
-    """Whether this torch has its parts where we know them."""
+    """Patch checkpointing, and return whether this torch has its parts where we know them."""
     home: Any = torch.utils.checkpoint
     frame, hook = getattr(home, "_CheckpointFrame", None), getattr(home, "_checkpoint_hook", None)
     if hook is None or not hasattr(frame, "check_recomputed_tensors_match"):
@@ -82,7 +82,7 @@ def _run_again(function: Any, again: Again, *arguments: Any) -> Any:
 
 
 def _note_saved_tensors(hook: Any, frame: Any = None) -> None:
-    """The second forward stops at the last tensor that backward needs."""
+    """Remember the last activation saved for backward, since the second forward stops there."""
     if _Current.listener is None or frame is None:
         return
     stock, latest = hook.pack_hook, list[Any]()
@@ -130,7 +130,7 @@ def _is_comparable(tensor: Tensor) -> bool:
 
 
 def _is_activation(tensor: Tensor) -> bool:
-    """And not a weight, or a cast or a transpose of one."""
+    """Whether it is no weight, nor a cast or a transpose of one."""
     node: Any = tensor.grad_fn
     for _ in range(3):
         if node is None or len(node.next_functions) != 1:

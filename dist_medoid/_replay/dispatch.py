@@ -31,7 +31,7 @@ class Lockstep:
 
     @contextmanager
     def around_replay(self) -> Iterator[None]:
-        """Around a replay, on every rank."""
+        """Meet once more at the replay's end, whether or not it failed."""
         try:
             yield
         except Exception:
@@ -68,6 +68,8 @@ class Lockstep:
 
 
 class ReplayMode(TorchDispatchMode):
+    """Checks and traces each operator, and saves the older tensors that it writes to."""
+
     supports_higher_order_operators = True
 
     def __init__(

@@ -33,6 +33,8 @@ class OpResults(NamedTuple):
 
 @dataclass
 class Judgement:
+    """Which ranks got one operator wrong."""
+
     faults: dict[int, float] = field(default_factory=dict)  # how far off, as a share of the norm
     dispute: tuple[tuple[int, int], float] | None = None  # two ranks that each repeat a result
 
@@ -45,7 +47,7 @@ class _Group:
     results: dict[int, list[Floats]] = field(default_factory=lambda: defaultdict(list))
 
     def excess(self, result: Floats, truth: Floats) -> float:
-        """Their distance, over what rounding allows."""
+        """A result's distance from the truth, over what rounding allows."""
         distance, moved = differences(result, truth)
         whole, of_one = self.roundings
         if moved <= FEW_CELLS:
@@ -78,6 +80,7 @@ class _Group:
 
 
 def judge(results: Mapping[int, OpResults]) -> Judgement:
+    """Judge one operator from each rank's results."""
     groups, found = _groups_of(results), Judgement()
     from_exact: dict[int, tuple[float, float]] = {}
     for group in groups:
@@ -126,7 +129,7 @@ def _beyond(excesses: Mapping[int, float], witnesses: int) -> list[int]:
 
 
 def _dispute_in(group: _Group) -> tuple[tuple[int, int], float] | None:
-    """A difference is noise unless every rank repeats its own result."""
+    """Two ranks that disagree. That is only noise unless every rank repeats its own result."""
     if any(len(own) < 2 or group.excess(*own) > 1 / _APART for own in group.results.values()):
         return None
     excesses = group.excesses(group.medoid)

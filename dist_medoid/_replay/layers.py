@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 
 class LayerLocator:
-    """A node of the graph belongs to the module that was running when it got its number."""
+    """Finds the current layer. A graph's node belongs to the module that ran as it was made."""
 
     def __init__(self, modules: Mapping[str, nn.Module], leaves: Mapping[str, Tensor]) -> None:
-        """It wraps the modules' calls, which the sandbox undoes."""
+        """Wrap the modules' calls, which the sandbox undoes."""
         self._owners = {id(leaf): name.rpartition(".")[0] for name, leaf in leaves.items()}
         self._running: list[str] = []
         self._numbers, self._names = [0], [""]

@@ -16,7 +16,7 @@ class Origin(NamedTuple):
 
 
 def origin_of(tracer: Tracer) -> Origin | None:
-    """Only what reaches an output or a gradient counts, since a model may mask a NaN."""
+    """Find the first NaN that reaches an output or a gradient. A model may mask others."""
     if not tracer.non_finite:
         return None
     trace = tracer.read()

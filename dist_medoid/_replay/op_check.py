@@ -36,7 +36,7 @@ class OpReading:
 
 
 class OpCheck:
-    """Made before the operator runs, since it may write to its inputs."""
+    """Measures a call's rounding. Make it before the call, which may write to its inputs."""
 
     def __init__(
         self, operator: Any, traits: OpTraits, arguments: Arguments, read: Sequence[Tensor]
@@ -65,7 +65,7 @@ class OpCheck:
     def _reading(
         self, result: Tensor, nudged: Tensor, exact: Tensor | None, rounding: float
     ) -> OpReading:
-        """Where terms cancel, rounding grows as the effect of a nudge to the inputs does."""
+        """Summarize a result. Where terms cancel, rounding grows as a nudge's effect does."""
         cells, true_cells, roundings = _cells(result), None, (math.inf, math.inf)
         if exact is not None and exact.shape == result.shape:
             true_cells = _cells(torch.empty_like(result, device="cpu").copy_(exact))

@@ -33,6 +33,8 @@ _LEAST_ROUNDING, _ROUNDING_OF_A_TERM = 1e-5, 3e-8
 
 @dataclass(frozen=True)
 class OpTraits:
+    """What an operator reads and writes, and whether its result can be judged."""
+
     name: str
     names: tuple[str, ...]  # of its arguments
     written: frozenset[str]
@@ -61,7 +63,7 @@ class OpTraits:
         return [view for view in map(plain_view, found[: self.result_count]) if view is not None]
 
     def draws(self, arguments: Arguments) -> bool:
-        """Attention counts as seeded even with no dropout."""
+        """Whether this call draws random numbers. Attention is tagged so even with no dropout."""
         if not self.is_seeded or "dropout_p" not in self.names:
             return self.is_seeded
         return bool(self.named(arguments).get("dropout_p"))
@@ -103,7 +105,7 @@ def traits_of(operator: Any) -> OpTraits:
 
 
 def rounding_of(traits: OpTraits, inputs: Sequence[Tensor], result: Tensor) -> float:
-    """As a share of the result's norm, where its terms do not cancel. Infinite for integers."""
+    """The rounding allowed, as a share of the norm, if no terms cancel. Infinite for integers."""
     if not (result.is_floating_point() or result.is_complex()):
         return math.inf
     floats = [t for t in (*inputs, result) if t.is_floating_point() or t.is_complex()]
@@ -125,6 +127,6 @@ def _kind_of(name: str) -> tuple[bool, bool]:
 
 
 def _spacing_of_float32(on_cpu: bool, is_convolution: bool) -> float:
-    """A kernel is free to use TF32, or bfloat16, where the job allows that."""
+    """The spacing of TF32 or bfloat16, if the job lets float32 kernels use either."""
     precision = float32_precision(on_cpu=on_cpu, of_convolutions=is_convolution)
     return {"tf32": 2.0**-10, "bf16": 2.0**-7}.get(precision, 0)

@@ -17,7 +17,7 @@ from .tracer import Site, Trace, Tracer
 
 Run = Callable[..., Tracer]  # a collective, which takes a `Tracer`'s options
 
-_CLEARED_FOR = 16  # inquiries, for which an operator that was cleared is not examined again
+_CLEARED_FOR = 16  # comparisons, for which an operator that was cleared is not examined again
 _MOST_PROOF_BYTES = 64 << 20
 _KEPT_BYTES = 16 << 20  # of the first replay's results, in case a fault does not come again
 
@@ -29,7 +29,7 @@ class OpMismatch(NamedTuple):
 
 @dataclass
 class ComparisonResult:
-    """The same on every rank, but for `proof`."""
+    """What a comparison found. It is the same on every rank, but for `proof`."""
 
     faults: dict[int, OpMismatch] = field(default_factory=dict)  # proven, by rank
     dispute: tuple[tuple[int, int], OpMismatch] | None = None
@@ -41,13 +41,15 @@ class ComparisonResult:
 
 
 class ReplayComparison:
+    """Finds the devices whose replays differ from the others' by more than rounding."""
+
     def __init__(self, coordinator: Coordinator, *, keeps_proofs: bool) -> None:
         self._coordinator, self._kept_bytes = coordinator, _KEPT_BYTES if keeps_proofs else 0
         self._cleared: dict[tuple[Site, bool], float] = {}
         self._count = 0
 
     def run(self, run: Run, convicted: Collection[int] = ()) -> ComparisonResult:
-        """A collective. If all agree, it takes one replay, and a few bytes from each rank."""
+        """Replay and compare. A collective, of one replay and a few bytes if all agree."""
         coordinator, first = self._coordinator, list[tuple[Tracer, Trace]]()
 
         def trace() -> tuple[int, ...]:

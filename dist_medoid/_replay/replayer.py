@@ -44,6 +44,8 @@ _NEAR = 4  # a replay's outputs are near the real ones if their squares are with
 
 @dataclass
 class ReplayResult:
+    """What one replay measured."""
+
     sketches: dict[str, Tensor] = field(default_factory=dict)  # of each parameter's gradient
     errors: list[Tensor] = field(default_factory=list)  # squares of the gradients at the outputs
     rows: int = 0  # in the batch; 0 if they can't be told apart
@@ -56,7 +58,7 @@ class ReplayResult:
         )
 
     def norms(self) -> dict[str, float]:
-        """In backward's order. NaN counts as infinite."""
+        """Each parameter's gradient norm, in backward's order. NaN counts as infinite."""
         if not self.sketches:
             return {}
         norms = torch.stack(list(self.sketches.values())).norm(dim=1).nan_to_num(math.inf, math.inf)
@@ -64,6 +66,8 @@ class ReplayResult:
 
 
 class Replayer:
+    """Runs recorded batches again. Its thread ends with it, or with the model."""
+
     def __init__(
         self, model_info: ModelInfo, recorder: BatchRecorder, coordinator: Coordinator
     ) -> None:
@@ -88,7 +92,7 @@ class Replayer:
 
     @contextmanager
     def borrowing(self, source: int, turn: int, *, seeded: bool) -> Iterator[list[Forward]]:
-        """A collective. Gives all ranks that rank's batch, and the same weights.
+        """Give all ranks the `source` rank's batch, and the same weights. A collective.
 
         If `seeded`, it is the last forward alone, with a made-up gradient in place of the loss's.
         """
@@ -114,7 +118,7 @@ class Replayer:
         measures: bool = True,
         before: Callable[[], None] = lambda: None,
     ) -> ReplayResult:
-        """A collective, to be run by a `Coordinator`. A number stands for that turn's own batch.
+        """Replay a batch, or for a number that turn's own. A collective, for a `Coordinator`.
 
         Outside `rows`, the loss's gradient is masked.
         """
@@ -162,7 +166,7 @@ class Replayer:
         return [*self._model_info.module.modules(), *self._model_info.module.parameters()]
 
     def _borrow_weights(self, undo: ExitStack) -> bool:
-        """They may differ by design at this moment, as under sharpness-aware minimization."""
+        """Make the weights equal, since they may differ by design for now, as under SAM."""
         wire, weights = self._model_info.replicas, self._model_info.weights()
         if not (votes := vote_on_weights(self._model_info)):
             return False
@@ -193,7 +197,7 @@ class _Run:
     def attempt(
         self, batch: Sequence[Forward], device: torch.device, stream: Any
     ) -> tuple[type[CheckError], str] | None:
-        """On a thread of its own, whose current device is not yet the job's."""
+        """Replay on the replay's thread, and return the failure if there is one."""
         try:
             with (
                 on_device(device),
@@ -212,7 +216,7 @@ class _Run:
         return None
 
     def _repeat(self, forward: Forward, device: torch.device) -> Rows:
-        """Gives its rows, if they run through the model."""
+        """Replay one forward and its backward. Return its rows, if the outputs have them too."""
         model_info, tracer, modules = self.model_info, self.tracer, self.recorder.modules()
         forward_state, inputs, leaves = forward.forward_state, forward.inputs, model_info.leaves()
         assert forward_state is not None
@@ -290,7 +294,7 @@ class _Run:
         return nodes
 
     def _take_and_drop(self, name: str, real: Tensor | None, gradients: Gradients) -> tuple[None]:
-        """So `.grad` is never written, and no gradient is held for longer than this."""
+        """Measure a parameter's gradient and drop it, so that `.grad` is never written."""
         if (gradient := gradients[0]) is not None:
             if real is not None and shares_memory(real, gradient):
                 raise UnsafeReplay("its backward reuses the memory of .grad, as a CUDA graph does")
@@ -341,7 +345,7 @@ def _may_hold_state(value: object) -> bool:
 def _isolate_graph(
     ends: Sequence[Tensor], known: set[object], old: set[object], stack: ExitStack
 ) -> None:
-    """Backward must neither free a graph of the job's, nor give another model a gradient."""
+    """Keep backward from freeing a graph of the job's, or giving another model a gradient."""
     waiting: list[Any] = [end.grad_fn for end in ends]
     while waiting:
         if (node := waiting.pop()) is None or node in known:
@@ -356,7 +360,7 @@ def _isolate_graph(
 
 @torch.no_grad()
 def _gradient_for(output: Tensor, kept: Tensor | GradientSummary | None) -> Tensor:
-    """One that is made up is about as large as a mean loss's, which suits float16."""
+    """The gradient to start from. A made-up one has a mean loss's size, which suits float16."""
     if isinstance(kept, GradientSummary):
         return kept.fill_in(output)
     if kept is not None:
@@ -368,7 +372,7 @@ def _gradient_for(output: Tensor, kept: Tensor | GradientSummary | None) -> Tens
 
 
 def _is_near(real_square: Tensor | None, outputs: Sequence[Tensor]) -> bool:
-    """If not, the kept gradient may hold a passing fault of the real forward's."""
+    """Whether the outputs repeat. If not, the kept gradient may hold a passing fault."""
     if real_square is None:
         return True
     now = output_square([output for output in outputs if output.grad_fn is not None])

@@ -28,7 +28,7 @@ def is_shared_whole(tensor: Tensor) -> bool:
 
 
 class TensorJournal:
-    """Large tensors wait on the host, so that the device's peak does not rise."""
+    """A context that restores tensors on exit. Large ones are saved on the host."""
 
     def __init__(self, scratch: Iterable[Tensor]) -> None:
         self.new = set(map(storage_of, scratch))  # storages that need no saving
@@ -44,7 +44,7 @@ class TensorJournal:
             self._values.close()
 
     def save_binding(self, tensor: Tensor) -> None:
-        """What no operator shows: `tensor.data = ...`, and a write by numpy or Triton."""
+        """Save it from what no operator shows: `tensor.data = ...`, and a write by numpy or Triton."""
         self.old_nodes.add(tensor.grad_fn)
         if not is_plain(tensor) or tensor.is_inference() or id(tensor) in self._seen:
             return
@@ -57,7 +57,7 @@ class TensorJournal:
                 self.save_values(tensor)
 
     def save_values(self, tensor: Tensor) -> None:
-        """Before it is written to."""
+        """Save its values, before an operator writes to them."""
         if not is_plain(tensor) or tensor.is_inference() or storage_of(tensor) in self.new:
             return
         view = storage_of(tensor), tensor.storage_offset(), tensor.shape, tensor.stride()

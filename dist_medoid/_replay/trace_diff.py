@@ -48,7 +48,7 @@ class TraceDiff:
 
 
 def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]) -> TraceDiff:
-    """`cleared` has the gaps that have been looked into before, and were only rounding."""
+    """Find the suspect operators. `cleared` has the gaps that proved to be only rounding."""
     found, twins = TraceDiff(), _twins(own, other)
     is_twin, theirs = twins >= 0, other.cells[twins].astype(np.float64)
     distances, moved = differences(own.cells.astype(np.float64), theirs)
@@ -105,7 +105,7 @@ def differences(these: Floats, those: Floats) -> tuple[Floats, Floats]:
 
 
 def _matters(trace: Trace) -> Mask:
-    """Not what a forward works out on the side, such as a running mean that it logs."""
+    """Which results lead to an output or a gradient, unlike a running mean that is logged."""
     matters = np.array([site.operator in ("output", "gradient") for site in trace.sites])
     for index in reversed(range(len(matters))):
         if matters[index]:
@@ -114,7 +114,7 @@ def _matters(trace: Trace) -> Mask:
 
 
 def _twins(own: Trace, other: Trace) -> Whole:
-    """For each result, the other's. -1 where a layer ran that operator more or less often."""
+    """Each result's index in the other trace, or -1 if a layer ran that operator more or less often."""
     counts, their_counts = (Counter(site[:4] for site in trace.sites) for trace in (own, other))
     places = {site: index for index, site in enumerate(other.sites)}
     twins = [places.get(s, -1) if counts[s[:4]] == their_counts[s[:4]] else -1 for s in own.sites]

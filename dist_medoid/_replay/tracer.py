@@ -44,6 +44,8 @@ class ResultInfo(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
+    """The summaries of all results of one replay, in order."""
+
     sites: list[Site]
     forms: NDArray[np.uint32]  # a hash of each result's shape, layout and dtype
     inputs: NDArray[np.int64]  # a hash of their bits
@@ -57,7 +59,7 @@ class Trace:
 
 
 class Tracer:
-    """Does nothing but run the operators, unless it `traces`."""
+    """Runs a replay's operators and, if it `traces`, summarizes their inputs and results."""
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class Tracer:
         ] = []  # for each record, which rows are not finite
 
     def own(self, tensors: Iterable[Tensor]) -> None:
-        """These differ by design, as FSDP's shards do, and so does all until they are gathered."""
+        """Mark tensors that differ by rank, as FSDP's shards do. They are traced once gathered."""
         self._producers.update(dict.fromkeys(map(storage_of, tensors), OWN))
 
     def run(
@@ -129,7 +131,7 @@ class Tracer:
         return returned
 
     def note(self, what: str, noted: Tensor, layer: str | None = None) -> None:
-        """A tensor at the model's edge, so that a change just before it shows."""
+        """Trace a tensor at the model's edge, so that a change just before it shows."""
         tensor = plain_view(getattr(noted, "_local_tensor", noted))
         if self._traces and tensor is not None and tensor.is_floating_point():
             with torch._C._DisableTorchDispatch(), torch.no_grad():
@@ -182,7 +184,7 @@ class Tracer:
 
 
 class _Table:
-    """Rows on the device. They are stacked now and then, since each tensor has a least size."""
+    """Collects rows on the device, and stacks them now and then, since each has a least size."""
 
     def __init__(self, device: torch.device) -> None:
         self._device, self.count = device, 0
@@ -203,7 +205,7 @@ class _Table:
 
 
 def _scalars_of(arguments: Arguments, draws_on: torch.device | None) -> int:
-    """With the generator's state, for an operator that draws on it."""
+    """A hash of the scalar arguments, and of the generators' state if the operator draws."""
     values = (*arguments[0], *arguments[1].values())
     items = (i for v in values for i in (v if isinstance(v, list | tuple) else (v,)))
     total = zlib.crc32(repr([item for item in items if type(item) in SCALARS]).encode())

@@ -40,7 +40,7 @@ class ForwardState:
         return cls(state, autocast, has_default, _generators(device), shapes)
 
     def to_lend(self, at_first: State) -> "ForwardState":
-        """With small tensors and changed numbers. A number that is as it was may be a rank's."""
+        """A copy for other ranks: small tensors, and changed numbers. Others may go by rank."""
         found = [(m, name, value) for m, own in self.state.items() for name, value in own.items()]
         lent: State = {module: {} for module in self.state}
         for module, name, value in found:
@@ -60,14 +60,14 @@ class ForwardState:
         return replace(self, state=state)
 
     def bind(self, modules: Mapping[str, nn.Module]) -> None:
-        """The sandbox undoes this."""
+        """Set the modules' attributes as the forward found them. The sandbox undoes this."""
         for name, state in self.state.items():
             for key, value in state.items() if name in modules else ():
                 module = modules[name]
                 (module._buffers if key in module._buffers else vars(module))[key] = value
 
     def reshaped(self, modules: Mapping[str, nn.Module]) -> dict[str, Tensor]:
-        """After `bind`: the tensors whose shapes don't go with it, as a cache with its length."""
+        """The tensors that, after `bind`, have another shape than the real forward found."""
         return {
             f"{module}.{path}".lstrip("."): tensor
             for (module, path), tensor in _tensors_in(state_of(modules))
@@ -76,7 +76,7 @@ class ForwardState:
 
     @contextmanager
     def entered(self, device: torch.device) -> Iterator[None]:
-        """Uncompiled, since another rank's shapes could make Dynamo change the job's kernels."""
+        """Seed the generators, and run uncompiled, or Dynamo might change the job's kernels."""
         with ExitStack() as stack:
             stack.callback(_set_generators, device, _generators(device))
             stack.callback(random.setstate, random.getstate())
@@ -98,7 +98,7 @@ class ForwardState:
         return pickle.dumps([ours, random.getstate(), np.random.get_state(legacy=False)])
 
     def autocasting(self, device: torch.device) -> torch.autocast:
-        """With no cache, which the user's own forward would otherwise draw on."""
+        """The forward's autocast, but with no cache, which the job's next forward would use."""
         enabled = self.autocast is not None
         return torch.autocast(device.type, self.autocast, enabled, cache_enabled=False)
 
@@ -122,7 +122,7 @@ def scalars_of(state: State) -> State:
 
 
 def _tensors_in(state: State) -> Iterator[tuple[tuple[str, str], Tensor]]:
-    """Also those in a module's own lists and dicts."""
+    """The modules' tensors by place, also those in their own lists and dicts."""
     for module, own in state.items():
         for name, value in own.items():
             items: Any = enumerate(value) if type(value) in (list, tuple) else [("", value)]
@@ -145,7 +145,7 @@ def _is_same(before: Mapping[str, object], name: str, value: object) -> bool:
 
 @contextmanager
 def _deterministic_cudnn() -> Iterator[None]:
-    """cuDNN's benchmark would take time and memory, and settle on other kernels on each rank."""
+    """Turn off cuDNN's benchmark, which is costly and picks other kernels on each rank."""
     cudnn = torch.backends.cudnn
     before = cudnn.benchmark, cudnn.deterministic
     with torch.backends.__allow_nonbracketed_mutation():

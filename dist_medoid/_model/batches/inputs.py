@@ -28,7 +28,7 @@ _NOT_DATA = (nn.Module, nn.Parameter, FunctionType, MethodType, ModuleType, type
 
 @dataclass(frozen=True)
 class Inputs:
-    """Tensors and data are copies, since the caller may reuse its own. The rest is shared."""
+    """A forward's arguments. Tensors and data are copies, since the caller may reuse its own."""
 
     skeleton: bytes
     tensors: list[Tensor]
@@ -36,7 +36,7 @@ class Inputs:
 
     @classmethod
     def take(cls, value: object) -> tuple["Inputs", list[Tensor]]:
-        """Also gives the caller's own tensors."""
+        """Copy the arguments, and also return the caller's own tensors."""
         (splitter := _Splitter(content := io.BytesIO())).dump(value)
         copies = [t.detach().clone().requires_grad_(t.requires_grad) for t in splitter.tensors]
         return cls(content.getvalue(), copies, splitter.objects), splitter.tensors
@@ -47,7 +47,7 @@ class Inputs:
 
 
 def pack(value: object, shared: Sequence[object], objects: Sequence[object]) -> bytes:
-    """For ranks that each have their own of `shared`, and of the `objects` that can't travel."""
+    """Pickle a value for ranks that have their own `shared`, and own unpicklable `objects`."""
     places = {id(thing): ("shared", index) for index, thing in enumerate(shared)}
     for index, thing in enumerate(objects):
         if isinstance(thing, FunctionType) and _FunctionPickler is pickle.Pickler:

@@ -92,12 +92,12 @@ class Forward:
         return sum(tensor.numel() * tensor.element_size() for tensor in held)
 
     def release(self) -> None:
-        """The graph's hooks hold this for as long as the user holds the loss."""
+        """Free its tensors, since the graph's hooks hold it while the user holds the loss."""
         self.inputs, self.forward_state, self.gradients = None, None, {}
 
 
 class BatchRecorder:
-    """A forward joins the step in whose backward it takes part, so evaluation leaves nothing."""
+    """Keeps each forward that takes part in a step's backward, so evaluation leaves nothing."""
 
     def __init__(self, model_info: ModelInfo, *, for_replays: bool) -> None:
         self._model_info, self._for_replays, self._orders = (
@@ -189,7 +189,7 @@ class BatchRecorder:
         return batch_of(self.last.get(turn, []))
 
     def samples(self, turn: int, rows: Sequence[int]) -> tuple[int | str, ...]:
-        """Of the last step's `rows`. None, unless each has one name."""
+        """The names of the last step's `rows`, or none unless each has one name."""
         by_row = [
             {name for f in self.last.get(turn, []) for name in f.samples([row])} for row in rows
         ]
@@ -201,7 +201,7 @@ class BatchRecorder:
         return tuple(itertools.chain(*names)) if all(names) else ()
 
     def output_square(self) -> Tensor | None:
-        """Of the first forward of the step that is ending."""
+        """The squared norm of the outputs of this step's first forward."""
         return next((forward.output_square for forward in self._current.get(0, ())), None)
 
     @uncompiled
@@ -214,7 +214,7 @@ class BatchRecorder:
         behind: Sequence[int],
         gradient: Tensor | None,
     ) -> None:
-        """`behind` are the losses that the model itself has made from this output."""
+        """Keep an output's gradient. `behind` are the model's own losses made from it."""
         if gradient is None or torch.is_grad_enabled() or not (forward.inputs or forward.problem):
             return
         if any(loss in forward.gradients for loss in behind):
@@ -235,7 +235,7 @@ class BatchRecorder:
 
 
 def batch_of(forwards: Sequence[Forward]) -> Batch:
-    """In tensors on the CPU."""
+    """These forwards' input tensors by name, on the CPU."""
     found = []
     for forward in forwards:
         if forward.inputs is not None:
@@ -259,7 +259,7 @@ def _kept(gradient: Tensor, earlier: Tensor | GradientSummary | None) -> Tensor 
 
 
 def _number_rows(forwards: Sequence[Forward]) -> None:
-    """Calls that share a backward are columns of the same rows. Later backwards add rows."""
+    """Number a step's rows. Calls that share a backward share rows; later backwards add rows."""
     first = 0
     for _, together in itertools.groupby(forwards, lambda forward: forward.backward):
         columns = list(together)
@@ -275,7 +275,7 @@ def _versions(tensors: Sequence[Tensor]) -> list[int]:
 
 
 def _hook_target(output: Tensor) -> Tensor:
-    """Its base, if a gradient there can be reshaped into its own."""
+    """The tensor to hook: the output's base, if a gradient there can be reshaped to fit."""
     return base if (base := base_of(output)).is_contiguous() and output.is_contiguous() else output
 
 

@@ -16,13 +16,15 @@ _MOST_ROUNDS = 8
 
 
 class Rows(NamedTuple):
+    """Where one forward's samples lie in its tensors, and in the step's batch."""
+
     count: int = 0  # type: ignore[assignment]  # 0 if they can't be told apart
     first: int = 0  # in the step's batch
     lengths: frozenset[int] = frozenset()  # of a first dimension that runs through them in order
 
     @classmethod
     def of(cls, arguments: Sequence[Any]) -> "Rows":
-        """They are the first tensor's first dimension, or the items of a list of images."""
+        """Find the rows: the first tensor's first dimension, or the items of a list of images."""
         tensors = [
             tensor for tensor in tensors_in(arguments) if tensor.dim() and not tensor.is_nested
         ]
@@ -45,7 +47,7 @@ class Rows(NamedTuple):
 
 
 def _are_samples(items: Sequence[object]) -> bool:
-    """Images have three dimensions, where a batch of them has four."""
+    """Whether these are single images, which have three dimensions where a batch has four."""
     return all(isinstance(t, Tensor) and t.dim() == 3 and len(t) in (1, 3, 4) for t in items)
 
 

@@ -30,7 +30,7 @@ LOAD_TIMERS: "weakref.WeakSet[LoadTimer]" = weakref.WeakSet()
 
 @cache
 def follow_loaders() -> None:
-    """From now on, in this process."""
+    """Note the batches of every DataLoader in this process from now on."""
     stock_index, stock_next = _BaseDataLoaderIter._next_index, _BaseDataLoaderIter.__next__
 
     @wraps(stock_index)
@@ -93,6 +93,6 @@ def _mark(tensor: Tensor) -> Tensor:
 
 
 def _are_equal(noted: Tensor, given: Tensor) -> bool:
-    """A framework may have cast the batch."""
+    """Whether the values match, in the dtype that a framework may have cast them to."""
     noted = noted.to(given.dtype)
     return bool(((noted == given) | (noted.isnan() & given.isnan())).all())

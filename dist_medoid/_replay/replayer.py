@@ -30,7 +30,7 @@ from .._model.output_errors import hook_output_gradients, square_of
 from .._model.replicas.compare import vote_on_weights
 from .._model.replicas.repair import copy_values
 from .._model.tensors import is_plain, local, tensors_in
-from .dispatch import ReplayMode, Lockstep
+from .dispatch import Lockstep, ReplayMode
 from .layers import LayerLocator
 from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, is_shared_whole, shares_memory

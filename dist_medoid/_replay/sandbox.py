@@ -236,8 +236,9 @@ class Sandbox:
                 self._refuse_unless_a_librarys(f"calls {name}", frame)
         elif kind.__module__ in _OUTWARD:
             self._refuse_unless_a_librarys(f"uses {package_of(kind.__module__)}", frame)
-        elif callee.__name__ in _WRITES:  # a buffer that the forward has made is its own
-            if not issubclass(kind, io.BytesIO | io.StringIO) or owner in (sys.stdout, sys.stderr):
+        elif callee.__name__ in _WRITES:
+            is_own_buffer = issubclass(kind, io.BytesIO | io.StringIO)  # an older one is refused
+            if not is_own_buffer or owner in (sys.stdout, sys.stderr):
                 self._refuse_unless_a_librarys("writes to a file", frame)
 
     def _refuse_unless_a_librarys(self, effect: str, innermost: FrameType) -> None:

@@ -44,7 +44,7 @@ class TensorJournal:
             self._values.close()
 
     def save_binding(self, tensor: Tensor) -> None:
-        """Save it from what no operator shows: `tensor.data = ...`, and a write by numpy or Triton."""
+        """Save what no operator shows: `tensor.data = ...`, or numpy's or Triton's writes."""
         self.old_nodes.add(tensor.grad_fn)
         if not is_plain(tensor) or tensor.is_inference() or id(tensor) in self._seen:
             return

@@ -114,7 +114,7 @@ def _matters(trace: Trace) -> Mask:
 
 
 def _twins(own: Trace, other: Trace) -> Whole:
-    """Each result's index in the other trace, or -1 if a layer ran that operator more or less often."""
+    """Each result's index in the other trace, or -1 if its layer ran it more or less often."""
     counts, their_counts = (Counter(site[:4] for site in trace.sites) for trace in (own, other))
     places = {site: index for index, site in enumerate(other.sites)}
     twins = [places.get(s, -1) if counts[s[:4]] == their_counts[s[:4]] else -1 for s in own.sites]

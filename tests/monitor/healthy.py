@@ -17,6 +17,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -29,6 +30,18 @@ from loops import SummedOverRanks
 WIDTH = 8
 MODELS = {}
 COUNT, FEATURES, TRACKER = 0, [], types.ModuleType("tracker")
+
+
+def mostly_slow(cases, *quick):
+    """A grid's parameters, of which only the `quick` ones run without `-m slow`."""
+    assert set(quick) <= set(cases)
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]),
+            marks=[] if case in quick else pytest.mark.slow,
+        )
+        for case in cases
+    ]
 
 
 class Net(nn.Module):
@@ -662,6 +675,46 @@ class Iterates(Net):
 
     def middle(self, h):
         return h * next(self.ticks)
+
+
+class HoldsItsLock(Net):
+    audits = "its forward can reach a lock that is held"
+
+    def build(self):
+        self.lock = threading.RLock()
+
+    def middle(self, h):
+        with self.lock:
+            return h
+
+    def step(self, model, x, y):
+        with self.lock:
+            super().step(model, x, y)
+
+
+class BesideAWatchdog(Net):
+    def build(self):
+        self.args = types.SimpleNamespace(scale=2, beats=0)
+
+    def middle(self, h):
+        return h * self.args.scale
+
+    def step(self, model, x, y):
+        args, done, beats = self.args, threading.Event(), itertools.count(1)
+
+        def beat():
+            while not done.wait(0.001):
+                args.beats += 1
+                next(beats)
+
+        (thread := threading.Thread(target=beat)).start()
+        super().step(model, x, y)
+        done.set()
+        thread.join()
+        self.lost, args.beats = getattr(self, "lost", 0) + next(beats) - 1 - args.beats, 0
+
+    def notes(self):
+        return self.lost
 
 
 class UsesAnOlderGraph(Net):

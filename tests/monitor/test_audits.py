@@ -6,6 +6,7 @@ import os
 import random
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from torch.distributed.algorithms.join import Join
 import dist_medoid
 from dist_medoid._app.incidents.record import Record
 
+from healthy import mostly_slow
 from jobs import Job, Net, break_device, hook_layer, other_sums
 from ranks import on_ranks
 
@@ -94,14 +96,15 @@ def vouched_step(job):
 
 
 @pytest.mark.parametrize(
-    ("rule", "set_up"),
-    [
-        *(pytest.param("guard", set_up, id=name) for name, set_up in HEALTHY.items()),
-        *((rule, {"adapter": adapter}) for rule in RULES for adapter in ("ddp", "fsdp")),
-    ],
-    ids=str,
+    ("rule", "name"),
+    mostly_slow(
+        [*product(["guard"], HEALTHY), *product(RULES, ["ddp", "fsdp"])],
+        *product(["guard"], ["accumulation", "reentrant", "python state"]),
+        *[("guard", "chunked"), ("guard", "fsdp"), ("medoid", "ddp")],
+    ),
 )
-def test_a_healthy_job_passes_and_ends_on_the_same_bits(rule, set_up):
+def test_a_healthy_job_passes_and_ends_on_the_same_bits(rule, name):
+    set_up = HEALTHY[name]
     for same_bits, vouched, failures, said in on_ranks(with_and_without, 4, rule, set_up):
         assert same_bits
         assert vouched == 6
@@ -129,11 +132,13 @@ def found_and_mended(_rank, *fault):
     )
 
 
-@pytest.mark.parametrize("fault", FAULTS, ids=str)
-def test_a_slight_fault_is_found_by_the_next_audit_and_stays_out(fault):
-    results = on_ranks(found_and_mended, 4, *fault)
+@pytest.mark.parametrize(
+    ("adapter", "bf16", "during", "layer"),
+    mostly_slow(FAULTS, FAULTS[2], FAULTS[5]),
+)
+def test_a_slight_fault_is_found_by_the_next_audit_and_stays_out(adapter, bf16, during, layer):
+    results = on_ranks(found_and_mended, 4, adapter, bf16, during, layer)
     (incident,), health, excluded, ((kind, text),), vouched = results[0]
-    adapter, bf16, during, layer = fault
     chunks = (2, 6) if adapter == "chunked" else (2,)
     assert incident.step == 8
     assert incident.rank == 2
@@ -162,7 +167,11 @@ def test_the_mean_names_the_device_and_leaves_nothing_out():
     assert excluded == ()
 
 
-@pytest.mark.parametrize(("size", "bad"), [(2, (1,)), (2, (0,)), (4, (2, 3)), (4, (0, 1))], ids=str)
+@pytest.mark.parametrize(
+    ("size", "bad"),
+    mostly_slow([(2, (1,)), (2, (0,)), (4, (2, 3)), (4, (0, 1))], (2, (0,))),
+    ids=str,
+)
 def test_with_no_majority_float64_says_who_is_wrong(size, bad):
     incidents, *_ = on_ranks(found_and_mended, size, *FAULTS[0], "guard", bad)[0]
     assert [(i.rank, i.cause) for i in incidents] == [(rank, "device") for rank in bad]
@@ -202,7 +211,7 @@ def struck_once(rank, name, during, bf16, folder):
 
 
 @pytest.mark.parametrize(("during", "bf16"), [("forward", False), ("backward", True)])
-@pytest.mark.parametrize("name", SPOILS)
+@pytest.mark.parametrize("name", mostly_slow(SPOILS, "a flipped sign"))
 def test_one_strike_convicts_and_leaves_a_proof_that_can_be_rerun(tmp_path, name, during, bf16):
     (incident,), vouched = on_ranks(struck_once, 3, name, during, bf16, tmp_path)[0]
     assert incident.step == 2
@@ -228,7 +237,10 @@ def by_hook(rank, adapter, where):
 
 @pytest.mark.parametrize(
     ("adapter", "where"),
-    [*(("ddp", w) for w in ("forward", "backward", "weights")), ("fsdp", "forward")],
+    mostly_slow(
+        [*product(["ddp"], ["forward", "backward", "weights"]), ("fsdp", "forward")],
+        ("ddp", "forward"),
+    ),
 )
 def test_a_ranks_own_hook_is_code_and_is_told_of_once(adapter, where):
     (incident,), *rest = on_ranks(by_hook, 4, adapter, where)[0]
@@ -268,7 +280,10 @@ def noisy(rank, at_random, bf16, size):
 
 @pytest.mark.parametrize(
     ("at_random", "bf16", "size"),
-    [(True, False, 4), (True, False, 2), (True, True, 3), (False, False, 3), (False, True, 3)],
+    mostly_slow(
+        [(True, False, 4), (True, False, 2), (True, True, 3), (False, False, 3), (False, True, 3)],
+        (True, False, 2),
+    ),
 )
 def test_other_orders_of_sums_are_no_fault_and_hide_none(at_random, bf16, size):
     healthy, (incident,) = on_ranks(noisy, size, at_random, bf16, size)[0]

@@ -14,7 +14,7 @@ from torch import nn
 
 import dist_medoid
 
-from healthy import MODELS, WIDTH, Net
+from healthy import MODELS, WIDTH, Net, mostly_slow
 from jobs import wrap
 from ranks import on_ranks
 
@@ -53,9 +53,15 @@ def stock_and_watched(_rank, name, adapter, folder):
     return train(kind, adapter)[0], *train(kind, adapter, audit_every=2, incidents=folder)
 
 
-@pytest.mark.parametrize(
-    ("name", "adapter"), [(name, adapter) for name in MODELS for adapter in MODELS[name].adapters]
-)
+# The sandbox's own tests cover their kinds with no ranks.
+PYTHON_ONLY = {"ClassCounter", "GlobalCounter", "ModuleCounter", "ClosureCounter", "NestedHelper"}
+PYTHON_ONLY |= {"NumpyStatistics", "Warns", "Iterates", "CachedTable", "Queues", "WritesAFile"}
+GRID = [(name, adapter) for name in MODELS for adapter in MODELS[name].adapters]
+QUICK = [(name, "ddp") for name in MODELS.keys() - PYTHON_ONLY]
+QUICK += [(name, "fsdp") for name in ("Counter", "KeyQueue", "Prints")]
+
+
+@pytest.mark.parametrize(("name", "adapter"), mostly_slow(GRID, *QUICK))
 def test_a_healthy_job_is_as_it_would_be_unwatched(tmp_path, name, adapter):
     results = on_ranks(stock_and_watched, 3, name, adapter, tmp_path)
     for stock, watched, *_ in results:
@@ -106,7 +112,7 @@ def failing(_rank, adapter, place, error):
     return train(Failing, adapter)[0], *train(Failing, adapter, audit_every=2)
 
 
-@pytest.mark.parametrize("adapter", ["ddp", "fsdp"])
+@pytest.mark.parametrize("adapter", mostly_slow(["ddp", "fsdp"], "ddp"))
 @pytest.mark.parametrize(
     ("where", "rank", "error"),
     [

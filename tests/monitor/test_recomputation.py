@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.utils import checkpoint
 
+from healthy import mostly_slow
 from jobs import Block, Job, Net, break_device
 from ranks import on_ranks
 
@@ -34,7 +35,7 @@ def struck_once(rank, adapter, reentrant, bf16, call):
 
 @pytest.mark.parametrize(("bf16", "call"), [(False, 5), (True, 6)])
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("adapter", ["ddp", "fsdp"])
+@pytest.mark.parametrize("adapter", mostly_slow(["ddp", "fsdp"], "ddp"))
 def test_one_wrong_value_in_either_forward_convicts(adapter, reentrant, bf16, call):
     (incident,), excluded, coverage = on_ranks(struck_once, 3, adapter, reentrant, bf16, call)[0]
     assert incident.step == 3
@@ -90,7 +91,10 @@ def healthy(_rank, how):
 
 @pytest.mark.parametrize(
     "how",
-    ["counts", "counts on one rank", "seldom draws", "grows a cache", "selective", "compiled"],
+    mostly_slow(
+        ["counts", "counts on one rank", "seldom draws", "grows a cache", "selective", "compiled"],
+        *("counts on one rank", "grows a cache"),
+    ),
 )
 def test_a_block_that_differs_by_its_code_is_left_out(how):
     same_bits, causes, coverage = on_ranks(healthy, 3, how)[0]

@@ -14,6 +14,7 @@ import dist_medoid
 from dist_medoid._model.batches.samples import follow_loaders
 from dist_medoid._monitor.stalls.stacks import locate
 
+from healthy import mostly_slow
 from ranks import on_ranks
 
 
@@ -157,7 +158,7 @@ def adapters(rank, pairs):
     return [str(incident) for incident in handle.incidents if incident.kind == "spike"]
 
 
-@pytest.mark.parametrize("pairs", [1, 7, 8, 16])
+@pytest.mark.parametrize("pairs", mostly_slow([1, 7, 8, 16], 1, 8))
 def test_nor_are_adapters_that_start_at_zero(pairs):
     assert on_ranks(adapters, 2, pairs)[0] == []
 

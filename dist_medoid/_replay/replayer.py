@@ -30,8 +30,8 @@ from .._model.output_errors import hook_output_gradients, square_of
 from .._model.replicas.compare import vote_on_weights
 from .._model.replicas.repair import copy_values
 from .._model.tensors import is_plain, local, tensors_in
-from .dispatch import Dispatch, Lockstep
-from .layers import Layers
+from .dispatch import Lockstep, ReplayMode
+from .layers import LayerLocator
 from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, is_shared_whole, shares_memory
 from .threads import run_alone
@@ -44,6 +44,8 @@ _NEAR = 4  # a replay's outputs are near the real ones if their squares are with
 
 @dataclass
 class ReplayResult:
+    """What one replay measured."""
+
     sketches: dict[str, Tensor] = field(default_factory=dict)  # of each parameter's gradient
     errors: list[Tensor] = field(default_factory=list)  # squares of the gradients at the outputs
     rows: int = 0  # in the batch; 0 if they can't be told apart
@@ -56,7 +58,7 @@ class ReplayResult:
         )
 
     def norms(self) -> dict[str, float]:
-        """In backward's order. NaN counts as infinite."""
+        """Each parameter's gradient norm, in backward's order. NaN counts as infinite."""
         if not self.sketches:
             return {}
         norms = torch.stack(list(self.sketches.values())).norm(dim=1).nan_to_num(math.inf, math.inf)
@@ -64,17 +66,19 @@ class ReplayResult:
 
 
 class Replayer:
+    """Runs recorded batches again. Its thread ends with it, or with the model."""
+
     def __init__(
         self, model_info: ModelInfo, recorder: BatchRecorder, coordinator: Coordinator
     ) -> None:
-        self._subject, self._recorder, self._coordinator = model_info, recorder, coordinator
+        self._model_info, self._recorder, self._coordinator = model_info, recorder, coordinator
         self._thread = ThreadPoolExecutor(1, REPLAY_THREAD)
         weakref.finalize(model_info.module, self._thread.shutdown, wait=False)
         self.has_met_other_weights = False
 
     @property
     def device(self) -> torch.device:
-        return device_of(self._subject.module)
+        return device_of(self._model_info.module)
 
     def own(self, turn: int, *, checks_rows: bool = True) -> list[Forward]:
         forwards = self._recorder.last.get(turn, [])
@@ -88,7 +92,7 @@ class Replayer:
 
     @contextmanager
     def borrowing(self, source: int, turn: int, *, seeded: bool) -> Iterator[list[Forward]]:
-        """A collective. Gives all ranks that rank's batch, and the same weights.
+        """Give all ranks the `source` rank's batch, and the same weights. A collective.
 
         If `seeded`, it is the last forward alone, with a made-up gradient in place of the loss's.
         """
@@ -114,21 +118,21 @@ class Replayer:
         measures: bool = True,
         before: Callable[[], None] = lambda: None,
     ) -> ReplayResult:
-        """A collective, to be run by a `Coordinator`. A number stands for that turn's own batch.
+        """Replay a batch, or for a number that turn's own. A collective, for a `Coordinator`.
 
         Outside `rows`, the loss's gradient is masked.
         """
         lockstep, device = Lockstep(self._coordinator.wire), self.device
-        with lockstep.kept():
+        with lockstep.around_replay():
             batch = self.own(forwards) if isinstance(forwards, int) else forwards
             tracer = tracer or Tracer(device, traces=False)
             sketch = self._sketch if measures else None
-            run = _Run(self._subject, self._recorder, lockstep, tracer, rows, sketch, before)
+            run = _Run(self._model_info, self._recorder, lockstep, tracer, rows, sketch, before)
             stream = torch.get_device_module(device).current_stream(device)
             failure = run_alone(self._thread, partial(run.attempt, batch, device, stream))
             if failure is not None:
                 raise failure[0](failure[1])
-        return run.outcome
+        return run.result
 
     @cached_property
     def _sketch(self) -> CountSketch:
@@ -159,12 +163,12 @@ class Replayer:
         return forwards
 
     def _shared(self) -> list[object]:
-        return [*self._subject.module.modules(), *self._subject.module.parameters()]
+        return [*self._model_info.module.modules(), *self._model_info.module.parameters()]
 
     def _borrow_weights(self, undo: ExitStack) -> bool:
-        """They may differ by design at this moment, as under sharpness-aware minimization."""
-        wire, weights = self._subject.replicas, self._subject.weights()
-        if not (votes := vote_on_weights(self._subject)):
+        """Make the weights equal, since they may differ by design for now, as under SAM."""
+        wire, weights = self._model_info.replicas, self._model_info.weights()
+        if not (votes := vote_on_weights(self._model_info)):
             return False
 
         def park() -> None:
@@ -188,12 +192,12 @@ class _Run:
     rows: range | None
     sketch: CountSketch | None
     before: Callable[[], None]  # each forward
-    outcome: ReplayResult = field(default_factory=ReplayResult)
+    result: ReplayResult = field(default_factory=ReplayResult)
 
     def attempt(
         self, batch: Sequence[Forward], device: torch.device, stream: Any
     ) -> tuple[type[CheckError], str] | None:
-        """On a thread of its own, whose current device is not yet the job's."""
+        """Replay on the replay's thread, and return the failure if there is one."""
         try:
             with (
                 on_device(device),
@@ -208,11 +212,11 @@ class _Run:
             kind = EchoError if isinstance(error, EchoError) else CheckError
             return kind, reason_for(error, self.model_info.place[0])
         if all(each.count for each in rows):
-            self.outcome.rows = max(each.first + each.count for each in rows)
+            self.result.rows = max(each.first + each.count for each in rows)
         return None
 
     def _repeat(self, forward: Forward, device: torch.device) -> Rows:
-        """Gives its rows, if they run through the model."""
+        """Replay one forward and its backward. Return its rows, if the outputs have them too."""
         model_info, tracer, modules = self.model_info, self.tracer, self.recorder.modules()
         forward_state, inputs, leaves = forward.forward_state, forward.inputs, model_info.leaves()
         assert forward_state is not None
@@ -229,12 +233,12 @@ class _Run:
                     v
                     for own in forward_state.state.values()
                     for v in own.values()
-                    if _is_near_at_hand(v)
+                    if _may_hold_state(v)
                 )
             )
             forward_state.bind(modules)
-            misfits = forward_state.misfits(modules)
-            layers = Layers(modules, leaves)
+            reshaped = forward_state.reshaped(modules)
+            layers = LayerLocator(modules, leaves)
             stack.enter_context(model_info.without_reduction())
             known = self._take_gradients(leaves, journal, stack)
             args, kwargs = model_info.move(inputs.build(to_change=forward.changes_inputs))
@@ -248,14 +252,14 @@ class _Run:
                 tracer.note("input", tensor)
 
             self.before()
-            dispatch = Dispatch(journal, sandbox, self.lockstep, tracer, misfits)
+            dispatch = ReplayMode(journal, sandbox, self.lockstep, tracer, reshaped)
             with forward_state.autocasting(device), dispatch, sandbox.watching():
                 outputs = entry(*args, **kwargs)
             masked: list[bool] = []
             hook_output_gradients(outputs, partial(self._mask, forward.rows, masked))
             tensors = tensors_in(outputs)
             if self.sketch is not None:
-                self.outcome.repeats &= _is_near(forward.output_square, tensors)
+                self.result.repeats &= _is_near(forward.output_square, tensors)
             ends = [tensors[index] for index in forward.gradients]
             del outputs, tensors  # logits that only the model's own loss needs
             forward_state.seed(device)
@@ -264,12 +268,12 @@ class _Run:
             for end, gradient in zip(ends, gradients, strict=True):
                 tracer.note("output", end)
                 tracer.note("loss", gradient)
-            _keep_to_itself(ends, known, journal.old_nodes, stack)
+            _isolate_graph(ends, known, journal.old_nodes, stack)
             generators = forward_state.generators_now(device), sandbox.generators_now()
             with dispatch, sandbox.watching():
                 torch.autograd.backward(ends, gradients)
             after = forward_state.generators_now(device), sandbox.generators_now()
-            self.outcome.draws_in_backward |= generators != after
+            self.result.draws_in_backward |= generators != after
         is_across = forward.rows.count in layers.sequence_lengths
         return forward.rows if masked and not is_across else Rows()
 
@@ -290,7 +294,7 @@ class _Run:
         return nodes
 
     def _take_and_drop(self, name: str, real: Tensor | None, gradients: Gradients) -> tuple[None]:
-        """So `.grad` is never written, and no gradient is held for longer than this."""
+        """Measure a parameter's gradient and drop it, so that `.grad` is never written."""
         if (gradient := gradients[0]) is not None:
             if real is not None and shares_memory(real, gradient):
                 raise UnsafeReplay("its backward reuses the memory of .grad, as a CUDA graph does")
@@ -299,7 +303,7 @@ class _Run:
                 with torch._C._DisableTorchDispatch():
                     flat = flat_view(in_memory_order(gradient).contiguous())
                     cells = self.sketch(flat.to(figures_device(flat.device)), name)
-                    sketches = self.outcome.sketches
+                    sketches = self.result.sketches
                     sketches[name] = cells.view(-1, 32).sum(0) + sketches.get(name, 0)
         return (None,)
 
@@ -312,14 +316,14 @@ class _Run:
                 continue
             if rows.run_through(gradient):
                 masked.append(True)
-                changed[index] = gradient = _only(self.rows, rows, gradient)
+                changed[index] = gradient = _keep_rows(self.rows, rows, gradient)
             if self.sketch is not None:
                 with torch._C._DisableTorchDispatch():
-                    self.outcome.errors.append(square_of(gradient))
+                    self.result.errors.append(square_of(gradient))
         return tuple(changed)
 
 
-def _only(kept: range | None, rows: Rows, gradient: Tensor) -> Tensor:
+def _keep_rows(kept: range | None, rows: Rows, gradient: Tensor) -> Tensor:
     if kept is None:
         return gradient
     numbers = rows.first + torch.arange(rows.count, device=gradient.device)
@@ -334,14 +338,14 @@ def _objects_of(forwards: Sequence[Forward]) -> list[object]:
     return [thing for forward in forwards if forward.inputs for thing in forward.inputs.objects]
 
 
-def _is_near_at_hand(value: object) -> bool:
+def _may_hold_state(value: object) -> bool:
     return isinstance(value, Tensor | list | dict) or callable(value)
 
 
-def _keep_to_itself(
+def _isolate_graph(
     ends: Sequence[Tensor], known: set[object], old: set[object], stack: ExitStack
 ) -> None:
-    """Backward must neither free a graph of the job's, nor give another model a gradient."""
+    """Keep backward from freeing a graph of the job's, or giving another model a gradient."""
     waiting: list[Any] = [end.grad_fn for end in ends]
     while waiting:
         if (node := waiting.pop()) is None or node in known:
@@ -356,7 +360,7 @@ def _keep_to_itself(
 
 @torch.no_grad()
 def _gradient_for(output: Tensor, kept: Tensor | GradientSummary | None) -> Tensor:
-    """One that is made up is about as large as a mean loss's, which suits float16."""
+    """The gradient to start from. A made-up one has a mean loss's size, which suits float16."""
     if isinstance(kept, GradientSummary):
         return kept.fill_in(output)
     if kept is not None:
@@ -368,7 +372,7 @@ def _gradient_for(output: Tensor, kept: Tensor | GradientSummary | None) -> Tens
 
 
 def _is_near(real_square: Tensor | None, outputs: Sequence[Tensor]) -> bool:
-    """If not, the kept gradient may hold a passing fault of the real forward's."""
+    """Whether the outputs repeat. If not, the kept gradient may hold a passing fault."""
     if real_square is None:
         return True
     now = output_square([output for output in outputs if output.grad_fn is not None])

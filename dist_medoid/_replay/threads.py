@@ -18,7 +18,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from .._model.tensors import plain_view
 from .reach import LIBRARIES, Globals, Reach, names_in, package_of
+from .tensor_journal import storage_of
 
 T = TypeVar("T")
 # A thread that is in one of these waits for the replay.
@@ -61,7 +63,7 @@ class OtherThreads:
     def __init__(self) -> None:
         self.holders: dict[int, str] = {}  # a thread's name, by `identity_of` an object
         self.stored: set[str] = set()
-        self.drawer = ""  # one that may draw from a global random generator
+        self.random_user = ""  # one that may draw from a global random generator
         is_collecting = gc.isenabled()
         gc.disable()  # in Python 3.11, a collection within this call can deadlock
         frames = sys._current_frames()
@@ -93,7 +95,7 @@ class OtherThreads:
                 waiting += [
                     (inner, globals_) for inner in code.co_consts if type(inner) is CodeType
                 ]
-                self.drawer = thread.name if _may_draw(code, globals_) else self.drawer
+                self.random_user = thread.name if _may_draw(code, globals_) else self.random_user
         self.stored |= reach.stored
 
 
@@ -101,6 +103,8 @@ def identity_of(value: Any) -> int:
     """The same for views of one array, and for a module and its functions' globals."""
     while issubclass(type(value), np.ndarray) and value.base is not None:
         value = value.base
+    if (view := plain_view(value)) is not None:
+        return storage_of(view)
     return id(vars(value) if issubclass(type(value), (Globals, ModuleType)) else value)
 
 

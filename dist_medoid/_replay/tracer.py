@@ -15,7 +15,7 @@ from .._kernels.cells import CELLS, bit_cells, value_cells
 from .._model.batches.rows import Rows
 from .._model.tensors import SCALARS, plain_view
 from .op_check import OpCheck, OpReading
-from .operators import Arguments, Traits, rounding_of
+from .operators import Arguments, OpTraits, rounding_of
 from .tensor_journal import storage_of
 
 UNSEEN, OWN = -1, -2  # in place of a producer: a kernel that bypasses the dispatcher; see `own`
@@ -44,6 +44,8 @@ class ResultInfo(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
+    """The summaries of all results of one replay, in order."""
+
     sites: list[Site]
     forms: NDArray[np.uint32]  # a hash of each result's shape, layout and dtype
     inputs: NDArray[np.int64]  # a hash of their bits
@@ -57,7 +59,7 @@ class Trace:
 
 
 class Tracer:
-    """Does nothing but run the operators, unless it `traces`."""
+    """Runs a replay's operators and, if it `traces`, summarizes their inputs and results."""
 
     def __init__(
         self,
@@ -80,16 +82,18 @@ class Tracer:
         self._given: list[tuple[int, range]] = []  # a hash of its scalars, and where its bits are
         self._bits, self._cells = _Table(device), _Table(device)
         self.readings: dict[Site, OpReading] = {}
-        self.examinations: dict[Site, OpCheck] = {}
+        self.op_checks: dict[Site, OpCheck] = {}
         self.kept: dict[Site, Tensor] = {}
-        self.spoiled: list[tuple[Rows, Tensor]] = []  # for each record, which rows are not finite
+        self.non_finite: list[
+            tuple[Rows, Tensor]
+        ] = []  # for each record, which rows are not finite
 
     def own(self, tensors: Iterable[Tensor]) -> None:
-        """These differ by design, as FSDP's shards do, and so does all until they are gathered."""
+        """Mark tensors that differ by rank, as FSDP's shards do. They are traced once gathered."""
         self._producers.update(dict.fromkeys(map(storage_of, tensors), OWN))
 
     def run(
-        self, operator: Any, traits: Traits, arguments: Arguments, given: list[tuple[str, Tensor]]
+        self, operator: Any, traits: OpTraits, arguments: Arguments, given: list[tuple[str, Tensor]]
     ) -> Any:
         if not self._traces or traits.is_view:
             return operator(*arguments[0], **arguments[1])
@@ -107,9 +111,7 @@ class Tracer:
         draws = traits.draws(arguments)
         inputs = self._note_inputs(read, _scalars_of(arguments, self._device if draws else None))
         first = self._next_site(traits.name)
-        examination = (
-            OpCheck(operator, traits, arguments, read) if first in self._examines else None
-        )
+        op_check = OpCheck(operator, traits, arguments, read) if first in self._examines else None
         returned = operator(*arguments[0], **arguments[1])
         results = traits.results(arguments, returned)
         sites = [first._replace(result=index) for index in range(len(results))]
@@ -123,13 +125,13 @@ class Tracer:
                 record = record._replace(producers=(*producers, *earlier), is_partial=True)
             self._add(site, record, inputs, result)
             self._producers[storage_of(result)] = len(self._records) - 1
-        if examination is not None:
-            self.readings.update(zip(sites, examination.read(results, roundings), strict=False))
-            self.examinations.update(dict.fromkeys(sites, examination))
+        if op_check is not None:
+            self.readings.update(zip(sites, op_check.read(results, roundings), strict=False))
+            self.op_checks.update(dict.fromkeys(sites, op_check))
         return returned
 
     def note(self, what: str, noted: Tensor, layer: str | None = None) -> None:
-        """A tensor at the model's edge, so that a change just before it shows."""
+        """Trace a tensor at the model's edge, so that a change just before it shows."""
         tensor = plain_view(getattr(noted, "_local_tensor", noted))
         if self._traces and tensor is not None and tensor.is_floating_point():
             with torch._C._DisableTorchDispatch(), torch.no_grad():
@@ -176,11 +178,13 @@ class Tracer:
             self.kept[site] = result.detach().to("cpu", non_blocking=True, copy=True)
         if self._finds_nan:
             rows = self.rows if self.rows.run_through(result) else Rows()
-            self.spoiled.append((rows, _spoiled_rows(result, rows.count or 1, site.in_backward)))
+            self.non_finite.append(
+                (rows, _non_finite_rows(result, rows.count or 1, site.in_backward))
+            )
 
 
 class _Table:
-    """Rows on the device. They are stacked now and then, since each tensor has a least size."""
+    """Collects rows on the device, and stacks them now and then, since each has a least size."""
 
     def __init__(self, device: torch.device) -> None:
         self._device, self.count = device, 0
@@ -201,7 +205,7 @@ class _Table:
 
 
 def _scalars_of(arguments: Arguments, draws_on: torch.device | None) -> int:
-    """With the generator's state, for an operator that draws on it."""
+    """A hash of the scalar arguments, and of the generators' state if the operator draws."""
     values = (*arguments[0], *arguments[1].values())
     items = (i for v in values for i in (v if isinstance(v, list | tuple) else (v,)))
     total = zlib.crc32(repr([item for item in items if type(item) in SCALARS]).encode())
@@ -214,7 +218,7 @@ def _scalars_of(arguments: Arguments, draws_on: torch.device | None) -> int:
     return zlib.crc32(torch.cat(states).numpy().tobytes(), total)
 
 
-def _spoiled_rows(values: Tensor, rows: int, in_backward: bool) -> Tensor:
+def _non_finite_rows(values: Tensor, rows: int, in_backward: bool) -> Tensor:
     if not values.is_floating_point() or values.itemsize == 1 or not values.numel():
         return torch.zeros(1, dtype=torch.bool, device="cpu")
     least, most = values.detach().reshape(rows, -1).aminmax(dim=1)

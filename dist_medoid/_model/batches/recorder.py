@@ -92,15 +92,19 @@ class Forward:
         return sum(tensor.numel() * tensor.element_size() for tensor in held)
 
     def release(self) -> None:
-        """The graph's hooks hold this for as long as the user holds the loss."""
+        """Free its tensors, since the graph's hooks hold it while the user holds the loss."""
         self.inputs, self.forward_state, self.gradients = None, None, {}
 
 
 class BatchRecorder:
-    """A forward joins the step in whose backward it takes part, so evaluation leaves nothing."""
+    """Keeps each forward that takes part in a step's backward, so evaluation leaves nothing."""
 
     def __init__(self, model_info: ModelInfo, *, for_replays: bool) -> None:
-        self._subject, self._for_replays, self._orders = model_info, for_replays, itertools.count()
+        self._model_info, self._for_replays, self._orders = (
+            model_info,
+            for_replays,
+            itertools.count(),
+        )
         self._open: dict[int, tuple[Forward, list[Tensor], list[int]]] = {}  # by the module's id
         self._current: dict[int, dict[Forward, None]] = defaultdict(dict)  # by turn
         # The forwards that are not yet released, each with the bytes of all those before it.
@@ -116,11 +120,11 @@ class BatchRecorder:
         return self._newest()
 
     def modules(self) -> dict[str, nn.Module]:
-        return dict(self._subject.module.named_modules())
+        return dict(self._model_info.module.named_modules())
 
     def callable_for(self, name: str) -> nn.Module:
-        module = self._subject.module.get_submodule(name)
-        return next((e for e in self._subject.entries if uncompiled_module(e) is module), module)
+        module = self._model_info.module.get_submodule(name)
+        return next((e for e in self._model_info.entries if uncompiled_module(e) is module), module)
 
     def before_forward(self, call: ForwardCall) -> None:
         modules = self.modules() if self._for_replays else {}
@@ -133,9 +137,11 @@ class BatchRecorder:
             with torch._C.DisableTorchFunctionSubclass():
                 forward.rows = Rows.of([*call.args, *call.kwargs.values()])
             if self._for_replays:
-                forward.forward_state = ForwardState.now(modules, device_of(self._subject.module))
+                forward.forward_state = ForwardState.now(
+                    modules, device_of(self._model_info.module)
+                )
         except Exception as error:  # pickling runs the user's code
-            reason = reason_for(error, self._subject.place[0])
+            reason = reason_for(error, self._model_info.place[0])
             forward.inputs, forward.problem = None, f"its inputs can't be copied ({reason})"
         self._open[id(call.module)] = forward, given, _versions(given)
 
@@ -148,7 +154,7 @@ class BatchRecorder:
             with torch._C.DisableTorchFunctionSubclass():
                 self._hook_outputs(forward, call.turn, outputs)
         except Exception as error:
-            forward.problem = reason_for(error, self._subject.place[0])
+            forward.problem = reason_for(error, self._model_info.place[0])
             self._current[call.turn][forward] = None
 
     def _hook_outputs(self, forward: Forward, turn: int, outputs: object) -> None:
@@ -160,7 +166,7 @@ class BatchRecorder:
         for index, output in live.items():
             behind = [i for i in losses if i != index and _leads_to(output, live[i])]
             hook = partial(self._on_gradient, forward, turn, index, output.shape, behind)
-            _outlasting(output).register_hook(hook)
+            _hook_target(output).register_hook(hook)
 
     def close_step(self) -> None:
         self.forget()
@@ -183,7 +189,7 @@ class BatchRecorder:
         return batch_of(self.last.get(turn, []))
 
     def samples(self, turn: int, rows: Sequence[int]) -> tuple[int | str, ...]:
-        """Of the last step's `rows`. None, unless each has one name."""
+        """The names of the last step's `rows`, or none unless each has one name."""
         by_row = [
             {name for f in self.last.get(turn, []) for name in f.samples([row])} for row in rows
         ]
@@ -195,7 +201,7 @@ class BatchRecorder:
         return tuple(itertools.chain(*names)) if all(names) else ()
 
     def output_square(self) -> Tensor | None:
-        """Of the first forward of the step that is ending."""
+        """The squared norm of the outputs of this step's first forward."""
         return next((forward.output_square for forward in self._current.get(0, ())), None)
 
     @uncompiled
@@ -208,7 +214,7 @@ class BatchRecorder:
         behind: Sequence[int],
         gradient: Tensor | None,
     ) -> None:
-        """`behind` are the losses that the model itself has made from this output."""
+        """Keep an output's gradient. `behind` are the model's own losses made from it."""
         if gradient is None or torch.is_grad_enabled() or not (forward.inputs or forward.problem):
             return
         if any(loss in forward.gradients for loss in behind):
@@ -218,7 +224,7 @@ class BatchRecorder:
             if self._for_replays:
                 forward.gradients[index] = _kept(gradient.reshape(shape), earlier)
         except Exception as error:  # such as running out of memory, which must not end backward
-            forward.problem = reason_for(error, self._subject.place[0])
+            forward.problem = reason_for(error, self._model_info.place[0])
         if forward not in self._current[turn]:
             self.names = None if self.names is forward.names else self.names
             forward.backward = torch._C._current_graph_task_id()
@@ -229,7 +235,7 @@ class BatchRecorder:
 
 
 def batch_of(forwards: Sequence[Forward]) -> Batch:
-    """In tensors on the CPU."""
+    """These forwards' input tensors by name, on the CPU."""
     found = []
     for forward in forwards:
         if forward.inputs is not None:
@@ -253,7 +259,7 @@ def _kept(gradient: Tensor, earlier: Tensor | GradientSummary | None) -> Tensor 
 
 
 def _number_rows(forwards: Sequence[Forward]) -> None:
-    """Calls that share a backward are columns of the same rows. Later backwards add rows."""
+    """Number a step's rows. Calls that share a backward share rows; later backwards add rows."""
     first = 0
     for _, together in itertools.groupby(forwards, lambda forward: forward.backward):
         columns = list(together)
@@ -268,13 +274,13 @@ def _versions(tensors: Sequence[Tensor]) -> list[int]:
     return [0 if tensor.is_inference() else tensor._version for tensor in tensors]
 
 
-def _outlasting(output: Tensor) -> Tensor:
-    """Its base, if a gradient there can be reshaped into its own."""
+def _hook_target(output: Tensor) -> Tensor:
+    """The tensor to hook: the output's base, if a gradient there can be reshaped to fit."""
     return base if (base := base_of(output)).is_contiguous() and output.is_contiguous() else output
 
 
 def _leads_to(output: Tensor, loss: Tensor) -> bool:
-    target: Any = _outlasting(output).grad_fn
+    target: Any = _hook_target(output).grad_fn
     seen: set[Any] = set()
     waiting: list[Any] = [loss.grad_fn]
     while waiting and target not in seen:

@@ -187,7 +187,7 @@ class _TrainingLoop:
         self.folder.fail(cause)
 
     def _send_incidents(self) -> None:
-        self.learner.flush_incidents()
+        self.learner.handle.close()
         self.tracker.alert(self.learner.handle.incidents)
         self.tracker.log_incidents(self.folder.path / IN_A_RUN)
 
@@ -242,7 +242,7 @@ class _TrainingLoop:
             "counts": dict(self.metrics.counts),
         }
         state = progress | self.learner.state_dict()
-        keep, vouched_step = self.settings.keep_checkpoints, self.learner.vouched_step
+        keep, vouched_step = self.settings.keep_checkpoints, self.learner.handle.vouched_step
         self.ranks.on_first(partial(checkpoints.save, self.folder.path, state, keep, vouched_step))
 
     def _finish(self, *, diverged: bool) -> str:

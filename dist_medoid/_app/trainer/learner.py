@@ -75,6 +75,7 @@ class Learner:
         except ValueError as error:
             raise UserError(f"{settings.model}: {error}") from None
         self._optimizer = self._make_optimizer()
+        self.skipped = False  # the last step, by the rule or by the scaler
 
     def learning_rate(self, step: int) -> float:
         settings = self._settings
@@ -102,11 +103,14 @@ class Learner:
         except RuleError as error:
             raise UserCodeError(f"at step {step}, {error}") from None
         assert self.handle.last is not None
+        scale = self._scaler.get_scale()
         # A scaler skips such a step by itself, and must see it to lower the scale.
         if self._settings.fp16 or self._settings.watch_only or not self.handle.last.discarded:
             self._optimizer.param_groups[0]["lr"] = self.learning_rate(step)
             self._scaler.step(self._optimizer)
             self._scaler.update()
+        # The mean measures nothing, so only a lowered scale shows that the scaler has skipped.
+        self.skipped = self.handle.last.discarded or self._scaler.get_scale() < scale
         return torch.stack(losses)
 
     @torch.no_grad()

@@ -21,10 +21,11 @@ class MetricsBuffer:
         self._losses: list[Tensor] = []
         self.counts = Counter(counts)  # of steps: clipped, skipped, skipped_in_a_row
 
-    def note(self, step: int, lr: float, losses: Tensor, handle: Handle) -> None:
+    def note(self, step: int, lr: float, losses: Tensor, handle: Handle, *, skipped: bool) -> None:
         assert handle.last is not None
         suspects = [index for index, chunk in enumerate(handle.health) if chunk.suspect]
-        self._pending.append(({"step": step, "lr": lr, "suspects": suspects}, handle.last))
+        row = {"step": step, "lr": lr, "suspects": suspects, "skipped": skipped}
+        self._pending.append((row, handle.last))
         self._losses.append(losses)
 
     def take_rows(self) -> list[Row]:
@@ -42,15 +43,15 @@ class MetricsBuffer:
 
     def _row(self, row: Row, step: Step, loss: float) -> Row:
         counts = self.counts
-        counts.update(clipped=int(step.clipped), skipped=int(step.discarded))
-        counts["skipped_in_a_row"] = counts["skipped_in_a_row"] + 1 if step.discarded else 0
+        counts.update(clipped=int(step.clipped), skipped=int(row["skipped"]))
+        counts["skipped_in_a_row"] = counts["skipped_in_a_row"] + 1 if row["skipped"] else 0
         return {
             "step": row["step"],
             "loss": loss,
             "lr": row["lr"],
             "clipped": step.clipped,
             "clip_rate": counts["clipped"] / row["step"],
-            "skipped": step.discarded,
+            "skipped": row["skipped"],
             "selected": step.selected,
             "rejected": step.rejected,
             "suspects": row["suspects"],

@@ -197,7 +197,8 @@ class _TrainingLoop:
         while self.step < settings.steps:
             self.step += 1
             losses = learner.step(self.step)
-            self.metrics.note(self.step, learner.learning_rate(self.step), losses, learner.handle)
+            lr = learner.learning_rate(self.step)
+            self.metrics.note(self.step, lr, losses, learner.handle, skipped=learner.skipped)
             self.progress.advance()
             signal = stop.agreed() if self.step < settings.steps else 0
             evaluate = self._due(settings.eval_every)

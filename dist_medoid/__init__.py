@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from ._adapters.functional import aggregate, medoid_index
     from ._adapters.handle import Handle
     from ._attach import attach
+    from ._incident import Incident
     from ._monitor.exceptions import DriftError, DriftWarning, SuspectRankError, SuspectRankWarning
-    from ._monitor.incident import Incident
     from ._monitor.step import Step
     from ._rules import CoordinateRule, DistanceRule, GradientRule
 else:
@@ -28,7 +28,7 @@ else:
         "DriftWarning": "_monitor.exceptions",
         "GradientRule": "_rules",
         "Handle": "_adapters.handle",
-        "Incident": "_monitor.incident",
+        "Incident": "_incident",
         "Step": "_monitor.step",
         "SuspectRankError": "_monitor.exceptions",
         "SuspectRankWarning": "_monitor.exceptions",

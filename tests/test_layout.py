@@ -20,7 +20,7 @@ LIBRARY = [
     "_exchanges",
     "_rules",
     "_kernels",
-    "theory _compat _inject _moved _references _version",
+    "theory _compat _incident _inject _moved _references _version",
     "_files _notices _stacks",
     "_text",
 ]

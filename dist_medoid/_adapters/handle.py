@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
+from .._incident import Incident
 from .._model.hooks import is_replaying
 from .._monitor.health import ChunkHealth
-from .._monitor.incident import Incident
 from .._monitor.monitor import Monitor
 from .._monitor.step import Step
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from .._incident import PASSED_SUFFIX, VERDICT_FILE, Incident
 from .._replay import ComparisonResult, OpMismatch, PathSplit, Site
 from .._text import name_of_layer
 from .context import JobContext, Progress
 from .findings import DeviceNews, Finding, Publication
 from .health import Health
-from .incident import PASSED_SUFFIX, VERDICT_FILE, Incident
 
 _MOST_SPLITS = 8
 

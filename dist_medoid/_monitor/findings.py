@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from .._incident import Incident, Kind
 from .._model.batches.recorder import Batch
-from .incident import Incident, Kind
 from .step import OutlierBucket
 
 

@@ -18,6 +18,7 @@ from torch import Tensor
 from .._config import Config
 from .._exchanges.coordinator import Coordinator
 from .._exchanges.wire import Download, Wire, gather_objects
+from .._incident import Incident
 from .._model.batches.recorder import BatchRecorder
 from .._model.calls import CallHooks
 from .._model.info import Home, ModelInfo
@@ -27,7 +28,6 @@ from .context import JobContext, Progress, RankContext
 from .detectors.base import Collectives
 from .findings import DetailsWanted, Finding, Lead, Notice, WeightsInDoubt
 from .health import Health
-from .incident import Incident
 from .pipeline import Pipeline
 from .policy import Policy
 from .probes import Probes

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from .._incident import Incident
 from .._notices import warn
 from .._text import inert
 from .context import JobContext, Progress
@@ -10,7 +11,6 @@ from .exceptions import DriftError, DriftWarning, SuspectRankError, SuspectRankW
 from .faulty_devices import FaultyDevices
 from .findings import Amendment, DeviceNews, Finding, Lead, Notice, Pending, Publication
 from .health import Health
-from .incident import Incident
 from .sinks.base import Sink
 
 

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Callable, Mapping
 
+from .._incident import Incident
 from .._stalls.analysis import Stall
 from .findings import Amendment, Finding, Publication
-from .incident import Incident
 
 Emit = Callable[[Finding], None]
 

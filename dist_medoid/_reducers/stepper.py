@@ -2,9 +2,9 @@
 
 import weakref
 import zlib
-from functools import partial
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from .._exchanges.coordinator import Coordinator
+from .._incident import Cause
 from .._model.batches.recorder import BatchRecorder, Forward
 from .._model.batches.rows import heavy_rows
 from .._model.info import Place
-from .._monitor.incident import Cause
 from .._text import list_rows, name_of_layer
 from .non_finite import Origin, origin_of
 from .replay_comparison import ComparisonResult, ReplayComparison

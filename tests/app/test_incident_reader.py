@@ -15,9 +15,9 @@ from torch import nn
 
 import dist_medoid
 from dist_medoid._config import Config
+from dist_medoid._incident import Incident
 from dist_medoid._monitor.context import JobContext
 from dist_medoid._monitor.findings import Publication
-from dist_medoid._monitor.incident import Incident
 from dist_medoid._monitor.sinks.folder import IncidentFolder
 
 from helpers import ROOT, cli

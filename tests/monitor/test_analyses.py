@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from dist_medoid._config import Config
+from dist_medoid._incident import Incident
 from dist_medoid._monitor.checks import Checks
 from dist_medoid._monitor.context import JobContext, Progress
 from dist_medoid._monitor.detectors import DETECTORS
 from dist_medoid._monitor.detectors.base import StepReport
 from dist_medoid._monitor.findings import DetailsWanted, Lead, Publication
-from dist_medoid._monitor.incident import Incident
 from dist_medoid._monitor.pipeline import Pipeline
 from dist_medoid._monitor.step import ChunkStats, ChunkStatus, OutlierBucket, Step
 

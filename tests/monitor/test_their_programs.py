@@ -5,6 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
+from dist_medoid._monitor.stalls.stacks import locate
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
@@ -12,7 +13,6 @@ from torch.utils.data import DataLoader
 
 import dist_medoid
 from dist_medoid._model.batches.samples import follow_loaders
-from dist_medoid._monitor.stalls.stacks import locate
 
 from healthy import mostly_slow
 from ranks import on_ranks

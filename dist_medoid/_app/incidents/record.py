@@ -7,7 +7,7 @@ from typing import Annotated, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from ..._monitor.incident import (
+from ..._incident import (
     BATCHES,
     FORMAT,
     LINES,

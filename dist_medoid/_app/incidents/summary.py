@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from ..._monitor.incident import FORMAT, ONLY_WATCHED
+from ..._incident import FORMAT, ONLY_WATCHED
 from ..._text import first_in, list_rows, name_of_layer
 from ..console import one_line
 from .record import Entry, Record

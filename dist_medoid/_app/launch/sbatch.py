@@ -15,7 +15,7 @@ from typing import Any
 import submitit
 from submitit.core.utils import FailedJobError
 
-from ..._monitor.incident import VERDICT_FILE
+from ..._incident import VERDICT_FILE
 from ..console import one_line
 from ..errors import UserError
 from ..files import writing

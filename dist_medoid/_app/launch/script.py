@@ -10,8 +10,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from ..._incident import VERDICT_FILE
 from ..._inject import Injection
-from ..._monitor.incident import VERDICT_FILE
 from ..console import run_program
 from ..errors import BadDeviceError, UserError
 from .logs import REQUEUE_FILE

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..._monitor.incident import PASSED_SUFFIX, STALL_SUFFIX, VERDICT_FILE
+from ..._incident import PASSED_SUFFIX, STALL_SUFFIX, VERDICT_FILE
 from ..console import one_line
 from ..errors import BadDeviceError
 

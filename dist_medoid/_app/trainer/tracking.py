@@ -12,7 +12,7 @@ from operator import methodcaller
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..._monitor.incident import Incident
+from ..._incident import Incident
 from ..console import one_line
 from ..errors import UserError
 from ..incidents.record import Record

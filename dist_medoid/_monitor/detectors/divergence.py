@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._exchanges.coordinator import CheckError
+from ..._incident import Incident, Kind
 from ..._kernels.arithmetic import flat_view
 from ..._kernels.windows import median
 from ..._model.info import layer_of
@@ -26,7 +27,6 @@ from ..._replay import Explanation
 from ..._text import list_rows, times
 from ..context import JobContext, RankContext
 from ..findings import Amendment, Finding, Lead, MostRanksHit
-from ..incident import Incident, Kind
 from ..step import Step
 from .base import Analysis, Detector, Probe, ReplayingFollowUp, StepReport
 

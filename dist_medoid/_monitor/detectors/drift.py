@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..._incident import Incident
 from ..._kernels.checksum import bytes_of, checksum
 from ..._model.calls import ForwardCall
 from ..._model.info import Place, layer_of
@@ -26,7 +27,6 @@ from ..._text import list_rows
 from ..context import JobContext, RankContext
 from ..exceptions import DriftWarning
 from ..findings import Finding, Lead, Notice
-from ..incident import Incident
 from .base import Analysis, Collectives, Detector, FollowUp, Probe, StepReport
 
 _EVERY, _PARTS = 5, 20  # so all the weights are seen in 100 steps

@@ -14,6 +14,7 @@ from functools import partial
 import torch
 
 from ..._exchanges.wire import Download
+from ..._incident import Incident
 from ..._model.batches.inputs import named_tensors
 from ..._model.batches.recorder import Forward, batch_of
 from ..._model.calls import ForwardCall
@@ -21,7 +22,6 @@ from ..._model.hooks import uncompiled
 from ..._model.tensors import plain_view, tensors_in
 from ..context import JobContext, RankContext
 from ..findings import Pending, Publication
-from ..incident import Incident
 from .base import Detector, Probe
 
 _MOST_WAITING = 4

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from operator import attrgetter
 
+from ..._incident import ONLY_WATCHED, Incident, Kind
 from ..._model.info import layer_of
 from ..._rules.guard import Guard
 from ..._text import times
@@ -12,7 +13,6 @@ from ..context import JobContext
 from ..findings import ChunkFault, Finding, Notice
 from ..health.widespread import Widespread
 from ..health.wins import Wins
-from ..incident import ONLY_WATCHED, Incident, Kind
 from ..step import Step
 from .base import Analysis, Detector, StepReport
 

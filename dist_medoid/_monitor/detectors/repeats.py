@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._incident import Incident
 from ..._kernels.arithmetic import in_memory_order
 from ..._kernels.cells import CELLS, bit_cells
 from ..._model.calls import ForwardCall
@@ -18,7 +19,6 @@ from ..._model.tensors import plain_view, tensors_in
 from ..._text import list_rows
 from ..context import JobContext, RankContext
 from ..findings import Finding
-from ..incident import Incident
 from .base import Analysis, Detector, Probe, StepReport
 
 _MOST_TENSORS, _MOST_VALUES = 8, 1 << 14

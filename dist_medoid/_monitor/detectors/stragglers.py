@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._incident import Incident
 from ..._kernels.windows import Floats
 from ..._model.batches.samples import LOAD_TIMERS
 from ..._model.calls import ForwardCall
@@ -19,7 +20,6 @@ from ..._model.tensors import tensors_in
 from ..context import JobContext, RankContext
 from ..cusum import Cusum, log_ratios
 from ..findings import Finding
-from ..incident import Incident
 from ..timer import BACKWARD, BETWEEN, FORWARD, LOADING, PHASES
 from .base import Analysis, Detector, Probe, StepReport
 

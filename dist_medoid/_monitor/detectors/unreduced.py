@@ -13,11 +13,11 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..._incident import Incident
 from ..._model.tensors import local
 from ..context import JobContext, RankContext
 from ..exceptions import DriftWarning
 from ..findings import Notice
-from ..incident import Incident
 from .base import Detector, Probe
 
 _SEEN = "the optimizer stepped on gradients that were not reduced over the ranks"

@@ -17,13 +17,13 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..._exchanges.wire import Download
+from ..._incident import Incident
 from ..._kernels.cells import bit_cells
 from ..._model.hooks import Hook
 from ..._model.info import layer_of
 from ..._model.tensors import is_plain, local, tensors_in
 from ..context import JobContext, RankContext
 from ..findings import DetailsWanted, Finding
-from ..incident import Incident
 from .base import Analysis, Detector, Probe, StepReport
 
 # In an optimizer's steps. A layer that runs and gets no gradient is soon told of. One that does

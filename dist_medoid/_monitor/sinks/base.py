@@ -9,9 +9,9 @@ from pathlib import Path
 from torch.utils.hooks import RemovableHandle
 
 from ..._exchanges.coordinator import reason_for
+from ..._incident import STALL_SUFFIX, VERDICT_FILE, Incident
 from ..._notices import warn
 from ..findings import Publication
-from ..incident import STALL_SUFFIX, VERDICT_FILE, Incident
 
 
 class Sink:

@@ -22,12 +22,12 @@ from typing import Any, Protocol
 import torch
 
 from ..._files import append_lines, keep_newest, replace_file
+from ..._incident import BATCHES, FORMAT, LINES, OLDER_LINES, OPERATORS, PENDING, SAMPLES, Incident
 from ..._kernels.windows import Floats
 from ..._model.batches.recorder import Batch
 from ..._notices import warn
 from ..context import JobContext
 from ..findings import Publication
-from ..incident import BATCHES, FORMAT, LINES, OLDER_LINES, OPERATORS, PENDING, SAMPLES, Incident
 from .base import Sink
 from .heat import HeatGrid
 

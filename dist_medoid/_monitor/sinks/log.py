@@ -4,8 +4,8 @@ import logging
 from collections import Counter, deque
 
 from ..._config import Config
+from ..._incident import Incident
 from ..findings import Publication
-from ..incident import Incident
 from .base import Sink
 
 log = logging.getLogger("dist_medoid.incidents")

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Mapping
 from typing import get_args
 
-from ..incident import Kind
+from ..._incident import Kind
 from ..pipeline import Pipeline
 from ..step import Step
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._text import first_in, list_rows, one_line
+from ._text import first_in, list_rows, one_line
 
 Kind = Literal[
     "limited",

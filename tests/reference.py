@@ -7,13 +7,13 @@ import torch
 
 from dist_medoid._app.doctor.reference import (
     RULES,
-    CenteredClipping,
+    ReferenceCenteredClipping,
     aggregate,
     as_float64,
     distances,
 )
 
-__all__ = ["RULES", "CenteredClipping", "Guard", "aggregate", "as_float64", "distances"]
+__all__ = ["RULES", "Guard", "ReferenceCenteredClipping", "aggregate", "as_float64", "distances"]
 
 
 def lower_quantile(values, level=0.5):

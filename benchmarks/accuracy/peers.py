@@ -25,7 +25,7 @@ from benchmarks.accuracy.peer_methods import CHUNKS, FINE_TUNE_METHODS, METHODS,
 from benchmarks.harness import language_model_script, mean_and_spread, print_row
 from dist_medoid._app.data import Dataset, load_data
 from dist_medoid._app.experiments.comparison import load_comparison
-from dist_medoid._app.trainer.faults import Injector, parse_fault
+from dist_medoid._app.trainer.faults import ChunkFaults, parse_fault
 from dist_medoid._app.trainer.models import build_model
 
 LANGUAGE_MODEL = language_model_script()
@@ -109,7 +109,7 @@ def run(column: Column, start: Callable[..., Method], seed: int, *, decays: bool
     job = column.build()
     method = start(job.model, job.learning_rate)
     faults = [parse_fault(spec, CHUNKS) for spec in column.faults]
-    injector = Injector(faults, method.parameters, classes=0, seed=seed)
+    injector = ChunkFaults(faults, method.parameters, classes=0, seed=seed)
     for step in range(1, job.steps + 1):
         if decays:
             method.optimizer.param_groups[0]["lr"] = job.learning_rate * (

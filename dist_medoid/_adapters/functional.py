@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kernels.arithmetic import blend, check_clip, clip_, squared_norm, squared_norms
 from .._kernels.distances import squared_distances
 from .._kernels.gpu import figures_device
-from .._kernels.weights import Setup, WeightInputs, WeightRows, with_torch
+from .._kernels.weights import WeightInputs, WeightOptions, WeightRows, with_torch
 from .._reducers.decision import plain_weights
 from .._rules import DistanceRule, Rule
 from .._rules.centered import CenteredClipping
@@ -70,7 +70,10 @@ def aggregate(gradients: Tensor, rule: str | Rule = "medoid", clip: float | None
         blend(gradients, [1 / chunks] * chunks, result)
     elif isinstance(resolved, Guard):
         squares = squared_norms(gradients).cpu()
-        limits, setup = resolved.limits_without_past(squares), Setup(chunks, strict=resolved.strict)
+        limits, setup = (
+            resolved.limits_without_past(squares),
+            WeightOptions(chunks, strict=resolved.strict),
+        )
         weights = WeightRows(*with_torch(WeightInputs.of(squares[:, None], limits, setup))).weights
         if weights.isnan().any():
             return result.fill_(math.nan)

@@ -5,11 +5,11 @@ from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.specs import unknown
 from .base import Exchange
-from .exact import AllGather, ShardedExchange
+from .exact import AllGatherExchange, ShardedExchange
 from .sketch import SketchExchange
 
 EXCHANGES: dict[str, type[Exchange]] = {
-    "allgather": AllGather,
+    "allgather": AllGatherExchange,
     "sharded": ShardedExchange,
     "sketch": SketchExchange,
 }

@@ -69,7 +69,7 @@ class ExactExchange(Exchange):
         return self._inboxes[index]
 
 
-class AllGather(ExactExchange):
+class AllGatherExchange(ExactExchange):
     """Every rank gets every gradient, and builds the result by itself."""
 
     def _start(self, flat: Tensor, rows: Tensor) -> Transfers:

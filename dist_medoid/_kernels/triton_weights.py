@@ -193,7 +193,7 @@ def _share(weights, chunk, applies, part, CHUNKS: tl.constexpr, AT_HAND: tl.cons
 
 
 @triton.jit(
-    do_not_specialize=["stride", "columns", "divisor", *plain.Setup._fields],
+    do_not_specialize=["stride", "columns", "divisor", *plain.WeightOptions._fields],
     do_not_specialize_on_alignment=["gathered", "limits", "flags", "before", "figures"],
 )
 def weights_kernel(

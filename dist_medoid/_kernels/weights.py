@@ -63,7 +63,7 @@ class WeightRows(NamedTuple, Generic[T]):
 _WEIGHTS = WeightRows._fields.index("weights")
 
 
-class Setup(NamedTuple):
+class WeightOptions(NamedTuple):
     """The kernel's options. Rank r's turn t is source t * ranks + r; `pooled` make a chunk."""
 
     ranks: int
@@ -88,10 +88,10 @@ class WeightInputs(NamedTuple):
     limits: Tensor
     flags: Tensor
     before: Tensor  # the figures of the step's last bucket, or zeros
-    setup: Setup
+    setup: WeightOptions
 
     @classmethod
-    def of(cls, squares: Tensor, limits: Tensor, setup: Setup) -> "WeightInputs":
+    def of(cls, squares: Tensor, limits: Tensor, setup: WeightOptions) -> "WeightInputs":
         """Make a first bucket's inputs, with no errors or flags, from (ranks, turns) squares."""
         gathered = torch.cat(
             [squares, torch.zeros_like(squares), squares.new_ones(len(squares), 1)], 1
@@ -113,12 +113,12 @@ def apply_weights_(rows: Tensor, divisor: int, inputs: WeightInputs) -> Tensor:
     return figures
 
 
-def warm_up(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
+def warm_up(device: torch.device, dtype: torch.dtype, setup: WeightOptions) -> None:
     """Compile and check the GPU's kernel, which takes time."""
     _try_triton(torch.ones(setup.turns, 16, dtype=dtype, device=device), 1, _example(device, setup))
 
 
-def by_chunk(gathered: Tensor, setup: Setup) -> Tensor:
+def by_chunk(gathered: Tensor, setup: WeightOptions) -> Tensor:
     """Each chunk's square and error, with no loss scale."""
     unscaled = gathered[:, :-1] / gathered[:, -1:].square()
     return torch.mean(unscaled.T.reshape(2, -1, setup.pooled), 2)
@@ -178,7 +178,7 @@ def _having(flags: Tensor, flag: Flag) -> Tensor:
     return (flags & flag.value) > 0
 
 
-def _apply(rows: Tensor, divisor: int, figures: Tensor, setup: Setup) -> None:
+def _apply(rows: Tensor, divisor: int, figures: Tensor, setup: WeightOptions) -> None:
     own = figures[_WEIGHTS, setup.rank // setup.pooled :: setup.ranks]
     if not setup.applies:
         weigh_(rows, [1 / divisor] * len(rows))
@@ -198,7 +198,7 @@ def _with_triton(rows: Tensor, divisor: int, inputs: WeightInputs) -> Tensor:
     return apply_weights_(rows, divisor, inputs)
 
 
-def _check(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
+def _check(device: torch.device, dtype: torch.dtype, setup: WeightOptions) -> None:
     """Test the kernel against torch. This compiles it for rows of whole 16 bytes, and others."""
     inputs = _example(device, setup)
     for columns in (32, 31):
@@ -209,7 +209,7 @@ def _check(device: torch.device, dtype: torch.dtype, setup: Setup) -> None:
         assert_close(ours, theirs, equal_nan=True)
 
 
-def _example(device: torch.device, setup: Setup) -> WeightInputs:
+def _example(device: torch.device, setup: WeightOptions) -> WeightInputs:
     """Make the inputs of a step on which this rank is limited."""
     squares = torch.ones(setup.ranks, setup.turns, dtype=torch.float64, device=device)
     squares[setup.rank, 0] = 20

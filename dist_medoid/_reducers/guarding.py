@@ -11,7 +11,7 @@ from torch import Tensor
 from .._exchanges.wire import Download, Transfers, wait_for
 from .._kernels import weights
 from .._kernels.arithmetic import squared_norms
-from .._kernels.weights import ABSENT, LARGEST_NORM, Setup, WeightInputs, WeightRows
+from .._kernels.weights import ABSENT, LARGEST_NORM, WeightInputs, WeightOptions, WeightRows
 from .._kernels.windows import Floats
 from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
 from .._rules.guard import Guard
@@ -36,7 +36,7 @@ class GuardReducer(Reducer):
         wire, layout = self.wire, self.layout
         self._rule, self.agreement = rule, agreement
         self._history = History(layout.chunks)
-        self._setup = Setup(
+        self._setup = WeightOptions(
             wire.size, layout.turns, layout.pooled, wire.rank, rule.strict, applies=not watch_only
         )
         shape = len(WeightRows._fields), layout.chunks

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._exchanges.exact import AllGather
+from .._exchanges.exact import AllGatherExchange
 from .._kernels.arithmetic import squared_distances_to, working_dtype
 from .._monitor.step import ChunkStats, Step
 from .._rules.own import apply_gradient_rule
@@ -16,7 +16,7 @@ from .reducer import Bucket
 class GradientRuleReducer(ReplicatedRuleReducer):
     """Shows the rule the parameters in the model's order, however the buckets hold them."""
 
-    _exchange: AllGather
+    _exchange: AllGatherExchange
 
     def finish(self, buckets: list[Bucket]) -> Step:
         self._buckets = buckets

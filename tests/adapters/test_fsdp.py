@@ -256,7 +256,7 @@ def test_accumulation_with_sync_adds_each_result_and_clips_the_sum(shape, rule, 
 
 def centered(rank, folder, shape, name):
     rule = "centered-clipping:radius=8"
-    case, expected = CASES[name], reference.CenteredClipping(8)
+    case, expected = CASES[name], reference.ReferenceCenteredClipping(8)
     model = case.sharded(mesh_of(*shape))
     handle = attach(model, rule)
     for index, bad in enumerate([1, 9, math.nan, 1]):
@@ -393,7 +393,7 @@ def tensor_parallel(rank, rule, options):
             parallelize_module(block, mesh["tp"], {"1": ColwiseParallel(), "3": RowwiseParallel()})
         return shard(model, mesh["dp"])
 
-    model, clipping = build(), reference.CenteredClipping(5)
+    model, clipping = build(), reference.ReferenceCenteredClipping(5)
     handle = attach(model, rule, **options)
     with filtered("always") as caught:
         for step in range(17):

@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from dist_medoid import DriftWarning, attach
 from dist_medoid._adapters import observed
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 
 import reducing
 from jobs import break_device
@@ -184,7 +184,9 @@ def stopping_at_the_clip(rank, folder):
         torch.nn.utils.clip_grad_norm_(job.net.parameters(), 1, error_if_nonfinite=True)
     assert handle.incidents == []  # since a step may yet follow
     dist.barrier()
-    if_killed = [(entry.step, entry.rank, entry.rows) for entry in Record.read(folder).entries]
+    if_killed = [
+        (entry.step, entry.rank, entry.rows) for entry in FolderContents.read(folder).entries
+    ]
     dist.barrier()
     handle.close()
     return if_killed
@@ -195,7 +197,7 @@ def test_a_nan_that_stops_the_job_before_its_step_is_named(tmp_path):
     assert step == 3
     assert rank == 1
     assert list(rows) == [5]
-    (entry,) = Record.read(tmp_path).entries
+    (entry,) = FolderContents.read(tmp_path).entries
     assert "not finite, and no step followed. Cause: the data, row 5." in entry.text
 
 

@@ -18,7 +18,7 @@ from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compr
 from torch.distributed.algorithms.join import Join
 
 import dist_medoid
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 from dist_medoid._app.launch.attaching import Attaching
 from dist_medoid._compat import store_of
 from dist_medoid._exchanges import rendezvous
@@ -54,7 +54,7 @@ def inside(tmp_path):
         results = on_ranks(
             _injected, ranks, job, job if with_stock else None, tmp_path, flags, fresh=True
         )
-        found = [(e.step, e.kind, e.rank) for e in Record.read(tmp_path).entries]
+        found = [(e.step, e.kind, e.rank) for e in FolderContents.read(tmp_path).entries]
         stock, result, said = zip(*results, strict=True)
         return stock[0], result[0], [line for lines in said for line in lines], found
 

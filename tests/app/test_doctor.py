@@ -18,12 +18,12 @@ from torch.utils.flop_counter import FlopCounterMode
 import dist_medoid
 from dist_medoid._adapters.fsdp.reducers import ShardedGuardReducer
 from dist_medoid._app.doctor import devices, examine, rules
-from dist_medoid._app.doctor.devices import Reading, judge
-from dist_medoid._app.doctor.probe import SIZES, Load, Probe
+from dist_medoid._app.doctor.devices import DeviceMeasurement, judge
+from dist_medoid._app.doctor.probe import SIZES, BusyWork, KnownGradientModel
 from dist_medoid._app.doctor.set_ups import STOCK, SetUp, set_ups, trials
 from dist_medoid._app.trainer.ranks import Ranks
 from dist_medoid._exchanges.base import Layout
-from dist_medoid._exchanges.exact import AllGather
+from dist_medoid._exchanges.exact import AllGatherExchange
 from dist_medoid._exchanges.socket_wire import SocketWire
 from dist_medoid._exchanges.wire import wait_for
 from dist_medoid._reducers.buffers import Buffers
@@ -51,8 +51,8 @@ def test_one_device_passes_with_a_figure_for_every_rule():
 NARROW_TIMER = f"""
 import runpy
 runpy.run_path({str(ROOT / "tests/startup/sitecustomize.py")!r})
-from dist_medoid._app.doctor.costs import Timer
-Timer._width = property(lambda _: 16, lambda *_: None)
+from dist_medoid._app.doctor.costs import StepTimer
+StepTimer._width = property(lambda _: 16, lambda *_: None)
 """
 
 
@@ -81,7 +81,7 @@ def examined(rank, folder, fault):
     mock.patch.object(examine, "set_ups", return_value=few).start()
     mock.patch.object(devices, "_REPEATS", 2).start()
     if fault == "exchange" and rank == 3:  # it delivers nothing
-        mock.patch.object(AllGather, "deliver").start()
+        mock.patch.object(AllGatherExchange, "deliver").start()
     flags = [f"--fault={fault}"] if ":" in fault else []
     code = cli("doctor", "--device=cpu", "--out", folder, *flags)
     threads = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
@@ -164,11 +164,13 @@ def scaled_result(factor, dtype):
         for bucket in buckets:
             bucket[0] *= factor if bucket.dtype == dtype else 1
 
-    return followed_by(AllGather, "deliver", fault)
+    return followed_by(AllGatherExchange, "deliver", fault)
 
 
 def one_value_lost():
-    return followed_by(AllGather, "deliver", lambda _, buckets, *__: buckets[0][0, -1].zero_())
+    return followed_by(
+        AllGatherExchange, "deliver", lambda _, buckets, *__: buckets[0][0, -1].zero_()
+    )
 
 
 def loser_spoiled():
@@ -205,7 +207,7 @@ PLANTED = [
 
 def failure_with_fault(rank, index):
     plant, set_up, _ = PLANTED[index]
-    ranks, load = Ranks.from_environment(), Load(CPU, is_late=rank == 2)
+    ranks, load = Ranks.from_environment(), BusyWork(CPU, is_late=rank == 2)
     with plant():
         return rules.check(set_up, ranks, CPU, load)
 
@@ -227,7 +229,7 @@ def test_every_trial_gives_the_library_the_gradients_that_it_is_judged_on():
 
 def test_a_late_rank_queues_its_extra_work_ahead_of_its_first_bucket():
     def products_before_a_gradient(is_late):
-        probe, counts = Probe(Load(CPU, is_late=is_late)), []
+        probe, counts = KnownGradientModel(BusyWork(CPU, is_late=is_late)), []
         with FlopCounterMode(display=False) as counter:
             probe.layers[-1].weight.register_hook(
                 lambda _: counts.append(counter.get_total_flops())
@@ -239,7 +241,7 @@ def test_a_late_rank_queues_its_extra_work_ahead_of_its_first_bucket():
 
 
 def reading(error=1e-7, model="A100", findings=()):
-    return Reading(model, error, findings)
+    return DeviceMeasurement(model, error, findings)
 
 
 def said_of(*readings):
@@ -294,7 +296,7 @@ def tf32_allowed():
 def test_tf32_is_turned_off_for_the_batch_or_else_noted(monkeypatch, forced, said):
     monkeypatch.setattr(devices, "_REPEATS", 2)
     with Tf32(forced=forced):
-        taken = devices.take_reading(CPU, 1, [])
+        taken = devices.measure_device(CPU, 1, [])
     assert re.fullmatch(said, said_of(*[taken] * 4))
     assert torch.backends.cuda.matmul.allow_tf32  # the steps are timed as the user has it
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from PIL import Image
 
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 
 from grids import slow_except
 from helpers import QUICK, assert_ended_like, cli, summary, train, training
@@ -42,7 +42,7 @@ def test_a_bad_device_stops_the_run_and_it_goes_on_from_the_last_passed_audit(
     tmp_path, capsys, monkeypatch, flags, during
 ):
     undisturbed = train(tmp_path / "undisturbed", *RUN, *flags, ranks=4)
-    assert not Record.read(tmp_path / "undisturbed").entries
+    assert not FolderContents.read(tmp_path / "undisturbed").entries
     fault = f"--fault=device:host=bad,rank=2,start=13,layer=4,during={during}"
     out, flags = tmp_path / "run", [*RUN, *flags, fault, "--on-suspect=raise", "--wandb=offline"]
     monkeypatch.setenv("DIST_MEDOID_HOST", "bad")
@@ -77,7 +77,7 @@ def test_a_sample_is_named_by_its_index(tmp_path, capsys, ranks):
     (tmp_path / "own.py").write_text(OWN)
     flags = [f"--data={tmp_path}/own.py:data", "--steps=7", "--chunks=4", "--audit-every=100"]
     train(tmp_path / "run", *flags, ranks=ranks)
-    entries = Record.read(tmp_path / "run").entries
+    entries = FolderContents.read(tmp_path / "run").entries
     assert [entry.samples for entry in entries if entry.kind == "non-finite"][:2] == [["71"]] * 2
     assert cli("incidents", tmp_path / "run") == 0
     assert capsys.readouterr().out.startswith("Look at sample 71: it went wrong 2 times")
@@ -92,7 +92,7 @@ def test_a_sample_is_named_by_its_file(tmp_path):
         Image.fromarray(pixels.numpy()).save(folder / f"{index}.png")
     flags = [f"--data={tmp_path}/data", f"--model={tmp_path}/own.py:brittle", "--lr=1e-6"]
     result = train(tmp_path / "run", *flags, "--steps=3", "--chunks=4", "--audit-every=100")
-    first = Record.read(tmp_path / "run").entries[0]
+    first = FolderContents.read(tmp_path / "run").entries[0]
     assert first.samples == [str(tmp_path / "data/train/1/21.png")]
     assert math.isfinite(result["test_loss"])
 

@@ -122,7 +122,7 @@ def chunks_clip_and_scale(device, rule):
     optimizer, scales = torch.optim.SGD(model.parameters(), 1), []
     with_history = {
         "guard": reference.Guard("guard"),
-        "centered-clipping": reference.CenteredClipping(1),
+        "centered-clipping": reference.ReferenceCenteredClipping(1),
     }
     definition = with_history.get(rule, partial(reference.aggregate, rule=rule))
     for overflowing in (0, 1, 4, 0):

@@ -36,7 +36,10 @@ def guards_weights(device, chunks, dtype):
     squares[0], squares[-1] = 30, math.inf
     limits = torch.full((len(weights.Limits._fields),), 9.0, dtype=torch.float64)
     for strict in (False, True):
-        setup, rows = weights.Setup(chunks, strict=strict), torch.randn(1, 100_003).to(dtype)
+        setup, rows = (
+            weights.WeightOptions(chunks, strict=strict),
+            torch.randn(1, 100_003).to(dtype),
+        )
         expected = weights.WeightRows(
             *weights.with_torch(weights.WeightInputs.of(squares, limits, setup))
         )

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from dist_medoid._kernels import gpu, native, weights
-from dist_medoid._kernels.weights import Limits, Setup, WeightInputs, WeightRows
+from dist_medoid._kernels.weights import Limits, WeightInputs, WeightOptions, WeightRows
 
 from grids import slow_except
 from helpers import ROOT, shell
@@ -27,7 +27,7 @@ def random_step(draw):
         return draw.choice(odd) if draw.random() < 0.2 else draw.lognormvariate(0, 2)
 
     ranks, turns, pooled = draw.choice(SHAPES)
-    setup = Setup(
+    setup = WeightOptions(
         ranks, turns, pooled, draw.randrange(ranks), *(draw.random() < 0.3 for _ in "abcd")
     )
     setup = setup._replace(applies=draw.random() < 0.9)

@@ -16,7 +16,7 @@ from torch import nn
 from torch.distributed.algorithms.join import Join
 
 import dist_medoid
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 
 from healthy import mostly_slow
 from jobs import Job, Net, break_device, hook_layer, other_sums
@@ -218,7 +218,7 @@ def test_one_strike_convicts_and_leaves_a_proof_that_can_be_rerun(tmp_path, name
     assert incident.rank == 1
     assert incident.cause == "device"
     assert vouched == 0
-    (entry,) = Record.read(tmp_path).entries
+    (entry,) = FolderContents.read(tmp_path).entries
     proof = torch.load(tmp_path / entry.proof, weights_only=True)
     _, operator, overload = proof["operator"].split(".")
     again = getattr(getattr(torch.ops.aten, operator), overload)(*proof["args"], **proof["kwargs"])

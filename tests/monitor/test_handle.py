@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import dist_medoid
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 
 from jobs import Job
 from ranks import on_ranks
@@ -53,7 +53,7 @@ def one_rank_closes(rank, folder):
 def test_closing_on_one_rank_ends_the_checks_on_all_and_the_rule_goes_on(tmp_path):
     off = "off: after step 5, a handle was closed."
     assert on_ranks(one_rank_closes, 3, tmp_path) == [(True, 4, off)] * 3
-    assert [entry.step for entry in Record.read(tmp_path / "closed").entries] == [3]
+    assert [entry.step for entry in FolderContents.read(tmp_path / "closed").entries] == [3]
 
 
 def test_a_job_that_makes_warnings_errors_is_shown_ours(monkeypatch):

@@ -10,7 +10,7 @@ from functools import partial
 import pytest
 import torch
 
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 from dist_medoid._monitor.sinks import folder as folder_module
 
 from helpers import wait_until
@@ -47,7 +47,7 @@ def on_every_adapter(rank, folder):
 def test_the_offending_batch_is_saved_by_its_rank_and_a_healthy_job_saves_none(tmp_path):
     on_ranks(on_every_adapter, 4, tmp_path)
     for name in ("ddp", "fsdp", "hsdp", "chunked", "medoid"):
-        (entry,) = Record.read(tmp_path / name).entries
+        (entry,) = FolderContents.read(tmp_path / name).entries
         cause = ("unknown", []) if name == "medoid" else ("data", [13])
         assert entry.step == 3
         assert entry.kind == "non-finite"
@@ -72,7 +72,9 @@ def test_nothing_is_written_unasked(tmp_path, monkeypatch):
 def test_repeats_are_folded_and_a_restart_appends(tmp_path):
     run(tmp_path, range(2, 42), 45)
     run(tmp_path, {2}, 3)
-    entries = [entry for entry in Record.read(tmp_path).entries if entry.kind == "non-finite"]
+    entries = [
+        entry for entry in FolderContents.read(tmp_path).entries if entry.kind == "non-finite"
+    ]
     assert [(entry.step, entry.count) for entry in entries] == [
         *((step, 1) for step in (2, 3, 4)),
         (5, 37),
@@ -80,14 +82,14 @@ def test_repeats_are_folded_and_a_restart_appends(tmp_path):
     ]
     assert entries[3].last_step == 41
     assert len(list(tmp_path.glob("batches/*"))) == 5
-    assert len(Record.read(tmp_path).heat_maps()) == 2
+    assert len(FolderContents.read(tmp_path).heat_maps()) == 2
 
 
 def test_the_size_is_capped_and_the_newest_stay(tmp_path, monkeypatch):
     monkeypatch.setattr(folder_module, "_MOST_LINE_BYTES", 1000)
     monkeypatch.setattr(folder_module, "_MOST_BATCHES", 5)
     run(tmp_path, range(1, 80, 6), 80)
-    entries = Record.read(tmp_path).entries
+    entries = FolderContents.read(tmp_path).entries
     assert sum(path.stat().st_size for path in tmp_path.glob("*.jsonl")) < 3000
     assert len(list(tmp_path.glob("batches/*"))) == 5
     assert entries[0].step > 1
@@ -115,7 +117,7 @@ def test_a_full_disk_costs_one_warning_and_only_what_did_not_fit(tmp_path):
     assert "Training goes on" in said[1]
     assert count == 4
     assert is_undisturbed
-    record = Record.read(tmp_path)
+    record = FolderContents.read(tmp_path)
     assert [entry.step for entry in record.entries] == [2, 23]
     assert record.damaged_lines == 0
     assert not list(tmp_path.rglob("*.partial"))
@@ -127,12 +129,12 @@ def floods(folder):
 
 def test_a_killed_job_leaves_a_record_that_the_next_one_adds_to(tmp_path):
     with started(floods, 1, tmp_path):
-        wait_until(lambda: time.sleep(0.1) or len(Record.read(tmp_path).entries) > 3)
-    before = len(Record.read(tmp_path).entries)
+        wait_until(lambda: time.sleep(0.1) or len(FolderContents.read(tmp_path).entries) > 3)
+    before = len(FolderContents.read(tmp_path).entries)
     with (tmp_path / "incidents.jsonl").open("a") as file:
         file.write('{"format": 1, "id": "cut in ha')
     run(tmp_path, {2}, 3)
-    record = Record.read(tmp_path)
+    record = FolderContents.read(tmp_path)
     assert len(record.entries) == before + 1
     assert record.damaged_lines == 1
     for entry in filter(lambda entry: entry.batch, record.entries):

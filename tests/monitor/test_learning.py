@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler
 
 import dist_medoid
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 from dist_medoid._model.batches.samples import follow_loaders, names_of
 
 from helpers import cli
@@ -175,7 +175,7 @@ def test_a_row_and_its_name_are_right_or_absent(how, rows, samples):
 @pytest.mark.filterwarnings("ignore:nothing will look")
 def test_the_reader_lists_a_repeat_offender_first(tmp_path, capsys):
     wild_sample("tokens flattened", tmp_path)
-    assert [entry.samples for entry in Record.read(tmp_path).entries] == [["1/5"]] * 2
+    assert [entry.samples for entry in FolderContents.read(tmp_path).entries] == [["1/5"]] * 2
     assert cli("incidents", tmp_path) == 0
     assert capsys.readouterr().out.startswith(
         "Look at sample 1/5: it went wrong 2 times, at steps 4, 12.\n\n"

@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch import nn
 
 import dist_medoid
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 from dist_medoid._monitor.detectors import stalls
 from dist_medoid._monitor.stall_reports import StallReports
 from dist_medoid._stalls import sample
@@ -34,7 +34,7 @@ def net():
 
 
 def is_told(folder):
-    return any(entry.kind == "stalled" for entry in Record.read(folder).entries)
+    return any(entry.kind == "stalled" for entry in FolderContents.read(folder).entries)
 
 
 def slow_loader(folder):
@@ -79,7 +79,7 @@ def test_the_rank_that_is_waited_for_is_named_once(
     tmp_path, capsys, trouble, rank, adapter, rule, text
 ):
     results = on_ranks(stalling, 3, tmp_path, trouble, [rank], adapter, rule)
-    (entry,) = [entry for entry in Record.read(tmp_path).entries if entry.kind == "stalled"]
+    (entry,) = [entry for entry in FolderContents.read(tmp_path).entries if entry.kind == "stalled"]
     assert entry.step == 2
     assert entry.rank == rank
     assert entry.has_passed
@@ -93,7 +93,7 @@ def test_the_rank_that_is_waited_for_is_named_once(
 
 def test_a_hang_of_all_ranks_gets_a_line_that_names_none(tmp_path):
     on_ranks(stalling, 3, tmp_path, pauses, [0, 1, 2])
-    (entry,) = Record.read(tmp_path).entries
+    (entry,) = FolderContents.read(tmp_path).entries
     assert entry.rank is None
     assert "none waits for another: ranks 0, 1, 2 in pauses (test_waiting.py:" in entry.text
 
@@ -124,7 +124,7 @@ def test_a_stall_that_lasts_is_in_the_folder_and_nothing_is_killed(
     with started(never_ends, 3, tmp_path, trouble) as processes:
         wait_until(lambda: time.sleep(0.1) or is_told(tmp_path))
         assert [process.is_alive() for process in processes] == [True] * 3
-    (entry,) = Record.read(tmp_path).entries
+    (entry,) = FolderContents.read(tmp_path).entries
     assert entry.rank == rank, entry.text
     assert text in entry.text, entry.text
     assert not entry.has_passed, entry.text

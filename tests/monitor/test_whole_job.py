@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 
 import dist_medoid
-from dist_medoid._app.incidents.record import Record
+from dist_medoid._app.incidents.contents import FolderContents
 from dist_medoid._app.incidents.summary import verdict
 
 from helpers import cli
@@ -76,7 +76,7 @@ def test_what_follows_a_watched_gradient_is_not_laid_to_the_optimizer(tmp_path):
     found, audits = on_ranks(only_watched, 4, tmp_path)[0]
     assert found == [(BAD, 1, "data"), (BAD + 1, None, "unknown")]
     assert audits.endswith("last at step 20. 1 could not run, since the weights hold NaN.")
-    record = Record.read(tmp_path)
+    record = FolderContents.read(tmp_path)
     assert verdict(record)[0].startswith(
         "Mend what went wrong at step 20, or use the rule 'guard', and resume from step 19 or"
     )
@@ -156,7 +156,7 @@ def test_it_is_one_incident_with_its_first_step_and_its_cause(
     assert incident.rows == rows
     assert incident.samples == samples
     assert text in str(incident)
-    (entry,) = Record.read(tmp_path).entries
+    (entry,) = FolderContents.read(tmp_path).entries
     assert entry.text == str(incident)
     assert bool(entry.batch) == (cause != "weights")
     assert cli("incidents", tmp_path, "--html") == 0
@@ -225,7 +225,7 @@ def stops_at_nan(folder, is_killed):
 def test_a_loop_that_stops_before_backward_leaves_the_incident_and_its_batch(tmp_path, is_killed):
     with started(stops_at_nan, 1, tmp_path, is_killed) as processes:
         assert exit_codes(processes) == [-signal.SIGKILL * is_killed]
-    (entry,) = Record.read(tmp_path).entries
+    (entry,) = FolderContents.read(tmp_path).entries
     assert entry.step == 2
     assert entry.cause == "data"
     assert entry.rows == [2]

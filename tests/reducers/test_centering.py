@@ -46,7 +46,7 @@ def follows_the_reference(rank, sources, chunks, exchange, clip, on_gpu):
     with gpu_path_if(on_gpu):
         options = {"rule": RULE, "exchange": exchange, "clip": clip}
         handle, step = front_adapter(Given(SIZES), sources, chunks, **options)
-        expected = reference.CenteredClipping(9)
+        expected = reference.ReferenceCenteredClipping(9)
         for index, gradients in enumerate(awkward_steps(sources)):
             if index == 6:  # the centre must outlast a step that gives nothing
                 assert step(gradients * math.nan).isnan().all()
@@ -84,7 +84,7 @@ def test_every_step_is_the_references(ranks, set_up):
 
 def in_loop(rank, name):
     build, backward, options = LOOPS[name]
-    model, expected = DDP(build(), **options), reference.CenteredClipping(0.1)
+    model, expected = DDP(build(), **options), reference.ReferenceCenteredClipping(0.1)
     handle = attach(model, "centered-clipping:radius=0.1")
     tolerance = 3e-3 if name == "mixed dtypes" else 1e-5
     for index in range(3):
@@ -112,7 +112,10 @@ def accumulates_under_a_scaler_and_join(rank):
     """The scale doubles at every step, and rank 2 runs out of data."""
     model, scaler = DDP(Given(SIZES)), GradScaler("cpu", growth_interval=1)
     attach(model, RULE, scaler=scaler)
-    optimizer, expected = torch.optim.SGD(model.parameters(), 0), reference.CenteredClipping(9)
+    optimizer, expected = (
+        torch.optim.SGD(model.parameters(), 0),
+        reference.ReferenceCenteredClipping(9),
+    )
     steps = torch.stack(list(awkward_steps(3, 12))).nan_to_num(1).clamp(-9, 9).view(4, 3, 3, 60)
     with Join([model]):
         for index, micro_batches in enumerate(steps[: 2 if rank == 2 else 4]):
@@ -139,7 +142,7 @@ def resumes(rank):
     guarded, _ = front_adapter(Given(SIZES), 3, 3, rule="guard")
     guarded.load_state_dict(state)
     resumed.load_state_dict(guarded.state_dict())
-    close(resumed_step(after), reference.CenteredClipping(9)(after))
+    close(resumed_step(after), reference.ReferenceCenteredClipping(9)(after))
     other, _ = front_adapter(Given([60]), 3, 3, rule=RULE)
     with pytest.raises(ValueError, match="other parameters"):
         other.load_state_dict(state)
@@ -166,7 +169,9 @@ def test_in_training(check):
 
 def test_aggregate_starts_from_zero():
     for gradients in awkward_steps(5):
-        close(aggregate(gradients, RULE).double(), reference.CenteredClipping(9)(gradients))
+        close(
+            aggregate(gradients, RULE).double(), reference.ReferenceCenteredClipping(9)(gradients)
+        )
     assert aggregate(torch.tensor([[0.5], [-8.0]]), "centered-clipping").tolist() == [-0.25]
 
 

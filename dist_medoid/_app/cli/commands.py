@@ -187,12 +187,12 @@ def export(arguments: Namespace) -> None:
 
 
 def incidents(arguments: Namespace) -> None:
-    from ..incidents.record import Record
+    from ..incidents.contents import FolderContents
     from ..incidents.summary import as_json, as_text
 
     if arguments.tokenizer and not arguments.html:
         raise UserError("--tokenizer is for the page: add --html")
-    record = Record.read_existing(arguments.folder)
+    record = FolderContents.read_existing(arguments.folder)
     if arguments.html:
         from ..incidents.page import render
         from ..incidents.rows import load_decoder

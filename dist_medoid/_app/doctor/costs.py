@@ -12,7 +12,7 @@ from .set_ups import SetUp
 from .timing import Action, interleave
 
 
-class Timer:
+class StepTimer:
     """Times training steps of one model, sized so that the whole check takes about a minute."""
 
     def __init__(self, ranks: Ranks, device: torch.device, *, is_quick: bool = False) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ..._adapters.chunked import chunked
 from ..._model.info import own_place
 from ..trainer.bad_device import BadDevice, broken
-from ..trainer.faults import Fault, Injector
+from ..trainer.faults import ChunkFaults, Fault
 
 _REPEATS = 10
 _FLOAT32_ERROR = 1e-4  # float32 is some 100 times nearer to float64
@@ -23,7 +23,7 @@ _ROUNDING_ERROR = 5e-3  # TF32 gives about 5e-4
 
 
 @dataclass(frozen=True)
-class Reading:
+class DeviceMeasurement:
     """What one rank measured on its device."""
 
     model: str  # of device
@@ -47,7 +47,7 @@ def describe_device(device: torch.device) -> str:
     return str(torch.get_device_module(device).get_device_name(device))
 
 
-def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> Reading:
+def measure_device(device: torch.device, ranks: int, faults: Sequence[Fault]) -> DeviceMeasurement:
     """Run and audit a small model's backward on this device. Every rank must call it."""
     torch.manual_seed(0)
     # Smooth throughout: at a ReLU's kink, rounding would change the gradient by far more.
@@ -64,7 +64,7 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
     errors, (rank, _) = [], own_place()
     with _without_tf32(), _injected(faults, model):
         for repeat in range(1, 2 * _REPEATS + 1):
-            targets = Injector(faults, [], classes=10, seed=0).labels(repeat, rank, labels)
+            targets = ChunkFaults(faults, [], classes=10, seed=0).labels(repeat, rank, labels)
             is_half, half = repeat % 2 == 0, torch.bfloat16 if halves else torch.float16
             for _ in handle.split(images):
                 with torch.autocast(device.type, half, enabled=is_half):
@@ -72,10 +72,10 @@ def take_reading(device: torch.device, ranks: int, faults: Sequence[Fault]) -> R
             errors += [] if is_half else [(gradient - exact).norm() / exact.norm()]
     worst = torch.stack(errors).nan_to_num(math.inf, math.inf).max()
     findings = [(i.rank if i.cause == "device" else None, str(i)) for i in handle.incidents]
-    return Reading(describe_device(device), float(worst), tuple(findings))
+    return DeviceMeasurement(describe_device(device), float(worst), tuple(findings))
 
 
-def judge(readings: Sequence[Reading], hosts: Sequence[str]) -> DeviceReport:
+def judge(readings: Sequence[DeviceMeasurement], hosts: Sequence[str]) -> DeviceReport:
     """Turn the readings into failures and notes. Only an audit blames one device for certain."""
     faulty = {rank for rank, _ in readings[0].findings}
     report = DeviceReport([text.partition(": ")[2] for _, text in readings[0].findings])
@@ -106,7 +106,7 @@ def _injected(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
     others = [f for f in faults if f.kind not in ("device", "labels") and f.chunk in (None, rank)]
 
     def corrupt_result(result: Tensor) -> None:
-        for _, corrupt in Injector(others, [result], 0, seed=0).corruptions(next(calls), rank):
+        for _, corrupt in ChunkFaults(others, [result], 0, seed=0).corruptions(next(calls), rank):
             result.copy_(corrupt(result))
 
     with ExitStack() as stack:

@@ -22,8 +22,8 @@ from ..trainer.faults import Fault, parse_fault
 from ..trainer.placement import RankPlacement, count_devices
 from ..trainer.ranks import Ranks, choose_device
 from . import devices
-from .costs import Timer
-from .probe import Load
+from .costs import StepTimer
+from .probe import BusyWork
 from .rules import check
 from .set_ups import STOCK, SetUp, set_ups
 from .settings import REPORT, DoctorSettings
@@ -77,13 +77,13 @@ def _run_checks(ranks: Ranks, device: torch.device, faults: list[Fault]) -> tupl
     placements = ranks.gather(RankPlacement.of(device))
     hosts = [placement.host for placement in placements]
     kernels = Counter(ranks.gather(describe_kernel(device)))
-    readings = ranks.gather(devices.take_reading(device, ranks.size, faults))
+    readings = ranks.gather(devices.measure_device(device, ranks.size, faults))
     same_batch = devices.judge(readings, hosts)
     failures = list(same_batch.failures)
 
     are_quick = any(ranks.gather(is_quick(device)))  # one sick GPU must not lighten the test
-    timer = Timer(ranks, device, is_quick=are_quick)
-    load = Load(device, is_late=0 < ranks.rank == ranks.size - 1, is_quick=are_quick)
+    timer = StepTimer(ranks, device, is_quick=are_quick)
+    load = BusyWork(device, is_late=0 < ranks.rank == ranks.size - 1, is_quick=are_quick)
     ratios: dict[SetUp, float] = {}
     for set_up in set_ups(ranks.size):
         with warnings.catch_warnings():

@@ -32,7 +32,7 @@ class Expectation:
         self._trial, self._chunks, self._rank = trial, trial.chunks, rank
         self._rule, self._exchange = trial.set_up
         self._pooled = trial.sources // trial.chunks
-        self._centered = reference.CenteredClipping(RADIUS)
+        self._centered = reference.ReferenceCenteredClipping(RADIUS)
         # A sum over ranks rounds once a rank.
         rounding = torch.finfo(trial.dtype).eps * (2 + math.sqrt(trial.sources))
         self._tolerance = max(_TOLERANCE, rounding)

@@ -17,7 +17,7 @@ SIZES = (503, 5, 6007, 1001, 2003)
 STATISTICS = 7  # the gradient's first values, which also become a buffer
 
 
-class Load:
+class BusyWork:
     """Keeps the device busy during backward. On a GPU the work is queued, so the host runs on."""
 
     def __init__(self, device: torch.device, *, is_late: bool, is_quick: bool = False) -> None:
@@ -43,10 +43,10 @@ class Load:
         return self._factor @ self._factor
 
 
-class Probe(nn.Module):
+class KnownGradientModel(nn.Module):
     """A model for which the gradient of the output's sum is the input."""
 
-    def __init__(self, load: Load) -> None:
+    def __init__(self, load: BusyWork) -> None:
         super().__init__()
         self._load = load
         self.layers = nn.ModuleList(_Layer(size, load) for size in SIZES)
@@ -62,7 +62,7 @@ class Probe(nn.Module):
 
 
 class _Layer(nn.Module):
-    def __init__(self, size: int, load: Load) -> None:
+    def __init__(self, size: int, load: BusyWork) -> None:
         super().__init__()
         self._load, self.weight = load, nn.Parameter(torch.zeros(size))
 
@@ -73,7 +73,9 @@ class _Layer(nn.Module):
 
 class _FixedGradient(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, signal: Tensor, _: Tensor, gradient: Tensor, load: Load) -> Tensor:
+    def forward(
+        context: Any, signal: Tensor, _: Tensor, gradient: Tensor, load: BusyWork
+    ) -> Tensor:
         context.gradient, context.load = gradient, load
         return signal.clone()
 

@@ -70,7 +70,7 @@ def aggregate(gradients: Tensor, rule: str = "medoid", clip: float | None = None
     return torch.from_numpy(result)
 
 
-class CenteredClipping:
+class ReferenceCenteredClipping:
     """Runs one round of centered clipping a step, from the last step's result."""
 
     def __init__(self, radius: float) -> None:

@@ -13,13 +13,13 @@ from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._attach import attach
 from ..trainer.ranks import Ranks
 from .expectation import BAD_SOURCE, Expectation, StepResult
-from .probe import SIZES, Load, Probe
+from .probe import SIZES, BusyWork, KnownGradientModel
 from .set_ups import SetUp, Trial, trials
 
 _HUGE = 1e4
 
 
-def check(set_up: SetUp, ranks: Ranks, device: torch.device, load: Load) -> str | None:
+def check(set_up: SetUp, ranks: Ranks, device: torch.device, load: BusyWork) -> str | None:
     """Run a set-up's trials, and return the first failure. Every rank calls it, and they agree."""
     for trial in trials(set_up, ranks.size):
         problems = ranks.gather(_run(trial, ranks, device, load))
@@ -31,11 +31,11 @@ def check(set_up: SetUp, ranks: Ranks, device: torch.device, load: Load) -> str 
     return None
 
 
-def _run(trial: Trial, ranks: Ranks, device: torch.device, load: Load) -> str | None:
+def _run(trial: Trial, ranks: Ranks, device: torch.device, load: BusyWork) -> str | None:
     """Return this rank's first problem. It takes every step anyway, or the others would hang."""
     options = trial.set_up.options(trial.chunks)
     expectation, problems = Expectation(trial, ranks.rank), []
-    probe, generator = Probe(load).to(device), torch.Generator().manual_seed(0)
+    probe, generator = KnownGradientModel(load).to(device), torch.Generator().manual_seed(0)
     # Its scale changes at every step.
     scaler = GradScaler(device.type, 256, growth_interval=1, enabled=trial.has_scaler)
     with _wrapped(probe, trial, device) as model:
@@ -82,7 +82,7 @@ def _gradients(trial: Trial, factor: float, generator: torch.Generator) -> Tenso
 
 
 @contextmanager
-def _wrapped(probe: Probe, trial: Trial, device: torch.device) -> Iterator[nn.Module]:
+def _wrapped(probe: KnownGradientModel, trial: Trial, device: torch.device) -> Iterator[nn.Module]:
     if trial.adapter != "FSDP2":
         probe.layers.to(trial.dtype)
         yield (
@@ -103,7 +103,7 @@ def _wrapped(probe: Probe, trial: Trial, device: torch.device) -> Iterator[nn.Mo
     release(probe)
 
 
-def _result(probe: Probe, trial: Trial, ranks: Ranks) -> Tensor:
+def _result(probe: KnownGradientModel, trial: Trial, ranks: Ranks) -> Tensor:
     """Gather the whole reduced gradient, in float64."""
     gradients = [p.grad for p in probe.parameters() if p.grad is not None]
     if trial.adapter != "FSDP2":

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ..console import one_line
 from ..files import write_atomically
-from ..incidents.record import IN_A_RUN, Record
+from ..incidents.contents import IN_A_RUN, FolderContents
 from ..incidents.summary import verdict
 from ..trainer.tracking import Tracker, sync_command
 from . import plots
@@ -132,7 +132,9 @@ def _section(
         for text in damage
     ]
     records = {
-        run.title: Record.read(run.folder.path / IN_A_RUN) for r in results for run in r.runs
+        run.title: FolderContents.read(run.folder.path / IN_A_RUN)
+        for r in results
+        for run in r.runs
     }
     verdicts = {
         f"{title}, {record.count:,} incident(s)": verdict(record)

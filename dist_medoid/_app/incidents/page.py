@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._monitor.sinks.heat import NOT_FINITE
 from ..console import one_line
-from .record import Entry, HeatMap, Record
+from .contents import Entry, FolderContents, HeatMap
 from .rows import Decode, png_of, read_rows
 from .summary import coverage, describe, verdict
 
@@ -31,7 +31,7 @@ class _Map:
     marks: list[tuple[float, float | None, float, int, Entry]]  # x, y, the run's end, the number
 
 
-def render(record: Record, decode: Decode | None) -> str:
+def render(record: FolderContents, decode: Decode | None) -> str:
     entries = record.entries[-_MOST_LISTED:]
     batches = [(n, e) for n, e in enumerate(entries) if e.cause == "data" and e.batch]
     shown = [

@@ -7,7 +7,7 @@ from typing import Any
 from ..._incident import FORMAT, ONLY_WATCHED
 from ..._text import first_in, list_rows, name_of_layer
 from ..console import one_line
-from .record import Entry, Record
+from .contents import Entry, FolderContents
 
 _MOST_BATCHES_NAMED, _MOST_LISTED = 10, 200
 _NO_COVERAGE = (
@@ -16,7 +16,7 @@ _NO_COVERAGE = (
 )
 
 
-def verdict(record: Record) -> list[str]:
+def verdict(record: FolderContents) -> list[str]:
     """The surest findings first."""
     entries = record.entries
     parts = (_devices, _doubts, _stalls, _whole_job, _code, _samples, _drifts, _told, _suspects)
@@ -34,7 +34,7 @@ def verdict(record: Record) -> list[str]:
     ]
 
 
-def coverage(record: Record) -> tuple[str, list[str]]:
+def coverage(record: FolderContents) -> tuple[str, list[str]]:
     """A heading, and a line for each check."""
     if (found := record.coverage()) is None:
         return _NO_COVERAGE, []
@@ -55,7 +55,7 @@ def describe(entry: Entry) -> str:
     return one_line(" ".join(parts))
 
 
-def as_text(record: Record) -> str:
+def as_text(record: FolderContents) -> str:
     listed = [
         describe(entry)
         + f" Batch: {entry.batch}" * bool(entry.batch)
@@ -70,7 +70,7 @@ def as_text(record: Record) -> str:
     return "\n".join([*verdict(record), *heading, *listed, *watched])
 
 
-def as_json(record: Record) -> dict[str, Any]:
+def as_json(record: FolderContents) -> dict[str, Any]:
     entries, keys = record.entries, {"step", "rank", "rows", "samples", "batch"}
     return {
         "format": FORMAT,
@@ -84,7 +84,7 @@ def as_json(record: Record) -> dict[str, Any]:
     }
 
 
-def as_table(record: Record) -> tuple[list[str], list[list[object]]]:
+def as_table(record: FolderContents) -> tuple[list[str], list[list[object]]]:
     header = ["step", "kind", "rank", "host", "layer", "cause", "count", "samples", "text"]
     rows: list[list[object]] = [
         [*(getattr(e, key) for key in header[:-2]), ", ".join(e.samples * bool(e.rows)), e.text]

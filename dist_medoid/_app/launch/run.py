@@ -14,7 +14,7 @@ from pathlib import Path
 from ..._inject import Injection
 from ..console import one_line
 from ..errors import UserError
-from ..incidents.record import Record
+from ..incidents.contents import FolderContents
 from ..incidents.summary import describe, verdict
 from .attaching import Attaching
 
@@ -50,17 +50,19 @@ def attached(attaching: Attaching) -> Iterator[dict[str, str]]:
     with _scratch_folder() as scratch:
         injection = Injection(attaching.options(scratch / "incidents"), str(scratch))
         folder = Path(injection.options["incidents"])
-        earlier = Record.read(folder)
+        earlier = FolderContents.read(folder)
         known, covered = {entry.id for entry in earlier.entries}, set(folder.glob("coverage-*"))
         yield injection.added_to(os.environ)
-        record = Record.read(folder)
+        record = FolderContents.read(folder)
         record = replace(record, entries=[e for e in record.entries if e.id not in known])
         is_here = bool(set(folder.glob("coverage-*")) - covered)
         for line in _last_words(injection, record if is_here else None, attaching.incidents):
             print(one_line(f"dist-medoid: {line}"), file=sys.stderr)
 
 
-def _last_words(injection: Injection, record: Record | None, kept: Path | None) -> Iterator[str]:
+def _last_words(
+    injection: Injection, record: FolderContents | None, kept: Path | None
+) -> Iterator[str]:
     """The job has said some of this already, maybe hours ago, or above a launcher's traceback."""
     if final := injection.read("own") or injection.read("stopped"):
         yield final

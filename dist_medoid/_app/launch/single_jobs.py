@@ -9,7 +9,7 @@ from typing import Any
 from ..console import one_line, say
 from ..doctor.settings import REPORT, DoctorSettings
 from ..errors import UserError
-from ..incidents.record import IN_A_RUN
+from ..incidents.contents import IN_A_RUN
 from ..locks import exclusive
 from ..trainer.folder import RunFolder
 from .attaching import Attaching

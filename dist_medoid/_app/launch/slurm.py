@@ -65,7 +65,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Listed:
+class JobStatus:
     """A job as squeue shows it, which it does for some minutes after the job's end."""
 
     state: str
@@ -103,7 +103,7 @@ def single_job_kind(folder: Path) -> str | None:
     return next((kind for kind in ("doctor", "script") if job and kind in job.details), None)
 
 
-def listed_jobs(folders: Sequence[RunFolder]) -> dict[RunFolder, Listed]:
+def listed_jobs(folders: Sequence[RunFolder]) -> dict[RunFolder, JobStatus]:
     jobs = {folder: job for folder in folders if (job := Job.of(folder))}
     if not jobs:
         return {}
@@ -112,11 +112,11 @@ def listed_jobs(folders: Sequence[RunFolder]) -> dict[RunFolder, Listed]:
     lines = (
         line.split(maxsplit=3) for line in call("squeue", *options, f"--name={names}").splitlines()
     )
-    listed = {(id_, name): Listed(state, reason) for id_, name, state, reason in lines}
+    listed = {(id_, name): JobStatus(state, reason) for id_, name, state, reason in lines}
     return {f: listed[job.id, job.name] for f, job in jobs.items() if (job.id, job.name) in listed}
 
 
-def queued_jobs(folders: Sequence[RunFolder]) -> dict[RunFolder, Listed]:
+def queued_jobs(folders: Sequence[RunFolder]) -> dict[RunFolder, JobStatus]:
     return {folder: job for folder, job in listed_jobs(folders).items() if not job.has_ended}
 
 

@@ -14,7 +14,7 @@ from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
 from ..trainer.folder import RunFolder
 from .logs import Ending, read_ending
-from .slurm import Job, Listed, listed_jobs
+from .slurm import Job, JobStatus, listed_jobs
 from .verdicts import describe_stall, describe_verdicts
 
 log = logging.getLogger(__name__)
@@ -93,7 +93,7 @@ def _single_job(path: Path) -> tuple[Job, Ending]:
     return job, _job_state(job, folder, _listed([folder]))
 
 
-def _listed(folders: Sequence[RunFolder]) -> dict[RunFolder, Listed] | None:
+def _listed(folders: Sequence[RunFolder]) -> dict[RunFolder, JobStatus] | None:
     try:
         return listed_jobs(folders)
     except UserError as error:
@@ -101,7 +101,7 @@ def _listed(folders: Sequence[RunFolder]) -> dict[RunFolder, Listed] | None:
         return None
 
 
-def _state(run: Run, listed: dict[RunFolder, Listed] | None) -> Ending:
+def _state(run: Run, listed: dict[RunFolder, JobStatus] | None) -> Ending:
     folder, summary, job = run.folder, run.folder.summary(), Job.of(run.folder)
     if summary is not None and run.has_ended:
         return Ending(summary["status"])
@@ -128,7 +128,7 @@ def _is_latest(job: Job, folder: RunFolder) -> bool:
     return max(of_job) >= begun
 
 
-def _job_state(job: Job, folder: RunFolder, listed: dict[RunFolder, Listed] | None) -> Ending:
+def _job_state(job: Job, folder: RunFolder, listed: dict[RunFolder, JobStatus] | None) -> Ending:
     now = (listed or {}).get(folder)
     if now and not now.has_ended:
         return Ending("queued" if now.state == "PENDING" else now.state.lower(), now.why_pending())

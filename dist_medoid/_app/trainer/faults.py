@@ -90,7 +90,7 @@ def parse_fault(spec: str, chunks: int) -> Fault:
     return Fault(kind, **(_DEFAULTS.get(kind, {}) | values))
 
 
-class Injector:
+class ChunkFaults:
     """Injects the faults that act on a whole chunk: on its gradient, or on its labels."""
 
     def __init__(

@@ -23,7 +23,7 @@ from .. import user_code
 from ..errors import UserCodeError, UserError
 from . import sharding
 from .bad_device import BadDevice
-from .faults import Fault, Injector, hooked, parse_fault
+from .faults import ChunkFaults, Fault, hooked, parse_fault
 from .ranks import Ranks
 from .sample_faults import SampleFaults
 from .samples import labels_of, part_of, with_labels
@@ -237,7 +237,7 @@ class Learner:
         classes = self._task.data.classes if any("labels" in f.kind for f in faults) else 0
         trained = [parameter for parameter in parameters if parameter.requires_grad]
         order, scaled = self._batches.order, self._scaler.scale
-        self._injector = Injector(faults, trained, classes, settings.seed, scaled)
+        self._injector = ChunkFaults(faults, trained, classes, settings.seed, scaled)
         self._sample_faults = SampleFaults(faults, trained, settings, order, classes, scaled)
 
     def _make_optimizer(self) -> torch.optim.Optimizer:

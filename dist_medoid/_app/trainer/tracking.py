@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from ..._incident import Incident
 from ..console import one_line
 from ..errors import UserError
-from ..incidents.record import Record
+from ..incidents.contents import FolderContents
 from ..incidents.summary import as_table
 from ..user_code import short_name
 from .folder import Row
@@ -78,7 +78,7 @@ class Tracker:
         """Log a table of all the folder's incidents, from earlier starts too."""
         if self._thread.is_alive():
             with suppress(UserError):
-                header, rows = as_table(Record.read(folder))
+                header, rows = as_table(FolderContents.read(folder))
                 if rows:
                     self.log_table("incidents", header, rows)
 

@@ -14,7 +14,7 @@ import torch
 from ..._monitor.exceptions import DriftError, SuspectRankError
 from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
 from ..files import write_json
-from ..incidents.record import IN_A_RUN
+from ..incidents.contents import IN_A_RUN
 from ..locks import exclusive
 from ..user_code import is_reference, short_name
 from . import checkpoints

@@ -78,13 +78,13 @@ class Coverage(_Shape):
 
 
 @dataclass(frozen=True)
-class Record:
+class FolderContents:
     path: Path
     entries: list[Entry]  # oldest first. `batch` and `proof` are set only if they are there
     damaged_lines: int
 
     @classmethod
-    def read(cls, path: Path) -> "Record":
+    def read(cls, path: Path) -> "FolderContents":
         """`path` may be a run's folder. One that does not exist has no incidents."""
         path = path / IN_A_RUN if (path / IN_A_RUN).is_dir() else path
         by_id, damaged = dict[str, Entry](), 0
@@ -100,7 +100,7 @@ class Record:
         return cls(path, list(by_id.values()), damaged)
 
     @classmethod
-    def read_existing(cls, path: Path) -> "Record":
+    def read_existing(cls, path: Path) -> "FolderContents":
         """A folder that is something else must not pass for one with no incidents."""
         record = cls.read(path)
         if not record.path.is_dir():

@@ -1,13 +1,33 @@
-"""What differs between the versions of torch that we support, which begin with 2.7."""
+"""torch's private functions, and what differs between the versions that we support, from 2.7.
+
+FSDP's and DeepSpeed's private parts have a file each, beside their adapters.
+"""
 
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import CodeType
 from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch._ops import HigherOrderOperator as HigherOrderOperator
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
+from torch.utils._pytree import tree_any, tree_leaves, tree_map, tree_map_only  # noqa: F401
 
+after_this_backward = torch.autograd.Variable._execution_engine.queue_callback
+backward_id = torch._C._current_graph_task_id
+count_storage_users = torch._C._storage_Use_Count
+current_autograd_node = torch._C._current_autograd_node
+flatten_tensors = torch._utils._flatten_dense_tensors
+group_named = dist.distributed_c10d._resolve_process_group
+move_inputs = dist.utils._to_kwargs
+next_node_number = torch.autograd._get_sequence_nr
+no_autocast = torch._C._DisableAutocast
+no_dispatch_modes = torch._C._DisableTorchDispatch
+no_subclass_functions = torch._C.DisableTorchFunctionSubclass
+no_torch_functions = torch._C.DisableTorchFunction
+set_versions = torch._C._autograd._unsafe_set_version_counter
 # torch 2.14 deprecates the older name.
 all_gather_single = getattr(dist, "all_gather_single", None) or dist.all_gather_into_tensor
 
@@ -81,3 +101,24 @@ def read_flight_recorder(*, entries: bool) -> list[dict[str, Any]]:
     c10d = torch._C._distributed_c10d
     dumps = filter(None, (getattr(c10d, n, None) for n in ("_dump_nccl_trace", "_dump_fr_trace")))
     return [pickle.loads(dump(entries, False, False)) for dump in dumps]
+
+
+def is_in_backward() -> bool:
+    return backward_id() != -1
+
+
+def skip_code(code: CodeType) -> None:
+    """Have Dynamo run this code as it is, without tracing it or breaking a graph."""
+    from torch._dynamo import eval_frame  # which takes seconds to import
+
+    eval_frame.skip_code(code)
+
+
+def is_transformed() -> bool:
+    """A tracer would record our operators, and a transform's tensors don't outlive it."""
+    modes = torch._C._TorchDispatchModeKey
+    return bool(
+        torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or any(torch._C._get_dispatch_mode(key) for key in (modes.FAKE, modes.PROXY))
+    )

@@ -10,6 +10,7 @@ from old_stacks import why_skipped
 from pool import close_idle_pools
 
 pytest.register_assert_rewrite("helpers", "ranks")
+os.environ["DIST_MEDOID_STRICT"] = "1"  # or a detector that has crashed would pass for silent
 _PATHS = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 

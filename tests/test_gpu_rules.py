@@ -157,7 +157,7 @@ def test_a_guard_takes_seven_launches_a_bucket_with_its_all_reduce():
 
 def test_capturing_a_step_in_a_cuda_graph_is_refused():
     handle = dist_medoid.chunked(mlp(), 3, "guard")
-    handle._monitor.job.wire.device = torch.device("cuda")
+    handle._monitor.wire.device = torch.device("cuda")
     capturing = mock.patch.object(torch.cuda, "is_current_stream_capturing", return_value=True)
     with capturing, pytest.raises(RuntimeError, match="make_graphed_callables"):
         next(handle.split(torch.ones(3, 7)))

@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.parallel.distributed import _find_tensors
 from torch.utils.hooks import RemovableHandle
 
 from .._kernels.arithmetic import flat_view, scale_, squared_norm
 from .._model.hooks import uncompiled
+from .._model.tensors import tensors_in
 from .._reducers.stepper import Stepper
 
 
@@ -70,7 +70,7 @@ class Accumulation:
         if not self._result:
             return
         self._result.note()  # again, since DDP moves the gradients when it rebuilds its buckets
-        for output in _find_tensors(outputs):
+        for output in tensors_in(outputs):
             if output.grad_fn is not None:
                 output.register_hook(self._before_backward)
 

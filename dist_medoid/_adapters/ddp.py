@@ -11,11 +11,10 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.autograd import Variable
-from torch.distributed.utils import _to_kwargs
 from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
+from .._compat import after_this_backward, is_in_backward, move_inputs
 from .._config import Config
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import Hook, uncompiled
@@ -85,7 +84,7 @@ def _move(ddp: Any, inputs: tuple[Any, Any]) -> tuple[Any, Any]:
     if not ddp.device_ids:
         return inputs
     device = torch.device(ddp.device_type, ddp.device_ids[0])
-    (args,), (kwargs,) = _to_kwargs(*inputs, device, use_side_stream_for_tensor_copies=False)
+    (args,), (kwargs,) = move_inputs(*inputs, device, use_side_stream_for_tensor_copies=False)
     return args, kwargs
 
 
@@ -140,7 +139,7 @@ class _DdpAdapter:
     @torch.no_grad()
     def on_bucket(self, bucket: dist.GradBucket) -> Future[Tensor]:
         flat = bucket.buffer()
-        in_backward = torch._C._current_graph_task_id() != -1
+        in_backward = is_in_backward()
         if bucket.index() == 0:
             self._held = []
             joinable = self._ddp._join_config.enable
@@ -174,7 +173,7 @@ class _DdpAdapter:
         self._held, self._buffers_before, self.steps = [], None, self.steps + 1
         if in_backward:
             # Queued twice to run after DDP's own callback, so that an error leaves DDP usable.
-            queue = Variable._execution_engine.queue_callback
+            queue = after_this_backward
             queue(partial(queue, self._after_backward))
         else:
             self._stepper.report()

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch._dynamo.eval_frame import skip_code
 from torch.amp import GradScaler
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
+from .._compat import is_in_backward, skip_code
 from .._model.hooks import is_replaying, uncompiled
 
 
@@ -64,7 +64,7 @@ def _before_any_step(optimizer: Optimizer, _args: object, _kwargs: object) -> No
 @uncompiled
 def _tell(optimizer: Optimizer) -> None:
     """Not of a step inside backward, where the gradient is not yet whole."""
-    if _UNDER_A_SCALER or is_replaying() or torch._C._current_graph_task_id() != -1:
+    if _UNDER_A_SCALER or is_replaying() or is_in_backward():
         return
     BEING_TOLD_OF.append(optimizer)
     try:

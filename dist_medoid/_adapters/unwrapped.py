@@ -6,9 +6,9 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import Variable
 from torch.optim import Optimizer
 
+from .._compat import after_this_backward, backward_id
 from .._config import Config
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import Hook, remove_hooks, uncompiled
@@ -73,9 +73,9 @@ class _UnwrappedAdapter:
 
     @uncompiled
     def _before_backward(self, _gradient: Tensor) -> None:
-        if self._backward != (backward := torch._C._current_graph_task_id()):
+        if self._backward != (backward := backward_id()):
             self._backward = backward
-            Variable._execution_engine.queue_callback(self._after_backward)
+            after_this_backward(self._after_backward)
 
     @uncompiled
     @torch.no_grad()

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from .._adapters.handle import Handle
+from .._compat import tree_map_only
 from .._exchanges.wire import gather_objects
 from .._files import replace_file
 

@@ -18,7 +18,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._compat import all_gather_single
+from .._compat import all_gather_single, all_groups
 from .._kernels.gpu import on_device
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ def count_collectives(group: Any) -> int:
 
 
 def count_all_collectives() -> int:
-    return sum(map(count_collectives, dist.distributed_c10d._world.pg_map))
+    return sum(map(count_collectives, all_groups()))
 
 
 def timeout_of(group: Any, device: torch.device) -> float:

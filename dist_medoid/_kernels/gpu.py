@@ -1,6 +1,5 @@
 """Using a Triton kernel only where it has just given the right answer."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._compat import device_index
+from .._notices import warn
 
 DEVICE_TYPES = ("cuda",)  # which is also what ROCm calls itself
 
@@ -45,7 +45,7 @@ def attempt(
             return run()
     except Exception as error:
         _works[variant] = False
-        warnings.warn(
+        warn(
             f"the Triton kernel failed on {device} in {dtype}, so the slower torch path takes "
             f"over: {error!r}",
             stacklevel=1,

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch._dynamo.eval_frame import skip_code
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
+from .._compat import skip_code
 from .hooks import Hook, is_replaying, remove_hooks, uncompiled, uncompiled_module, weakly
 from .info import ModelInfo
 from .output_errors import OutputErrors

@@ -13,9 +13,8 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import nn
-from torch._dynamo.eval_frame import skip_code
 
-from .._compat import is_exporting
+from .._compat import is_exporting, is_transformed, skip_code
 
 F = TypeVar("F", bound=Callable[..., object])
 Action = Callable[..., Any]
@@ -87,21 +86,11 @@ class Hook:
 
     @uncompiled
     def _run(self, *arguments: object) -> None:
-        if self.action is not None and not is_replaying() and not _is_transformed():
+        if self.action is not None and not is_replaying() and not is_transformed():
             self.action(*arguments)
 
 
 skip_code(Hook.__call__.__code__)  # so that it runs as it is after a compiled forward
-
-
-def _is_transformed() -> bool:
-    """A tracer would record our operators, and a transform's tensors don't outlive it."""
-    modes = torch._C._TorchDispatchModeKey
-    return bool(
-        torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or any(torch._C._get_dispatch_mode(key) for key in (modes.FAKE, modes.PROXY))
-    )
 
 
 @cache

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat import no_subclass_functions
 from .._kernels.arithmetic import squared_norm_of_any
 from .hooks import uncompiled
 from .tensors import plain_view, tensors_in
@@ -59,7 +60,7 @@ def square_of(tensor: Tensor) -> Tensor:
 
 def hook_output_gradients(outputs: object, hook: Callable[[Sequence[int], Any], Any]) -> None:
     """Hook the outputs' nodes. `hook` gets the outputs' indices, and all the node's gradients."""
-    with torch._C.DisableTorchFunctionSubclass():
+    with no_subclass_functions():
         edges = {edge for output in tensors_in(outputs) for edge in _edges_of(output)}
     losses = {edge for edge in edges if not _shape_of(edge)}
     by_node = defaultdict(list)

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._compat import no_dispatch_modes, no_torch_functions
+
 SCALARS = frozenset([type(None), bool, int, float, complex, str, torch.dtype])
 _MOST_ITEMS, _MOST_DEPTH = 1 << 14, 12
 
@@ -25,7 +27,7 @@ def plain_view(tensor: Any) -> Tensor | None:
         return tensor if _is_one_array(tensor) else None
     if not issubclass(type(tensor), Tensor) or is_wrapper(type(tensor)):
         return None
-    with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+    with no_torch_functions(), no_dispatch_modes():
         return Tensor.as_subclass(Tensor.detach(tensor), Tensor) if _is_one_array(tensor) else None
 
 

@@ -7,7 +7,8 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors
+
+from .._compat import flatten_tensors
 
 Values = Sequence[Tensor | None]
 Form = tuple[torch.dtype, torch.Size] | None
@@ -39,9 +40,7 @@ class Packing:
     def pack(self, values: Values) -> "Packed":
         """Copy `values`, which must have this packing's forms, into one tensor."""
         here = [v if v is None or v.device == self._device else v.to(self._device) for v in values]
-        flats = [
-            _flatten_dense_tensors([here[i] for i in alike]) for alike in self._groups.values()
-        ]
+        flats = [flatten_tensors([here[i] for i in alike]) for alike in self._groups.values()]
         if not flats:
             return self.blank()
         return Packed(self, torch.cat([flat.view(torch.uint8) for flat in flats]))

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from .._compat import HigherOrderOperator, TorchDispatchMode, group_named, no_subclass_functions
 from .._exchanges.coordinator import CheckError, EchoError
 from .._exchanges.wire import Wire
 from .._model.tensors import is_wrapper
@@ -99,14 +99,14 @@ class ReplayMode(TorchDispatchMode):
     ) -> Any:
         self._sandbox.pause(True)
         try:
-            with torch._C.DisableTorchFunctionSubclass():  # which has had its turn
+            with no_subclass_functions():  # which has had its turn
                 return self._run(operator, types, (args, kwargs or {}))
         finally:
             self._sandbox.pause(False)
 
     def _run(self, operator: Any, types: Sequence[type], arguments: Arguments) -> Any:
         args, kwargs = arguments
-        if isinstance(operator, torch._ops.HigherOrderOperator):
+        if isinstance(operator, HigherOrderOperator):
             _check_fits(operator, args)
             return operator(*args, **kwargs)
         if any(map(is_wrapper, types)):
@@ -138,7 +138,7 @@ def _group_of(traits: OpTraits, arguments: Arguments) -> dist.ProcessGroup | Non
     if "process_group" in named:
         return dist.ProcessGroup.unbox(named["process_group"])
     if isinstance(group := named.get("group_name"), str):
-        return dist.distributed_c10d._resolve_process_group(group)  # type: ignore[arg-type]
+        return group_named(group)  # type: ignore[arg-type]
     return dist.ProcessGroup.unbox(group) if isinstance(group, torch.ScriptObject) else group
 
 

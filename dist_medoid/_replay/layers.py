@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
+
+from .._compat import current_autograd_node, next_node_number
 
 
 class LayerLocator:
@@ -24,7 +25,7 @@ class LayerLocator:
             vars(module).update(_call_impl=wrapper, _compiled_call_impl=None)
 
     def locate(self) -> tuple[str, bool]:
-        node: Any = torch._C._current_autograd_node()
+        node: Any = current_autograd_node()
         if node is None or self._running:
             return self._running[-1] if self._running else "", node is not None
         if hasattr(node, "variable"):
@@ -43,5 +44,5 @@ class LayerLocator:
             self._mark()
 
     def _mark(self) -> None:
-        self._numbers.append(torch.autograd._get_sequence_nr())
+        self._numbers.append(next_node_number())
         self._names.append(self._running[-1] if self._running else "")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
 
+from .._compat import tree_map, tree_map_only
 from .._kernels.arithmetic import squared_norm_of_any
 from .._kernels.cells import value_cells
 from .._kernels.checksum import bytes_of, checksum

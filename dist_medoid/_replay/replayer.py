@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
+from .._compat import no_dispatch_modes, no_subclass_functions
 from .._exchanges.coordinator import CheckError, Coordinator, EchoError, reason_for
 from .._kernels.arithmetic import flat_view, in_memory_order
 from .._kernels.gpu import figures_device, on_device
@@ -263,7 +264,7 @@ class _Run:
             ends = [tensors[index] for index in forward.gradients]
             del outputs, tensors  # logits that only the model's own loss needs
             forward_state.seed(device)
-            with torch._C.DisableTorchFunctionSubclass():
+            with no_subclass_functions():
                 gradients = list(map(_gradient_for, ends, forward.gradients.values()))
             for end, gradient in zip(ends, gradients, strict=True):
                 tracer.note("output", end)
@@ -300,7 +301,7 @@ class _Run:
                 raise UnsafeReplay("its backward reuses the memory of .grad, as a CUDA graph does")
             self.tracer.note("gradient", gradient, name.rpartition(".")[0])
             if self.sketch is not None and is_plain(gradient):
-                with torch._C._DisableTorchDispatch():
+                with no_dispatch_modes():
                     flat = flat_view(in_memory_order(gradient).contiguous())
                     cells = self.sketch(flat.to(figures_device(flat.device)), name)
                     sketches = self.result.sketches
@@ -318,7 +319,7 @@ class _Run:
                 masked.append(True)
                 changed[index] = gradient = _keep_rows(self.rows, rows, gradient)
             if self.sketch is not None:
-                with torch._C._DisableTorchDispatch():
+                with no_dispatch_modes():
                     self.result.errors.append(square_of(gradient))
         return tuple(changed)
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import torch
 from torch import Tensor
 
+from .._compat import count_storage_users, no_dispatch_modes, set_versions
 from .._model.tensors import is_plain
 
 _SMALL_BYTES = 1 << 20
@@ -23,7 +24,7 @@ def is_shared_whole(tensor: Tensor) -> bool:
     """Whether another tensor holds its memory too. A part of a bucket does not count."""
     if not is_plain(tensor) or tensor.nbytes < tensor.untyped_storage().nbytes():
         return False
-    holders = torch._C._storage_Use_Count(storage_of(tensor))
+    holders = count_storage_users(storage_of(tensor))
     return holders > 2  # the tensor, and its storage's Python object
 
 
@@ -49,7 +50,7 @@ class TensorJournal:
         if not is_plain(tensor) or tensor.is_inference() or id(tensor) in self._seen:
             return
         self._seen.add(id(tensor))
-        with torch._C._DisableTorchDispatch():
+        with no_dispatch_modes():
             flags = (tensor.requires_grad, tensor.grad) if tensor.is_leaf else None
             self._bindings.callback(_rebind, tensor, tensor.data, tensor._version, flags)
             is_private = not (tensor.is_cpu and tensor.is_shared())  # or a worker may write to it
@@ -81,7 +82,7 @@ def _rebind(
     if now != before:
         tensor.data = values
     if tensor._version != version:  # a graph that is still in use would object
-        torch._C._autograd._unsafe_set_version_counter((tensor,), (version,))
+        set_versions((tensor,), (version,))
     if flags is not None and tensor.grad_fn is not None:  # an operator has written a graph into it
         tensor.detach_()
     if flags is not None and (tensor.requires_grad != flags[0] or tensor.grad is not flags[1]):

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._compat import no_dispatch_modes
 from .._kernels.cells import CELLS, bit_cells, value_cells
 from .._model.batches.rows import Rows
 from .._model.tensors import SCALARS, plain_view
@@ -134,7 +135,7 @@ class Tracer:
         """Trace a tensor at the model's edge, so that a change just before it shows."""
         tensor = plain_view(getattr(noted, "_local_tensor", noted))
         if self._traces and tensor is not None and tensor.is_floating_point():
-            with torch._C._DisableTorchDispatch(), torch.no_grad():
+            with no_dispatch_modes(), torch.no_grad():
                 site, producers = self._next_site(what, layer), self._producers_of([tensor])
                 rounding = max(1.1 * torch.finfo(tensor.dtype).eps, 1e-5)
                 record = ResultInfo(producers, rounding, tensor.numel())

@@ -1,6 +1,5 @@
 """The names of the built-in rules."""
 
-import warnings
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from .._notices import warn
 from .._references import is_reference
 from . import CoordinateRule, DistanceRule, GradientRule, Rule
 from . import coordinate as by_coordinate
@@ -98,12 +98,12 @@ def describe_rule(rule: str | Rule) -> str:
 def warn_if_unprotected(rule: str | Rule, chunks: int) -> None:
     if isinstance(resolved := resolve_rule(rule, chunks), Guard | CenteredClipping):
         if chunks < 2:
-            warnings.warn(
+            warn(
                 "one chunk has no other to be compared with (M = 1), only its own past steps",
                 stacklevel=3,
             )
     elif chunks < 3 and rule != "random" and not isinstance(resolved, GradientRule | None):
-        warnings.warn(
+        warn(
             f"fewer than 3 chunks give no protection from finite outliers (M = {chunks}): "
             "two chunks always tie, so only NaN and Inf are caught; rule='guard' works from 2",
             stacklevel=3,

@@ -19,7 +19,7 @@ def threads_after_training(rank):
     with never:
         for rule in ("mean", "guard", "medoid"):
             model = DistributedDataParallel(mlp(), bucket_cap_mb=0.002)
-            wire = dist_medoid.attach(model, rule)._monitor.job.wire
+            wire = dist_medoid.attach(model, rule)._monitor.wire
             for step in range(2):
                 backward(model, inputs(rank, step))
                 assert not wire._background

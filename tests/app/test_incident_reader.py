@@ -186,3 +186,29 @@ def test_what_is_no_record_is_not_called_healthy(tmp_path, capsys):
     assert "holds no record" in read(capsys, tmp_path, code=2)
     (tmp_path / "incidents.jsonl").write_text('{"format": 2}')
     assert "has format 2" in read(capsys, tmp_path, code=2)
+
+
+def verdict_of(tmp_path, capsys, chunks, incidents):
+    job = JobContext(Config(chunks, incidents=tmp_path), [[(r, "h")] for r in range(chunks)], [])
+    folder = IncidentFolder(job, "start", -1, None, speaks=True)
+    folder.note_step(1, torch.ones(chunks).numpy())
+    folder.note_coverage(99, {"causes": "off: a wrapper would reduce a replay's gradients."})
+    for incident in incidents:
+        folder.add(Publication(incident))
+    folder.close()
+    return read(capsys, tmp_path).partition("\n\n")[0].splitlines()
+
+
+@pytest.mark.parametrize(("chunks", "lines"), [(2, 1), (64, 9)])
+def test_like_incidents_are_one_line_only_if_spread_over_all_ranks(tmp_path, capsys, chunks, lines):
+    found = [
+        Incident(7 * n, "limited", n % 2, "h", cause="data", chunk=n % 2) for n in range(1, 10)
+    ]
+    verdict = verdict_of(tmp_path, capsys, chunks, found)
+    assert len(verdict) == lines
+    assert all(line.startswith("Look at" if lines > 1 else "9 large gradients") for line in verdict)
+
+
+def test_the_reason_for_no_replay_is_the_true_one(tmp_path, capsys):
+    (line,) = verdict_of(tmp_path, capsys, 2, [Incident(7, "limited", 1, "h", chunk=1)])
+    assert line.endswith("not replayed, since a wrapper would reduce a replay's gradients.")

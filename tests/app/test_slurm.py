@@ -643,7 +643,7 @@ STALLING = AUDITED.replace(
     while (dist.get_rank(), step) == (1, 3) and not pathlib.Path("go").exists():
         time.sleep(0.05)
 """,
-).replace("import os,", "import time, dist_medoid._monitor.detectors.stalls as stalls, os,")
+).replace("import os,", "import time, dist_medoid._stalls.sample as stalls, os,")
 
 
 @pytest.mark.slow

@@ -177,15 +177,15 @@ def test_the_default_checks_find_their_trouble_and_never_stall_the_host(kind, tr
 
 def stalling(device, folder):
     """Rank 2 waits for its loader, until the others have told of it."""
-    mock.patch.multiple(stalls, LEAST_SECONDS=2, _USUAL_STEPS=0).start()
-    mock.patch.dict(stalls._Process.told, clear=True).start()
+    mock.patch.multiple("dist_medoid._stalls.sample", LEAST_SECONDS=2, _USUAL_STEPS=0).start()
+    mock.patch.object(stalls._Process, "reports", stalls.StallReports()).start()
     model = DistributedDataParallel(Net().to(device))
     handle = dist_medoid.attach(model, "guard", incidents=folder)
     for step in range(6):
         if (step, dist.get_rank()) == (4, 2):
             wait_until(lambda: any("stalled" in p.read_text() for p in folder.glob("*.jsonl")), 60)
         model(torch.randn(4, 8).to(device)).sum().backward()
-    handle._monitor.close()
+    handle.close()
 
 
 @each_kind

@@ -152,7 +152,7 @@ def measured_during_backward(rank):
     ddp(inputs(rank)).sum().backward()
 
     def before_the_last_gradient(_):
-        handle._monitor.job.wire.join_background()
+        handle._monitor.wire.join_background()
         seen.append((handle.steps, len(handle._monitor.reducer._exchange._squares) >= 2))
 
     model[0].weight.register_hook(before_the_last_gradient)

@@ -1,11 +1,11 @@
 """What other people's programs showed, each cut down to a loop of our own."""
 
-import sys
+import threading
+from functools import partial
 from unittest import mock
 
 import pytest
 import torch
-from dist_medoid._monitor.stalls.stacks import locate
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 
 import dist_medoid
 from dist_medoid._model.batches.samples import follow_loaders
+from dist_medoid._stacks import locate, stack_of
 
 from healthy import mostly_slow
 from ranks import on_ranks
@@ -20,7 +21,7 @@ from ranks import on_ranks
 
 def delayed(rank, late, waits, is_wrapped, steps_a_batch=1):
     """Rank 1 loses time at `late`, and rank 0 makes up for it at `waits`, as a collective would."""
-    clock = mock.patch("dist_medoid._monitor.stopwatch.time").start().perf_counter
+    clock = mock.patch("dist_medoid._monitor.timer.time").start().perf_counter
     clock.return_value = 0.0
 
     def reach(place):
@@ -167,11 +168,15 @@ def test_a_wait_in_a_hook_of_ours_is_in_what_the_user_called():
     framework = {"__name__": "framework"}
     source = "def update(optimizer):\n    optimizer.step()"
     exec(compile(source, "/another/environment/site-packages/framework.py", "exec"), framework)
-    ours = {"__name__": "dist_medoid._exchanges.wire", "sys": sys, "locate": locate, "seen": []}
-    exec("def gather(*_):\n    seen.append(locate(sys._getframe()))", ours)
+    ours = {"__name__": "wire", "look": partial(stack_of, threading.get_ident()), "seen": []}
+    source = "def gather(*_):\n    seen.append(look()[1:])"
+    exec(compile(source, "/site-packages/dist_medoid/_exchanges/wire.py", "exec"), ours)
     optimizer = torch.optim.SGD([torch.zeros(1)])
     optimizer.register_step_pre_hook(ours["gather"])
     optimizer.step()
     framework["update"](optimizer)
-    found = [("(test_their_programs.py:" in line, *rest) for line, *rest in ours["seen"]]
+    found = [
+        ("(test_their_programs.py:" in f.line, f.call, f.is_in_collective)
+        for f in map(locate, ours["seen"])
+    ]
     assert found == [(True, "step", True), (True, "update", True)]

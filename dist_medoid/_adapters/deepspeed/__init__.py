@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._compat import is_in_backward
 from ..._config import Config
 from ..._exchanges.base import Layout
 from ..._exchanges.socket_wire import open_wire
@@ -150,7 +151,7 @@ class _DeepSpeedAdapter:
         engine.module.register_forward_pre_hook(Hook(self._before_forward))
 
     def _before_forward(self, *_: Any) -> None:
-        if torch._C._current_graph_task_id() != -1:
+        if is_in_backward():
             return  # activation checkpointing's second forward
         if self._stepper.protects and not self._buffers_before:
             self._buffers_before = self._buffers.begin_step()

@@ -7,6 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from ..._compat import is_in_backward
 from ..._config import Config
 from ..._exchanges.base import Layout
 from ..._kernels.arithmetic import scale_
@@ -118,7 +119,7 @@ class _FsdpAdapter:
             root.register_forward_pre_hook(Hook(self._before_forward))
 
     def _before_forward(self, *_: object) -> None:
-        if torch._C._current_graph_task_id() != -1:
+        if is_in_backward():
             return  # activation checkpointing's second forward
         if self._in_step:  # an error cut the last one short
             self._in_step = False

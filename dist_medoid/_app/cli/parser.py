@@ -39,7 +39,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     is_script |= arguments.command == "run"
     if strays := strays + ([] if is_script else for_script):
         hint = _hint(arguments.parser, strays, is_script=is_script)
-        hint += ["a script's own arguments go after --"] * is_script
+        hint += ["a script's own arguments go after --"] if is_script else []
         arguments.parser.error("; ".join([f"unrecognized arguments: {' '.join(strays)}", *hint]))
     arguments.script_arguments = for_script
     apply_config(arguments)

@@ -14,6 +14,7 @@ from ..._incident import (
     OLDER_LINES,
     OPERATORS,
     PENDING,
+    SAMPLES,
     Cause,
     Kind,
 )
@@ -45,13 +46,14 @@ class Entry(_Shape):
     chunk: Count | None
     text: str
     replayed: bool = False
+    has_rows: bool = True  # whether a replay could split the batch
     has_passed: bool = False  # a stall
     count: Positive = 1
     last_step: Count | None = None
     batch: Annotated[str, Field(pattern=rf"^{BATCHES}/[\w-]+\.pt$")] | None = None
     operator: str = ""
     proof: Annotated[str, Field(pattern=rf"^{OPERATORS}/[\w-]+\.pt$")] | None = None
-    samples: list[str] = []  # the rows' names; with no rows, the trainer's for the whole batch
+    samples: list[str] = []  # the rows' names; with no rows, those of the whole batch
 
     @property
     def start(self) -> str:
@@ -75,6 +77,12 @@ class HeatMap(_Shape):
 class Coverage(_Shape):
     step: Count
     checks: dict[str, str]
+    has_ended: bool = False  # or the job may have taken more steps
+
+
+class _Samples(_Shape):
+    id: str
+    samples: list[str]
 
 
 @dataclass(frozen=True)
@@ -94,6 +102,10 @@ class FolderContents:
                     damaged += 1
                 else:
                     by_id[entry.id] = entry
+        for file in (path / f"{SAMPLES}.older", path / SAMPLES):
+            for line in _content(file).splitlines():
+                if (names := _parsed(_Samples, line, file)) and names.id in by_id:
+                    by_id[names.id].samples += names.samples
         for entry in by_id.values():
             entry.batch = entry.batch if entry.batch and (path / entry.batch).is_file() else None
             entry.proof = entry.proof if entry.proof and (path / entry.proof).is_file() else None

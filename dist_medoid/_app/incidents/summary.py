@@ -1,15 +1,16 @@
 """What to mend, from a record's incidents, as text or as JSON."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from ..._incident import FORMAT, ONLY_WATCHED
 from ..._text import first_in, list_rows, name_of_layer
 from ..console import one_line
-from .contents import Entry, FolderContents
+from .contents import Coverage, Entry, FolderContents
 
 _MOST_BATCHES_NAMED, _MOST_LISTED = 10, 200
+_MANY = 6
 _NO_COVERAGE = (
     "Nothing says what was watched. The job has not started, could not write here, or ran an "
     "earlier release."
@@ -18,10 +19,10 @@ _NO_COVERAGE = (
 
 def verdict(record: FolderContents) -> list[str]:
     """The surest findings first."""
-    entries = record.entries
+    entries, spread = _without_the_spread(record)
     parts = (_devices, _doubts, _stalls, _whole_job, _code, _samples, _drifts, _told, _suspects)
     lines = [line for part in parts for line in part(entries)]
-    lines += _unexplained(entries)
+    lines += [*spread, *_unexplained(entries, record.coverage())]
     if passed := sum(entry.has_passed for entry in entries):
         lines.append(f"The job waited {passed:,} time(s) for some of its ranks, and went on.")
     if record.damaged_lines:
@@ -58,13 +59,13 @@ def describe(entry: Entry) -> str:
 def as_text(record: FolderContents) -> str:
     listed = [
         describe(entry)
-        + f" Batch: {entry.batch}" * bool(entry.batch)
-        + f" Proof: {entry.proof}" * bool(entry.proof)
+        + (f" Batch: {entry.batch}" if entry.batch else "")
+        + (f" Proof: {entry.proof}" if entry.proof else "")
         for entry in record.entries[-_MOST_LISTED:]
     ]
     if earlier := len(record.entries) - len(listed):
         listed.insert(0, f"({earlier:,} earlier lines are left out; --json has them all.)")
-    heading = ["", f"{record.count:,} incident(s) in {one_line(record.path)}:"] * bool(listed)
+    heading = ["", f"{record.count:,} incident(s) in {one_line(record.path)}:"] if listed else []
     title, checks = coverage(record)
     watched = ["", title, *(f"  {line}" for line in checks)]
     return "\n".join([*verdict(record), *heading, *listed, *watched])
@@ -87,10 +88,32 @@ def as_json(record: FolderContents) -> dict[str, Any]:
 def as_table(record: FolderContents) -> tuple[list[str], list[list[object]]]:
     header = ["step", "kind", "rank", "host", "layer", "cause", "count", "samples", "text"]
     rows: list[list[object]] = [
-        [*(getattr(e, key) for key in header[:-2]), ", ".join(e.samples * bool(e.rows)), e.text]
+        [*(getattr(e, key) for key in header[:-2]), ", ".join(e.samples if e.rows else []), e.text]
         for e in record.entries
     ]
     return header, rows
+
+
+def _without_the_spread(record: FolderContents) -> tuple[list[Entry], list[str]]:
+    """Many like incidents that strike all ranks alike are the job's nature, and not a fault."""
+    entries = record.entries
+    alike = [e for e in entries if e.kind == "limited" and e.cause in ("data", "unknown")]
+    seen = Counter(sample for entry in alike if entry.rows for sample in entry.samples)
+    alike = [e for e in alike if not (e.rows and any(seen[sample] > 1 for sample in e.samples))]
+    by_chunk = Counter(entry.chunk or 0 for entry in alike for _ in range(min(entry.count, 1000)))
+    if len(alike) < _MANY:
+        return entries, []
+    chunks = max([max(by_chunk) + 1, *(len(heat.chunks) for heat in record.heat_maps().values())])
+    by_chance = chunks * (1 - (1 - 1 / chunks) ** len(alike))
+    if len(by_chunk) < 0.7 * by_chance or max(by_chunk.values()) > 0.8 * by_chunk.total():
+        return entries, []
+    last = max(entry.last_step or entry.step for entry in alike)
+    line = (
+        f"{sum(entry.count for entry in alike):,} large gradients, in steps {alike[0].step:,} to "
+        f"{last:,}, were spread over the ranks alike, as hard batches are."
+    )
+    ids = {entry.id for entry in alike}
+    return [entry for entry in entries if entry.id not in ids], [line]
 
 
 def _by_place(
@@ -185,12 +208,15 @@ def _samples(entries: Sequence[Entry]) -> Iterator[str]:
     found = [e for e in found if not (e.rows and e.samples and {*e.samples} <= {*offenders})]
     for entry in found[:_MOST_BATCHES_NAMED]:
         batch = f"rank {entry.rank}'s batch at step {entry.step:,}"
-        batch += f" (chunk {entry.chunk})" * (entry.chunk not in (None, entry.rank))
+        batch += "" if entry.chunk in (None, entry.rank) else f" (chunk {entry.chunk})"
         if entry.rows:
             samples = f"{list_rows(entry.samples, 'sample')}: " if entry.samples else ""
             yield f"Look at {samples}{list_rows(entry.rows)} of {batch}."
-        else:
+        elif entry.has_rows:
             yield f"Look at the loss, and at the whole of {batch}."
+        else:
+            held = f" It holds {list_rows(entry.samples, 'sample')}." if entry.samples else ""
+            yield f"Look at {batch}, in which no row could be singled out.{held}"
     if (more := len(found) - _MOST_BATCHES_NAMED) > 0:
         yield f"Look at {more:,} more batch(es), which the list has."
 
@@ -212,11 +238,12 @@ def _suspects(entries: Sequence[Entry]) -> Iterator[str]:
         yield f"Check the data, labels and device of {place}: it stood out from step {step:,}."
 
 
-def _unexplained(entries: Sequence[Entry]) -> Iterator[str]:
+def _unexplained(entries: Sequence[Entry], watched: Coverage | None) -> Iterator[str]:
+    causes = watched.checks.get("causes", "") if watched else ""
+    why = causes.partition("off: ")[2] or causes.partition(", since ")[2] or "replays were off."
     advice = {
         True: "were replayed, which showed no cause.",
-        False: "were not replayed, so their cause is unknown. Replays need audit_every, and get a "
-        "small share of the time.",
+        False: f"have no known cause. They were not replayed, since {why}",
     }
     strays = [e for e in entries if e.kind in ("limited", "non-finite") and e.cause == "unknown"]
     strays = [entry for entry in strays if entry.chunk is not None]

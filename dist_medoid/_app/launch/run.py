@@ -81,7 +81,10 @@ def _last_words(
             if text.startswith("off"):
                 off[text.removeprefix("off").strip(": .")].append(name)
         missed = "; ".join(f"{', '.join(names)} ({reason})" for reason, names in off.items())
-        yield f"watched {found.step:,} step(s)." + f" Off: {missed}." * bool(off)
+        yield (
+            f"watched {'' if found.has_ended else 'at least '}{found.step:,} step(s)."
+            + f" Off: {missed}." * bool(off)
+        )
     yield from map(describe, record.entries[-_MOST_LISTED:])
     if record.entries:
         where = f"See dist-medoid incidents {kept}" if kept else "--incidents DIR would keep them"

@@ -31,7 +31,7 @@ def describe_status(plan: Plan) -> str:
         outcome, job = _state(run, listed), Job.of(run.folder)
         step = f"{run.folder.latest('step') or 0}/{run.settings.steps}"
         score = "-" if not test or test[key] is None else format(test[key], style)
-        state = outcome.state + " (damaged)" * (run.title in damaged)
+        state = f"{outcome.state} (damaged)" if run.title in damaged else outcome.state
         rows.append([run.title, state, step, score, job.id if job else "-"])
         states[state] += 1
         if outcome.cause:
@@ -40,7 +40,9 @@ def describe_status(plan: Plan) -> str:
         plain_table(["Run", "State", "Step", "Test loss" if by_loss else "Accuracy", "Job"], rows)
     ]
     for outcome, (first, *others) in notes.items():
-        lines.append(f"{first.title}{f' and {len(others)} more' * bool(others)}: {outcome.cause}")
+        lines.append(
+            f"{first.title}{f' and {len(others)} more' if others else ''}: {outcome.cause}"
+        )
         lines += [f"  log: {outcome.log}"] if outcome.log else []
     lines += [f"{run.title}: {text}" for run in plan.runs for text in _verdicts(run.folder)]
     lines += [f"{title}: {text}" for title, damage in damaged.items() for text in damage]

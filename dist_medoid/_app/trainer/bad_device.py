@@ -13,10 +13,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel.distributed import _find_tensors
 
 from ..._kernels.arithmetic import flat_view
 from ..._model.info import Place
+from ..._model.tensors import tensors_in
 from ..._rules.specs import unknown
 from ..errors import UserError
 from .faults import Fault
@@ -86,7 +86,7 @@ def broken(layer: nn.Module, during: str, corrupt: Corrupt) -> Iterator[None]:
 
     def after_forward(_layer: nn.Module, _inputs: object, outputs: object) -> None:
         _armed.corrupt = None
-        for output in _find_tensors(outputs) if during == "backward" else ():
+        for output in tensors_in(outputs) if during == "backward" else ():
             if output.requires_grad:
                 output.register_hook(arm)
 
@@ -123,7 +123,7 @@ class _PatchedKernels:
 def _run(original: Any, keys: Any, *args: Any, **kwargs: Any) -> Any:
     corrupt, _armed.corrupt = getattr(_armed, "corrupt", None), None
     results = original.redispatch(keys.remove(_LAST_KEY), *args, **kwargs)
-    first = next((t for t in _find_tensors(results) if t.numel()), None)
+    first = next((t for t in tensors_in(results) if t.numel()), None)
     if corrupt is not None and first is not None:
         corrupt(first)
     return results

@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
+from ..._compat import tree_leaves
 from .. import user_code
 from ..errors import UserCodeError, UserError
 from .samples import Keywords, as_batch, is_pair_or_dict, labels_of, stack, to_device

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 from torch.utils.data import default_collate
 
+from ..._compat import tree_map
 from .sampling import Batch
 
 _LABEL_KEYS = ("labels", "label")

@@ -11,6 +11,8 @@ from typing import Any
 
 import torch
 
+from ..._files import keep_newest
+from ..._incident import BATCHES
 from ..._monitor.exceptions import DriftError, SuspectRankError
 from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
 from ..files import write_json
@@ -188,6 +190,8 @@ class _TrainingLoop:
 
     def _send_incidents(self) -> None:
         self.learner.handle.close()
+        # A comparison has hundreds of runs, and the samples are named anyway.
+        keep_newest(self.folder.path / IN_A_RUN / BATCHES, "*.pt", 100, 16 << 20)
         self.tracker.alert(self.learner.handle.incidents)
         self.tracker.log_incidents(self.folder.path / IN_A_RUN)
 

@@ -28,7 +28,8 @@ class FirstForward:
         # torch has listed this forward's hooks already, and would miss those that were added.
         for key, hook in list(module._forward_pre_hooks.items()):
             if key not in known:
-                hook(module, args, *[kwargs] * (key in module._forward_pre_hooks_with_kwargs))
+                takes_kwargs = key in module._forward_pre_hooks_with_kwargs
+                hook(module, args, *([kwargs] if takes_kwargs else []))
 
 
 def outermost_caller(module: nn.Module) -> nn.Module:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..._compat import backward_id, no_subclass_functions
 from ..._exchanges.coordinator import reason_for
 from ..calls import ForwardCall
 from ..hooks import uncompiled, uncompiled_module
@@ -134,7 +135,7 @@ class BatchRecorder:
         self._newest = weakref.ref(forward)
         try:
             forward.inputs, given = Inputs.take((call.args, call.kwargs))
-            with torch._C.DisableTorchFunctionSubclass():
+            with no_subclass_functions():
                 forward.rows = Rows.of([*call.args, *call.kwargs.values()])
             if self._for_replays:
                 forward.forward_state = ForwardState.now(
@@ -151,7 +152,7 @@ class BatchRecorder:
         forward, given, versions = self._open.pop(id(call.module))
         try:
             forward.changes_inputs = _versions(given) != versions
-            with torch._C.DisableTorchFunctionSubclass():
+            with no_subclass_functions():
                 self._hook_outputs(forward, call.turn, outputs)
         except Exception as error:
             forward.problem = reason_for(error, self._model_info.place[0])
@@ -227,7 +228,7 @@ class BatchRecorder:
             forward.problem = reason_for(error, self._model_info.place[0])
         if forward not in self._current[turn]:
             self.names = None if self.names is forward.names else self.names
-            forward.backward = torch._C._current_graph_task_id()
+            forward.backward = backward_id()
             self._current[turn][forward], held = None, self._held[turn]
             held.append((forward, held[-1][1] + held[-1][0].nbytes if held else 0))
             while held[-1][1] - held[0][1] > _MOST_BYTES:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..._compat import no_autocast, no_dispatch_modes
 from ..._exchanges.coordinator import CheckError
 from ..._model.calls import ForwardCall
 from ..._model.info import ModelInfo
@@ -57,7 +58,7 @@ class _Blocks:
         return None
 
     def _second(self, key: Key, first: Tensor, last: Tensor) -> None:
-        with suppress(RuntimeError), torch._C._DisableTorchDispatch():
+        with suppress(RuntimeError), no_dispatch_modes():
             second = self._rows_of(last)
             # Two values that are not finite count as equal.
             first, second = (v.float().nan_to_num(1e30, 1e30, 1e30) for v in (first, second))
@@ -69,7 +70,7 @@ class _Blocks:
         """A number for each row, so that one wrong value stands out among a great many."""
         kind, width = (values.dtype, values.device), values.shape[-1]
         # Unseen by the modes of selective checkpointing, which count operators.
-        with torch._C._DisableTorchDispatch(), torch._C._DisableAutocast():
+        with no_dispatch_modes(), no_autocast():
             if len(signs := self._signs.get(kind, ())) < width:
                 generator = torch.Generator().manual_seed(0)
                 bits = torch.randint(2, (2 * width,), generator=generator, device="cpu")

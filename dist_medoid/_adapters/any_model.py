@@ -27,7 +27,7 @@ from .fsdp.internals import gradient_leaves
 from .optimizer_steps import BEING_TOLD_OF, weights_of
 from .refusals import is_sharded
 
-MOST_BACKWARDS = 256  # that one step is expected to have
+_MOST_BACKWARDS = 256  # that one step is expected to have
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
@@ -61,7 +61,7 @@ class GradientMeter:
     def __init__(self, model: ModelInfo, agreement: SignAgreement, undo: ExitStack) -> None:
         self._model, self._agreement, self._undo = model, agreement, undo
         self.buckets = buckets_of(agreement.sizes)
-        self.backwards = 0  # the most that have reached any one parameter since `take`
+        self.on_no_steps: Callable[[], object] = tuple  # when gradients only pile up
         self._indices = {name: index for index, name in enumerate(model.names)}
         self._hooked: set[Tensor] = set()
         self._squares: dict[int, list[Tensor]] = {}
@@ -72,7 +72,7 @@ class GradientMeter:
         self.hook_leaves()
 
     def hook_leaves(self, *_: object) -> None:
-        """Call it after each forward, since FSDP2 makes its whole parameters in the first step's."""
+        """Call it after each forward, since FSDP2 makes its whole parameters in the first."""
         for name, leaf in () if self._is_settled else self._model.leaves().items():
             if name in self._indices and leaf.requires_grad and leaf not in self._hooked:
                 self._hooked.add(leaf)
@@ -81,7 +81,7 @@ class GradientMeter:
 
     def take(self) -> Tensor:
         """End the step. Returns each bucket's square, and leaves the signs with the agreement."""
-        squares, self._squares, self.backwards, self._is_settled = self._squares, {}, 0, True
+        squares, self._squares, self._is_settled = self._squares, {}, True
         self._agreement.take(self._samples)
         self._samples = {}
         parts = (
@@ -93,13 +93,13 @@ class GradientMeter:
         # With gradients on, it is a penalty's inner backward, which is not the loss's.
         if gradient is None or torch.is_grad_enabled() or is_replaying():
             return
+        own = self._squares.setdefault(index, [])
         with suppress(Exception):  # such as running out of memory, which must not end backward
-            own = self._squares.setdefault(index, [])
             own.append(squared_norm_of_any(gradient).to(self._device, non_blocking=True))
-            self.backwards = max(self.backwards, len(own))
-            if len(own) > MOST_BACKWARDS:
-                own[:] = [torch.cat(own).sum(0, keepdim=True)]
             self._sample_signs(index, gradient)
+        if len(own) >= _MOST_BACKWARDS:
+            own[:] = [torch.cat(own).sum(0, keepdim=True)]
+            self.on_no_steps()
 
     def _sample_signs(self, index: int, gradient: Tensor) -> None:
         if gradient.is_sparse or not (dense := in_memory_order(local(gradient))).is_contiguous():

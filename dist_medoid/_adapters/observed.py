@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -29,7 +30,6 @@ from .._reducers.context import Backward
 from .._reducers.stepper import Stepper
 from .._reducers.upstream import ObservingReducer
 from .any_model import (
-    MOST_BACKWARDS,
     GradientMeter,
     OptimizerRounds,
     inspect,
@@ -129,19 +129,18 @@ class _ObservingAdapter:
         self._rendezvous, self._stepped_at = rendezvous, time.monotonic()
         monitor, self._no_buffers = stepper.monitor, Buffers(nn.Module(), stepper.wire.device)
         self._meter = GradientMeter(monitor.model, self._reducer.agreement, monitor.undo)
+        self._meter.on_no_steps = partial(monitor.notice, "no steps", _NO_STEPS)
         self._rounds = OptimizerRounds(monitor.model)
         # A break in a compiled function's graph could change what is fused, and so its bits.
         monitor.calls.hook(monitor.model.entries, essential=False)
         monitor.model.entries[0].register_forward_hook(Hook(self._after_forward, essential=False))
 
+    def _after_forward(self, *_: object) -> None:
+        self._meter.hook_leaves()
+
     def before_step(self, optimizer: Optimizer) -> None:
         if self._rounds.ends_a_step(optimizer):
             self.step()
-
-    def _after_forward(self, *_: object) -> None:
-        self._meter.hook_leaves()
-        if self._meter.backwards >= MOST_BACKWARDS:
-            self._stepper.monitor.notice("no steps", _NO_STEPS)
 
     def step(self) -> None:
         rendezvous, patience = (

@@ -122,3 +122,8 @@ def is_transformed() -> bool:
         or torch._C._are_functorch_transforms_active()
         or any(torch._C._get_dispatch_mode(key) for key in (modes.FAKE, modes.PROXY))
     )
+
+
+def is_capturing() -> bool:
+    """Whether a CUDA graph is being captured, which would take in any operator of ours."""
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()

@@ -1,5 +1,7 @@
 """One thing that went wrong. Does not import torch, so that the folder's reader starts quickly."""
 
+import os
+import time
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -16,6 +18,9 @@ Kind = Literal[
     "stalled",
     "repeated",
     "untrained",
+    "failed",
+    "memory",
+    "slowing",
 ]
 Cause = Literal["data", "device", "code", "weights", "loss", "unknown"]
 
@@ -100,3 +105,8 @@ class Incident:
         if self.cause == "unknown":
             return "Cause: unknown; replays did not show it." if self._replayed else ""
         return f"Cause: the {self.cause}."
+
+
+def name_of_start() -> str:
+    """Tells this job's incidents from those of earlier jobs in the folder, and sorts after them."""
+    return time.strftime("%Y%m%d-%H%M%S-") + os.urandom(2).hex()

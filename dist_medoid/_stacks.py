@@ -5,6 +5,7 @@ whereas `sys._current_frames` can deadlock Python 3.11.
 """
 
 import faulthandler
+import os
 import re
 import tempfile
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ _FRAME = re.compile(r'File "(.*)", line (\d+),? in (.*)')
 _INSTALLED = re.compile(r"/(site|dist)-packages/")  # by name, since environments may be layered
 _PYTHON = re.compile(r"^<(frozen|string)|/python3\.\d+t?/(?!(site|dist)-packages/)")
 _LIBRARY = re.compile(r"-packages/(torch|numpy)/|/pytorch/torch/|/dist_medoid/(_|integrations/)")
+_OURS = re.compile(r"/dist_medoid/(?!_inject)")
 _WAITS = re.compile(r"/torch/(distributed/(?!checkpoint|elastic)|nn/parallel/)|/_exchanges/")
 _WRAPPERS = {"wrapper", "wrapped_fn", "inner"}
 
@@ -32,13 +34,17 @@ class Location(NamedTuple):
 
     def __str__(self) -> str:
         if self.is_in_collective and self.call:
-            return f"{self.call} {self.line.partition(' ')[2]}"
+            function, _, place = self.line.partition(" ")
+            place = place if function == "<module>" else f"{place[:-1]}, in {function})"
+            return f"{self.call} {place}"
         return f"{self.framework}, under {self.line}" if self.framework else self.line
 
 
 def stack_of(thread: int) -> list[Frame]:
     """Where that thread of this process is now."""
-    with tempfile.TemporaryFile() as file:
+    # In memory if it can be, since the disk may be what is full or hangs.
+    in_memory = getattr(os, "memfd_create", None)
+    with os.fdopen(in_memory("stacks"), "w+b") if in_memory else tempfile.TemporaryFile() as file:
         faulthandler.dump_traceback(file)
         file.seek(0)
         return read_dump(file.read().decode(errors="replace"), thread)
@@ -57,7 +63,7 @@ def frames_in(text: str) -> list[Frame]:
 
 def locate(stack: Sequence[Frame]) -> Location:
     """Tell the user's own line from a framework's, and both from torch's."""
-    stack = [frame for frame in stack if not _PYTHON.search(frame[0])]
+    stack = [frame for frame in stack if not _PYTHON.search(frame[0]) and frame[2][-5:] != "comp>"]
     files = [file for file, _, _ in stack]
     outside = [i for i, file in enumerate(files) if not _LIBRARY.search(file)]
     outside = outside or [i for i, file in enumerate(files) if "/dist_medoid/_app/" in file]
@@ -65,7 +71,7 @@ def locate(stack: Sequence[Frame]) -> Location:
         return Location()
     own = next((i for i in outside if not _INSTALLED.search(files[i])), outside[0])
     # A framework's call into us is a hook, whose name the user has never seen.
-    is_hook = any("/dist_medoid/" in file for file in files[: outside[0]])
+    is_hook = any(_OURS.search(file) for file in files[: outside[0]])
     calls = [_name_of(frame) for frame in stack[: own if is_hook else outside[0]]]
     return Location(
         _describe(stack[own]),

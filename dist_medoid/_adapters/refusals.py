@@ -11,6 +11,7 @@ from torch.futures import Future
 from torch.nn.parallel import DistributedDataParallel
 
 from .._model.hooks import Hook
+from .._model.tensors import size_of
 
 _ENGINE_FIRST = (
     "DeepSpeed averages gradients by itself, and would bypass the rule. Call deepspeed.initialize "
@@ -180,3 +181,11 @@ def check_gradients_are_dense(model: nn.Module) -> None:
 def _has_hook(ddp: DistributedDataParallel) -> bool:
     # Not ddp._comm_hooks: that misses built-in hooks, and lists those that a copy has lost.
     return bool(ddp._get_ddp_logging_data().get("comm_hook"))
+
+
+def describe(model: nn.Module) -> str:
+    """As in "ResNet (11,173,962 trained weights)"."""
+    weights = [size_of(w) for w in model.parameters() if w.requires_grad]
+    while inner := {"module", "_orig_mod", "_fsdp_wrapped_module"} & {*model._modules.keys()}:
+        model = model.get_submodule(inner.pop())
+    return f"{type(model).__name__} ({sum(weights):,} trained weights)"

@@ -55,14 +55,21 @@ class CallHooks:
         _WATCHING.add(self)
         _hook_all_optimizers()
 
-    def hook(self, called: Sequence[nn.Module], *, essential: bool = True) -> None:
-        """`called` has, for each entry, itself or its wrapper."""
-        self._called = weakref.WeakSet(called)
+    def hook(
+        self, called: Sequence[nn.Module], *, essential: bool = True, stays: bool = False
+    ) -> None:
+        """Hook the modules that are `called`: for each entry, itself or its wrapper. See `Hook`."""
+        self._called = weakref.WeakSet([] if stays else called)
         for entry, module in zip(self._model.entries, called, strict=True):
-            remove_hooks(module)
+            if not stays:
+                remove_hooks(module)
             # A wrapper's own hooks are not replayed, so ours go inside those. An entry's are.
             before, after, show = (
-                Hook(partial(_on_module, action, weakref.ref(entry)), essential=essential)
+                Hook(
+                    partial(_on_module, action, weakref.ref(entry)),
+                    essential=essential,
+                    stays=stays,
+                )
                 for action in (self._before, self._after, self._show_outputs)
             )
             module.register_forward_pre_hook(before, prepend=module is entry, with_kwargs=True)

@@ -54,7 +54,8 @@ class Hook:
     """A module's hook that runs `action` in the job's own forwards that have gradients on.
 
     A pickled or deep-copied model gets `in_a_copy` in its place, if there is one. A hook that is
-    not `essential` is passed over inside a compiled function, whose graph it would break.
+    not `essential` is passed over inside a compiled function, whose graph it would break. One
+    that `stays` is a record's, which outlasts any `attach`.
     """
 
     def __init__(
@@ -64,9 +65,10 @@ class Hook:
         *,
         essential: bool = True,
         with_no_grad: bool = False,
+        stays: bool = False,
     ) -> None:
         self.action, self._in_a_copy, self._essential = action, in_a_copy, essential
-        self._with_no_grad = with_no_grad
+        self._with_no_grad, self.stays = with_no_grad, stays
         _hide_from_torchscript()
         _hide_from_copies()
 
@@ -143,5 +145,7 @@ def wrap(undo: ExitStack, owner: object, method: str, wrapper: Callable[..., Any
 def remove_hooks(module: nn.Module) -> None:
     """Those left by the model that this one is a copy of."""
     for hooks in (getattr(module, name) for name in _HOOK_TABLES):
-        for key in [key for key, hook in hooks.items() if isinstance(hook, Hook)]:
+        for key in [
+            key for key, hook in hooks.items() if isinstance(hook, Hook) and not hook.stays
+        ]:
             del hooks[key]

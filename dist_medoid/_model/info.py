@@ -65,6 +65,14 @@ class ModelInfo:
         """The modules that the job calls."""
         return [entry for ref in self._called if (entry := ref()) is not None]
 
+    def loss_scale_on(self, device: torch.device, scaler: Any) -> Tensor | None:
+        """The loss scale as a tensor, since `get_scale` would wait for the device."""
+        if self.loss_scale is not None:
+            return torch.full((1,), self.loss_scale(), dtype=torch.float64, device=device)
+        if scaler is None or not scaler.is_enabled():
+            return None
+        return scaler.scale(torch.ones(1, device=device)).double()  # type: ignore[no-any-return]
+
     def leaves(self) -> Mapping[str, Tensor]:
         """The tensors that autograd gives the gradients to."""
         return self.find_leaves(self.module)

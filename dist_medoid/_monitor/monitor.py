@@ -12,13 +12,12 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._config import Config
 from .._exchanges.coordinator import Coordinator
 from .._exchanges.wire import Download, Wire, gather_objects
-from .._incident import Incident
+from .._incident import Incident, name_of_start
 from .._model.batches.recorder import BatchRecorder
 from .._model.calls import CallHooks
 from .._model.info import Home, ModelInfo
@@ -32,7 +31,7 @@ from .pipeline import Pipeline
 from .policy import Policy
 from .probes import Probes
 from .sinks.base import StallFile, UserHooks
-from .sinks.folder import IncidentFolder, name_of_start
+from .sinks.folder import IncidentFolder
 from .sinks.log import IncidentLog
 from .sinks.metrics import metrics_of
 from .state import State
@@ -215,7 +214,7 @@ class Monitor:
             self._catch_up()
 
     def loss_scale(self) -> Tensor | None:
-        return loss_scale_of(self.model, self.job.config.scaler, self.wire.device)
+        return self.model.loss_scale_on(self.wire.device, self.job.config.scaler)
 
     def metrics(self) -> dict[str, float]:
         self.poll()
@@ -380,15 +379,6 @@ def _notify(probes: Probes, policy: Policy, event: str, *arguments: Any) -> None
     probes.notify(event, *arguments)
     if event == "after_optimizer_step":  # which a rank judges by itself, between steps
         policy.deliver()
-
-
-def loss_scale_of(model: ModelInfo, scaler: Any, device: torch.device) -> Tensor | None:
-    """The job's loss scale as a tensor on `device`, since `get_scale` would wait for it."""
-    if model.loss_scale is not None:
-        return torch.full((1,), model.loss_scale(), dtype=torch.float64, device=device)
-    if scaler is None or not scaler.is_enabled():
-        return None
-    return scaler.scale(torch.ones(1, device=device)).double()  # type: ignore[no-any-return]
 
 
 def close_if_alive(monitor: "weakref.ref[Monitor]") -> None:

@@ -1,6 +1,6 @@
 """What is done about a finding: it is published, warned of or raised, or a device is excluded."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from .._incident import Incident
@@ -33,6 +33,7 @@ class Policy:
         self.devices = FaultyDevices(job, progress, health, rank, speaks=speaks)
         self.has_news = False  # since this was last cleared
         self.is_closed = False
+        self.warn: Callable[[str, type[Warning], int], None] = warn
         self._last: dict[str, Publication] = {}  # by kind
         self._topics: set[str] = set()
         self._warnings: list[Notice] = []
@@ -84,7 +85,7 @@ class Policy:
         """Warn and raise. Call it only where that leaves no rank waiting, and no step half done."""
         while self._warnings:
             notice = self._warnings.pop(0)
-            warn(notice.text, notice.category, stacklevel)
+            self.warn(notice.text, notice.category, stacklevel)
         if self._error is not None:
             try:
                 raise self._error

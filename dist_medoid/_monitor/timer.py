@@ -9,9 +9,11 @@ from typing import Any
 
 import torch
 
+from .._record import BACKWARD, BETWEEN
+
 # The loader is timed apart, since a trainer may make all ranks wait for it before the forward.
 PHASES = "in its loader", "between steps", "in forward", "in or around backward"
-LOADING, BETWEEN, FORWARD, BACKWARD = range(len(PHASES))
+FIRST_STEPS = 2  # which compile, and start loaders
 
 
 class PhaseTimer:
@@ -19,6 +21,7 @@ class PhaseTimer:
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._count = device, 0
+        self.totals = [0.0] * (len(PHASES) + 3)  # the sums of what `lap` has given, and a count
         self._marks: list[tuple[int | None, Any]] = []  # a phase that begins, and when
         self._laps: deque[tuple[list[tuple[int | None, Any]], float]] = deque(maxlen=3)
 
@@ -75,7 +78,10 @@ class PhaseTimer:
         for (phase, begin), (_, end) in zip(marks, marks[1:], strict=False):  # noqa: RUF007
             if phase is not None:
                 seconds[phase] += _between(begin, end)
-        return [*seconds, _between(marks[0][1], marks[-1][1]), note]
+        lap = [*seconds, _between(marks[0][1], marks[-1][1]), note]
+        if self._count > FIRST_STEPS:
+            self.totals = [total + own for total, own in zip(self.totals, [*lap, 1], strict=True)]
+        return lap
 
 
 def _between(begin: Any, end: Any) -> float:

@@ -34,10 +34,15 @@ class SignAgreement:
         *,
         frozen: Collection[int] = (),
         partners: Sequence[Wire] = (),
+        is_brief: bool = False,
     ) -> None:
         """Plan the sample. `partners` reach the ranks that hold other parts of our gradients."""
         self.wire, self.layout, self.sizes, self._partners = wire, layout, sizes, partners
-        votes = min(_VOTES, max(_VOTES_IN_ALL // layout.sources, _FEWEST_VOTES))
+        votes = (
+            _FEWEST_VOTES
+            if is_brief
+            else min(_VOTES, max(_VOTES_IN_ALL // layout.sources, _FEWEST_VOTES))
+        )
         # By the square root, so that one vast and mostly idle table doesn't take every vote.
         roots = [0 if index in frozen else math.sqrt(size) for index, size in enumerate(sizes)]
         votes_a_root = votes / max(sum(roots), 1)
@@ -76,6 +81,10 @@ class SignAgreement:
         zeros = self._unknown.new_zeros(max(self._counts), dtype=torch.float32)
         self._samples = [samples.get(i, zeros[:count]) for i, count in enumerate(self._counts)]
 
+    def votes(self) -> Tensor:
+        """The signs of this step's sample."""
+        return torch.cat(self._samples).sign_().to(torch.int8)
+
     def pack(self, context: StepContext) -> Tensor:
         """Pack this rank's votes, loss scale and monitor message into bytes, to be gathered."""
         backward = context.backward
@@ -84,10 +93,9 @@ class SignAgreement:
         scale = (
             self._unknown if context.loss_scale is None or backward.absent else context.loss_scale
         )
-        votes = torch.cat(self._samples).sign_().to(torch.int8)
         numbers = [added, scale, context.message()]
         self.message_length = len(numbers[-1])
-        return torch.cat([*(part.view(torch.int8) for part in numbers), votes])
+        return torch.cat([*(part.view(torch.int8) for part in numbers), self.votes()])
 
     def share(self, packed: Tensor) -> Tensor:
         """Add the partners' bytes to those gathered from `pack`, which makes `read`'s input."""

@@ -44,11 +44,15 @@ class ObservingReducer(UpstreamGuardReducer):
         own = self._own_inputs(squares, [self.context.backward.error_square()]).view(torch.int8)
         gathered = self.wire.gather_everywhere(torch.cat([own, self.agreement.pack(self.context)]))
         figures = gathered[:, : len(own)].flatten().view(torch.float64).view(self.wire.size, -1)
-        by_bucket, shared = figures.split([len(squares), 2], 1)  # the error and the loss scale
-        inputs = torch.cat([by_bucket.T[..., None], shared.expand(len(squares), -1, -1)], 2)
-        for members, rows in zip(self.squares, inputs, strict=True):
+        return self.judge(list(self.squares), figures, gathered[:, len(own) :].contiguous())
+
+    def judge(self, buckets: Sequence[Members], figures: Tensor, packed: Tensor) -> LateStep:
+        """`figures` has a row for each rank: its buckets' squares, its error's, and its scale."""
+        by_bucket, shared = figures.split([len(buckets), 2], 1)
+        inputs = torch.cat([by_bucket.T[..., None], shared.expand(len(buckets), -1, -1)], 2)
+        for members, rows in zip(buckets, inputs, strict=True):
             self._weigh_gathered_(members, self._no_rows, 1, rows)
-        return self._outcome(gathered[:, len(own) :].contiguous())
+        return self._outcome(packed)
 
 
 def buckets_of(sizes: Sequence[int]) -> list[Members]:

@@ -86,7 +86,10 @@ def _find_odd(samples: Samples, waiting: Samples, silent: Collection[int]) -> di
         rank
         for rank, sample in samples.items()
         if rank not in waiting
-        and (not is_known or any(sample.started.get(g, n) < n for g, n in awaited.items()))
+        and (
+            not (is_known and sample.started)
+            or any(sample.started.get(group, n) < n for group, n in awaited.items())
+        )
     ]
     if late:  # before the silent ones, since a rank that waits in a kernel's launch holds the GIL
         return doing(late)
@@ -143,6 +146,8 @@ def _lag_of(sample: StackSample, others: Collection[StackSample]) -> str:
 
 
 def _doing(sample: StackSample, waiting: Collection[StackSample]) -> str:
+    if not sample.stack:
+        return "goes on taking steps"
     if sample.location.is_in_loader and not sample.is_waiting:
         return f"waits for its loader, in {sample.location}"
     lag = _lag_of(sample, waiting) if sample.is_waiting else ""

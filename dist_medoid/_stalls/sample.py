@@ -11,6 +11,7 @@ from typing import Any
 
 from .._stacks import Frame, Location, locate, stack_of
 
+WATCHDOG_THREAD = "dist-medoid-stalls"
 LEAST_SECONDS, _USUAL_STEPS = 60.0, 10
 
 
@@ -75,13 +76,16 @@ class Sampler:
         )
 
     def _read_groups(self) -> None:
-        """The Flight Recorder's entries take long to read, so they wait for its counts to move."""
+        """The Flight Recorder's entries take long to read, so they wait until its counts rest."""
         if "torch.distributed" not in sys.modules:
             return
         from .._compat import all_groups, read_flight_recorder
 
         status = [dump.get("pg_status") for dump in read_flight_recorder(entries=False)]
-        if status == self._status:
+        if status != self._status:
+            self._status, self._groups = status, {}
+            return
+        if self._groups:
             return
         started, pending = dict.fromkeys(all_groups().values(), 0), dict[str, tuple[int, str]]()
         for dump in read_flight_recorder(entries=True):
@@ -90,7 +94,7 @@ class Sampler:
                 started[group] = max(number, started.get(group, 0))
                 if not entry["retired"] and entry["state"] != "completed":
                     pending.setdefault(group, (number, _describe(entry)))
-        self._status, self._groups = status, {"started": started, "pending": pending}
+        self._groups = {"started": started, "pending": pending}
 
 
 def _describe(entry: Mapping[str, Any]) -> str:

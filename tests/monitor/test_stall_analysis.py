@@ -107,7 +107,7 @@ def test_a_rank_may_be_busy_while_it_is_waited_for():
     busy = replace(stands([("/job/data.py", 26, "tokenize")]), still_seconds=0)
     stall = stall_of([busy, StackSample(IN_BARRIER, 70)])
     assert stall.text == (
-        "1 rank waits in barrier (train.py:90) for rank 0 on node0, which is in tokenize "
+        "1 rank waits in barrier (train.py:90, in train) for rank 0 on node0, which is in tokenize "
         "(data.py:26)."
     )
 
@@ -116,5 +116,5 @@ def test_a_wait_in_our_hook_is_named_by_the_call_that_the_user_made():
     ours = ("/env/site-packages/dist_medoid/_exchanges/wire.py", 5, "gather")
     step = (f"{TORCH}/optim/optimizer.py", 500, "wrapper")
     framework = ("/other/site-packages/framework.py", 2, "update")
-    assert str(locate([ours, step, *AT_A_SYNC])) == "step (train.py:90)"
-    assert str(locate([ours, step, framework, *AT_A_SYNC])) == "update (train.py:90)"
+    assert str(locate([ours, step, *AT_A_SYNC])) == "step (train.py:90, in train)"
+    assert str(locate([ours, step, framework, *AT_A_SYNC])) == "update (train.py:90, in train)"

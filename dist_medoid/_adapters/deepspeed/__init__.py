@@ -77,19 +77,22 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
 
 
 def _observed(engine: Engine, config_for: Callable[[int], Config]) -> Stepper:
-    """As any model is. Its ranks may hold different weights, and share their batches."""
-    blind = ["replays", "drift", "unreduced", "untrained"]
-    blind += ["repeats"] if engine.splits_forward else []
-    return open_observed(
-        engine.module,
-        lambda ranks: replace(config_for(ranks), scaler=engine.scaler),
-        engine.before_steps,
-        weights=_weights_of(engine),
-        loss_scale=engine.loss_scale,
-        hidden=dict.fromkeys(
-            blind, f"the engine can only be watched, since {engine.why_no_rule()}"
-        ),
-    )
+    """Watch it as any model is watched."""
+
+    def with_scaler(ranks: int) -> Config:
+        return replace(config_for(ranks), scaler=engine.scaler)
+
+    return open_observed(engine.module, with_scaler, engine.before_steps, **parts_of_engine(engine))
+
+
+def parts_of_engine(engine: Engine) -> dict[str, Any]:
+    """What an engine tells of its `ModelInfo`, where we only look on."""
+    hidden = {"unreduced": "DeepSpeed reduces the gradients out of our sight"} | _hidden_in(engine)
+    if reason := engine.why_no_rule():  # its ranks may hold different weights, and share batches
+        blind = ["replays", "drift", "unreduced", "untrained"]
+        blind += ["repeats"] if engine.splits_forward else []
+        hidden = dict.fromkeys(blind, f"the engine can only be watched, since {reason}")
+    return {"weights": _weights_of(engine), "loss_scale": engine.loss_scale, "hidden": hidden}
 
 
 def _weights_of(engine: Engine) -> Callable[[], dict[str, Tensor]]:

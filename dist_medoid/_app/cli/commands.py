@@ -189,10 +189,11 @@ def export(arguments: Namespace) -> None:
 def incidents(arguments: Namespace) -> None:
     from ..incidents.contents import FolderContents
     from ..incidents.summary import as_json, as_text
+    from ..records.verdict import with_records
 
     if arguments.tokenizer and not arguments.html:
         raise UserError("--tokenizer is for the page: add --html")
-    record = FolderContents.read_existing(arguments.folder)
+    record = with_records(FolderContents.read_existing(arguments.folder))
     if arguments.html:
         from ..incidents.page import render
         from ..incidents.rows import load_decoder

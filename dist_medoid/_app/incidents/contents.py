@@ -18,10 +18,12 @@ from ..._incident import (
     Cause,
     Kind,
 )
+from ..._record import RECORDS
 from ..errors import UserError
 
 IN_A_RUN = "incidents"  # the trainer's folder for them
-_OURS = ("incidents.", "heat-", "coverage-", BATCHES)
+ENDING = "ending"
+_OURS = ("incidents.", "heat-", "coverage-", ENDING, BATCHES, RECORDS)
 T = TypeVar("T", bound=BaseModel)
 # Bounded, since a file may have been edited by hand.
 Count = Annotated[int, Field(ge=0, lt=10**15)]
@@ -85,11 +87,22 @@ class _Samples(_Shape):
     samples: list[str]
 
 
+class Ending(_Shape):
+    """How a start of the job ended, which are the verdict's first lines."""
+
+    lines: Annotated[list[str], Field(min_length=1)]
+    has_failed: bool = False
+    rank: Count | None = None  # that went first, if the records show it
+    host: str | None = None
+    step: Count = 0
+
+
 @dataclass(frozen=True)
 class FolderContents:
     path: Path
     entries: list[Entry]  # oldest first. `batch` and `proof` are set only if they are there
     damaged_lines: int
+    ending: Ending | None = None  # of the job that started last
 
     @classmethod
     def read(cls, path: Path) -> "FolderContents":
@@ -109,7 +122,8 @@ class FolderContents:
         for entry in by_id.values():
             entry.batch = entry.batch if entry.batch and (path / entry.batch).is_file() else None
             entry.proof = entry.proof if entry.proof and (path / entry.proof).is_file() else None
-        return cls(path, list(by_id.values()), damaged)
+        last = max(path.glob(f"{ENDING}-*.json"), default=path / ENDING)
+        return cls(path, list(by_id.values()), damaged, _parsed(Ending, _content(last), last))
 
     @classmethod
     def read_existing(cls, path: Path) -> "FolderContents":

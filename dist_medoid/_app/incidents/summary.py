@@ -17,9 +17,13 @@ _NO_COVERAGE = (
 )
 
 
-def verdict(record: FolderContents) -> list[str]:
-    """The surest findings first."""
+def verdict(record: FolderContents, *, is_brief: bool = False) -> list[str]:
+    """How the job ended, and then the surest findings first. A brief one may be empty."""
     entries, spread = _without_the_spread(record)
+    if record.ending and record.ending.has_failed:  # whose own lines tell of a stall that ended it
+        entries = [
+            e for e in entries if e.kind != "stalled" or "timed out" not in record.ending.lines[0]
+        ]
     parts = (_devices, _doubts, _stalls, _whole_job, _code, _samples, _drifts, _told, _suspects)
     lines = [line for part in parts for line in part(entries)]
     lines += [*spread, *_unexplained(entries, record.coverage())]
@@ -27,12 +31,12 @@ def verdict(record: FolderContents) -> list[str]:
         lines.append(f"The job waited {passed:,} time(s) for some of its ranks, and went on.")
     if record.damaged_lines:
         lines.append(f"{record.damaged_lines:,} damaged line(s) of the record were passed over.")
-    found = record.coverage()
+    found, ending = record.coverage(), record.ending.lines if record.ending else []
     if found and not found.checks.get("folder", "on").startswith("on"):
-        return list(map(one_line, [*lines, f"This record is {found.checks['folder']}"]))
-    return list(map(one_line, lines)) or [
-        "No incidents." if found else "No incidents are recorded."
-    ]
+        lines.append(f"This record is {found.checks['folder']}")
+    if not (lines or is_brief or (record.ending and record.ending.has_failed)):
+        lines = ["No incidents." if found else "No incidents are recorded."]
+    return list(map(one_line, [*ending, *lines]))
 
 
 def coverage(record: FolderContents) -> tuple[str, list[str]]:
@@ -79,6 +83,7 @@ def as_json(record: FolderContents) -> dict[str, Any]:
             "hosts": sorted({e.host for e in entries if e.cause == "device" and e.host}),
             "data": [entry.model_dump(include=keys) for entry in entries if entry.cause == "data"],
             "text": verdict(record),
+            "ending": record.ending and record.ending.model_dump(),
         },
         "coverage": found.model_dump() if (found := record.coverage()) else None,
         "incidents": [entry.model_dump() for entry in entries],
@@ -174,7 +179,9 @@ def _whole_job(entries: Sequence[Entry]) -> Iterator[str]:
             cause = "watched" if entry.cause == "unknown" and entry.step in watched else entry.cause
             steps = (max(entry.step - back, 0) for back in range(3))
             first = advice.get(cause, "Look at what changed at step {:,}").format(*steps)
-            yield f"{first}. It struck {describe(entry).partition(': ')[2]}"
+            what = describe(entry).partition(": ")[2]
+            is_resume = what.startswith("the job resumed")
+            yield f"Look at the schedule: {what}" if is_resume else f"{first}. It struck {what}"
         elif entry.kind == "non-finite" and entry.chunk is None and entry.cause != "data":
             yield f"Look at the forward of rank {entry.rank}. At {entry.text}"
 
@@ -185,6 +192,8 @@ def _told(entries: Sequence[Entry]) -> Iterator[str]:
         "slow": "Look at the host and the loader of rank {0.rank}.",
         "repeated": "Look at the sampler.",
         "untrained": "Look at the weights that do not learn.",
+        "memory": "Look for what the loop keeps, such as a loss that it sums without detach.",
+        "slowing": "Look for what grows from step to step.",
     }
     for entry in entries:
         if entry.kind == "slow" and entry.cause == "data":

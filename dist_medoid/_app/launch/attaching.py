@@ -40,6 +40,12 @@ class Attaching(Folder):
     seed: Annotated[int, Field(ge=0)] = 0
     """For the sketch's signs and the random rule. The job's own seeds stay as they are."""
 
+    @property
+    def acts_inside(self) -> bool:
+        """Whether something needs an answer within the step, so that the job must be attached."""
+        raises = "raise" in (self.on_suspect, self.on_drift)
+        return bool(self.rule or self.audit_every or self.chunks or raises)
+
     def check(self) -> None:
         """All that can be checked before the number of ranks is known."""
         changes = {

@@ -14,14 +14,14 @@ _NOT_A_CAUSE = ("srun:", "slurmstepd", "submitit ", STARTED, ENDED)
 
 
 @dataclass(frozen=True)
-class Ending:
+class JobState:
     state: str
     cause: str = ""
     log: Path | None = None
     is_from_outside: bool = False  # so that the ranks can't have known the cause
 
 
-def read_ending(log: Path) -> Ending | None:
+def read_ending(log: Path) -> JobState | None:
     """From rank 0's log, which srun and the batch script write to as well. None if it is empty."""
     if not (lines := _last_attempt(log)):
         return None
@@ -29,24 +29,24 @@ def read_ending(log: Path) -> Ending | None:
     # Of the job: srun says "STEP ... CANCELLED" too when it ends a failed rank's peers.
     if found := re.search(r"\*\*\* JOB .* CANCELLED AT \S+(?: DUE TO (.*?))? *\*\*\*", text):
         if found[1] in (None, "SIGNAL Terminated"):
-            return Ending("cancelled")
-        return Ending("failed", f"SLURM ended it, due to {found[1].lower()}", log, True)
+            return JobState("cancelled")
+        return JobState("failed", f"SLURM ended it, due to {found[1].lower()}", log, True)
     if lines[-1] == f"{ENDED} 0":
-        return Ending("finished", log=log)
+        return JobState("finished", log=log)
     if SETUP_FAILED in lines[-1]:
         said = f" ({lines[-2]})" if len(lines) > 1 and not lines[-2].startswith(STARTED) else ""
-        return Ending("failed", lines[-1].removeprefix("error: ") + said, log, True)
+        return JobState("failed", lines[-1].removeprefix("error: ") + said, log, True)
     exits = re.findall(r"srun: error: (\S+): tasks? (\d+)\S*: (.*)", text)
     for node, rank, how in exits:
         own_log = log.with_name(log.name.replace("_0_log.", f"_{rank}_log."))
         if how.startswith("Exited"):
             if (cause := _last_error(_last_attempt(own_log))) and "lost contact" not in cause:
-                return Ending("failed", cause, own_log)
+                return JobState("failed", cause, own_log)
         elif how != "Terminated":  # which is what srun itself does to the others
             oom = "out of memory" if re.search("oom.kill|Out Of Memory", text) else how
-            return Ending("failed", f"rank {rank} on {node} died: {oom.lower()}", own_log, True)
+            return JobState("failed", f"rank {rank} on {node} died: {oom.lower()}", own_log, True)
     has_ended = bool(exits) or ENDED in text
-    return Ending("failed" if has_ended else "unknown", _last_error(lines) or lines[-1], log)
+    return JobState("failed" if has_ended else "unknown", _last_error(lines) or lines[-1], log)
 
 
 def _last_error(lines: list[str]) -> str:

@@ -6,16 +6,18 @@ import subprocess
 import sys
 import time
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 from ..._incident import VERDICT_FILE
 from ..._inject import Injection
+from ..._record.process import note_child
 from ..console import run_program
 from ..errors import BadDeviceError, UserError
 from .logs import REQUEUE_FILE
-from .slurm_env import set_rank_environment
+from .slurm_env import records_of_this_attempt, set_rank_environment
 from .verdicts import VOUCHED_STEP, step_to_resume_from
 
 _SECONDS_TO_REQUEUE = 20
@@ -37,12 +39,19 @@ def run_script(values: dict[str, Any]) -> None:
 
 
 def _supervise(
-    command: list[str], warning_seconds: int, attach: dict[str, Any] | None = None
+    command: list[str],
+    warning_seconds: int,
+    attach: dict[str, Any] | None = None,
+    folder: str | None = None,
 ) -> int:
     """Run the script. A warning or a preemption reaches it as SIGTERM, as under torchrun."""
     stops: list[int] = []
     signal.signal(signal.SIGUSR2, signal.SIG_IGN)  # SLURM may warn every process, and it inherits
-    environment = Injection(attach).added_to(_environment()) if attach else _environment()
+    records = None if folder is None else records_of_this_attempt(Path(folder))
+    injection = Injection(
+        attach or {}, None if records is None else str(records), "attach" if attach else "time"
+    )
+    environment = injection.added_to(_environment())
     child = subprocess.Popen([sys.executable, "-u", *command], env=environment)
 
     def stop(number: int, _frame: FrameType | None) -> None:
@@ -56,11 +65,15 @@ def _supervise(
     for number in (signal.SIGUSR2, signal.SIGTERM):
         signal.signal(number, stop)
     code = child.wait()
+    if code and records is not None:
+        with suppress(OSError):
+            note_child(records, child.pid, "ended", code)
     if code and not stops:
         time.sleep(1)  # SLURM's signal may reach the script before it reaches us
     if code and Path(os.environ.get(VERDICT_FILE, "")).is_file():
         return BadDeviceError.exit_code
     if stops:
+        injection.leave("signal", signal.Signals(stops[0]).name)
         Path(os.environ[REQUEUE_FILE]).touch()
         return 0
     if code < 0:

@@ -43,6 +43,7 @@ def submit_script(
 
     check_request(cluster, folder, wants_cpus=wants_cpus, dry_run=dry_run)
     values: dict[str, Any] = {"command": list(command), "warning_seconds": cluster.warning_seconds}
+    values["folder"] = str(folder)
     if attaching is not None:
         values["attach"] = attaching.options(folder / IN_A_RUN)
     _submit("script", run_script, values, folder, cluster, dry_run=dry_run)

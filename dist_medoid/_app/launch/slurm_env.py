@@ -10,8 +10,10 @@ from pathlib import Path
 
 import submitit
 
+from ..._record import RECORDS
 from ..errors import UserError
 from ..files import write_atomically
+from ..incidents.contents import IN_A_RUN
 from .slurm import call
 
 _PORTS = range(20_000, 30_000)  # below those that the kernel hands out
@@ -77,3 +79,9 @@ def _wait_for_address(address_file: Path) -> tuple[str, int]:
         time.sleep(0.2)
     host, port = json.loads(address_file.read_bytes())
     return host, port
+
+
+def records_of_this_attempt(run: Path) -> Path:
+    """Where this job's ranks keep their records, from which `status` tells how it ended."""
+    attempt = "-".join(os.environ.get(f"SLURM_{key}", "0") for key in ("JOB_ID", "RESTART_COUNT"))
+    return run.absolute() / IN_A_RUN / RECORDS / attempt

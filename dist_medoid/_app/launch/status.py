@@ -4,6 +4,7 @@ import logging
 import shlex
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +13,10 @@ from ..doctor.settings import REPORT
 from ..errors import CheckFailedError, UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
+from ..incidents.contents import IN_A_RUN, FolderContents
+from ..records.verdict import with_records
 from ..trainer.folder import RunFolder
-from .logs import Ending, read_ending
+from .logs import JobState, read_ending
 from .slurm import Job, JobStatus, listed_jobs
 from .verdicts import describe_stall, describe_verdicts
 
@@ -25,7 +28,7 @@ def describe_status(plan: Plan) -> str:
     tests = [run.folder.last_evaluation() for run in plan.runs]
     by_loss = any(test and test["test_accuracy"] is None for test in tests)
     key, style = ("test_loss", ".4g") if by_loss else ("test_accuracy", ".2%")
-    rows, states, notes = [], Counter[str](), dict[Ending, list[Run]]()
+    rows, states, notes = [], Counter[str](), dict[JobState, list[Run]]()
     damaged = {run.title: damage for run in plan.runs if (damage := run.folder.damage())}
     for run, test in zip(plan.runs, tests, strict=True):
         outcome, job = _state(run, listed), Job.of(run.folder)
@@ -85,10 +88,16 @@ def _verdicts(folder: RunFolder) -> list[str]:
     if job is None:
         return []
     logs = job.log_path(folder).parent
-    return [*describe_verdicts(logs, job.id), *describe_stall(logs, job.id)]
+    failure = list[str]()
+    if (state := read_ending(job.log_path(folder))) is not None and state.state == "failed":
+        with suppress(UserError):
+            contents = FolderContents.read(folder.path / IN_A_RUN)
+            ending = with_records(contents, has_ended=True).ending
+            failure = list(map(one_line, ending.lines)) if ending else []
+    return [*failure, *describe_verdicts(logs, job.id), *describe_stall(logs, job.id)]
 
 
-def _single_job(path: Path) -> tuple[Job, Ending]:
+def _single_job(path: Path) -> tuple[Job, JobState]:
     folder = RunFolder(path)
     job = Job.of(folder)
     assert job is not None
@@ -103,24 +112,24 @@ def _listed(folders: Sequence[RunFolder]) -> dict[RunFolder, JobStatus] | None:
         return None
 
 
-def _state(run: Run, listed: dict[RunFolder, JobStatus] | None) -> Ending:
+def _state(run: Run, listed: dict[RunFolder, JobStatus] | None) -> JobState:
     folder, summary, job = run.folder, run.folder.summary(), Job.of(run.folder)
     if summary is not None and run.has_ended:
-        return Ending(summary["status"])
+        return JobState(summary["status"])
     of_job = _job_state(job, folder, listed) if job else None
     if of_job and listed and folder in listed and not listed[folder].has_ended:
         return of_job
     is_latest = job is not None and _is_latest(job, folder)
     if folder.is_running() and not (is_latest and listed):  # a dead job's lease takes time to lapse
-        return Ending("running")
+        return JobState("running")
     has_failed = summary is not None and summary["status"] == "failed"
     if of_job and of_job.state != "finished" and is_latest:
         if summary and has_failed and of_job.state == "failed" and not of_job.is_from_outside:
-            return Ending("failed", summary["error"], of_job.log)
+            return JobState("failed", summary["error"], of_job.log)
         return of_job
     if summary and has_failed:
-        return Ending("failed", summary["error"])
-    return Ending("stopped" if folder.record() else "not started")
+        return JobState("failed", summary["error"])
+    return JobState("stopped" if folder.record() else "not started")
 
 
 def _is_latest(job: Job, folder: RunFolder) -> bool:
@@ -130,18 +139,20 @@ def _is_latest(job: Job, folder: RunFolder) -> bool:
     return max(of_job) >= begun
 
 
-def _job_state(job: Job, folder: RunFolder, listed: dict[RunFolder, JobStatus] | None) -> Ending:
+def _job_state(job: Job, folder: RunFolder, listed: dict[RunFolder, JobStatus] | None) -> JobState:
     now = (listed or {}).get(folder)
     if now and not now.has_ended:
-        return Ending("queued" if now.state == "PENDING" else now.state.lower(), now.why_pending())
+        return JobState(
+            "queued" if now.state == "PENDING" else now.state.lower(), now.why_pending()
+        )
     if job.details.get("cancelled") or (now and now.state == "CANCELLED"):
-        return Ending("cancelled")
+        return JobState("cancelled")
     ending = read_ending(job.log_path(folder))
     if listed is None and (ending is None or ending.state == "unknown"):
-        return Ending("unknown", "its log shows no end, and SLURM can't be asked")
+        return JobState("unknown", "its log shows no end, and SLURM can't be asked")
     if ending is not None:  # and the job has left the queue
         return replace(ending, state="failed") if ending.state == "unknown" else ending
     if now is None:
-        return Ending("not started", "its job left the queue with no log: was it cancelled?")
+        return JobState("not started", "its job left the queue with no log: was it cancelled?")
     cause = f"SLURM says {now.state} ({now.reason}), and there is no log: do the nodes share it?"
-    return Ending("failed", cause, job.log_path(folder), is_from_outside=True)
+    return JobState("failed", cause, job.log_path(folder), is_from_outside=True)

@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from ..._inject import Injection
+from ..._record.process import on_run
 from ..console import run_program
 from ..doctor.examine import examine
 from ..doctor.settings import DoctorSettings
@@ -19,7 +21,7 @@ from ..trainer.signals import StopRequest
 from ..trainer.train import train
 from .logs import REQUEUE_FILE
 from .slurm import call
-from .slurm_env import set_rank_environment
+from .slurm_env import records_of_this_attempt, set_rank_environment
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +44,12 @@ def _run_as_a_rank(program: Callable[[], None]) -> None:
 
 def _train(values: dict[str, Any], stop: StopRequest) -> None:
     settings, is_first = Settings.parse(values), os.environ["RANK"] == "0"
+    (injection := Injection({}, str(records_of_this_attempt(settings.folder)), "time")).install()
     try:
-        train(settings, stop)
+        with on_run():  # since `run_program` catches the error
+            train(settings, stop)
     except StoppedError:
+        injection.leave("signal", "a signal")
         if is_first and REQUEUE_FILE in os.environ:
             Path(os.environ[REQUEUE_FILE]).touch()
         elif is_first:

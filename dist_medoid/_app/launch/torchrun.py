@@ -7,7 +7,7 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 
@@ -27,7 +27,7 @@ from ..trainer.stored import VERDICT
 from ..trainer.train import check_before_launch, train
 from .attaching import Attaching
 from .orphans import LAUNCHER_PID
-from .run import attached
+from .run import Watch
 from .series import Series
 
 log = logging.getLogger(__name__)
@@ -84,9 +84,14 @@ def launch_doctor(settings: DoctorSettings, ranks: int) -> None:
 
 
 def launch_script(command: Sequence[str], ranks: int, attaching: Attaching | None) -> None:
-    with ExitStack() as stack:
-        environment = None if attaching is None else stack.enter_context(attached(attaching))
-        cause = _run_ranks(command, ranks, environment)
+    if watch := attaching and Watch(attaching):
+        watch.begin()
+    cause: str | None = "it was stopped"
+    try:
+        cause = _run_ranks(command, ranks, watch.environment if watch else None)
+    finally:
+        if watch:
+            watch.end(int(cause is not None))
     if cause:
         raise UserError(f"{command[0]} failed: {cause}")
 

@@ -9,11 +9,10 @@ import torch.distributed as dist
 from torch import nn
 from torch.amp import GradScaler
 
-from ..._adapters.refusals import bare_reason
+from ..._adapters.refusals import bare_reason, describe
 from ..._config import Config
 from ..._exchanges.coordinator import is_lost_rank
 from ..._inject import Injection, Note
-from ..._model.tensors import size_of
 from ..._monitor.monitor import Monitor, close_if_alive
 from ..._rules.names import describe_rule, warn_if_unprotected
 from ..._text import inert
@@ -90,13 +89,6 @@ class Attacher:
             raise ValueError("the job has several GradScalers, so call dist_medoid.attach in it")
         options: dict[str, Any] = self.options | {"chunks": self.options["chunks"] or ranks}
         return Config(**options, scaler=scalers[-1] if scalers else None)
-
-
-def describe(model: nn.Module) -> str:
-    weights = [size_of(w) for w in model.parameters() if w.requires_grad]
-    while inner := {"module", "_orig_mod", "_fsdp_wrapped_module"} & {*model._modules.keys()}:
-        model = model.get_submodule(inner.pop())
-    return f"{type(model).__name__} ({sum(weights):,} trained weights)"
 
 
 def reason_for(error: Exception) -> str:

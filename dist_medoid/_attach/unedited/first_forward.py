@@ -16,7 +16,7 @@ class FirstForward:
     def __init__(self, module: nn.Module, action: Callable[[nn.Module], None]) -> None:
         self._action = action
         self.has_run = False
-        hook = Hook(self._run)
+        hook = Hook(self._run, stays=True)
         self._handle = module.register_forward_pre_hook(hook, prepend=True, with_kwargs=True)
 
     def cancel(self) -> None:

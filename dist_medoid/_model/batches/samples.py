@@ -26,11 +26,17 @@ class LoadTimer(Protocol):
 
 
 LOAD_TIMERS: "weakref.WeakSet[LoadTimer]" = weakref.WeakSet()
+_wants_names: set[bool] = set()
+
+
+def follow_loaders(*, names: bool = True) -> None:
+    """Time every DataLoader in this process from now on, and with `names` note its batches."""
+    _wants_names.add(names)
+    _patch_loaders()
 
 
 @cache
-def follow_loaders() -> None:
-    """Note the batches of every DataLoader in this process from now on."""
+def _patch_loaders() -> None:
     stock_index, stock_next = _BaseDataLoaderIter._next_index, _BaseDataLoaderIter.__next__
 
     @wraps(stock_index)
@@ -52,7 +58,7 @@ def follow_loaders() -> None:
                 batch = stock_next(self)
         finally:
             indices = noted.popleft() if (noted := vars(self).get("_noted")) else None
-        if isinstance(indices, list) and getattr(self, "_in_order", True):
+        if True in _wants_names and isinstance(indices, list) and getattr(self, "_in_order", True):
             with suppress(Exception):  # a batch may be anything
                 _note(indices, batch)
         return batch

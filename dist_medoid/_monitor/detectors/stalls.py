@@ -18,7 +18,7 @@ from ..._exchanges.wire import timeout_of
 from ..._model.calls import ForwardCall
 from ..._stalls.analysis import Stall, find_stall
 from ..._stalls.gather import StackGatherer
-from ..._stalls.sample import Sampler, StackSample, patience_for, usual_step
+from ..._stalls.sample import WATCHDOG_THREAD, Sampler, StackSample, patience_for, usual_step
 from ..context import JobContext, RankContext
 from ..findings import Finding
 from ..stall_reports import StallReports
@@ -59,7 +59,7 @@ class Watchdog(FollowUp):
         self._step_seconds, self._stepped, self._storeless = 0.0, 0.0, 0
         _Process.progress, self._stop = time.monotonic(), threading.Event()
         arguments = weakref.ref(self), self._stop, self.patience / _LOOKS
-        self._thread = threading.Thread(None, _watch, "dist-medoid-stalls", arguments, daemon=True)
+        self._thread = threading.Thread(None, _watch, WATCHDOG_THREAD, arguments, daemon=True)
         self._thread.start()
         weakref.finalize(self, self._stop.set)
 

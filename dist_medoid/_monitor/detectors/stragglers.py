@@ -17,10 +17,11 @@ from ..._kernels.windows import Floats
 from ..._model.batches.samples import LOAD_TIMERS
 from ..._model.calls import ForwardCall
 from ..._model.tensors import tensors_in
+from ..._record import BACKWARD, BETWEEN, FORWARD, LOADING
 from ..context import JobContext, RankContext
 from ..cusum import Cusum, log_ratios
 from ..findings import Finding
-from ..timer import BACKWARD, BETWEEN, FORWARD, LOADING, PHASES
+from ..timer import FIRST_STEPS, PHASES
 from .base import Analysis, Detector, Probe, StepReport
 
 _WHOLE, _VALUES = len(PHASES), len(PHASES) + 1
@@ -28,7 +29,6 @@ _WHOLE, _VALUES = len(PHASES), len(PHASES) + 1
 _OF_THE_PHASE, _OF_A_STEP, _LEAST_SECONDS = 0.1, 0.025, 0.002
 _CHANCE_IF_SLOW, _FEWEST_STEPS, _STEPS_BETWEEN_FALSE_ALARMS = 0.9, 30, 1e9
 _MOST_EVEN_STEPS = 3  # on end that count for nothing: a GAN loads once for several steps
-_FIRST_STEPS = 2  # which compile, and start loaders
 
 
 class TimeProbe(Probe):
@@ -93,7 +93,7 @@ class StragglerAnalysis(Analysis):
         if np.isnan(figures).any() or report.is_joinable:
             return ()
         self.runs += 1
-        if self.runs <= _FIRST_STEPS:
+        if self.runs <= FIRST_STEPS:
             return ()
         times, step = figures[:, :_WHOLE], figures[:, _WHOLE].min()
         ordered, middle = np.sort(times, axis=0), (len(times) - 1) // 2

@@ -8,7 +8,6 @@ import errno
 import io
 import json
 import os
-import secrets
 import tempfile
 import time
 import zlib
@@ -17,14 +16,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 
 from ..._files import append_lines, keep_newest, replace_file
 from ..._incident import BATCHES, FORMAT, LINES, OLDER_LINES, OPERATORS, PENDING, SAMPLES, Incident
 from ..._kernels.windows import Floats
-from ..._model.batches.recorder import Batch
+from ..._model.batches.recorder import BatchRecorder
 from ..._notices import warn
 from ..context import JobContext
 from ..findings import Publication
@@ -49,13 +48,6 @@ def check_folder(path: str | os.PathLike[str]) -> None:
             raise ValueError(f"can't keep incidents in {path}: {error.strerror}") from None
 
 
-class Batches(Protocol):
-    """The last step's batches on one rank, by turn."""
-
-    def batch(self, turn: int) -> Batch: ...
-    def all_samples(self, turn: int) -> tuple[int | str, ...]: ...
-
-
 @dataclass
 class _Repeats:
     """A run of like incidents, close together."""
@@ -70,7 +62,7 @@ class IncidentFolder(Sink):
     """One start of a job, in a folder that earlier starts may have written to."""
 
     def __init__(
-        self, job: JobContext, start: str, rank: int, batches: Batches, *, speaks: bool
+        self, job: JobContext, start: str, rank: int, batches: BatchRecorder | None, *, speaks: bool
     ) -> None:
         """`batches` are those of `rank`. Of all ranks, one `speaks`, and writes the lines."""
         self._path = Path(job.config.incidents or "").absolute()
@@ -183,7 +175,7 @@ class IncidentFolder(Sink):
         """Save this rank's part of the batch that the incident is about, and its samples' names."""
         incident, batch = publication.incident, publication.batch
         name, chunk = self._name_of(incident), _chunk_of(incident)
-        if chunk is not None and self._rank in self._homes[chunk]["ranks"]:
+        if self._batches and chunk is not None and self._rank in self._homes[chunk]["ranks"]:
             turn = self._job.layout.source_of(chunk)[0]
             batch = partial(self._batches.batch, turn)
             with self._writing():
@@ -260,11 +252,6 @@ class IncidentFolder(Sink):
                     f"can't write to {self._path}: {self._failure}. Training goes on, and "
                     "handle.incidents still has the latest incidents."
                 )
-
-
-def name_of_start() -> str:
-    """Tells this job's incidents from those of earlier jobs in the folder, and sorts after them."""
-    return time.strftime("%Y%m%d-%H%M%S-") + secrets.token_hex(2)
 
 
 def _chunk_of(incident: Incident) -> int | None:

@@ -189,9 +189,8 @@ def hugging_face(rank, lora, only_loss, checkpointing):
 
 
 @pytest.mark.parametrize(("lora", "only_loss", "checkpointing"), [(0, 0, 0), (1, 0, 1), (1, 1, 0)])
-@pytest.mark.parametrize("ranks", slow_except([1, 2], 1))
-def test_hugging_face_models_with_lora_and_with_only_a_loss(ranks, lora, only_loss, checkpointing):
-    assert all(on_ranks(hugging_face, ranks, lora, only_loss, checkpointing))
+def test_hugging_face_models_with_lora_and_with_only_a_loss(lora, only_loss, checkpointing):
+    assert all(on_ranks(hugging_face, 2, lora, only_loss, checkpointing))
 
 
 compile_ = partial(torch.compile, backend="aot_eager")

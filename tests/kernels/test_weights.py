@@ -74,7 +74,7 @@ def test_the_c_form():
 
 
 @needs_triton
-@pytest.mark.parametrize(("tile", "steps"), slow_except([(4, 20), (4, 120), (16, 120)], (4, 20)))
+@pytest.mark.parametrize(("tile", "steps"), slow_except([(4, 25), (4, 120), (16, 120)], (4, 25)))
 def test_the_triton_form_under_the_interpreter(tile, steps):
     """A tile of 16 holds all chunks, and one of 4 does not."""
     path = os.pathsep.join([str(ROOT / "tests"), os.environ["PYTHONPATH"]])

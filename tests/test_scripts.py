@@ -40,7 +40,9 @@ def test_cifar10_takes_the_trainers_flags(tmp_path):
     assert '"resnet18"' in (tmp_path / "settings.json").read_text()
 
 
-@pytest.mark.parametrize("script", ["compare_torchrun.py", "compare_submitit.py"])
+@pytest.mark.parametrize(
+    "script", slow_except(["compare_torchrun.py", "compare_submitit.py"], "compare_torchrun.py")
+)
 def test_the_launch_scripts_default_to_the_paper(script, tmp_path):
     assert "90 run" in shell("python", ROOT / "launch" / script, "--dry-run", cwd=tmp_path).stdout
 

@@ -505,7 +505,8 @@ def resumes(rank, folder, rule):
     return run([24]) == run([12, 24])
 
 
-@pytest.mark.parametrize("rule", slow_except(["guard", "guard-strict"], "guard"))
+@pytest.mark.parametrize("rule", ["guard", "guard-strict"])
+@pytest.mark.slow
 def test_a_run_built_on_the_meta_device_resumes_through_dcp_on_the_same_bits(tmp_path, rule):
     assert on_ranks(resumes, 3, tmp_path, rule) == [True] * 3
 

@@ -136,6 +136,7 @@ def test_changed_settings_refuse_the_whole_comparison(study, capsys):
     assert not list(study.glob("out/*/*/seed-5"))
 
 
+@pytest.mark.slow
 def test_a_failed_run_is_marked_and_the_others_go_on(study, capsys):
     first, second = sorted(study.glob("out/nan/1-*/seed-*"))
     for run in (first, second):

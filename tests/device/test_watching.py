@@ -85,6 +85,7 @@ def drifts(device):
 
 
 @each_kind
+@pytest.mark.slow
 def test_a_drift_is_reported_with_less_than_one_more_copy_of_the_weight(kind):
     for extra, found in on_devices(drifts, 3, kind=kind):
         assert extra < 0.5, extra

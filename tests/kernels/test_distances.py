@@ -16,7 +16,7 @@ def worst_error(rows):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda n: torch.randn(4, n),
+        pytest.param(lambda n: torch.randn(4, n), marks=pytest.mark.slow),
         lambda n: torch.randn(n) * 1000 + torch.randn(4, n),
         lambda n: torch.tensor([0.0, 0.1, 0.3, 0.7])[:, None].expand(4, n),
     ],

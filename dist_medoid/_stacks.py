@@ -20,6 +20,7 @@ _PYTHON = re.compile(r"^<(frozen|string)|/python3\.\d+t?/(?!(site|dist)-packages
 _LIBRARY = re.compile(r"-packages/(torch|numpy)/|/pytorch/torch/|/dist_medoid/(_|integrations/)")
 _OURS = re.compile(r"/dist_medoid/(?!_inject)")
 _WAITS = re.compile(r"/torch/(distributed/(?!checkpoint|elastic)|nn/parallel/)|/_exchanges/")
+_PASSES_ON = re.compile(r"/torch/(_ops|_compile|autograd/function|_dynamo/eval_frame)\.py")
 _WRAPPERS = {"wrapper", "wrapped_fn", "inner"}
 
 
@@ -77,7 +78,7 @@ def locate(stack: Sequence[Frame]) -> Location:
         _describe(stack[own]),
         next((name for name in calls[::-1] if name[0] not in "_<" and name not in _WRAPPERS), ""),
         "" if own == outside[0] else _describe(stack[outside[0]]),
-        bool(_WAITS.search(files[0])),
+        bool(_WAITS.search(next((file for file in files if not _PASSES_ON.search(file)), ""))),
         any("/torch/utils/data/" in file for file in files),
     )
 

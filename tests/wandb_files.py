@@ -2,7 +2,7 @@
 
 import json
 
-from wandb.proto.wandb_internal_pb2 import FolderContents
+from wandb.proto.wandb_internal_pb2 import Record
 
 BLOCK, HEADER = 32_768, 7
 
@@ -22,7 +22,7 @@ def read_records(folder, session=0):
         pieces += content[position + HEADER : position + HEADER + size]
         position += HEADER + size
         if kind in (1, 4):  # a whole record, or the last piece of one
-            records.append(FolderContents.FromString(pieces))
+            records.append(Record.FromString(pieces))
             pieces = b""
     return records
 

@@ -24,7 +24,7 @@ from torch.optim import Optimizer
 from .._compat import after_this_backward, backward_id, is_capturing, is_in_backward
 from .._config import Config
 from .._exchanges.base import Layout
-from .._exchanges.coordinator import reason_for
+from .._exchanges.coordinator import is_from_a_handler, reason_for
 from .._exchanges.wire import Download, Wire, count_collectives
 from .._files import keep_newest
 from .._incident import Incident
@@ -71,7 +71,7 @@ def _harmless(method: Callable[..., None]) -> Callable[..., None]:
             if not (self.is_closed or is_capturing()):
                 method(self, *arguments)
         except Exception as error:
-            if is_strict():
+            if is_strict() or is_from_a_handler(error):
                 raise
             reason = reason_for(error, self.model.place[0])
             _emit(self._record, Notice(f"watching has ended after an error ({reason})."))

@@ -1,6 +1,8 @@
 """Work that all ranks do together, and that a failure on one rank ends on all."""
 
 import secrets
+import signal
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -58,6 +60,8 @@ class Coordinator:
         try:
             return work()
         except Exception as error:  # the user's code may raise anything
+            if is_from_a_handler(error):
+                raise
             return _Failure(reason_for(error, self.wire.rank), isinstance(error, EchoError))
 
 
@@ -67,6 +71,13 @@ def reason_for(error: BaseException, rank: int) -> str:
         return str(error)
     cause = next(iter(str(error).splitlines()), "").rstrip(".")
     return f"on rank {rank}, {type(error).__name__}: {cause[:300]}"
+
+
+def is_from_a_handler(error: Exception) -> bool:
+    """Whether a signal handler of the job's has raised it, while our code happened to run."""
+    handlers = map(signal.getsignal, signal.valid_signals())
+    codes = {getattr(getattr(each, "func", each), "__code__", None) for each in handlers}
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def is_lost_rank(error: Exception) -> bool:

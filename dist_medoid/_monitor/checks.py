@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeVar
 
-from .._exchanges.coordinator import is_lost_rank, reason_for
+from .._exchanges.coordinator import is_from_a_handler, is_lost_rank, reason_for
 from .._notices import is_strict
 from .._rules.specs import unknown
 from .._text import inert
@@ -56,7 +56,7 @@ class Checks:
         try:
             return action(*arguments)
         except Exception as error:
-            if is_lost_rank(error) or is_strict():
+            if is_lost_rank(error) or is_from_a_handler(error) or is_strict():
                 raise
             self.failed.setdefault(name, reason_for(error, self._rank))
             return None

@@ -51,11 +51,15 @@ def describe_wait(
     if odd:
         named = [f"rank {r} on {hosts[r]}, which {what}" for r, what in odd.items()]
         named[_MOST_NAMED:] = filter(None, [list_rows(list(odd)[_MOST_NAMED:], "rank")])
-        return Stall(tuple(odd), f"{seen} for {'; and for '.join(named)}.", 0)
+        return Stall(
+            tuple(odd), f"{seen}{', waiting' if verb else ''} for {'; and for '.join(named)}.", 0
+        )
     if len({_operations_of(each) for each in rest.values()}) > 1 or (
         count < len(rest) and not any(each.pending for each in rest.values())
     ):
-        return Stall((), f"The ranks are in different collectives: {describe_places(rest)}.", 0)
+        return Stall(
+            (), f"The ranks {verb or 'are in'} different collectives: {describe_places(rest)}.", 0
+        )
     if unseen:
         return Stall((), f"{seen}, maybe for {list_rows(sorted(unseen), 'rank')}, unseen here.", 0)
     return Stall((), f"{seen}, and none is behind, which points at a link or a device.", 0)
@@ -81,16 +85,16 @@ def _find_odd(samples: Samples, waiting: Samples, silent: Collection[int]) -> di
     awaited: dict[str, int] = {}
     for group, (number, _) in (item for s in waiting.values() for item in s.pending.items()):
         awaited[group] = max(number, awaited.get(group, 0))
-    is_known = all(sample.pending for sample in waiting.values())
-    late = [
-        rank
-        for rank, sample in samples.items()
-        if rank not in waiting
-        and (
-            not (is_known and sample.started)
-            or any(sample.started.get(group, n) < n for group, n in awaited.items())
-        )
-    ]
+    is_known = bool(awaited) and all(
+        s.pending or not s.location.is_in_collective for s in waiting.values()
+    )
+
+    def is_late(sample: StackSample) -> bool:
+        if not (is_known and sample.started):
+            return not sample.is_waiting
+        return not sample.pending and any(sample.started.get(g, n) < n for g, n in awaited.items())
+
+    late = [rank for rank, sample in samples.items() if is_late(sample)]
     if late:  # before the silent ones, since a rank that waits in a kernel's launch holds the GIL
         return doing(late)
     if silent:
@@ -133,7 +137,9 @@ def _operations_of(sample: StackSample) -> tuple[str, ...]:
 
 def _place_of(sample: StackSample) -> str:
     location = sample.location
-    if location.is_in_collective or not sample.pending:
+    if location.is_in_collective or location.call == "backward":
+        return str(location._replace(is_in_collective=True))
+    if not sample.pending:
         return str(location)
     return f"{_operations_of(sample)[0]}, from {location}"
 
@@ -148,8 +154,12 @@ def _lag_of(sample: StackSample, others: Collection[StackSample]) -> str:
 def _doing(sample: StackSample, waiting: Collection[StackSample]) -> str:
     if not sample.stack:
         return "goes on taking steps"
-    if sample.location.is_in_loader and not sample.is_waiting:
+    if sample.location.is_in_loader and not sample.pending:
         return f"waits for its loader, in {sample.location}"
+    if sample.device and not sample.pending:
+        return (
+            f"is in {sample.location}, with a device that is still in its {_WORK[sample.device[1]]}"
+        )
     lag = _lag_of(sample, waiting) if sample.is_waiting else ""
     return (f"has run {lag}, and " if lag else "") + f"is in {_place_of(sample)}"
 

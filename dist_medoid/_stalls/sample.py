@@ -35,7 +35,9 @@ class StackSample:
     @property
     def is_waiting(self) -> bool:
         """On a GPU, the host may wait for a collective at any line."""
-        return bool(self.pending or self.device or self.location.is_in_collective)
+        # With no Flight Recorder, nothing tells DDP's wait from the rest of backward.
+        may_reduce = self.location.call == "backward" and not any(self.started.values())
+        return bool(self.pending or self.device or self.location.is_in_collective or may_reduce)
 
 
 def patience_for(step_seconds: float, timeout: float) -> float:

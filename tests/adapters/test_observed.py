@@ -228,7 +228,7 @@ def with_no_optimizer(_rank):
 def test_it_says_so_if_no_optimizer_steps():
     (said,), coverage = on_ranks(with_no_optimizer, RANKS)[0]
     assert said.startswith("nothing is being watched")
-    assert "0 step(s)" in coverage
+    assert coverage == "on, but has had nothing to check yet."
 
 
 def refusals(_rank):

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import threading
 import weakref
 
@@ -115,3 +116,22 @@ def test_a_dropped_model_is_freed_at_once(tmp_path, adapter, rule, options):
 def test_a_dropped_model_in_one_process_is_freed_at_once():
     drops(0, "plain", "mean", {})
     assert drops(0, "plain", "guard", {}) == (True, [])
+
+
+@pytest.mark.parametrize("in_a_replay", [False, True])
+def test_an_error_that_the_jobs_signal_handler_raises_is_not_swallowed(monkeypatch, in_a_replay):
+    def preempted(*_):
+        raise TimeoutError
+
+    def interrupted(*_):
+        signal.raise_signal(signal.SIGUSR1)
+
+    monkeypatch.delenv("DIST_MEDOID_STRICT")
+    place = "_replay.replayer.run_alone" if in_a_replay else "_monitor.detectors.repeats.tensors_in"
+    monkeypatch.setattr(f"dist_medoid.{place}", interrupted)
+    before = signal.signal(signal.SIGUSR1, preempted)
+    try:
+        with pytest.raises(TimeoutError), filtered("ignore"):
+            Job("chunked", spoil=spoil).start(audit_every=9).run(4)
+    finally:
+        signal.signal(signal.SIGUSR1, before)

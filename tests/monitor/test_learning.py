@@ -165,7 +165,7 @@ def wild_sample(how, folder=None):
         ("two columns", (5,), ("1/5",)),
         ("list of images", (5,), ("1/5",)),
         ("time first", (), tuple(f"1/{row}" for row in range(6))),
-        ("too few names", (), ()),
+        ("too few names", (), tuple(f"1/{row}" for row in range(5))),
     ],
 )
 def test_a_row_and_its_name_are_right_or_absent(how, rows, samples):

@@ -118,3 +118,9 @@ def test_a_wait_in_our_hook_is_named_by_the_call_that_the_user_made():
     framework = ("/other/site-packages/framework.py", 2, "update")
     assert str(locate([ours, step, *AT_A_SYNC])) == "step (train.py:90, in train)"
     assert str(locate([ours, step, framework, *AT_A_SYNC])) == "update (train.py:90, in train)"
+
+
+def test_a_host_that_waits_for_its_own_hung_kernel_is_named():
+    stall = stall_of([waits(), replace(stands(AT_A_SYNC), device=(7, 2)), waits()])
+    assert stall.ranks == (1,)
+    assert "with a device that is still in its forward" in stall.text

@@ -18,6 +18,7 @@ from typing import Any
 from ..._files import replace_file
 from ..._incident import name_of_start
 from ..._inject import Injection
+from ..._notices import is_strict
 from ..._record import RECORDS, STATE
 from ..._record.process import note_child
 from ..console import one_line
@@ -105,6 +106,8 @@ class Watch:
                 _say(line)
             self.tidy()
         except Exception as error:  # the job's exit code matters more
+            if is_strict():
+                raise
             _say(f"there is no verdict, after an error of our own: {error!r}")
 
     def tidy(self) -> None:
@@ -143,6 +146,8 @@ class Watch:
                 judge.poll()
             judge.finish()
         except Exception as error:
+            if is_strict():
+                raise
             _say(f"the watching has ended, after an error of our own: {error!r}. The job goes on.")
         finally:
             log.removeHandler(handler)
@@ -210,7 +215,8 @@ def _new_folder(kept: Path | None) -> Path | None:
     ):
         folder = parent.absolute() / RECORDS / name_of_start()
         try:
-            replace_file(folder / "options", bytes(1 << 16))
+            replace_file(folder / "options", bytes(1 << 16))  # to see that there is room
+            (folder / "incidents").mkdir()
             if parent is not kept:
                 (parent / ".gitignore").write_text("*\n")
         except OSError:

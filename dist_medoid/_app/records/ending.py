@@ -239,14 +239,16 @@ def _reasons(rank: _Rank, ranks: Sequence[_Rank]) -> Iterator[str]:
         names = max((model.names for model in rank.record.models.values()), key=len, default=[])
         if missing := [names[i] for i in map(int, found[1].split()) if i < len(names)]:
             yield (
-                f"In its last backward, {list_rows(missing, 'parameter')} got no gradient, so it "
+                f"At step {rank.steps:,}, {list_rows(missing, 'parameter')} got no gradient, so it "
                 "never finished that reduction. Use them in each step, or set "
                 "find_unused_parameters."
             )
     elif rank.signal == "SIGABRT" and not rank.record.has_ended and len(ranks) > 1:
         others = {each.rank: each.sample for each in ranks if each.sample.stack}
-        if len({str(sample.location) for sample in others.values()}) > 1 and rank.sample.is_waiting:
-            yield f"The ranks were in different collectives: {describe_places(others)}."
+        if len({str(sample.location) for sample in others.values()}) > 1:
+            are_apart = all(sample.is_waiting for sample in others.values())
+            opening = "The ranks were in different collectives" if are_apart else "At that moment"
+            yield f"{opening}: {describe_places(others)}."
 
 
 def _of_memory(rank: _Rank, ranks: Sequence[_Rank], *, on_device: bool) -> Iterator[str]:

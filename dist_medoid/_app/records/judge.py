@@ -14,7 +14,7 @@ from ..._files import replace_file
 from ..._incident import Incident
 from ..._monitor.context import JobContext
 from ..._monitor.findings import Notice, Publication
-from ..._monitor.health import Health
+from ..._monitor.health import ChunkHealth, Health
 from ..._monitor.stall_reports import StallReports
 from ..._stalls.analysis import find_stall
 from ..._stalls.sample import StackSample
@@ -72,7 +72,9 @@ class _AttemptJudge:
         self._attempt = attempt
         if self._reporter is None:
             job = JobContext(Config.among(self._judge.options, chunks=1), [[(0, "")]], [])
-            self._reporter = self._new_reporter(job, Health([], excludes=False))
+            self._reporter = self._new_reporter(
+                job, Health([ChunkHealth((0,), ("",))], excludes=False)
+            )
         for rank, own in lines.items():
             for line in own:
                 self._take(rank, line, self._reporter)

@@ -104,7 +104,12 @@ def _show_error(stock: Any, kind: object, error: BaseException, trace: object) -
 
 def _signal_child(stock: Any, pid: int, number: int) -> None:
     """A launcher ends the ranks that are left, and those must not be taken for the cause."""
-    if number and "torch" in sys.modules and (process := _recorder()) is not None:
+    if (
+        number
+        and pid != os.getpid()
+        and "torch" in sys.modules
+        and (process := _recorder()) is not None
+    ):
         process.on_child(pid, "sent", int(number))
     stock(pid, number)
 

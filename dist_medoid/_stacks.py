@@ -36,7 +36,9 @@ class Location(NamedTuple):
     def __str__(self) -> str:
         if self.is_in_collective and self.call:
             function, _, place = self.line.partition(" ")
-            place = place if function == "<module>" else f"{place[:-1]}, in {function})"
+            place = (
+                place if function in ("<module>", self.call) else f"{place[:-1]}, in {function})"
+            )
             return f"{self.call} {place}"
         return f"{self.framework}, under {self.line}" if self.framework else self.line
 

@@ -79,9 +79,15 @@ class GradientMeter:
                 hook = unserializable_hook(partial(weakly(self._measure), self._indices[name]))
                 self._undo.enter_context(leaf.register_hook(hook))
 
+    @property
+    def has_seen_any(self) -> bool:
+        """Whether any gradient has come in this step."""
+        return bool(self._squares)
+
     def take(self) -> Tensor:
         """End the step. Returns each bucket's square, and leaves the signs with the agreement."""
-        squares, self._squares, self._is_settled = self._squares, {}, True
+        squares, self._squares = self._squares, {}
+        self._is_settled |= bool(squares)
         self._agreement.take(self._samples)
         self._samples = {}
         parts = (

@@ -8,6 +8,7 @@ import base64
 import copy
 import hashlib
 import math
+import os
 import statistics
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -38,6 +39,7 @@ from .._model.tensors import size_of, tensors_in
 from .._monitor.checks import Checks
 from .._monitor.context import JobContext, Progress, RankContext
 from .._monitor.detectors import DETECTORS
+from .._monitor.exceptions import DriftWarning
 from .._monitor.findings import Finding, Notice, Pending, Publication
 from .._monitor.probes import Probes
 from .._monitor.timer import PhaseTimer
@@ -141,6 +143,7 @@ class RecordedModel:
         self._norms: deque[float] = deque(maxlen=_USUAL_STEPS)
         self._shapes: Counter[tuple[int, ...]] = Counter()
         self._backward, self._has_run, self._is_joinable = -1, False, False
+        self._is_running = self._has_backward_ended_one = False
         self._collectives = count_collectives(self._group)
         self._hook(called, essential=parallelism.how in ("under DDP", "under FSDP2"))
 
@@ -175,7 +178,12 @@ class RecordedModel:
     @_harmless
     def before_step(self, optimizer: Optimizer) -> None:
         """An optimizer, which may be another model's, is about to step."""
-        if self._rounds.ends_a_step(optimizer) and (self._has_run or self._group is None):
+        is_first = self._rounds.ends_a_step(optimizer)
+        # Lightning's manual optimization steps inside DDP's forward, at first unseen by our hooks.
+        is_manual = self._is_running and not self._has_backward_ended_one
+        if (is_first and (self._has_run or self._group is None)) or (
+            is_manual and count_collectives(self._group) > self._collectives
+        ):
             self.end_step()
 
     @_harmless
@@ -191,7 +199,7 @@ class RecordedModel:
         self._batches.close_step()
         if "key" not in self._line:
             self._declare()
-        if self._meter is not None:
+        if self._meter is not None and self._meter.has_seen_any:
             self._start_download(self._meter, figures)
         self._batches.forget()
         self._calls.end_step()
@@ -217,17 +225,20 @@ class RecordedModel:
         if len(self._shapes) < 64 or shape in self._shapes:
             self._shapes[shape] += 1
         record.forwards, record.shape = record.forwards + 1, (*shape, 0, 0, 0, 0, 0)[:5]
-        if torch.is_grad_enabled():
-            record.step = max(record.step, self._earlier + self.progress.steps + 1)
+        self._is_running = torch.is_grad_enabled()
         self._is_joinable |= self._group is not None and called._join_config.enable
-        record.note_phase(FORWARD)
+        if not self._is_running:  # or `_on_event` does it
+            record.note_phase(FORWARD)
 
     @_harmless
     def _on_event(self, event: str, *arguments: Any) -> None:
         self._probes.notify(event, *arguments)
+        if event == "before_forward":
+            self._record.step = max(self._record.step, self._earlier + self.progress.steps + 1)
+            self._record.note_phase(FORWARD)
         if event != "after_forward":
             return
-        self._has_run = True
+        self._has_run, self._is_running = True, False
         if arguments[1] is not None:  # or it has raised
             self._record.note_phase(BACKWARD)
         if self._meter is not None:
@@ -247,6 +258,7 @@ class RecordedModel:
         """It runs before DDP waits for the other ranks, and what it queues runs after that."""
         if count_collectives(self._group) > collectives:
             self.timer.stop()
+            self._has_backward_ended_one = True
             after_this_backward(uncompiled(self.end_step))
 
     def _declare(self) -> None:
@@ -303,7 +315,9 @@ def _with_figures(line: Line, figures: Tensor, votes: Tensor) -> Line:
 def _emit(record: RecordWriter, finding: Finding) -> None:
     """Write down what a probe has found by itself."""
     if isinstance(finding, Notice):
-        record.put({"kind": "notice", "text": finding.text})
+        # A warning of drift begins with its incident's own line.
+        text = finding.text.partition(". ")[2] if finding.category is DriftWarning else finding.text
+        record.put({"kind": "notice", "text": text})
         return
     told: Any = finding.publication if isinstance(finding, Pending) else finding
     told = Publication(told) if isinstance(told, Incident) else told
@@ -314,5 +328,7 @@ def _emit(record: RecordWriter, finding: Finding) -> None:
 
 
 def _save(record: RecordWriter, step: int, batch: Callable[[], Any]) -> None:
-    torch.save({"format": 1, "forwards": batch()}, f"{record.stem}-step{step}.pt")
+    torch.save(
+        {"format": 1, "forwards": batch()}, f"{record.stem}-{os.urandom(4).hex()}-step{step}.pt"
+    )
     keep_newest(record.stem.parent, f"{record.stem.name}-*.pt", _MOST_BATCHES, _MOST_BATCH_BYTES)

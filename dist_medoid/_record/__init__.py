@@ -19,6 +19,6 @@ STATE_BYTES = 16 << 10
 FAULT, TERM = ".fault", ".term"  # faulthandler's stacks, at a fatal signal and at SIGTERM
 EXIT = ".exit"  # from its parent: the signals that it sent, and how the process ended
 
-# The step that has begun, the phase, forwards, backwards, and the shape of the last input.
-PROGRESS = struct.Struct("<4q5q")
+# The steps that have begun and ended, the phase, forwards, backwards, and the last input's shape.
+PROGRESS = struct.Struct("<5q5q")
 LOADING, BETWEEN, FORWARD, BACKWARD = range(4)

@@ -34,6 +34,7 @@ def own_record() -> RecordWriter | None:
                 host = os.environ.get("DIST_MEDOID_HOST") or socket.gethostname()
                 _own[0] = record = RecordWriter(Path(folder), host)
                 record.start |= _place_by_environment()
+                record.flush()  # at once, since it may soon be killed
                 atexit.register(_end)
     return _own[0]
 
@@ -121,7 +122,7 @@ def _place_by_environment(address: str | None = None) -> dict[str, Any]:
 def _update_start(changes: dict[str, Any]) -> None:
     if (record := own_record()) is not None:
         record.start |= changes | {"has_joined": True}
-        record.put(dict(record.start))
+        record.flush(record.start)
 
 
 def _end() -> None:

@@ -74,7 +74,7 @@ class RecordWriter:
         It is no mapped file, which on a network's disk could end the job with SIGBUS.
         """
         self.phase = phase
-        values = self.step, phase, self.forwards, self.backwards, *self.shape
+        values = self.step, self.steps, phase, self.forwards, self.backwards, *self.shape
         with suppress(OSError):
             os.pwrite(self._state, PROGRESS.pack(*values), 0)
 
@@ -87,7 +87,7 @@ class RecordWriter:
             self.steps, self.step = steps, max(steps, self.step)
             if steps & (steps - 1) == 0:  # so that a job of a second has a few
                 self.put(self._beat())
-        self._stepped_at = now
+        self._stepped_at, self.forwards = now, 0
         self.note_phase(BETWEEN)
 
     def note_error(self, error: Line) -> None:

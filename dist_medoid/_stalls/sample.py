@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 from .._stacks import Frame, Location, locate, stack_of
 
@@ -21,12 +21,14 @@ class StackSample:
 
     stack: Sequence[Frame] = ()
     still_seconds: float = 0  # for which none of this has changed
-    forwards: int = 0
+    forwards: int = 0  # since its last step
     backwards: int = 0
     started: Mapping[str, int] = field(default_factory=dict)  # collectives, in each of its groups
     # In each group, the oldest that has not ended: its number, and its name with its size.
     pending: Mapping[str, tuple[int, str]] = field(default_factory=dict)
-    device: tuple[int, int] | None = None  # the step and the phase that it has yet to finish
+    device: tuple[int, Literal[0, 1, 2, 3]] | None = (
+        None  # the step and the phase that it has yet to finish
+    )
 
     @cached_property
     def location(self) -> Location:

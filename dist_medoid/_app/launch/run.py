@@ -171,9 +171,9 @@ class Watch:
         lines = verdict(contents, is_brief=True)
         yield from lines
         told = " ".join(lines)
-        yield from (
-            describe(e) for e in entries[-_MOST_LISTED:] if e.text.partition(": ")[2] not in told
-        )
+        for entry in entries[-_MOST_LISTED:]:  # of a stall, the verdict says all that still matters
+            if entry.text.partition(": ")[2] not in told and entry.kind != "stalled":
+                yield describe(entry)
         if entries:
             where = (
                 f"See dist-medoid incidents {self._kept}"

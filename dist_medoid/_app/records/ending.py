@@ -33,7 +33,13 @@ _OF_RANKS = re.compile(r"gloo|NCCL|c10d|^Dist\w*Error|^LostRank|ProcessGroup|[Ss
 _NO_MEMORY = re.compile(r"^\w*MemoryError|out of memory|can't allocate memory|ALLOC_FAILED")
 _NO_DISK = re.compile(r"No space left|Disk quota|file write failed|unexpected pos \d+")
 _DEVICE = re.compile(r"(CUDA|HIP|NCCL|cuDNN) error(?!: device-side assert)|ECC error|NVLink")
-_LAUNCHERS = ("ChildFailedError", "ProcessExitedException", "SignalException", "CalledProcessError")
+_LAUNCHERS = (
+    "ChildFailedError",
+    "ProcessExitedException",
+    "ProcessRaisedException",
+    "SignalException",
+    "CalledProcessError",
+)
 _SIGNALS = {"Aborted": "SIGABRT", "Segmentation fault": "SIGSEGV", "Bus error": "SIGBUS"}
 _PHASES = {LOADING: " in its loader", FORWARD: " in forward", BACKWARD: " after its forward"}
 _MOST_NAMED = 4
@@ -53,6 +59,7 @@ class _Rank:
         is_late = error and self.stopped_at is not None and error.time > self.stopped_at
         self.error = None if is_late else error
         self.time = next((e.time for e in (self.error, *told, record.beat) if e), 0)
+        self.steps = self.state.steps
         self.step = self.error.step if self.error else self.state.step
 
     @cached_property
@@ -95,10 +102,6 @@ class _Rank:
         return replace(last if is_same else StackSample(), stack=stack or last.stack, **counts)
 
     @property
-    def steps(self) -> int:
-        return self.record.beat.steps if self.record.beat else 0
-
-    @property
     def what(self) -> str:
         """Its exception or signal, with its line."""
         location, phase = self.sample.location, _PHASES.get(self.state.phase, "")
@@ -139,7 +142,10 @@ def find_ending(records: Records) -> Ending | None:
         )
         ending = Ending(lines=[text + where], step=steps)
     elif not is_well:
-        ending = failure or _without_a_rank(records, code, steps)
+        # A process may fail before it has said which rank it is.
+        is_open = not failure or (attempts[-1].unseen and not any(r.kind == "error" for r in last))
+        ending = (is_open and _without_a_rank(records, attempts)) or failure
+        ending = ending or _ended(None, steps, [f"Its code is {code}, and no record shows why."])
     elif last:
         loaders = sum((rank.record.loader for rank in last[1:]), last[0].record.loader.copy())
         beats = [rank.record.beat for rank in last if rank.record.beat]
@@ -269,14 +275,14 @@ def _of_memory(rank: _Rank, ranks: Sequence[_Rank], *, on_device: bool) -> Itera
     yield f"{''.join(parts)}."
 
 
-def _without_a_rank(records: Records, code: str | None, steps: int) -> Ending:
-    """No rank's record shows a failure, but another process's may."""
-    states = (record.last_state() for record in records.by_stem.values())
-    errors = [s.error for s in states if s.error and s.error.type not in _LAUNCHERS]
-    if errors:
-        where = locate([*frames_in(errors[-1].text)[::-1], *errors[-1].stack])
-        return _ended(None, steps, [f"{_summary(errors[-1])}, in {where}."])
-    return _ended(None, steps, [f"Its exit code is {code}, and its records don't show why."])
+def _without_a_rank(records: Records, attempts: Sequence[Attempt]) -> Ending | None:
+    """The first error of a process that is no rank, and no launcher that passes one on."""
+    others = {*records.by_stem.values()}.difference(*(each.ranks.values() for each in attempts))
+    errors = [e for each in others if (e := each.last_state().error) and e.type not in _LAUNCHERS]
+    if (first := min(errors, key=lambda error: error.time, default=None)) is None:
+        return None
+    where = locate([*frames_in(first.text)[::-1], *first.stack])
+    return _ended(None, first.step, [f"{_summary(first)}, in {where}."])
 
 
 def _ended(first: _Rank | None, step: int, lines: list[str]) -> Ending:

@@ -16,6 +16,7 @@ from ..._monitor.context import JobContext
 from ..._monitor.findings import Notice, Publication
 from ..._monitor.health import ChunkHealth, Health
 from ..._monitor.stall_reports import StallReports
+from ..._notices import is_strict
 from ..._stalls.analysis import find_stall
 from ..._stalls.sample import StackSample
 from ..._text import list_rows, times
@@ -79,7 +80,13 @@ class _AttemptJudge:
             for line in own:
                 self._take(rank, line, self._reporter)
         for peers in self._models.values():
-            self._judge_steps(peers, self._reporter, is_last=is_last)
+            try:
+                self._judge_steps(peers, self._reporter, is_last=is_last)
+            except Exception as error:  # a record may hold anything, and the rest still counts
+                if is_strict():
+                    raise
+                text = f"some steps of {peers.model.title} can't be judged ({error!r:.200})."
+                self._reporter.take(Notice(text, peers.model.key))
         if not is_last and "stalls" not in self._judge.options.get("skip_checks", ()):
             self._look_for_a_stall(self._reporter)
         if is_last or time.monotonic() > self._trends_at:

@@ -8,7 +8,7 @@ from ..._incident import Incident
 from ..._stacks import Frame
 from ..._stalls.sample import StackSample
 
-Count = Annotated[int, Field(ge=0, lt=1 << 62)]
+Count = Annotated[int, Field(ge=0, lt=10**15)]
 Rank = Annotated[int, Field(ge=0, lt=1 << 20)]
 Amount = Annotated[float, Field(ge=0, lt=1e18)]
 Name = Annotated[str, Field(max_length=1000)]

@@ -32,7 +32,8 @@ _MOST_BEATS = 256  # that are kept, spread evenly over the steps
 class LastState(NamedTuple):
     """What a process has left, however it ended."""
 
-    step: int
+    step: int  # that had begun
+    steps: int  # that had ended
     phase: int
     forwards: int
     backwards: int
@@ -71,7 +72,8 @@ class Record:
 
     def last_state(self) -> LastState:
         state = self._head(STATE, STATE_BYTES).ljust(PROGRESS.size, b"\0")
-        step, phase, forwards, backwards, *shape = PROGRESS.unpack_from(state)
+        numbers = (number % 10**12 for number in PROGRESS.unpack_from(state))
+        step, steps, phase, forwards, backwards, *shape = numbers
         error = None
         with suppress(ValueError):
             error = Error.model_validate_json(state[PROGRESS.size :].strip(b" \0"))
@@ -79,7 +81,7 @@ class Record:
         name = re.search(r"Fatal Python error: (.{1,40})", fault)
         stack = read_dump(fault or term, self.start.thread if self.start else 0)
         told = [n for n in self._parse(self._head(EXIT, 1 << 16)) if isinstance(n, FromParent)]
-        counts = max(step, 0), phase % 4, forwards, backwards, tuple(filter(None, shape))
+        counts = step, steps, phase % 4, forwards, backwards, tuple(filter(None, shape))
         return LastState(*counts, error, name[1] if name else "", bool(term), stack, told)
 
     def _note(self, line: Line) -> None:

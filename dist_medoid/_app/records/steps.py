@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -79,8 +78,9 @@ class _Folder(IncidentFolder):
     def _save_batch(self, publication: Publication) -> None:
         incident, batch = publication.incident, self._line_of(publication).get("batch")
         if batch and self._speaks and (record := self._records.get(incident.rank or 0)):
-            with suppress(OSError):
-                kept = Path(f"{record.stem}-step{incident.step}.pt").resolve(strict=True)
+            with suppress(OSError, ValueError):
+                found = record.stem.parent.glob(f"{record.stem.name}-*-step{incident.step}.pt")
+                kept = min(found, key=lambda path: path.stat().st_mtime_ns)
                 (self._path / BATCHES).mkdir(exist_ok=True)
                 kept.replace(self._path / batch)
                 keep_newest(self._path / BATCHES, "*.pt", 100, 256 << 20)
@@ -110,8 +110,9 @@ class StepJudge:
         self.model, self.ranks = model, sorted(hosts)
         config = Config.among(options, chunks=len(hosts), rule="guard", watch_only=True)
         homes = [[(rank, hosts[rank])] for rank in self.ranks]
-        hidden = dict.fromkeys(config.skip_checks, "skip_checks has it") | model.hidden
-        job = JobContext(config, homes, model.names, model.has_copies, hidden)
+        job = JobContext(config, homes, model.names, model.has_copies, model.hidden)
+        lacking = [d for d in Checks(job, Progress()).on if model.widths.get(d.name) != d.width]
+        job = replace(job, hidden={d.name: "it is not recorded" for d in lacking} | model.hidden)
         self.progress = Progress()
         self.checks = Checks(job, self.progress)
         self._pipeline = Pipeline(job, self.checks)

@@ -43,7 +43,7 @@ class CallCounter(Probe):
         self.forwards += 1
 
     def before_reduction(self) -> None:
-        self.backwards += 1
+        self.forwards, self.backwards = 0, self.backwards + 1
 
 
 class Watchdog(FollowUp):

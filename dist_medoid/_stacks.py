@@ -17,7 +17,9 @@ _THREAD = re.compile(r"^(Current thread|Thread) (0x[0-9a-f]+).*\n((?:  .*\n)*)",
 _FRAME = re.compile(r'File "(.*)", line (\d+),? in (.*)')
 _INSTALLED = re.compile(r"/(site|dist)-packages/")  # by name, since environments may be layered
 _PYTHON = re.compile(r"^<(frozen|string)|/python3\.\d+t?/(?!(site|dist)-packages/)")
-_LIBRARY = re.compile(r"-packages/(torch|numpy)/|/pytorch/torch/|/dist_medoid/(_|integrations/)")
+_LIBRARY = re.compile(
+    r"-packages/(torch|numpy|tqdm|rich)/|/pytorch/torch/|/dist_medoid/(_|integrations/)"
+)
 _OURS = re.compile(r"/dist_medoid/(?!_inject)")
 _WAITS = re.compile(r"/torch/(distributed/(?!checkpoint|elastic)|nn/parallel/)|/_exchanges/")
 _PASSES_ON = re.compile(r"/torch/(_ops|_compile|autograd/function|_dynamo/eval_frame)\.py")

@@ -140,7 +140,7 @@ def _place_of(sample: StackSample) -> str:
     if location.is_in_collective or location.call == "backward":
         return str(location._replace(is_in_collective=True))
     if not sample.pending:
-        return str(location)
+        return f"its loader, in {location}" if location.is_in_loader else str(location)
     return f"{_operations_of(sample)[0]}, from {location}"
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import sysconfig
 import textwrap
+from unittest import mock
 
 import pytest
 
@@ -99,9 +100,9 @@ def test_it_attaches_under_each_launcher_and_ends_with_the_verdict(tmp_path, lau
         printed = shell("dist-medoid", "run", "--rule=guard", "--audit-every=4", "--", *command)
     said = [line for line in printed.stderr.splitlines() if line.startswith("dist-medoid: ")]
     assert said[0].startswith("dist-medoid: applying guard to")
-    assert said[1].startswith("dist-medoid: watched 8 step(s). Off: ")
-    assert said[2].startswith("dist-medoid: step 8: rank 1 on ")
-    assert printed.stderr.endswith("rank 1's batch at step 8.\n")
+    assert said[1].startswith("dist-medoid: the job ended well, after 8 step(s)")
+    assert said[2].endswith("rank 1's batch at step 8.")
+    assert said[3].startswith("dist-medoid: step 8: rank 1 on ")
     assert not list(tmp_path.glob(".dist-medoid*"))
 
 
@@ -109,7 +110,9 @@ def test_it_passes_on_the_exit_code_and_says_that_it_found_nothing(capfd):
     assert cli("run", *python("print('mine'); exit(7)")) == 7
     out, err = capfd.readouterr()
     assert out == "mine\n"
-    assert err[:46] == "dist-medoid: found no model in training, so no"
+    failed, nothing = err.splitlines()
+    assert failed.endswith("Its code is 7, and no record shows why.")
+    assert nothing.startswith("dist-medoid: found no model in training, so no")
     assert cli("run", *python("import os; os.kill(os.getpid(), 9)")) == 137
 
 
@@ -138,6 +141,61 @@ def test_it_passes_on_signals(tmp_path, number):
         wait_until((tmp_path / "ready").exists)
         process.send_signal(number)
         assert process.wait(90) == 5
+
+
+COUNTS = """
+    import signal, time
+    seen = []
+    signal.signal(signal.SIGTERM, lambda *_: seen.append(1))
+    time.sleep(0.2)
+    open("ready", "w").close()
+    while not seen:
+        time.sleep(0.01)
+    time.sleep(1)
+    open("went on", "w").close()
+    exit(10 + len(seen))
+"""
+
+
+def test_a_signal_to_the_whole_group_reaches_the_job_once(tmp_path):
+    command = [BIN / "dist-medoid", "run", *python(COUNTS)]
+    with subprocess.Popen(command, start_new_session=True, stderr=subprocess.PIPE) as process:
+        wait_until((tmp_path / "ready").exists)
+        os.killpg(process.pid, signal.SIGTERM)
+        assert b"the job was ended by SIGTERM" in process.communicate()[1]
+    assert process.returncode == 11
+
+
+def test_the_job_outlives_the_prefix(tmp_path):
+    command = [BIN / "dist-medoid", "run", *python(COUNTS)]
+    with subprocess.Popen(command, start_new_session=True) as process:
+        wait_until((tmp_path / "ready").exists)
+        process.kill()
+    os.killpg(process.pid, signal.SIGTERM)
+    wait_until((tmp_path / "went on").exists, 30)
+
+
+@pytest.mark.parametrize(
+    ("broken", "said"),
+    [("replace_file", "so the job runs unwatched"), ("store_ending", "there is no verdict")],
+)
+def test_the_exit_code_comes_back_whatever_befalls_the_prefix(monkeypatch, capfd, broken, said):
+    monkeypatch.delenv("DIST_MEDOID_STRICT")
+    with mock.patch(f"dist_medoid._app.launch.run.{broken}", side_effect=OSError("disk full")):
+        assert cli("run", *python("exit(7)")) == 7
+    assert said in capfd.readouterr().err
+
+
+@pytest.mark.slow
+def test_each_of_torchruns_restarts_is_told_apart(tmp_path):
+    fails = (
+        "assert (step, dist.get_rank(), os.environ['TORCHELASTIC_RESTART_COUNT']) != (3, 1, '0')"
+    )
+    script = textwrap.dedent(SCRIPT).replace("optimizer.step()", fails)
+    (tmp_path / "job.py").write_text(script)
+    said = shell("dist-medoid", "run", "--", *TORCHRUN, "--max-restarts=1", "job.py").stderr
+    assert "the job ended well, after 8 step(s)" in said
+    assert "An earlier attempt failed at step 3. Rank 1 on " in said
 
 
 def test_a_terminals_ctrl_c_reaches_the_job_once(tmp_path):

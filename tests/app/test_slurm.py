@@ -408,13 +408,29 @@ def test_an_unedited_script_is_guarded_under_submit_and_under_srun(
     assert "step 1: rank 1 on " in capsys.readouterr().err
 
 
+def test_a_plain_prefix_before_srun_names_the_rank_that_was_killed(
+    cluster, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    killed = "os.kill(os.getpid(), 9 * dist.get_rank())"
+    Path("mine.py").write_text(re.sub("assert .*", killed, UNEDITED))
+    assert cli("run", "--", "srun", "--nodes=2", "python", "mine.py") != 0
+    assert re.search(
+        r"failed at step 1. Rank 1 on \S+ went first: it left no trace", capsys.readouterr().err
+    )
+
+
 def test_a_script_that_fails_or_is_cancelled(cluster, tmp_path, capsys):
     (script := tmp_path / "mine.py").write_text(
         "import os, time\nif os.environ['RANK'] == '1': raise KeyError('lr')\ntime.sleep(600)"
     )
     assert cli("submit", script, *TWO_NODES, "--out", tmp_path) == 0
     drain()
-    assert re.search(r": failed\n.*\n  KeyError: 'lr'\n  log: .*_1_log", status(tmp_path, capsys))
+    first = "The job failed before its first step. Rank 1 on node2 went first"
+    assert re.search(
+        rf": failed\n.*\n  {first}: KeyError: 'lr', in .*\n  log: .*_1_log",
+        status(tmp_path, capsys),
+    )
     assert cli("submit", script, "--sbatch-arg=--hold", "--out", tmp_path) == 0
     assert cli("cancel", tmp_path) == 0
     assert ": cancelled" in status(tmp_path, capsys)

@@ -10,7 +10,9 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from dist_medoid._adapters.recorded import Parallelism, RecordedModel
 from dist_medoid._exchanges.wire import Wire
+from dist_medoid._record.writer import RecordWriter
 
 from device.devices import ADAPTERS, attach, on_devices, parts_of, ranks_for, wrap
 from device.simulator.watching import watching
@@ -143,3 +145,27 @@ def test_a_planted_sync_is_counted_and_its_line_named():
 
 def test_a_planted_leak_shows():
     assert all(costs.growth > 0 for costs in on_devices(with_a_mistake, 3, "leak"))
+
+
+def recorded(device, folder):
+    """As under plain `dist-medoid run`."""
+    record, net = RecordWriter(folder, "host"), nn.Linear(384, 384).to(device)
+    model, batch, waits = wrap("ddp", net), torch.randn(4, 384).to(device), []
+    optimizer = torch.optim.SGD(net.parameters())
+    how, options = Parallelism("under DDP"), {"incidents": str(folder)}
+    recorder = RecordedModel(record, model, how, options, lambda: None, measures=True, steps=0)
+    for _ in range(WARM_UP + STEPS):
+        with watching() as seen:
+            seen.next_step()
+            model(batch).square().mean().backward()
+            recorder.before_step(optimizer)
+        waits.append([*seen.syncs, *seen.races, *(age for age in seen.event_waits if age == 0)])
+        torch.accelerator.synchronize()
+    recorder.close()
+    record.flush()
+    record.abandon()
+    return waits[WARM_UP:], record.stem.with_suffix(".jsonl").read_text().count('"kind": "step"')
+
+
+def test_a_record_never_waits_for_the_device(tmp_path):
+    assert on_devices(recorded, 2, tmp_path) == [([[]] * STEPS, WARM_UP + STEPS)] * 2

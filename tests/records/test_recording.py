@@ -191,7 +191,8 @@ def same_batches():
     for step in range(600):
         torch.manual_seed(step)
         job.model.zero_grad()
-        job.backward(x := torch.randn(32, 16), x[:, :4] * torch.rand(()) ** -0.7)
+        x, scales = torch.randn(32, 16), torch.rand(2) ** -0.7
+        job.backward(x, x[:, :4] * scales[dist.get_rank()])
 
 
 def test_it_names_repeats_and_gives_the_tail_index(tmp_path):

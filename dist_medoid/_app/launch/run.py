@@ -145,6 +145,7 @@ class Watch:
             while not self._has_ended.wait(_POLL_SECONDS):
                 judge.poll()
             judge.finish()
+            self._options = dict(judge.options)
         except Exception as error:
             if is_strict():
                 raise

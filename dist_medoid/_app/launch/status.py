@@ -46,6 +46,7 @@ def describe_status(plan: Plan) -> str:
         lines.append(
             f"{first.title}{f' and {len(others)} more' if others else ''}: {outcome.cause}"
         )
+        lines += [f"  {text}" for text in _failure(first.folder) if outcome.state == "failed"]
         lines += [f"  log: {outcome.log}"] if outcome.log else []
     lines += [f"{run.title}: {text}" for run in plan.runs for text in _verdicts(run.folder)]
     lines += [f"{title}: {text}" for title, damage in damaged.items() for text in damage]
@@ -58,7 +59,9 @@ def describe_script(path: Path) -> str:
         f"job {job.id}: {outcome.state}",
         f"  {one_line(shlex.join(job.details['script']['command']))}",
     ]
-    lines += [f"  {outcome.cause}"] if outcome.cause else []
+    failure = _failure(RunFolder(path)) if outcome.state == "failed" else []
+    is_needed = outcome.cause and (outcome.is_from_outside or not failure)
+    lines += [f"  {text}" for text in [*failure, *([outcome.cause] if is_needed else [])]]
     lines += [f"  {text}" for text in _verdicts(RunFolder(path))]
     errors = outcome.log or job.log_path(RunFolder(path))
     if errors.exists():
@@ -83,18 +86,21 @@ def show_doctor(path: Path) -> None:
     say(f"job {job.id} is {outcome.cause or outcome.state.replace('queued', 'pending')}")
 
 
+def _failure(folder: RunFolder) -> list[str]:
+    """Who failed first, by the ranks' records, if that says more than the log's last error."""
+    with suppress(UserError):
+        ending = with_records(FolderContents.read(folder.path / IN_A_RUN), has_ended=True).ending
+        if ending and ending.has_failed and "failed alike" not in ending.lines[0]:
+            return list(map(one_line, ending.lines))
+    return []
+
+
 def _verdicts(folder: RunFolder) -> list[str]:
     job = Job.of(folder)
     if job is None:
         return []
     logs = job.log_path(folder).parent
-    failure = list[str]()
-    if (state := read_ending(job.log_path(folder))) is not None and state.state == "failed":
-        with suppress(UserError):
-            contents = FolderContents.read(folder.path / IN_A_RUN)
-            ending = with_records(contents, has_ended=True).ending
-            failure = list(map(one_line, ending.lines)) if ending else []
-    return [*failure, *describe_verdicts(logs, job.id), *describe_stall(logs, job.id)]
+    return [*describe_verdicts(logs, job.id), *describe_stall(logs, job.id)]
 
 
 def _single_job(path: Path) -> tuple[Job, JobState]:

@@ -144,8 +144,8 @@ def find_ending(records: Records) -> Ending | None:
     elif not is_well:
         # A process may fail before it has said which rank it is.
         is_open = not failure or (attempts[-1].unseen and not any(r.kind == "error" for r in last))
-        ending = (is_open and _without_a_rank(records, attempts)) or failure
-        ending = ending or _ended(None, steps, [f"Its code is {code}, and no record shows why."])
+        failure = (_without_a_rank(records, attempts) if is_open else None) or failure
+        ending = failure or _ended(None, steps, [f"Its code is {code}, and no record shows why."])
     elif last:
         loaders = sum((rank.record.loader for rank in last[1:]), last[0].record.loader.copy())
         beats = [rank.record.beat for rank in last if rank.record.beat]

@@ -55,6 +55,10 @@ class Judge:
             lines = {rank: self._unread.pop(record, []) for rank, record in attempt.ranks.items()}
             self._attempts[key].update(attempt, lines, is_last=is_last)
 
+    def leave_the_folder_to_another(self) -> None:
+        """Of several commands that see the same ranks, the first rank's writes what is kept."""
+        self.options = {**self.options, "incidents": str(self.records.folder / "incidents")}
+
     def finish(self) -> None:
         self.poll()  # which may find another host's records
         self.poll(is_last=True)
@@ -67,11 +71,14 @@ class _AttemptJudge:
         self._keys: dict[tuple[int, str], object] = {}  # by rank and model
         self._reporter: Reporter | None = None
         self._told: set[str] = set()
-        self._trends_at = 0.0
+        self._trends_at, self._first = 0.0, 0
 
     def update(self, attempt: Attempt, lines: Mapping[int, list[Line]], *, is_last: bool) -> None:
         self._attempt = attempt
-        if self._reporter is None:
+        if self._reporter is None or min(attempt.ranks) != self._first:
+            self._first = min(attempt.ranks)
+            if attempt.ranks[self._first].stem.parent != self._judge.records.folder:
+                self._judge.leave_the_folder_to_another()
             job = JobContext(Config.among(self._judge.options, chunks=1), [[(0, "")]], [])
             self._reporter = self._new_reporter(
                 job, Health([ChunkHealth((0,), ("",))], excludes=False)
@@ -101,9 +108,7 @@ class _AttemptJudge:
         judge, ranks = self._judge, self._attempt.ranks
         judge.starts += 1
         start = f"{judge.records.folder.name}-{judge.starts:03}"
-        writes = ranks[min(ranks)].stem.parent == judge.records.folder
-        is_own = judge.records.folder in Path(job.config.incidents or "").parents
-        return Reporter(job, health, ranks, start, judge.say, writes=writes or is_own)
+        return Reporter(job, health, ranks, start, judge.say)
 
     def _take(self, rank: int, line: Line, reporter: Reporter) -> None:
         record = self._attempt.ranks[rank]

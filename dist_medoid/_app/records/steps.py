@@ -47,11 +47,8 @@ class Reporter(Policy):
         records: Mapping[int, Record],
         start: str,
         say: Callable[[str], None],
-        *,
-        writes: bool,
     ) -> None:
-        """Of several commands that see the same ranks, only one `writes` to a shared folder."""
-        self.folder = _Folder(job, start, records, speaks=writes)
+        self.folder = _Folder(job, start, records)
         sinks = IncidentLog(job.config, speaks=True), self.folder, StallFile()
         super().__init__(job, Progress(), health, sinks)
         self.warn = lambda text, *_: say(text)
@@ -69,15 +66,13 @@ class Reporter(Policy):
 class _Folder(IncidentFolder):
     """Takes its batches from those that the ranks have kept, in case."""
 
-    def __init__(
-        self, job: JobContext, start: str, records: Mapping[int, Record], *, speaks: bool
-    ) -> None:
-        super().__init__(job, start, -1, None, speaks=speaks)
+    def __init__(self, job: JobContext, start: str, records: Mapping[int, Record]) -> None:
+        super().__init__(job, start, -1, None, speaks=True)
         self._records = records
 
     def _save_batch(self, publication: Publication) -> None:
         incident, batch = publication.incident, self._line_of(publication).get("batch")
-        if batch and self._speaks and (record := self._records.get(incident.rank or 0)):
+        if batch and (record := self._records.get(incident.rank or 0)):
             with suppress(OSError, ValueError):
                 found = record.stem.parent.glob(f"{record.stem.name}-*-step{incident.step}.pt")
                 kept = min(found, key=lambda path: path.stat().st_mtime_ns)

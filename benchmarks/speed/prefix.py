@@ -132,7 +132,7 @@ def main() -> None:
     elif is_rank():
         steps()
     else:
-        start_ranks(arguments.ranks or 2, ["-m", "benchmarks.speed.prefix", *sys.argv[1:]])
+        start_ranks(arguments.ranks or 2, sys.argv[1:])
 
 
 if __name__ == "__main__":

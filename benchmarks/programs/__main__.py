@@ -37,13 +37,15 @@ def main() -> None:
     parser.add_argument("--text", type=Path, required=True, help="holds gsm8k and banking77")
     parser.add_argument("--programs", nargs="+", choices=PROGRAMS, default=list(PROGRAMS))
     parser.add_argument("--runs", nargs="*", choices=RUNS, default=list(RUNS))
+    parser.add_argument("--seed", type=int, default=0, help="of where the fatal faults strike")
     arguments = parser.parse_args()
     results = arguments.results.resolve()
     sources = arguments.checkouts, arguments.cifar10, arguments.text
     inputs = Inputs(results / "inputs", *(path.resolve() for path in sources))
     for program in arguments.programs:
         for name in arguments.runs:
-            result = run(program, name, inputs, folder := results / program / name)
+            folder = results / program / name
+            result = run(program, name, inputs, folder, arguments.seed)
             updates = [rank["updates"] for rank in result["ranks"]]
             print(f"{folder}: exit code {result['exit']}, updates {updates}", flush=True)
     print(*table.lines(results), sep="\n")

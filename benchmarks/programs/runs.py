@@ -2,21 +2,25 @@
 
 import json
 import os
+import random
+import re
 import shlex
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from benchmarks.programs import schedule
 from benchmarks.programs.catalog import PROGRAMS, Size
 from benchmarks.programs.inputs import Inputs
+from benchmarks.programs.inside import planting
 
 RESULT = "result.json"
 _HERE = Path(__file__).resolve().parent
 _DIST_MEDOID = sys.executable, "-m", "dist_medoid"
+_MOST_SECONDS = 900
 _QUIET = {
     "OMP_NUM_THREADS": "1",
     "TORCHINDUCTOR_COMPILE_THREADS": "1",
@@ -33,25 +37,50 @@ class Run:
     ranks: int
     steps: int
     options: tuple[str, ...] | None  # of `dist-medoid run`
+    has_folder: bool = True  # for its incidents
+    time_out: float | None = None  # of its groups, in place of the program's own
 
 
+_AUDITS = f"--audit-every={schedule.AUDIT_EVERY}"
 RUNS = {
     "stock": Run(2, 120, None),
-    "watched": Run(2, 120, ()),
-    "faults": Run(2, 120, ()),
-    "guard": Run(4, 180, ("--rule", "guard")),
+    "watched": Run(2, 120, (_AUDITS,)),
+    "faults": Run(2, 120, (_AUDITS,)),
+    "guard": Run(4, 180, (_AUDITS, "--rule", "guard")),
+    "plain": Run(2, 120, (), has_folder=False),
+    "plain-faults": Run(2, 120, (), time_out=schedule.TIME_OUT_SECONDS),
+    "exception": Run(2, 120, ()),
+    "kill": Run(2, 120, ()),
+    "leak": Run(2, 120, ()),
+    "mismatch": Run(2, 120, (), time_out=schedule.TIME_OUT_SECONDS),
+    "mismatch-of-4": Run(4, 120, (), time_out=schedule.TIME_OUT_SECONDS),
 }
 
 
-def run(program: str, name: str, inputs: Inputs, folder: Path) -> dict[str, Any]:
+def draw_fault(program: str, name: str, seed: int) -> planting.Fault | None:
+    """The fatal fault of that run, if it has one."""
+    if (kind := name.partition("-")[0]) not in planting.KINDS:
+        return None
+    draw = random.Random(f"{program} {name} {seed}")
+    return planting.Fault(
+        kind,
+        draw.randrange(RUNS[name].ranks),
+        draw.choice(schedule.FATAL),
+        "forward" if kind == "exception" else draw.choice(["forward", "update"]),
+        draw.choice(["all_reduce", "barrier"]),
+    )
+
+
+def run(program: str, name: str, inputs: Inputs, folder: Path, seed: int) -> dict[str, Any]:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     kind, incidents = RUNS[name], folder / "incidents"
     job = PROGRAMS[program](inputs, Size(kind.ranks, kind.steps, folder / "output"))
     command = [*job.launcher, str(job.script), *shlex.split(job.flags)]
     if kind.options is not None:
-        options = f"--incidents={incidents}", f"--audit-every={schedule.AUDIT_EVERY}"
+        options = [f"--incidents={incidents}"] if kind.has_folder else []
         command = [*_DIST_MEDOID, "run", *options, *kind.options, "--", *command]
+    fault, truth = draw_fault(program, name, seed), folder / "truth.json"
     orders = {
         "run": name,
         "script": str(job.script),
@@ -59,23 +88,34 @@ def run(program: str, name: str, inputs: Inputs, folder: Path) -> dict[str, Any]
         "shims": job.shims,
         "loader": job.loader,
         "updates": job.updates,
+        "time_out": kind.time_out,
+        "fault": fault and asdict(fault),
+        "truth": str(truth),
     }
+    paths = [_HERE / "inside", _HERE.parents[1], os.environ.get("PYTHONPATH")]
     environment = _QUIET | job.environment
     environment |= {
         "BENCHMARK_ORDERS": json.dumps(orders),
         "HF_DATASETS_CACHE": str(inputs.folder / "datasets"),
-        "PYTHONPATH": os.pathsep.join(map(str, [_HERE / "inside", _HERE.parents[1]])),
+        "PYTHONPATH": os.pathsep.join(str(path) for path in paths if path),
     }
     directory = job.directory or folder
     line = shlex.join(["env", *(f"{key}={value}" for key, value in environment.items()), *command])
     (folder / "command.sh").write_text(f"cd {shlex.quote(str(directory))} && {line}\n")
     with (folder / "log").open("w") as log:
-        ended = subprocess.run(
+        process = subprocess.Popen(
             command, cwd=directory, env=os.environ | environment, stdout=log, stderr=log
         )
+        try:
+            process.wait(_MOST_SECONDS)
+        except subprocess.TimeoutExpired:
+            process.terminate()
+    code, text = process.wait(), (folder / "log").read_text(errors="replace")
     result = {
-        "exit": ended.returncode,
-        "is_refused": "can't apply" in (folder / "log").read_text(errors="replace"),
+        "exit": code,
+        "is_refused": "can't apply" in text,
+        "said": re.findall(r"dist-medoid: (.*)", text),
+        "truth": json.loads(truth.read_text()) if truth.exists() else None,
         "updates": job.updates,
         "ranks": [json.loads(file.read_text()) for file in sorted(folder.glob("rank-*.json"))],
         "report": _read(incidents) if incidents.exists() else None,

@@ -1,4 +1,4 @@
-"""The table, from whatever runs are stored."""
+"""The tables, from whatever runs are stored."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -7,6 +7,7 @@ from typing import Any
 
 from benchmarks.programs import schedule
 from benchmarks.programs.catalog import PROGRAMS
+from benchmarks.programs.inside import planting
 from benchmarks.programs.runs import RESULT, RUNS
 
 Result = dict[str, Any]
@@ -25,10 +26,13 @@ _FAULTS: dict[str, Callable[[Result], bool]] = {
         and i["at"] >= schedule.DIVERGENCE
     ),
 }
+_PLAIN_FAULTS = "Stall", "Slow", "Divergence"
+_FATAL = [name for name in RUNS if name.partition("-")[0] in planting.KINDS]
+_ROUTINE = "watching ", "the job ended well", "no incidents"
 
 
 def lines(results: Path) -> Iterator[str]:
-    """The table, and then the words behind its counts."""
+    """The tables, and then the words behind their counts."""
     stored = {
         program: {
             name: json.loads(file.read_text())
@@ -37,10 +41,14 @@ def lines(results: Path) -> Iterator[str]:
         }
         for program in PROGRAMS
     }
-    header = [*_HEADER, *_FAULTS]
-    for row in [header, ["---"] * len(header), *(_row(*each) for each in stored.items())]:
-        yield f"| {' | '.join(row)} |"
-    yield ""
+    for header, row_of in [
+        ([*_HEADER, *_FAULTS], _row),
+        (["Under the plain prefix", "Same bits", "Lines", *_PLAIN_FAULTS], _plain_row),
+        (["The verdict", *(name.capitalize() for name in _FATAL)], _fatal_row),
+    ]:
+        for row in [header, ["---"] * len(header), *(row_of(*each) for each in stored.items())]:
+            yield f"| {' | '.join(row)} |"
+        yield ""
     for program, runs in stored.items():
         for name, result in runs.items():
             yield from (f"{program}, {name}: {note}" for note in _notes(name, result))
@@ -54,17 +62,51 @@ def _row(program: str, runs: dict[str, Result]) -> list[str]:
         ", ".join(_checks_off(watched)) or "none" if watched else _NOT_RUN,
         str(len(_incidents(watched))) if watched else _NOT_RUN,
         _changed(runs.get("guard")),
-        *(
-            ("named" if any(map(names, _incidents(faults))) else "missed") if faults else _NOT_RUN
-            for names in _FAULTS.values()
-        ),
+        *(_named(fault, faults) for fault in _FAULTS),
     ]
+
+
+def _plain_row(program: str, runs: dict[str, Result]) -> list[str]:
+    plain = runs.get("plain")
+    return [
+        program,
+        _same_bits(runs.get("stock"), plain),
+        str(len(_news(plain))) if plain else _NOT_RUN,
+        *(_named(fault, runs.get("plain-faults")) for fault in _PLAIN_FAULTS),
+    ]
+
+
+def _fatal_row(program: str, runs: dict[str, Result]) -> list[str]:
+    return [program, *(_verdict(runs.get(name)) for name in _FATAL)]
+
+
+def _named(fault: str, result: Result | None) -> str:
+    if result is None:
+        return _NOT_RUN
+    return "named" if any(map(_FAULTS[fault], _incidents(result))) else "missed"
+
+
+def _verdict(result: Result | None) -> str:
+    if result is None:
+        return _NOT_RUN
+    if not result["truth"]:
+        return "not planted"
+    if not (ending := ((result["report"] or {}).get("verdict") or {}).get("ending")):
+        return "no verdict"
+    return ", ".join(map(" ".join, planting.score(result["truth"], ending).items()))
+
+
+def _news(result: Result) -> list[str]:
+    """Each line but those of any healthy run, once, though the ending repeats some."""
+    said = dict.fromkeys(result["said"])
+    return [s for s in said if not s.lower().startswith(_ROUTINE) and "incident(s) in all" not in s]
 
 
 def _same_bits(stock: Result | None, watched: Result | None) -> str:
     if stock is None or watched is None:
         return _NOT_RUN
-    if stock["exit"] or watched["exit"] or not stock["ranks"] or not _coverage(watched):
+    is_watched = _coverage(watched) or any(line.startswith("watching ") for line in watched["said"])
+    if stock["exit"] or watched["exit"] or not stock["ranks"] or not is_watched:
         return "failed"
     stocks, ours = ([rank["hash"] for rank in run["ranks"]] for run in (stock, watched))
     return "yes" if stocks == ours else "no"
@@ -80,12 +122,15 @@ def _changed(guard: Result | None) -> str:
 
 
 def _notes(name: str, result: Result) -> Iterator[str]:
+    if name == "plain" or name in _FATAL:
+        yield from result["said"]
+        return
     if result["exit"]:
         yield f"exit code {result['exit']}"
     if name == "watched":
         yield from (f"{check}: {why}" for check, why in _checks_off(result).items())
     for incident in _incidents(result):
-        if name != "faults" or not any(names(incident) for names in _FAULTS.values()):
+        if not name.endswith("faults") or not any(names(incident) for names in _FAULTS.values()):
             yield incident["text"]
 
 

@@ -18,14 +18,18 @@ from benchmarks.programs.inside.probe import Probe, rank
 Clock = Callable[[], int]
 
 
-def inject(probe: Probe, loader: str, updates_a_step: int) -> None:
+def inject(probe: Probe, loader: str, updates_a_step: int, *, is_plain: bool) -> None:
+    """The plain prefix audits no kernel, and its stall is short."""
+
     def step() -> int:
         return probe.updates // updates_a_step + 1
 
     raise_the_rate(step)
     if rank() == schedule.STRUCK_RANK:
-        break_the_products(step)
-        before_each_batch(loader, Delays(step))
+        if not is_plain:
+            break_the_products(step)
+        stall = schedule.SHORT_STALL_SECONDS if is_plain else schedule.STALL_SECONDS
+        before_each_batch(loader, Delays(step, stall))
 
 
 def raise_the_rate(step: Clock) -> None:
@@ -65,8 +69,8 @@ _LIBRARIES: list[object] = []  # one that is collected takes its kernels away
 class Delays:
     """A loader that adds half of a usual step, and later stops."""
 
-    def __init__(self, step: Clock) -> None:
-        self._step = step
+    def __init__(self, step: Clock, stall_seconds: float) -> None:
+        self._step, self._stall_seconds = step, stall_seconds
         self._began: dict[int, float] = {}
 
     def __call__(self) -> None:
@@ -78,7 +82,7 @@ class Delays:
             time.sleep(statistics.median(b - a for a, b in pairwise(early)) / 2)
         elif step == schedule.STALL:
             print("The benchmark stalls this rank now.", flush=True)
-            time.sleep(schedule.STALL_SECONDS)
+            time.sleep(self._stall_seconds)
 
 
 def before_each_batch(loader: str, delay: Callable[[], None]) -> None:

@@ -11,13 +11,14 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.optim.optimizer import _global_optimizer_pre_hooks
 
 from benchmarks.harness import (
     ddp_step,
@@ -40,21 +41,22 @@ from dist_medoid._reducers.upstream import buckets_of
 
 JOBS: dict[str, tuple[Callable[[], nn.Module], tuple[int, ...], int]] = {
     "where communication dominates": (lambda: linear_stack(LAYERS), (4, 750), 101),
-    "ResNet-18": (lambda: build_model("resnet18", 3, 10), (16, 3, 32, 32), 41),
+    "ResNet-18": (lambda: build_model("resnet18", 3, 10), (16, 3, 32, 32), 21),
     "a tiny step": (lambda: linear_stack(2, 32), (8, 32), 501),
 }
 
 
-def steps() -> None:
+def steps(names: Sequence[str]) -> None:
     with process_group() as device, tempfile.TemporaryDirectory() as folder:
 
         def build() -> dict[str, Callable[[], object]]:
             return {
                 name: ddp_step(model(), torch.randn(shape, device=device), None)
                 for name, (model, shape, _) in JOBS.items()
+                if name in names
             }
 
-        stock = build()
+        stock = {name: _unhooked(step) for name, step in build().items()}
         Injection({}, folder, "measure").install()
         for name, recorded in build().items():
             pair, rounds = {"stock": stock[name], "recorded": recorded}, JOBS[name][2]
@@ -62,6 +64,22 @@ def steps() -> None:
             cpu = {key: _cpu_seconds(action, rounds // 4) for key, action in pair.items()}
             if dist.get_rank() == 0:
                 print_row(name, times, f"{(cpu['recorded'] - cpu['stock']) * 1e3:+.2f} ms of CPU")
+        record = own_record()
+        assert record is not None
+        assert len(record.headers[1:]) == len(names), "only one of each pair is to be recorded"
+
+
+def _unhooked(step: Callable[[], object]) -> Callable[[], object]:
+    """Without the hook on all optimizers, by which the prefix would find the stock model too."""
+    hooks = _global_optimizer_pre_hooks
+
+    def stock() -> None:
+        saved = hooks.copy()
+        hooks.clear()
+        step()
+        hooks.update(saved)
+
+    return stock
 
 
 def _cpu_seconds(action: Callable[[], object], count: int) -> float:
@@ -126,11 +144,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("what", choices=["steps", "judge"])
     parser.add_argument("--ranks", type=int)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
     arguments = parser.parse_args()
     if arguments.what == "judge":
         judge(arguments.ranks or 1024)
     elif is_rank():
-        steps()
+        steps(arguments.jobs)
     else:
         start_ranks(arguments.ranks or 2, sys.argv[1:])
 

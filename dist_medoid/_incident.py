@@ -41,7 +41,8 @@ class Incident:
         step: What `handle.steps` was once that step had ended.
         kind: A chunk that was "limited" or "non-finite", a new "suspect", a "drift" between the
             ranks' weights, a failed "audit", a "spike" on most ranks, a "slow" rank, a job that
-            has "stalled", "repeated" batches, or "untrained" weights.
+            has "stalled", "repeated" batches, or "untrained" weights. Only `dist-medoid run` finds
+            "memory" that keeps growing, steps that keep "slowing", and a job that has "failed".
         rank: In the whole job; None if no one rank can be named. Of a chunk's several ranks it is
             the first, unless a replay has found the one.
         host: That rank's.

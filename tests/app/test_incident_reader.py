@@ -212,3 +212,30 @@ def test_like_incidents_are_one_line_only_if_spread_over_all_ranks(tmp_path, cap
 def test_the_reason_for_no_replay_is_the_true_one(tmp_path, capsys):
     (line,) = verdict_of(tmp_path, capsys, 2, [Incident(7, "limited", 1, "h", chunk=1)])
     assert line.endswith("not replayed, since a wrapper would reduce a replay's gradients.")
+
+
+def test_nothing_is_said_twice_and_every_mark_leads_somewhere(tmp_path, capsys):
+    slow = Incident(1, "slow", 1, "h", _seen="it is 30% slower")
+    verdict_of(tmp_path, capsys, 2, [slow, Incident(1, "limited", 0, "h", _seen="too large")])
+    printed = read(capsys, tmp_path, "--html")
+    assert printed.count("it is 30% slower") == printed.count("too large") == 1
+    assert "1 other incident(s) in" in printed
+    html, page = (tmp_path / "incidents.html").read_text(), Page(tmp_path / "incidents.html")
+    assert re.sub("<title>.*?</title>", "", html).count("it is 30% slower") == 1
+    targets = {own["href"][1:] for tag, own in page.tags if tag == "a"}
+    assert len(targets) == 2
+    assert targets <= {own.get("id") for _, own in page.tags}
+
+
+@pytest.mark.parametrize(("started", "has_failed"), [("120000", True), ("120001", False)])
+def test_a_failure_is_the_last_incident_until_another_job_starts(
+    tmp_path, capsys, started, has_failed
+):
+    ending = {"format": 1, "lines": ["The job failed."], "has_failed": True, "rank": 1, "step": 6}
+    (tmp_path / "ending-20260101-120000-0000.json").write_text(json.dumps(ending))
+    watched = {"format": 1, "step": 9, "checks": {}}
+    (tmp_path / f"coverage-20260101-{started}-ffff.json").write_text(json.dumps(watched))
+    found = json.loads(read(capsys, tmp_path, "--json"))
+    assert found["verdict"]["text"] == ["The job failed." if has_failed else "No incidents."]
+    kinds = [(each["kind"], each["rank"], each["step"]) for each in found["incidents"]]
+    assert kinds == ([("failed", 1, 6)] if has_failed else [])

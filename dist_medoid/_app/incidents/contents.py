@@ -122,7 +122,9 @@ class FolderContents:
         for entry in by_id.values():
             entry.batch = entry.batch if entry.batch and (path / entry.batch).is_file() else None
             entry.proof = entry.proof if entry.proof and (path / entry.proof).is_file() else None
-        last = max(path.glob(f"{ENDING}-*.json"), default=path / ENDING)
+        # A job that has started since, without the command, outdates an ending.
+        dated = [*path.glob(f"{ENDING}-*.json"), *path.glob("coverage-*.json")]
+        last = max(dated, key=lambda f: (f.name.split("-")[1:3], f.name), default=path / ENDING)
         return cls(path, list(by_id.values()), damaged, _parsed(Ending, _content(last), last))
 
     @classmethod

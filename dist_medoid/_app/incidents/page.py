@@ -12,7 +12,7 @@ from ..._monitor.sinks.heat import NOT_FINITE
 from ..console import one_line
 from .contents import Entry, FolderContents, HeatMap
 from .rows import Decode, png_of, read_rows
-from .summary import coverage, describe, verdict
+from .summary import coverage, describe, files_of, to_list, verdict
 
 _WIDTH, _LEAST_HEIGHT, _ROW_HEIGHT, _LABEL_HEIGHT = 900, 512, 28, 16
 _MOST_MAPS, _MOST_LISTED, _MOST_SHOWN, _MOST_ROWS = 5, 1000, 60, 8
@@ -28,30 +28,31 @@ class _Map:
     height: float
     row_labels: list[tuple[float, str]]
     step_labels: list[tuple[float, str]]
-    marks: list[tuple[float, float | None, float, int, Entry]]  # x, y, the run's end, the number
+    marks: list[tuple[float, float | None, float, Entry]]  # x, y, and the x of the run's end
 
 
 def render(record: FolderContents, decode: Decode | None) -> str:
-    entries = record.entries[-_MOST_LISTED:]
-    batches = [(n, e) for n, e in enumerate(entries) if e.cause == "data" and e.batch]
-    shown = [
-        (number, entry, read_rows(record.path / str(entry.batch), _rows_to_show(entry), decode))
-        for number, entry in batches[-_MOST_SHOWN:]
-    ]
+    entries, lines = record.entries[-_MOST_LISTED:], verdict(record)
+    batches = [entry for entry in entries if entry.cause == "data" and entry.batch]
+    rows = {
+        entry.id: read_rows(record.path / str(entry.batch), _rows_to_show(entry), decode)
+        for entry in batches[-_MOST_SHOWN:]
+    }
     heat_maps = list(record.heat_maps().items())[-_MOST_MAPS:]
     template = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
     jinja = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return jinja.from_string(template).render(
         name=one_line(record.path),
-        verdict=verdict(record),
+        verdict=lines,
         coverage=coverage(record),
         maps=[_map(start, heat, entries) for start, heat in heat_maps],
         width=_WIDTH,
         scale=[(f"{ratio:g}x", f"rgb{colour}") for ratio, colour in _SCALE.items()],
-        shown=[each for each in shown if each[2]],
-        entries=entries,
+        entries=to_list(entries, lines),
+        rows=rows,
         earlier=len(record.entries) - len(entries),
         describe=describe,
+        files_of=files_of,
         one_line=one_line,
     )
 
@@ -94,8 +95,8 @@ def _map(start: str, heat: HeatMap, entries: Sequence[Entry]) -> _Map:
         [(row * (chunk + 0.5), label(chunk)) for chunk in range(0, count, every)],
         [(x(step), f"{step:,}") for step in ticks],
         [
-            (x(entry.step), y(entry), x(entry.last_step or entry.step), number, entry)
-            for number, entry in enumerate(entries)
+            (x(entry.step), y(entry), x(entry.last_step or entry.step), entry)
+            for entry in entries
             if entry.start == start
         ],
     )

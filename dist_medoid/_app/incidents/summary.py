@@ -7,7 +7,7 @@ from typing import Any
 from ..._incident import FORMAT, ONLY_WATCHED
 from ..._text import first_in, list_rows, name_of_layer
 from ..console import one_line
-from .contents import Coverage, Entry, FolderContents
+from .contents import Coverage, Ending, Entry, FolderContents
 
 _MOST_BATCHES_NAMED, _MOST_LISTED = 10, 200
 _MANY = 6
@@ -60,19 +60,35 @@ def describe(entry: Entry) -> str:
     return one_line(" ".join(parts))
 
 
+def untold(entries: Iterable[Entry], lines: Sequence[str]) -> list[Entry]:
+    """The entries that have more to say than those lines."""
+    told = " ".join(lines)
+    return [e for e in entries if describe(e).partition(": ")[2] not in told]
+
+
+def to_list(entries: Sequence[Entry], lines: Sequence[str]) -> list[Entry]:
+    """The entries that are `untold`, or have a file to look at."""
+    ids = {entry.id for entry in untold(entries, lines)}
+    return [entry for entry in entries if entry.id in ids or files_of(entry)]
+
+
+def files_of(entry: Entry) -> str:
+    files = {"Batch": entry.batch, "Proof": entry.proof}
+    return "".join(f" {name}: {path}" for name, path in files.items() if path)
+
+
 def as_text(record: FolderContents) -> str:
-    listed = [
-        describe(entry)
-        + (f" Batch: {entry.batch}" if entry.batch else "")
-        + (f" Proof: {entry.proof}" if entry.proof else "")
-        for entry in record.entries[-_MOST_LISTED:]
-    ]
-    if earlier := len(record.entries) - len(listed):
+    lines = verdict(record)
+    entries = to_list(record.entries, lines)
+    listed = [describe(entry) + files_of(entry) for entry in entries[-_MOST_LISTED:]]
+    if earlier := len(entries) - len(listed):
         listed.insert(0, f"({earlier:,} earlier lines are left out; --json has them all.)")
-    heading = ["", f"{record.count:,} incident(s) in {one_line(record.path)}:"] if listed else []
+    count = sum(entry.count for entry in entries)
+    kind = "incident(s)" if count == record.count else "other incident(s)"
+    heading = ["", f"{count:,} {kind} in {one_line(record.path)}:"] if listed else []
     title, checks = coverage(record)
     watched = ["", title, *(f"  {line}" for line in checks)]
-    return "\n".join([*verdict(record), *heading, *listed, *watched])
+    return "\n".join([*lines, *heading, *listed, *watched])
 
 
 def as_json(record: FolderContents) -> dict[str, Any]:
@@ -86,7 +102,7 @@ def as_json(record: FolderContents) -> dict[str, Any]:
             "ending": record.ending and record.ending.model_dump(),
         },
         "coverage": found.model_dump() if (found := record.coverage()) else None,
-        "incidents": [entry.model_dump() for entry in entries],
+        "incidents": [entry.model_dump() for entry in [*entries, *_as_entries(record.ending)]],
     }
 
 
@@ -97,6 +113,14 @@ def as_table(record: FolderContents) -> tuple[list[str], list[list[object]]]:
         for e in record.entries
     ]
     return header, rows
+
+
+def _as_entries(ending: Ending | None) -> Iterator[Entry]:
+    """A failure is the job's last incident."""
+    if ending and ending.has_failed:
+        place = ending.model_dump(include={"step", "rank", "host"})
+        place |= {"layer": "", "cause": "unknown", "rows": [], "chunk": None}
+        yield Entry(id="ending", kind="failed", text=" ".join(ending.lines), **place)
 
 
 def _without_the_spread(record: FolderContents) -> tuple[list[Entry], list[str]]:

@@ -24,7 +24,7 @@ from ..._record.process import note_child
 from ..console import one_line
 from ..errors import UserError
 from ..incidents.contents import FolderContents
-from ..incidents.summary import describe, verdict
+from ..incidents.summary import describe, untold, verdict
 from ..records.reader import Records
 from ..records.verdict import store_ending
 from .attaching import Attaching
@@ -171,9 +171,8 @@ class Watch:
         contents = replace(contents, entries=entries, ending=ending)
         lines = verdict(contents, is_brief=True)
         yield from lines
-        told = " ".join(lines)
-        for entry in entries[-_MOST_LISTED:]:  # of a stall, the verdict says all that still matters
-            if entry.text.partition(": ")[2] not in told and entry.kind != "stalled":
+        for entry in untold(entries[-_MOST_LISTED:], lines):
+            if entry.kind != "stalled":  # of which the verdict says all that still matters
                 yield describe(entry)
         if entries:
             where = (

@@ -7,13 +7,14 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from ..._files import replace_file
-from ..._incident import FORMAT
+from ..._files import keep_newest, replace_file
+from ..._incident import FORMAT, name_of_start
 from ..._record import LINES, RECORDS
 from ..incidents.contents import ENDING, Ending, FolderContents
 from .ending import find_ending
 from .reader import Record, Records
 
+_MOST_ENDINGS = 20
 _ALIVE_SECONDS = 10  # since a record last grew
 
 
@@ -22,7 +23,8 @@ def store_ending(records: Records, folder: Path) -> Ending | None:
     if (ending := find_ending(records)) is not None:
         with suppress(OSError):
             content = json.dumps({"format": FORMAT} | ending.model_dump())
-            replace_file(folder / f"{ENDING}-{records.folder.name}.json", content.encode())
+            replace_file(folder / f"{ENDING}-{name_of_start()}.json", content.encode())
+            keep_newest(folder, f"{ENDING}-*.json", _MOST_ENDINGS, 1 << 20)
     return ending
 
 

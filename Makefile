@@ -5,8 +5,12 @@ BUILT_FROM := pyproject.toml $(wildcard dist_medoid/_kernels/c/*)
 .PHONY: demo test test-quick test-slow test-oldest test-gpu lint
 
 demo: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 4 train/demo.py
-	$(BIN)/dist-medoid incidents runs/demo-incidents --html
+	@$(BIN)/python train/demo.py
+	@printf '\nNow a job that dies. All that it prints goes to runs/demo-crash.log, and these lines are ours:\n'
+	@mkdir -p runs
+	@! $(BIN)/dist-medoid run -- $(BIN)/torchrun --standalone --local-addr 127.0.0.1 --nproc-per-node 2 \
+		train/demo_crash.py > runs/demo-crash.log 2>&1
+	@grep '^dist-medoid:' runs/demo-crash.log
 
 # By file, since a file's tests share their imports and their SLURM cluster, and in conftest's order.
 # Passive, since an idle OpenMP thread would spin on a core that another worker needs.

@@ -1,7 +1,9 @@
 """Fine-tune MiniLM to sort text into classes, with `guard`, audits and incidents.
 
 TEXTS names a folder with train.csv and test.csv, each with the columns `text` and `category`, as
-Banking77 has them. MODEL may name another Hugging Face encoder. Under the Hugging Face Trainer:
+PolyAI's Banking77 has them: `banking_data` in https://github.com/PolyAI-LDN/task-specific-datasets.
+MODEL may name another Hugging Face encoder. Under the Hugging Face Trainer, whose flags it takes,
+such as --use_cpu:
 
     TEXTS=path/to/banking_data torchrun --nproc-per-node 4 train/fine_tune.py
 

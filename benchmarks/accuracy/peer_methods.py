@@ -1,4 +1,11 @@
-"""What people use against bad gradients, each behind one interface and at its own defaults."""
+"""What people use against bad gradients, each behind one interface and at its own defaults.
+
+The fixed clip is `clip_grad_norm_` at 1. zclip 1.0.0's defaults include that clip. AdaGC is
+pytorch-optimizer 4.1.0's, with no weight decay, like the others. The skipped step is our own code,
+with OLMo's settings: it skips a norm that is not finite, or is 6 deviations above the last 128, and
+waits for 64 steps. byzfl 0.0.11's centered clipping has one round and radius 100, and its Krum's
+`f` is our `faulty + 1`. Our `centered-clipping` has radius 1, after the fixed clip.
+"""
 
 import math
 import statistics

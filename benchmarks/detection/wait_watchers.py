@@ -1,4 +1,10 @@
-"""For waits.py: a job that sleeps in place of computing, and each library behind one interface."""
+"""For waits.py: a job that sleeps in place of computing, and each library behind one interface.
+
+The peers' checks for hangs run unchanged. For the others, `torch.cuda.synchronize` does nothing,
+and what needs CUDA's events or its profiler is left out: NVIDIA's timing of kernels, and
+lm-resiliency's split of a slow rank's time. The latter's check of the embedding is off, since it
+finds none in our model, and its check of loaders, which starts at 5 s, is not used.
+"""
 
 import signal
 import tempfile

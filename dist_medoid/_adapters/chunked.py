@@ -15,7 +15,6 @@ from .._exchanges.wire import aligned_rows
 from .._kernels.arithmetic import copy_all_
 from .._model.hooks import uncompiled
 from .._reducers.buffers import Buffers
-from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
 from .._reducers.stepper import Stepper
 from .._rules import Rule
@@ -81,7 +80,7 @@ class ChunkedHandle(Handle):
         super().__init__(stepper.monitor)
         self._model, self._parameters, self._stepper = model, parameters, stepper
         wire, self._turns = stepper.wire, stepper.layout.turns
-        self._buffers = Buffers(model, wire.device)
+        stepper.buffers = Buffers(model, wire.device)
         by_dtype = defaultdict(list)
         for index, parameter in enumerate(parameters):
             by_dtype[parameter.dtype].append(index)
@@ -104,7 +103,7 @@ class ChunkedHandle(Handle):
                 values = parameter.data.contiguous()
                 wire.broadcast([values.view(-1)], 0)
                 parameter.data.copy_(values)
-            self._buffers.broadcast(wire, 0)
+            stepper.buffers.broadcast(wire, 0)
 
     @uncompiled
     def split(self, *batch: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -126,10 +125,11 @@ class ChunkedHandle(Handle):
         return _resumed_uncompiled(step)
 
     def _step(self, pieces: Iterator[tuple[Tensor, ...]]) -> Iterator[tuple[Tensor, ...]]:
-        monitor = self._monitor
+        monitor, buffers = self._monitor, self._stepper.buffers
         monitor.recorder.abandon_step()
-        self._stepper.begin(Backward(monitor.errors.square))
-        before, after = self._buffers.begin_step(), []
+        self._stepper.begin()
+        buffers.begin_step()
+        before = buffers.before  # a loop that was left early may be closed in a later step
         for parameter in self._parameters:
             parameter.grad = None
         for turn, piece in enumerate(pieces):
@@ -137,16 +137,15 @@ class ChunkedHandle(Handle):
             try:
                 with monitor.calls.during(turn):
                     yield piece
-                after.append(self._buffers.snapshot())
+                buffers.after.append(buffers.snapshot())
             finally:
-                self._buffers.restore(before)
+                buffers.restore(before)
             with torch.no_grad():
                 self._take_gradients(turn)
                 for bucket in self._buckets:
                     self._stepper.submit(bucket, turn)
 
-        with torch.no_grad():
-            self._stepper.finish(self._buffers, before, after)
+        self._stepper.finish()
         for parameter, by_turn in self._slots:
             # Under MPS the gradients were kept on the CPU.
             parameter.grad = by_turn[0].to(parameter.device) if parameter.requires_grad else None

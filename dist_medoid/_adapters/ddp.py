@@ -19,7 +19,7 @@ from .._config import Config
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import Hook, uncompiled
 from .._notices import warn
-from .._reducers.buffers import Buffers, Snapshot
+from .._reducers.buffers import Buffers
 from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
 from .._reducers.stepper import Stepper
@@ -108,21 +108,18 @@ class _DdpAdapter:
         self._held: list[tuple[Future[Tensor], Tensor]] = []
         # The attribute was renamed in torch 2.14.
         syncs_buffers = vars(ddp).get("forward_sync_buffers", vars(ddp).get("broadcast_buffers"))
-        self._buffers = Buffers(
+        stepper.buffers = Buffers(
             ddp.module,
             stepper.wire.device,
             ignored=ddp.parameters_to_ignore,
             norms_only=not syncs_buffers,
         )
-        self._buffers_before: Snapshot = None
 
     def before_forward(self, *_: object) -> None:
         stepper, config = self._stepper, self._stepper.config
         check_forward(self._ddp, protects=stepper.protects, pools=stepper.layout.pooled > 1)
         self._accumulation.before_forward()
-        if stepper.protects and not self._buffers_before:
-            synced = self._ddp.will_sync_module_buffers()
-            self._buffers_before = self._buffers.begin_step(about_to_be_synced=synced)
+        stepper.before_forward(syncs_buffers=self._ddp.will_sync_module_buffers())
         kind = stepper.wire.device.type
         in_float16 = (
             torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.half
@@ -167,10 +164,10 @@ class _DdpAdapter:
         return future
 
     def _finish(self, *, in_backward: bool) -> None:
-        self._stepper.finish(self._buffers, self._buffers_before)
+        self._stepper.finish()
         for future, flat in self._held:
             future.set_result(flat)
-        self._held, self._buffers_before, self.steps = [], None, self.steps + 1
+        self._held, self.steps = [], self.steps + 1
         if in_backward:
             # Queued twice to run after DDP's own callback, so that an error leaves DDP usable.
             queue = after_this_backward

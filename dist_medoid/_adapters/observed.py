@@ -25,8 +25,6 @@ from .._model.hooks import Hook, uncompiled_module
 from .._model.info import device_of
 from .._model.tensors import size_of
 from .._reducers.agreement import SignAgreement
-from .._reducers.buffers import Buffers
-from .._reducers.context import Backward
 from .._reducers.stepper import Stepper
 from .._reducers.upstream import ObservingReducer
 from .any_model import (
@@ -127,7 +125,7 @@ class _ObservingAdapter:
     def __init__(self, stepper: Stepper, rendezvous: Rendezvous) -> None:
         self._stepper, self._reducer = stepper, cast(ObservingReducer, stepper.reducer)
         self._rendezvous, self._stepped_at = rendezvous, time.monotonic()
-        monitor, self._no_buffers = stepper.monitor, Buffers(nn.Module(), stepper.wire.device)
+        monitor = stepper.monitor
         self._meter = GradientMeter(monitor.model, self._reducer.agreement, monitor.undo)
         self._meter.on_no_steps = partial(monitor.notice, "no steps", _NO_STEPS)
         self._rounds = OptimizerRounds(monitor.model)
@@ -172,9 +170,9 @@ class _ObservingAdapter:
     def _judge(self) -> None:
         stepper = self._stepper
         with torch.no_grad():
-            stepper.begin(Backward(stepper.monitor.errors.square))
+            stepper.begin()
             self._reducer.squares = dict(
                 zip(self._meter.buckets, self._meter.take().split(1), strict=True)
             )
-            stepper.finish(self._no_buffers, None)
+            stepper.finish()
         stepper.report()

@@ -13,8 +13,6 @@ from .._config import Config
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import Hook, remove_hooks, uncompiled
 from .._model.tensors import tensors_in
-from .._reducers.buffers import Buffers
-from .._reducers.context import Backward
 from .._reducers.reducer import Bucket
 from .._reducers.stepper import Stepper
 from .accumulation import Accumulation
@@ -54,7 +52,6 @@ class _UnwrappedAdapter:
         self._stepper, self._parameters = stepper, parameters
         self._backward = -1  # the one that is known to end in a step
         self._accumulation = Accumulation(parameters, stepper, measures=False)
-        self._no_buffers = Buffers(nn.Module(), stepper.wire.device)
         self._unseen: Counter[int] = Counter()  # each optimizer's steps since the last forward
 
     def before_step(self, optimizer: Optimizer) -> None:
@@ -83,9 +80,9 @@ class _UnwrappedAdapter:
         gradients = [p.grad for p in self._parameters if p.grad is not None]
         if not gradients:  # torch.autograd.grad, or a frozen model
             return
-        self._stepper.begin(Backward(self._stepper.monitor.errors.square))
+        self._stepper.begin()
         for index, gradient in enumerate(gradients):
             self._stepper.submit(Bucket(index, (), flat_view(gradient)[None]))
-        self._stepper.finish(self._no_buffers, None)
+        self._stepper.finish()
         self._accumulation.after_backward()
         self._stepper.report()

@@ -8,8 +8,6 @@ from .._exchanges.wire import Download
 from .._kernels.arithmetic import squared_norm
 from .._kernels.weights import LARGEST_NORM
 from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
-from .buffers import Buffers, Snapshot
-from .packing import Packed
 from .reducer import Bucket, Reducer
 
 
@@ -36,6 +34,3 @@ class SingleRankReducer(Reducer):
             )
 
         return LateStep(download, read)
-
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
-        pass

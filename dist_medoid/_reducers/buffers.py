@@ -1,7 +1,7 @@
 """Making a model's buffers, such as BatchNorm's statistics, follow the chosen chunk."""
 
 import pickle
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -11,8 +11,6 @@ from torch.nn.modules.batchnorm import _NormBase
 from .._exchanges.wire import Wire
 from .._kernels.arithmetic import copy_all_
 from .packing import Packed, Packing, Values, form_of, packing_for
-
-Snapshot = Packed | None  # None if none was taken
 
 
 class _TensorVersion(NamedTuple):
@@ -64,11 +62,13 @@ class Buffers:
         self._given: dict[int, _TensorVersion] = {}  # bound from outside, before this step
         self._agreed = self._packing(self._bound())  # what every rank expects on the wire
         self._may_differ = any(not isinstance(module, _NormBase) for module, _ in self._places)
+        self.before: Packed | None = None  # this step, unless no snapshot was taken
+        self.after: list[Packed] = []  # each of its turns; none under DDP, where they are live
 
     def __bool__(self) -> bool:
         return bool(self._places)
 
-    def begin_step(self, *, about_to_be_synced: bool = False) -> Packed:
+    def begin_step(self, *, about_to_be_synced: bool = False) -> None:
         if about_to_be_synced:  # DDP writes into whatever is bound, so it is no caller's any more
             pairs = zip(self._owned, self._bound(), strict=True)
             self._owned = [
@@ -81,13 +81,16 @@ class Buffers:
                 isinstance(self._places[index][0], _NormBase) or self._owned[index].is_of(buffer)
             )
         }
-        return self.snapshot()
+        self.before, self.after = self.snapshot(), []
+
+    def end_step(self) -> None:
+        self.before, self.after = None, []
 
     @torch.no_grad()
     def snapshot(self) -> Packed:
         return self._packing(values := self._bound()).pack(values)
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: Packed | None) -> None:
         if snapshot is None:
             return
         targets, sources = [], []
@@ -114,27 +117,20 @@ class Buffers:
         if wire.rank != source:
             self.restore(packed)
 
-    def adopt(
-        self,
-        wire: Wire,
-        offers: Sequence[Packed],
-        is_source: Tensor,
-        wanted: Tensor,
-        fallback: tuple[Tensor, Snapshot],
-    ) -> None:
-        """If `wanted`, take the one offer of all ranks' that `is_source`. No host sync.
+    def adopt(self, wire: Wire, is_source: Tensor, wanted: Tensor, discarded: Tensor) -> None:
+        """If `wanted`, take the one of all ranks' `after` that `is_source`. No host sync.
 
-        With no `offers`, a rank offers what it has. `fallback` is a condition, and what to take
-        instead if it holds. Only buffers that have the form they were attached with can be taken.
+        With no `after`, a rank offers what it has. If `discarded`, it takes `before` instead. Only
+        buffers that have the form they were attached with can be taken.
         """
         if not any(self._agreed.forms):
             return
-        agreed, (falls_back, instead) = self._agreed, fallback
+        agreed = self._agreed
         own = agreed.refit(self.snapshot())
-        offered = torch.stack([agreed.refit(offer) for offer in offers] or [own])
+        offered = torch.stack([agreed.refit(offer) for offer in self.after] or [own])
         # A sum of bytes, all but one of them zero, is a broadcast whose source the device picks.
         taken = wire.sum_everywhere((offered * is_source[:, None, None]).sum(0, dtype=torch.uint8))
-        values, filled = (agreed.refit(instead) if instead else own).where(falls_back, taken)
+        values, filled = (agreed.refit(self.before) if self.before else own).where(discarded, taken)
         self.restore(Packed(agreed, values.where(wanted & filled.bool(), own[0])))
 
     def _packing(self, values: Values) -> Packing:

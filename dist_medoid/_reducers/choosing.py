@@ -21,10 +21,9 @@ from .._rules import CoordinateRule, Rule, RuleError
 from .._rules.names import RuleKind, kind_of
 from .._rules.own import DeferredFailure, cause_of
 from .agreement import Members, SignAgreement
-from .buffers import Buffers, Snapshot
+from .buffers import Buffers
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size
-from .packing import Packed
 from .reducer import Bucket, Reducer
 
 _ROOM = 3  # times the other chunks' norm
@@ -89,13 +88,13 @@ class RuleReducer(Reducer):
             found[chunk] = next(large, OutlierBucket.of((), step.norms.numpy(), chunk))
         return replace(step, _spots=found)
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
+    def settle_buffers(self, buffers: Buffers) -> None:
         if self.selected is None:
-            buffers.restore(before)
+            buffers.restore(buffers.before)
             return
         turn, rank = self.layout.source_of(self.selected)
-        if after:
-            buffers.restore(after[turn])
+        if buffers.after:
+            buffers.restore(buffers.after[turn])
         buffers.broadcast(self.wire, rank)
 
     def decide(self, download: Callable[[], tuple[Tensor, ChunkStats]], messages: int = 0) -> Step:

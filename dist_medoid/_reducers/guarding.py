@@ -16,11 +16,10 @@ from .._kernels.windows import Floats
 from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
 from .._rules.guard import Guard
 from .agreement import Members, SignAgreement
-from .buffers import Buffers, Snapshot
+from .buffers import Buffers
 from .context import StepContext, flags_of
 from .decision import statuses_of
 from .history import History
-from .packing import Packed
 from .reducer import Bucket, Reducer
 
 _OUTLIER_FACTOR = 1 / 2
@@ -120,9 +119,9 @@ class GuardReducer(Reducer):
     def parameters_of(self, members: Members) -> Members:
         return members
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
+    def settle_buffers(self, buffers: Buffers) -> None:
         """Replace a limited chunk's buffers. Under DDP, other ranks keep their own, as in stock."""
-        layout, rank = self.layout, self.wire.rank
+        layout, rank, after = self.layout, self.wire.rank, buffers.after
         if after:
             buffers.restore(after[0])
         if not buffers:
@@ -136,10 +135,9 @@ class GuardReducer(Reducer):
         sources = rank + layout.ranks * torch.arange(layout.turns, device=self.wire.device)
         buffers.adopt(
             self.wire,
-            offers=after,
             is_source=sources == selected * layout.pooled,
             wanted=layout.own_chunks(spoiled, rank)[0] | discarded | bool(after),
-            fallback=(discarded, before),
+            discarded=discarded,
         )
 
     def history(self) -> dict[str, Any]:

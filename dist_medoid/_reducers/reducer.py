@@ -15,9 +15,8 @@ from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
 from .._monitor.step import LateStep, Step
 from .agreement import Members
-from .buffers import Buffers, Snapshot
+from .buffers import Buffers
 from .context import StepContext
-from .packing import Packed
 
 
 @dataclass(frozen=True)
@@ -54,9 +53,8 @@ class Reducer(ABC):
     def finish(self, buckets: list[Bucket]) -> Step | LateStep:
         """Complete the buckets that `submit` did not, and say what the step did."""
 
-    @abstractmethod
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
-        """Keep a rejected chunk out of the buffers. `after` has one a turn; none under DDP."""
+    def settle_buffers(self, buffers: Buffers) -> None:  # noqa: B027
+        """Keep a rejected chunk out of the buffers."""
 
     def results(self, buckets: list[Bucket]) -> tuple[list[Tensor], Tensor]:
         """Return the result's tensors and this rank's part of its squared norm, for clipping."""
@@ -88,9 +86,3 @@ class MeanReducer(Reducer):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         return Step()
-
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
-        """Stock DDP keeps the first rank's."""
-        if after:
-            buffers.restore(after[0])
-            buffers.broadcast(self.wire, 0)

@@ -2,21 +2,20 @@
 
 import weakref
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
 from .._monitor.monitor import Monitor
 from .._monitor.step import LateStep, Step
-from .buffers import Buffers, Snapshot
+from .buffers import Buffers
 from .context import Backward, StepContext
-from .packing import Packed
-from .reducer import Bucket, MeanReducer, Reducer
+from .reducer import Bucket, Reducer
 
 
 class Stepper:
@@ -33,8 +32,14 @@ class Stepper:
         # Weakly, since the monitor holds the reducer, which holds this.
         self._message = partial(Monitor.message, weakref.proxy(monitor))
         self.clip_factor: Tensor | None = None  # the last result's, on the device
+        self.buffers = Buffers(nn.Module(), self.wire.device)  # an adapter may put its model's here
 
-    def begin(self, backward: Backward) -> None:
+    def before_forward(self, *, syncs_buffers: bool = False) -> None:
+        """Remember the buffers as they are before a step's first forward."""
+        if self.protects and self.buffers.before is None:
+            self.buffers.begin_step(about_to_be_synced=syncs_buffers)
+
+    def begin(self, backward: Backward | None = None) -> None:
         """Open a step. It may start collectives."""
         if self._measures:
             _check_not_capturing(self.wire.device)
@@ -44,6 +49,7 @@ class Stepper:
         self._transfers: Transfers = []
         seed = zlib.crc32(f"{self.config.seed}/{monitor.progress.steps}".encode())
         suspicions, loss_scale = monitor.health.suspicions(), monitor.loss_scale()
+        backward = backward or Backward(monitor.errors.square)
         self._context = StepContext(backward, suspicions, seed, loss_scale, self._message)
         self.reducer.begin(self._context)
 
@@ -53,13 +59,17 @@ class Stepper:
             self._buckets.append(bucket)
         self._transfers += self.reducer.submit(bucket, turn)
 
-    def finish(self, buffers: Buffers, before: Snapshot, after: Sequence[Packed] = ()) -> None:
-        """`before` has the buffers before the step, and `after` after each turn, unless live."""
+    @torch.no_grad()
+    def finish(self) -> None:
         outcome = self.reducer.finish(self._buckets)
         wait_for(self._transfers)
         self.clip_factor = self._clip()
-        settler = self.reducer if self.protects else MeanReducer(self.wire, self.layout)
-        settler.settle_buffers(buffers, before, list(after))
+        if self.protects:
+            self.reducer.settle_buffers(self.buffers)
+        elif self.buffers.after:  # stock DDP keeps the first rank's
+            self.buffers.restore(self.buffers.after[0])
+            self.buffers.broadcast(self.wire, 0)
+        self.buffers.end_step()
         self._buckets, self._transfers = [], []
         self._outcome = _with_clip(outcome, self.clip_factor)
 

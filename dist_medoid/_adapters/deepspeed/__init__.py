@@ -22,8 +22,7 @@ from ..._model.info import ModelInfo
 from ..._model.tensors import size_of
 from ..._reducers.agreement import SignAgreement
 from ..._reducers.alone import SingleRankReducer
-from ..._reducers.buffers import Buffers, Snapshot
-from ..._reducers.context import Backward
+from ..._reducers.buffers import Buffers
 from ..._reducers.reducer import Bucket
 from ..._reducers.stepper import Stepper
 from ..._reducers.upstream import UpstreamGuardReducer, buckets_of
@@ -141,8 +140,7 @@ class _DeepSpeedAdapter:
         self._stepper, self._reducer, self._buckets = stepper, stepper.reducer, buckets
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
         # DeepSpeed syncs no buffers, so it is as under a DDP that was told not to.
-        self._buffers = Buffers(engine.module, stepper.wire.device, norms_only=True)
-        self._buffers_before: Snapshot = None
+        stepper.buffers = Buffers(engine.module, stepper.wire.device, norms_only=True)
         self._is_open = self._is_finished = False
         undo = stepper.monitor.undo
         if engine.why_never_whole():
@@ -156,14 +154,13 @@ class _DeepSpeedAdapter:
     def _before_forward(self, *_: Any) -> None:
         if is_in_backward():
             return  # activation checkpointing's second forward
-        if self._stepper.protects and not self._buffers_before:
-            self._buffers_before = self._buffers.begin_step()
+        self._stepper.before_forward()
 
     @torch.no_grad()
     def _begin(self) -> None:
         if not self._is_open:
             self._is_open, self._is_finished = True, False
-            self._stepper.begin(Backward(self._stepper.monitor.errors.square))
+            self._stepper.begin()
 
     @torch.no_grad()
     def _on_bucket(self, pairs: Pairs) -> None:
@@ -213,9 +210,7 @@ class _DeepSpeedAdapter:
     def _finish(self) -> None:
         if not self._is_finished:
             self._is_finished = True
-            with torch.no_grad():
-                self._stepper.finish(self._buffers, self._buffers_before)
-            self._buffers_before = None
+            self._stepper.finish()
 
     def _after_reduction(self) -> None:
         if self._is_open:

@@ -14,8 +14,7 @@ from ..._kernels.arithmetic import scale_
 from ..._model.hooks import Hook
 from ..._model.info import ModelInfo
 from ..._reducers.agreement import SignAgreement
-from ..._reducers.buffers import Buffers, Snapshot
-from ..._reducers.context import Backward
+from ..._reducers.buffers import Buffers
 from ..._reducers.stepper import Stepper
 from ..._rules import GradientRule
 from ..._rules.centered import CenteredClipping
@@ -103,8 +102,7 @@ class _FsdpAdapter:
         self._in_step = False
         self._result = LastResult(lambda: (shard.parameter for shard, _ in reducer.shards))
         # FSDP syncs no buffers, so it is as under a DDP that was told not to.
-        self._buffers = Buffers(model.module, stepper.wire.device, norms_only=True)
-        self._buffers_before: Snapshot = None
+        stepper.buffers = Buffers(model.module, stepper.wire.device, norms_only=True)
 
         first, undo = 0, stepper.monitor.undo
         for index, unit in enumerate(sharding.units):
@@ -129,8 +127,7 @@ class _FsdpAdapter:
                 "a module was sharded after dist_medoid.attach, or lies outside the model that "
                 "was attached, and would be averaged. Attach last, and to the root."
             )
-        if self._stepper.protects and not self._buffers_before:
-            self._buffers_before = self._buffers.begin_step()
+        self._stepper.before_forward()
 
     def _reduce(
         self, index: int, first: int, unit: Unit, hook: "_ReduceScatter", stock: Callable[[], None]
@@ -178,7 +175,7 @@ class _FsdpAdapter:
         factor = self._stepper.clip_factor
         if factor is not None and self._result.is_untouched():
             scale_(self._reducer.gradients(), 1 / factor)
-        self._stepper.begin(Backward(self._stepper.monitor.errors.square))
+        self._stepper.begin()
         self._in_step = True
 
     def _after_backward(self) -> None:
@@ -186,9 +183,7 @@ class _FsdpAdapter:
             return
         self._in_step = False
         self._sharding.wait_for_reductions()
-        with torch.no_grad():
-            self._stepper.finish(self._buffers, self._buffers_before)
-        self._buffers_before = None
+        self._stepper.finish()
         self._result.note()
         self._stepper.report()
 

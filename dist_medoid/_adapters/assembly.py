@@ -1,7 +1,7 @@
-"""Checking a job's options on all ranks together, and putting its reducer and monitor together."""
+"""Checking a job's options on all ranks together, and putting its reducer and stepper together."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -11,18 +11,17 @@ from .._config import OPTIONS, Config
 from .._exchanges import EXCHANGES, resolve_exchange
 from .._exchanges.base import Layout
 from .._exchanges.socket_wire import open_wire
-from .._exchanges.wire import Wire, gather_objects
+from .._exchanges.wire import gather_objects
 from .._kernels.arithmetic import flat_view
 from .._model.hooks import uncompiled_module
 from .._model.info import Home, ModelInfo, own_place
 from .._monitor.checks import check_names
-from .._monitor.monitor import Monitor
 from .._monitor.sinks.folder import check_folder
 from .._reducers.agreement import SignAgreement
 from .._reducers.alone import SingleRankReducer
 from .._reducers.centering import Centre, ReplicatedCenteredReducer
 from .._reducers.choosing import ReplicatedRuleReducer
-from .._reducers.guarding import ReplicatedGuardReducer
+from .._reducers.guarding import GuardReducer, ReplicatedGuardReducer
 from .._reducers.reducer import MeanReducer, Reducer
 from .._reducers.stepper import Stepper
 from .._reducers.whole_gradients import GradientRuleReducer
@@ -31,16 +30,6 @@ from .._rules.centered import CenteredClipping
 from .._rules.guard import Guard
 from .._rules.names import describe_rule
 from .refusals import bare_reason
-
-
-class Reducers(NamedTuple):
-    """An adapter's reducer for each family of rules."""
-
-    averaging: Callable[[Wire, Layout], Reducer]
-    guarding: Callable[..., Reducer]
-    centering: Callable[..., Reducer]
-    choosing: Callable[..., Reducer]
-    exchange: str = "none"  # its name, for the handle
 
 
 def agree(
@@ -88,50 +77,33 @@ def agree(
     return [home for home, _, _ in reports]
 
 
-def assemble(
+def replicated_reducer(
     config: Config,
-    model: ModelInfo,
-    homes: Sequence[Home],
     agreement: SignAgreement,
-    reducers: Reducers,
-    dtypes: Collection[torch.dtype],
-) -> Stepper:
-    """Build the reducer that the rule needs, and a monitor. A collective, to follow `agree`."""
-    wire, rule = agreement.wire, config.resolved_rule
-    if rule is None:
-        reducer = reducers.averaging(wire, agreement.layout)
-    elif isinstance(rule, CenteredClipping):
-        reducer = reducers.centering(rule, agreement)
-    else:
-        kind = reducers.guarding if isinstance(rule, Guard) else reducers.choosing
-        reducer = kind(rule, agreement, watch_only=config.watch_only)
-    exchange = getattr(reducer, "exchange", reducers.exchange)
-    return Stepper(Monitor(config, model, wire, homes, reducer, exchange), reducer, dtypes)
-
-
-def replicated_reducers(
-    config: Config, wire: Wire, parameters: Sequence[Tensor], *, alone: bool = False
-) -> Reducers:
-    """The reducers for ranks that each hold a whole gradient. One `alone` applies no rule."""
-    layout = Layout(wire.size, config.chunks)
+    parameters: Sequence[Tensor],
+    *,
+    alone: bool,
+    guarding: type[GuardReducer] = ReplicatedGuardReducer,
+) -> Reducer:
+    """The rule's reducer for ranks that each hold a whole gradient. One `alone` applies no rule."""
+    wire, layout, rule = agreement.wire, agreement.layout, config.resolved_rule
     gathered_bytes = layout.sources * sum(parameter.nbytes for parameter in parameters)
-    exchange = resolve_exchange(config.exchange, config.resolved_rule, gathered_bytes)
-
-    def centering(rule: CenteredClipping, agreement: SignAgreement) -> Reducer:
-        exact: Any = EXCHANGES[exchange](wire, layout)
-        zeros = [flat_view(p.new_zeros(p.numel(), device=wire.device)) for p in parameters]
-        return ReplicatedCenteredReducer(rule, agreement, exact, Centre(zeros))
-
-    def choosing(rule: Any, agreement: SignAgreement, *, watch_only: bool) -> Reducer:
-        kind = GradientRuleReducer if isinstance(rule, GradientRule) else ReplicatedRuleReducer
-        return kind(rule, agreement, EXCHANGES[exchange](wire, layout), watch_only=watch_only)
-
-    def single(*_: object, **__: object) -> Reducer:
-        return SingleRankReducer(wire, layout)
-
+    name = resolve_exchange(config.exchange, rule, gathered_bytes)
+    reducer: Reducer
     if alone:
-        return Reducers(single, single, single, single, exchange)
-    return Reducers(MeanReducer, ReplicatedGuardReducer, centering, choosing, exchange)
+        reducer = SingleRankReducer(wire, layout)
+    elif rule is None:
+        reducer = MeanReducer(wire, layout)
+    elif isinstance(rule, Guard):
+        reducer = guarding(rule, agreement, watch_only=config.watch_only)
+    elif isinstance(rule, CenteredClipping):
+        centre = Centre([flat_view(p.new_zeros(p.numel(), device=wire.device)) for p in parameters])
+        reducer = ReplicatedCenteredReducer(rule, agreement, EXCHANGES[name](wire, layout), centre)
+    else:
+        kind = GradientRuleReducer if isinstance(rule, GradientRule) else ReplicatedRuleReducer
+        reducer = kind(rule, agreement, EXCHANGES[name](wire, layout), watch_only=config.watch_only)
+    reducer.exchange_name = name
+    return reducer
 
 
 def replicated_stepper(
@@ -145,7 +117,7 @@ def replicated_stepper(
     unshared: Collection[Tensor] = (),
     **for_replays: Any,
 ) -> Stepper:
-    """`agree` and `assemble`, for a model that every rank holds whole.
+    """`agree`, and build the stepper of a model that every rank holds whole.
 
     With `alone`, the rule is not applied. `unshared` may differ between ranks.
     """
@@ -164,7 +136,5 @@ def replicated_stepper(
     # A complex value counts as two real ones.
     sizes = [parameter.numel() * (1 + parameter.is_complex()) for parameter in parameters]
     agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
-    reducers = replicated_reducers(config, wire, parameters, alone=alone)
-    return assemble(
-        config, info, homes, agreement, reducers, {p.dtype.to_real() for p in parameters}
-    )
+    reducer = replicated_reducer(config, agreement, parameters, alone=alone)
+    return Stepper(config, info, homes, reducer, {p.dtype.to_real() for p in parameters})

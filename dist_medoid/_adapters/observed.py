@@ -27,6 +27,7 @@ from .._model.tensors import size_of
 from .._reducers.agreement import SignAgreement
 from .._reducers.stepper import Stepper
 from .._reducers.upstream import ObservingReducer
+from .._rules.guard import Guard
 from .any_model import (
     GradientMeter,
     OptimizerRounds,
@@ -35,7 +36,7 @@ from .any_model import (
     trained_leaves,
     unwrapped,
 )
-from .assembly import agree, assemble, replicated_reducers
+from .assembly import agree
 from .optimizer_steps import listen
 from .refusals import check_chunks, refuse_if
 
@@ -75,16 +76,13 @@ def open_observed(
     homes = agree(group, config, device, check_model, list(trained.values()))
     wire = open_wire(group, device)
     info = inspect(model, wire if is_whole(inner) else open_wire(None, device), **known)
-    agreement = SignAgreement(
-        wire, Layout(wire.size, config.chunks), [*map(size_of, trained.values())]
-    )
-    reducers = replicated_reducers(config, wire, [])._replace(
-        guarding=ObservingReducer, exchange="none"
-    )
-    stepper = assemble(config, info, homes, agreement, reducers, {torch.float32})
-    adapter = _ObservingAdapter(
-        stepper, Rendezvous(group, device, stepper.monitor.coordinator.draw_name())
-    )
+    sizes = list(map(size_of, trained.values()))
+    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
+    guard = cast(Guard, config.resolved_rule)
+    reducer = ObservingReducer(guard, agreement, watch_only=config.watch_only)
+    stepper = Stepper(config, info, homes, reducer, {torch.float32})
+    rendezvous = Rendezvous(group, device, stepper.monitor.coordinator.draw_name())
+    adapter = _ObservingAdapter(stepper, reducer, rendezvous)
     undo = stepper.monitor.undo
     if before_steps is None:
         undo.callback(listen(adapter))
@@ -122,11 +120,11 @@ def _device_for(model: nn.Module, group: dist.ProcessGroup) -> torch.device:
 class _ObservingAdapter:
     """Makes each round of the optimizers a step, if all ranks have come."""
 
-    def __init__(self, stepper: Stepper, rendezvous: Rendezvous) -> None:
-        self._stepper, self._reducer = stepper, cast(ObservingReducer, stepper.reducer)
+    def __init__(self, stepper: Stepper, reducer: ObservingReducer, rendezvous: Rendezvous) -> None:
+        self._stepper, self._reducer = stepper, reducer
         self._rendezvous, self._stepped_at = rendezvous, time.monotonic()
         monitor = stepper.monitor
-        self._meter = GradientMeter(monitor.model, self._reducer.agreement, monitor.undo)
+        self._meter = GradientMeter(monitor.model, reducer.agreement, monitor.undo)
         self._meter.on_no_steps = partial(monitor.notice, "no steps", _NO_STEPS)
         self._rounds = OptimizerRounds(monitor.model)
         # A break in a compiled function's graph could change what is fused, and so its bits.

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._exchanges.base import Exchange
 from .._exchanges.exact import ExactExchange
 from .._kernels.arithmetic import squared_distances_to, working_dtype
 from .._monitor.step import ChunkStats, Step
@@ -126,11 +127,7 @@ class ReplicatedCenteredReducer(CenteredReducer, ReplicatedRuleReducer):
     _exchange: ExactExchange
 
     def __init__(
-        self,
-        rule: CenteredClipping,
-        agreement: SignAgreement,
-        exchange: ExactExchange,
-        centre: Centre,
+        self, rule: CenteredClipping, agreement: SignAgreement, exchange: Exchange, centre: Centre
     ) -> None:
         super().__init__(rule, agreement, exchange, watch_only=False)
         self.centre = centre

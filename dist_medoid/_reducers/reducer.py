@@ -33,6 +33,7 @@ class Reducer(ABC):
 
     context: StepContext
     carries_messages = False  # the monitor's, in its own collectives
+    exchange_name = "none"  # for the handle
 
     def __init__(self, wire: Wire, layout: Layout) -> None:
         self.wire, self.layout = wire, layout

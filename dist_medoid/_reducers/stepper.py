@@ -2,15 +2,17 @@
 
 import weakref
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from .._config import Config
 from .._exchanges.wire import Transfers, wait_for
 from .._kernels.arithmetic import clip_
+from .._model.info import Home, ModelInfo
 from .._monitor.monitor import Monitor
 from .._monitor.step import LateStep, Step
 from .buffers import Buffers
@@ -21,16 +23,24 @@ from .reducer import Bucket, Reducer
 class Stepper:
     """An adapter calls `begin`, `submit` for each bucket and turn, `finish`, and `report`."""
 
-    def __init__(self, monitor: Monitor, reducer: Reducer, dtypes: Collection[torch.dtype]) -> None:
-        """`dtypes` are the gradients'."""
-        self.monitor, self.reducer, self.config = monitor, reducer, monitor.job.config
+    def __init__(
+        self,
+        config: Config,
+        model: ModelInfo,
+        homes: Sequence[Home],
+        reducer: Reducer,
+        dtypes: Collection[torch.dtype],
+    ) -> None:
+        """A collective, to follow `agree`. `dtypes` are the gradients'."""
+        self.config, self.reducer = config, reducer
         self.wire, self.layout = reducer.wire, reducer.layout
-        self._measures, self.protects = self.config.measures, self.config.protects
-        if self._measures or self.config.clip is not None:
+        self.monitor = Monitor(config, model, self.wire, homes, reducer, reducer.exchange_name)
+        self._measures, self.protects = config.measures, config.protects
+        if self._measures or config.clip is not None:
             for dtype in dtypes:
                 reducer.warm_up(dtype)
         # Weakly, since the monitor holds the reducer, which holds this.
-        self._message = partial(Monitor.message, weakref.proxy(monitor))
+        self._message = partial(Monitor.message, weakref.proxy(self.monitor))
         self.clip_factor: Tensor | None = None  # the last result's, on the device
         self.buffers = Buffers(nn.Module(), self.wire.device)  # an adapter may put its model's here
 

@@ -4,7 +4,7 @@ A guard weighs each bucket. Any other rule gives every rank its result, which th
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,7 @@ from ..._reducers.stepper import Stepper
 from ..._reducers.upstream import UpstreamGuardReducer, buckets_of
 from ..._rules.guard import Guard
 from ..._rules.names import describe_rule
-from ..assembly import agree, assemble, replicated_reducers
+from ..assembly import agree, replicated_reducer
 from ..observed import by_norms, open_observed
 from ..refusals import RefusalError, check_chunks, check_gradients_are_dense, refuse_if
 from .internals import Engine, Pairs
@@ -54,11 +54,11 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
 
     homes = agree(group, config, engine.device, check_model)
     wire = open_wire(group, engine.device)
-    sizes = list(map(size_of, trained.values()))
-    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
-    reducers = replicated_reducers(config, wire, list(trained.values()), alone=wire.size == 1)
-    if wire.size > 1:
-        reducers = reducers._replace(guarding=UpstreamGuardReducer)
+    parameters = list(trained.values())
+    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), [*map(size_of, parameters)])
+    reducer = replicated_reducer(
+        config, agreement, parameters, alone=wire.size == 1, guarding=UpstreamGuardReducer
+    )
     model_info = ModelInfo(
         inner,
         [engine.module],
@@ -69,9 +69,9 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
         hidden=_hidden_in(engine),
         without_reduction=engine.without_reduction,
     )
-    dtypes = {torch.float32, *(p.dtype for p in trained.values())}
-    stepper = assemble(config, model_info, homes, agreement, reducers, dtypes)
-    _DeepSpeedAdapter(engine, list(trained.values()), stepper, buckets_of(sizes))
+    dtypes = {torch.float32, *(p.dtype for p in parameters)}
+    stepper = Stepper(config, model_info, homes, reducer, dtypes)
+    _DeepSpeedAdapter(engine, parameters, stepper)
     return stepper
 
 
@@ -130,14 +130,10 @@ def _hidden_in(engine: Engine) -> dict[str, str]:
 class _DeepSpeedAdapter:
     """Turns DeepSpeed's reductions into steps. From ZeRO 2 on, each micro-batch has one."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        parameters: list[Tensor],
-        stepper: Stepper,
-        buckets: list[tuple[int, ...]],
-    ) -> None:
-        self._stepper, self._reducer, self._buckets = stepper, stepper.reducer, buckets
+    def __init__(self, engine: Engine, parameters: Sequence[Tensor], stepper: Stepper) -> None:
+        self._stepper, self._reducer = stepper, stepper.reducer
+        buckets = buckets_of(list(map(size_of, parameters)))
+        self._places = {parameters[i]: place for place, some in enumerate(buckets) for i in some}
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
         # DeepSpeed syncs no buffers, so it is as under a DDP that was told not to.
         stepper.buffers = Buffers(engine.module, stepper.wire.device, norms_only=True)
@@ -182,10 +178,9 @@ class _DeepSpeedAdapter:
     def _on_whole(self, pairs: Pairs) -> None:
         self._begin()
         if isinstance(self._reducer, UpstreamGuardReducer):
-            order = {i: place for place, members in enumerate(self._buckets) for i in members}
             by_bucket = defaultdict(list)
             for pair in pairs:
-                by_bucket[order.get(self._indices.get(pair[0], -1), 0)].append(pair)
+                by_bucket[self._places.get(pair[0], 0)].append(pair)
             for place in sorted(by_bucket):
                 self._on_bucket(by_bucket[place])
         elif self._stepper.protects and self._stepper.wire.size > 1:

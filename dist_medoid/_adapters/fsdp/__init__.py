@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +18,9 @@ from ..._reducers.buffers import Buffers
 from ..._reducers.stepper import Stepper
 from ..._rules import GradientRule
 from ..._rules.centered import CenteredClipping
+from ..._rules.guard import Guard
 from ..accumulation import LastResult
-from ..assembly import Reducers, agree, assemble
+from ..assembly import agree
 from ..refusals import RefusalError, check_chunks, sharded_roots
 from .internals import Sharding, Unit
 from .reducers import (
@@ -59,8 +60,7 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
     sizes = [shard.padded_size for shard, _ in shards]
     frozen = {index for index, (shard, _) in enumerate(shards) if not shard.parameter.requires_grad}
     agreement = SignAgreement(wire, layout, sizes, frozen=frozen, partners=topology.partners)
-    choosing = ShardedSketchReducer if config.exchange == "sketch" else ShardedRuleReducer
-    reducers = Reducers(ShardedMeanReducer, ShardedGuardReducer, _centering, choosing)
+    reducer = _reducer_for(config, agreement)
     modules = {module: name for name, module in model.named_modules()}
     named = {shard.name_among(modules): shard for shard, _ in shards}
     model_info = ModelInfo(
@@ -79,17 +79,24 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
         scratch=lambda: (tensor for shard in named.values() for tensor in shard.gathered),
     )
     dtypes = {dtype for unit in units for dtype in unit.dtypes}
-    stepper = assemble(config, model_info, homes, agreement, reducers, dtypes)
-    reducer = cast(ShardedReducer, stepper.reducer)
+    stepper = Stepper(config, model_info, homes, reducer, dtypes)
     reducer.bind(topology, shards)
     _FsdpAdapter(model_info, sharding, stepper, reducer)
     return stepper
 
 
-def _centering(rule: CenteredClipping, agreement: SignAgreement) -> ShardedReducer:
-    from .centering import ShardedCenteredReducer  # DTensor is slow to import
+def _reducer_for(config: Config, agreement: SignAgreement) -> ShardedReducer:
+    rule = config.resolved_rule
+    if rule is None:
+        return ShardedMeanReducer(agreement.wire, agreement.layout)
+    if isinstance(rule, Guard):
+        return ShardedGuardReducer(rule, agreement, watch_only=config.watch_only)
+    if isinstance(rule, CenteredClipping):
+        from .centering import ShardedCenteredReducer  # DTensor is slow to import
 
-    return ShardedCenteredReducer(rule, agreement, watch_only=False)
+        return ShardedCenteredReducer(rule, agreement, watch_only=False)
+    kind = ShardedSketchReducer if config.exchange == "sketch" else ShardedRuleReducer
+    return kind(rule, agreement, watch_only=config.watch_only)
 
 
 class _FsdpAdapter:

@@ -51,7 +51,7 @@ class ReduceScatterCall:
 class ShardedReducer(Reducer):
     """The base of FSDP2's reducers. The result is sharded, so the ranks clip it together."""
 
-    exchange = "reduce-scatter"
+    exchange_name = "reduce-scatter"
     topology: Topology
     shards: Sequence[tuple[Shard, int]]  # with their copies
 
@@ -120,7 +120,7 @@ class HeldGradients:
 class ShardedRuleReducer(ShardedReducer, RuleReducer):
     """Applies a rule to the whole model. Each rank holds a piece of each chunk until the end."""
 
-    exchange = "sharded"
+    exchange_name = "sharded"
 
     def begin(self, context: StepContext) -> None:
         super().begin(context)
@@ -197,7 +197,7 @@ class ShardedRuleReducer(ShardedReducer, RuleReducer):
 class ShardedSketchReducer(ShardedReducer, RuleReducer):
     """Applies a rule to each unit, from sketches, ahead of the stock reduce-scatter."""
 
-    exchange, sketches = "sketch", True
+    exchange_name, sketches = "sketch", True
 
     def __init__(self, rule: Rule, agreement: SignAgreement, *, watch_only: bool) -> None:
         super().__init__(rule, agreement, watch_only=watch_only)

@@ -1,6 +1,5 @@
 """The exact exchanges. In both, each rank measures one slice of every gradient."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
 
@@ -11,27 +10,17 @@ from .._kernels.distances import squared_distances
 from .._rules import DistanceRule, Rule
 from .._rules.combining import combine
 from .base import Exchange, Layout
-from .wire import Transfers, Wire, aligned_rows, wait_for
+from .wire import Wire, aligned_rows, wait_for
 
 
 class ExactExchange(Exchange):
+    gets_whole: bool  # whether a rank receives all of each gradient, or only its own slice
+
     def __init__(self, wire: Wire, layout: Layout) -> None:
         super().__init__(wire, layout)
         self._inboxes: dict[int, Tensor] = {}
         self._rows: list[Tensor] = []  # for each bucket, one row a chunk
         self._squares: list[Tensor] = []
-
-    @abstractmethod
-    def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
-        """Start filling `rows[r]` with what this rank needs of rank r's `flat`."""
-
-    @abstractmethod
-    def _needed(self, flat: Tensor) -> Tensor:
-        """The part of each gradient that this rank receives."""
-
-    @abstractmethod
-    def _our_columns(self, rows: Tensor) -> Tensor:
-        """The part of an inbox that this rank measures."""
 
     def begin(self, seed: int) -> None:
         self._rows, self._squares = [], []
@@ -39,9 +28,11 @@ class ExactExchange(Exchange):
     def submit(self, index: int, bucket: Tensor, turn: int) -> None:
         sources = bucket
         if self.wire.size > 1:
-            sources = self._inbox(index, like=self._needed(bucket[turn]))
+            flat = bucket[turn]
+            sources = self._inbox(index, flat if self.gets_whole else self.wire.own_slice(flat))
+            start = self.wire.start_all_gather if self.gets_whole else self.wire.start_scatter
             with self.wire.on_side_stream():  # which must own any padded copy, since it waits
-                transfers = self._start(bucket[turn], sources.chunk(self.layout.turns)[turn])
+                transfers = start(flat, sources.chunk(self.layout.turns)[turn])
             self.wire.in_background(partial(wait_for, transfers))
         if turn == self.layout.turns - 1:
             self.wire.in_background(partial(self._measure, sources))
@@ -59,6 +50,10 @@ class ExactExchange(Exchange):
         """Return this rank's slice of every chunk, for each bucket."""
         return [self._our_columns(rows) for rows in self._rows]
 
+    def _our_columns(self, rows: Tensor) -> Tensor:
+        """The part of an inbox that this rank measures."""
+        return self.wire.own_slice(rows) if self.gets_whole else rows
+
     def _inbox(self, index: int, like: Tensor) -> Tensor:
         """A reused (sources, n) buffer for rows like `like`. DDP may rebuild its buckets."""
         shape = (self.layout.turns * self.wire.size, len(like))
@@ -72,14 +67,7 @@ class ExactExchange(Exchange):
 class AllGatherExchange(ExactExchange):
     """Every rank gets every gradient, and builds the result by itself."""
 
-    def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
-        return self.wire.start_all_gather(flat, rows)
-
-    def _needed(self, flat: Tensor) -> Tensor:
-        return flat
-
-    def _our_columns(self, rows: Tensor) -> Tensor:
-        return self.wire.own_slice(rows)
+    gets_whole = True
 
     def gathered(self) -> list[Tensor]:
         """Return a row for every chunk, for each bucket."""
@@ -93,14 +81,7 @@ class AllGatherExchange(ExactExchange):
 class ShardedExchange(ExactExchange):
     """Every rank gets one slice of every gradient, and passes round its slice of the result."""
 
-    def _start(self, flat: Tensor, rows: Tensor) -> Transfers:
-        return self.wire.start_scatter(flat, rows)
-
-    def _needed(self, flat: Tensor) -> Tensor:
-        return self.wire.own_slice(flat)
-
-    def _our_columns(self, rows: Tensor) -> Tensor:
-        return rows
+    gets_whole = False
 
     def deliver(self, buckets: Sequence[Tensor], rule: Rule, weights: Sequence[float]) -> None:
         # When the result is one rank's own gradient, that rank need not be sent it.
@@ -111,6 +92,6 @@ class ShardedExchange(ExactExchange):
         transfers = []
         for bucket, rows in zip(buckets, self._rows, strict=True):
             if complete != self.wire.rank:
-                combine(rows, rule, weights, self._needed(bucket[0]))
+                combine(rows, rule, weights, self.wire.own_slice(bucket[0]))
             transfers += self.wire.start_share(bucket[0], complete)
         wait_for(transfers)

@@ -18,8 +18,6 @@ class SketchExchange(Exchange):
         super().__init__(wire, layout)
         self._sketch = CountSketch(wire.device)
         self._cells = torch.zeros(layout.turns, CELLS, dtype=torch.float64, device=wire.device)
-        self._seed = 0
-        self._filled = [0] * layout.turns
 
     def begin(self, seed: int) -> None:
         self._seed = seed

@@ -9,7 +9,6 @@ from .._kernels.distances import squared_distances
 from .._kernels.sketch import CELLS, CountSketch
 from .._rules import Rule
 from .base import Exchange, Layout
-from .mean import weighted_all_reduce
 from .wire import Wire
 
 
@@ -40,7 +39,7 @@ class SketchExchange(Exchange):
         if (source := self.layout.sole_source(weights)) is None:
             pooled = self.layout.pooled
             by_source = [weight / pooled for weight in weights for _ in range(pooled)]
-            weighted_all_reduce(self.wire, buckets, by_source[self.wire.rank :: self.wire.size])
+            self.wire.weighted_all_reduce(buckets, by_source[self.wire.rank :: self.wire.size])
             return
         turn, rank = source
         if rank == self.wire.rank:

@@ -19,6 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._compat import all_gather_single, all_groups
+from .._kernels.arithmetic import weigh_
 from .._kernels.gpu import on_device
 
 T = TypeVar("T")
@@ -189,6 +190,14 @@ class Wire:
     def start_all_reduce(self, flat: Tensor) -> Transfers:
         """Sum `flat` in place, as stock DDP does."""
         return [dist.all_reduce(flat, group=self.group, async_op=True)] if self.size > 1 else []
+
+    def start_weighted_sum(self, bucket: Tensor, weights: Sequence[float]) -> Transfers:
+        """Start summing every rank's weighted rows into the bucket's first row."""
+        weigh_(bucket, weights)
+        return self.start_all_reduce(bucket[0])
+
+    def weighted_all_reduce(self, buckets: Sequence[Tensor], weights: Sequence[float]) -> None:
+        wait_for([t for bucket in buckets for t in self.start_weighted_sum(bucket, weights)])
 
     def broadcast(self, flats: Sequence[Tensor], source: int) -> None:
         for flat in flats:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._exchanges.base import Exchange
-from .._exchanges.mean import weighted_all_reduce
 from .._exchanges.sketch import SketchExchange
 from .._exchanges.wire import Download, Transfers, gather_objects
 from .._kernels import distances
@@ -169,7 +168,7 @@ class ReplicatedRuleReducer(RuleReducer):
             step, [b.members for b in buckets], partial(self._squares_of, rows)
         )
         if self.watch_only:
-            weighted_all_reduce(self.wire, rows, self.equal_shares)
+            self.wire.weighted_all_reduce(rows, self.equal_shares)
         elif step.discarded:
             for result in rows:
                 result[0].fill_(math.nan)

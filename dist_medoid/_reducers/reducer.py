@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._exchanges.base import Layout
-from .._exchanges.mean import start_weighted_sum
 from .._exchanges.wire import Transfers, Wire
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
@@ -83,7 +82,7 @@ class MeanReducer(Reducer):
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
         if turn < self.layout.turns - 1:
             return []
-        return start_weighted_sum(self.wire, bucket.rows, self.equal_shares)
+        return self.wire.start_weighted_sum(bucket.rows, self.equal_shares)
 
     def finish(self, buckets: list[Bucket]) -> Step:
         return Step()

@@ -41,11 +41,6 @@ def moved_parts(library: str, missing: Sequence[str]) -> str:
     return f"it uses {library}, whose private parts have moved: {', '.join(missing)} is missing"
 
 
-def require_parts(library: str, owner: object, *names: str) -> None:
-    if missing := [name for name in names if not hasattr(owner, name)]:
-        raise RefusalError(moved_parts(library, missing))
-
-
 def check_chunks(chunks: int, ranks: int) -> None:
     """For an adapter that gets one gradient from each rank."""
     if chunks > ranks:
@@ -159,14 +154,10 @@ def is_sharded(model: nn.Module) -> bool:
 
 def sharded_roots(model: nn.Module) -> list[nn.Module]:
     """Its outermost FSDP modules. A framework may call those, and never the model itself."""
-    if isinstance(model, _sharded_kinds()):
+    fsdp = sys.modules.get("torch.distributed.fsdp")  # slow to import, and loaded if in use
+    if fsdp is not None and isinstance(model, (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)):
         return [model]
     return list(dict.fromkeys(root for child in model.children() for root in sharded_roots(child)))
-
-
-def _sharded_kinds() -> tuple[type, ...]:
-    fsdp = sys.modules.get("torch.distributed.fsdp")  # slow to import, and loaded if in use
-    return () if fsdp is None else (fsdp.FullyShardedDataParallel, fsdp.FSDPModule)
 
 
 def check_gradients_are_dense(model: nn.Module) -> None:

@@ -68,29 +68,29 @@ def takes(*tensors: Tensor) -> bool:
 def squared_distances(rows: Tensor) -> Tensor:
     count, columns = rows.shape
 
-    def measure(library: ctypes.CDLL, start: int, stop: int) -> Tensor:
+    def measure(start: int, stop: int) -> Tensor:
         squares = rows.new_zeros(count * (count + 1) // 2, dtype=torch.float64)
         first = rows.data_ptr() + 4 * start
-        library.distances(level, first, count, rows.stride(0), stop - start, squares.data_ptr())
+        _library.distances(level, first, count, rows.stride(0), stop - start, squares.data_ptr())
         return squares
 
     return reduce(Tensor.add_, _share(measure, columns, work_a_column=count * max(count // 4, 1)))
 
 
 def square_then_scale_(flat: Tensor, factor: float) -> float:
-    def measure(library: ctypes.CDLL, start: int, stop: int) -> float:
+    def measure(start: int, stop: int) -> float:
         first = flat.data_ptr() + 4 * start
-        return float(library.square_then_scale(level, first, stop - start, factor))
+        return float(_library.square_then_scale(level, first, stop - start, factor))
 
     return sum(_share(measure, len(flat)))
 
 
 def sketch(flat: Tensor, signs: Tensor, shifts: Sequence[int], block: int, size: int) -> Tensor:
-    def add_up(library: ctypes.CDLL, start: int, stop: int) -> Tensor:
+    def add_up(start: int, stop: int) -> Tensor:
         cells, ours = flat.new_zeros(size, dtype=torch.float64), shifts[start // block :]
         values = (flat.data_ptr() + 4 * start, stop - start)
         table = (signs.data_ptr(), (c_int64 * len(ours))(*ours), block)
-        library.sketch(level, *values, *table, cells.data_ptr(), size)
+        _library.sketch(level, *values, *table, cells.data_ptr(), size)
         return cells
 
     return reduce(Tensor.add_, _share(add_up, len(flat), multiple=block))
@@ -101,8 +101,8 @@ def blend(rows: Tensor, terms: Sequence[tuple[int, float]], out: Tensor) -> None
     starts = (c_void_p * len(terms))(*(rows.data_ptr() + 4 * rows.stride(0) * i for i, _ in terms))
     weights = (c_float * len(terms))(*(weight for _, weight in terms))
 
-    def add_up(library: ctypes.CDLL, start: int, stop: int) -> None:
-        library.blend(level, starts, weights, len(terms), start, stop, out.data_ptr())
+    def add_up(start: int, stop: int) -> None:
+        _library.blend(level, starts, weights, len(terms), start, stop, out.data_ptr())
 
     _share(add_up, len(out), work_a_column=len(terms))
 
@@ -131,15 +131,12 @@ def slide(ordered: NDArray[Any], *others: NDArray[Any]) -> None:
 
 
 def _share(
-    run: Callable[[ctypes.CDLL, int, int], T],
-    columns: int,
-    work_a_column: int = 1,
-    multiple: int = 16,
+    run: Callable[[int, int], T], columns: int, work_a_column: int = 1, multiple: int = 16
 ) -> list[T]:
     """Run on a range of the columns in each of torch's number of threads."""
     threads = min(torch.get_num_threads(), columns * work_a_column // _WORK_A_THREAD)
     if threads < 2:
-        return [run(_library, 0, columns)]
+        return [run(0, columns)]
     width = -(-columns // (threads * multiple)) * multiple
     ranges = [(start, min(start + width, columns)) for start in range(0, columns, width)]
-    return map_on_threads(lambda bounds: run(_library, *bounds), ranges)
+    return map_on_threads(lambda bounds: run(*bounds), ranges)

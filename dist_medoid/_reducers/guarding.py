@@ -42,6 +42,7 @@ class GuardReducer(Reducer):
         self._no_weight_rows = torch.zeros(shape, dtype=torch.float64, device=wire.device)
         self._no_scale = self._no_weight_rows.new_ones(1)
         self._known: object = None
+        self._parameters: dict[Members, Members] = {}  # of the buckets that go by another key
 
     def warm_up(self, dtype: torch.dtype) -> None:
         super().warm_up(dtype)
@@ -109,15 +110,12 @@ class GuardReducer(Reducer):
             stray = (least.factors < 1) | ~(last.totals < LARGEST_NORM**2)
             if not (chunks := np.flatnonzero(stray & ~(least.squares < 0)).tolist()):
                 return step
-            parameters = list(map(self.parameters_of, members))
+            parameters = [self._parameters.get(key, key) for key in members]
             figures = WeightRows(*by_bucket.transpose(1, 0, 2))
             found = {chunk: _outlier_bucket(figures, parameters, chunk) for chunk in chunks}
             return replace(step, _spots=found)
 
         return LateStep(download, read)
-
-    def parameters_of(self, members: Members) -> Members:
-        return members
 
     def settle_buffers(self, buffers: Buffers) -> None:
         """Replace a limited chunk's buffers. Under DDP, other ranks keep their own, as in stock."""

@@ -15,15 +15,11 @@ except ModuleNotFoundError:
 from .._adapters.handle import Handle
 from .._attach import attach
 from .._attach.checkpoints import KEY
+from .._config import OPTIONS
 from .._model.batches.samples import follow_loaders
 from .._rules import Rule
 
 __all__ = ["MedoidStrategy"]
-
-_ATTACH_OPTIONS = (
-    "chunks", "watch_only", "on_suspect", "seed",
-    "on_drift", "audit_every", "incidents", "skip_checks",
-)  # fmt: skip
 
 if TYPE_CHECKING:
     _Base = DDPStrategy
@@ -43,7 +39,7 @@ class _AttachMixin(_Base):
     ) -> None:
         if options.get("ddp_comm_hook") is not None:
             raise ValueError("DDP takes one communication hook, and MedoidStrategy needs it")
-        ours = {key: options.pop(key) for key in _ATTACH_OPTIONS if key in options}
+        ours = {key: options.pop(key) for key in OPTIONS if key in options and key != "scaler"}
         super().__init__(**options)
         self._attach_options = {"rule": rule, "exchange": exchange, "clip": clip, **ours}
         self.handle: Handle | None = None

@@ -93,7 +93,7 @@ def test_it_uses_torchs_thread_count(level, threads, openmp, monkeypatch):
         native._share(lambda *_: 1 / 0, 9600)
     torch.set_num_threads(threads)
     barrier = threading.Barrier(threads, timeout=30)
-    parts = native._share(lambda _, start, stop: (barrier.wait(), start, stop)[1:], 9600)
+    parts = native._share(lambda start, stop: (barrier.wait(), start, stop)[1:], 9600)
     assert parts == [(start, start + 9600 // threads) for start in range(0, 9600, 9600 // threads)]
 
 

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +12,7 @@ from torch import Tensor, nn
 
 from ..._compat import why_no_fsdp_rule
 from ..._model.hooks import wrap
-from ..refusals import RefusalError, require_parts
-
-_require = partial(require_parts, f"FSDP of torch {torch.__version__}")
+from ..refusals import RefusalError, moved_parts
 
 _STATE_PARTS = ("_root_post_backward_final_callback", "_state_ctx", "_comm_ctx", "_is_root")
 _CONTEXT_PARTS = ("all_states", "post_backward_final_callback_queued", "iter_forward_root")
@@ -263,6 +260,11 @@ def gradient_leaves(model: nn.Module) -> dict[str, Tensor]:
             leaves = {key: leaf for key, leaf in leaves.items() if leaf not in views}
             leaves[f"{name}.flat_param".lstrip(".")] = flat
     return {name.replace("_fsdp_wrapped_module.", ""): leaf for name, leaf in leaves.items()}
+
+
+def _require(owner: object, *names: str) -> None:
+    if missing := [name for name in names if not hasattr(owner, name)]:
+        raise RefusalError(moved_parts(f"FSDP of torch {torch.__version__}", missing))
 
 
 def _groups_of(state: Any) -> list[Any]:

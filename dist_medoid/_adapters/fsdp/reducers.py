@@ -82,13 +82,6 @@ class ShardedMeanReducer(ShardedReducer, MeanReducer):
 class ShardedGuardReducer(ShardedReducer, GuardReducer):
     """Weigh each unit by its norm, ahead of the stock reduce-scatter."""
 
-    def bind(self, topology: Topology, shards: Sequence[tuple[Shard, int]]) -> None:
-        super().bind(topology, shards)
-        self._parameters: dict[Members, Members] = {}
-
-    def parameters_of(self, members: Members) -> Members:
-        return self._parameters[members]
-
     def reduce(self, call: ReduceScatterCall) -> None:
         self.agreement.sample(call.members, call.rows[0])
         self._parameters[call.unit,] = call.members

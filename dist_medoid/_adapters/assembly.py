@@ -18,11 +18,10 @@ from .._model.info import Home, ModelInfo, own_place
 from .._monitor.checks import check_names
 from .._monitor.sinks.folder import check_folder
 from .._reducers.agreement import SignAgreement
-from .._reducers.alone import SingleRankReducer
 from .._reducers.centering import Centre, ReplicatedCenteredReducer
 from .._reducers.choosing import ReplicatedRuleReducer
 from .._reducers.guarding import GuardReducer, ReplicatedGuardReducer
-from .._reducers.reducer import MeanReducer, Reducer
+from .._reducers.reducer import MeanReducer, Reducer, SingleRankReducer
 from .._reducers.stepper import Stepper
 from .._reducers.whole_gradients import GradientRuleReducer
 from .._rules import GradientRule

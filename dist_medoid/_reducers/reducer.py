@@ -1,5 +1,6 @@
 """What turns a step's buckets into its result. There is one kind for each family of rules."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._exchanges.base import Layout
-from .._exchanges.wire import Transfers, Wire
+from .._exchanges.wire import Download, Transfers, Wire
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
-from .._monitor.step import LateStep, Step
+from .._kernels.weights import LARGEST_NORM
+from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
 from .agreement import Members
 from .buffers import Buffers
 from .context import StepContext
@@ -86,3 +88,28 @@ class MeanReducer(Reducer):
 
     def finish(self, buckets: list[Bucket]) -> Step:
         return Step()
+
+
+class SingleRankReducer(Reducer):
+    """One process has nothing to compare: it changes nothing, but its handle works as on many."""
+
+    def finish(self, buckets: list[Bucket]) -> LateStep:
+        norms = squared_norm([bucket.rows[0] for bucket in buckets]).sqrt()
+        scale = self.context.loss_scale
+        download = Download(*([norms] if scale is None else [norms / scale, scale]))
+
+        def read() -> Step:
+            norms, *loss_scale = download()
+            finite = bool(norms < LARGEST_NORM)
+            return Step(
+                selected=0 if finite else None,
+                discarded=not finite,
+                scores=torch.full_like(norms, 0 if finite else math.inf),
+                norms=norms,
+                weights=torch.full_like(norms, finite),
+                _verdicts=(ChunkStatus.INLIER if finite else ChunkStatus.NON_FINITE,),
+                _findings=ChunkStats.blank(1, float(loss_scale[0]) if loss_scale else 0),
+                _spots={} if finite else {0: OutlierBucket((), math.inf, 0)},
+            )
+
+        return LateStep(download, read)

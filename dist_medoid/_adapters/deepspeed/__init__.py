@@ -21,9 +21,8 @@ from ..._model.hooks import Hook, uncompiled_module
 from ..._model.info import ModelInfo
 from ..._model.tensors import size_of
 from ..._reducers.agreement import SignAgreement
-from ..._reducers.alone import SingleRankReducer
 from ..._reducers.buffers import Buffers
-from ..._reducers.reducer import Bucket
+from ..._reducers.reducer import Bucket, SingleRankReducer
 from ..._reducers.stepper import Stepper
 from ..._reducers.upstream import UpstreamGuardReducer, buckets_of
 from ..._rules.guard import Guard

@@ -9,7 +9,6 @@ from .._kernels.distances import squared_distances
 from .._kernels.sketch import CELLS, CountSketch
 from .._rules import Rule
 from .base import Exchange, Layout
-from .mean import weighted_all_reduce
 from .wire import Wire
 
 
@@ -18,8 +17,6 @@ class SketchExchange(Exchange):
         super().__init__(wire, layout)
         self._sketch = CountSketch(wire.device)
         self._cells = torch.zeros(layout.turns, CELLS, dtype=torch.float64, device=wire.device)
-        self._seed = 0
-        self._filled = [0] * layout.turns
 
     def begin(self, seed: int) -> None:
         self._seed = seed
@@ -42,7 +39,7 @@ class SketchExchange(Exchange):
         if (source := self.layout.sole_source(weights)) is None:
             pooled = self.layout.pooled
             by_source = [weight / pooled for weight in weights for _ in range(pooled)]
-            weighted_all_reduce(self.wire, buckets, by_source[self.wire.rank :: self.wire.size])
+            self.wire.weighted_all_reduce(buckets, by_source[self.wire.rank :: self.wire.size])
             return
         turn, rank = source
         if rank == self.wire.rank:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from .._exchanges.base import Exchange
-from .._exchanges.mean import weighted_all_reduce
 from .._exchanges.sketch import SketchExchange
 from .._exchanges.wire import Download, Transfers, gather_objects
 from .._kernels import distances
@@ -21,10 +20,9 @@ from .._rules import CoordinateRule, Rule, RuleError
 from .._rules.names import RuleKind, kind_of
 from .._rules.own import DeferredFailure, cause_of
 from .agreement import Members, SignAgreement
-from .buffers import Buffers, Snapshot
+from .buffers import Buffers
 from .context import StepContext
 from .decision import decide, decode, encode, packet_size
-from .packing import Packed
 from .reducer import Bucket, Reducer
 
 _ROOM = 3  # times the other chunks' norm
@@ -89,13 +87,13 @@ class RuleReducer(Reducer):
             found[chunk] = next(large, OutlierBucket.of((), step.norms.numpy(), chunk))
         return replace(step, _spots=found)
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
+    def settle_buffers(self, buffers: Buffers) -> None:
         if self.selected is None:
-            buffers.restore(before)
+            buffers.restore(buffers.before)
             return
         turn, rank = self.layout.source_of(self.selected)
-        if after:
-            buffers.restore(after[turn])
+        if buffers.after:
+            buffers.restore(buffers.after[turn])
         buffers.broadcast(self.wire, rank)
 
     def decide(self, download: Callable[[], tuple[Tensor, ChunkStats]], messages: int = 0) -> Step:
@@ -170,7 +168,7 @@ class ReplicatedRuleReducer(RuleReducer):
             step, [b.members for b in buckets], partial(self._squares_of, rows)
         )
         if self.watch_only:
-            weighted_all_reduce(self.wire, rows, self.equal_shares)
+            self.wire.weighted_all_reduce(rows, self.equal_shares)
         elif step.discarded:
             for result in rows:
                 result[0].fill_(math.nan)

@@ -1,5 +1,6 @@
 """What turns a step's buckets into its result. There is one kind for each family of rules."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,15 +10,14 @@ import torch
 from torch import Tensor
 
 from .._exchanges.base import Layout
-from .._exchanges.mean import start_weighted_sum
-from .._exchanges.wire import Transfers, Wire
+from .._exchanges.wire import Download, Transfers, Wire
 from .._kernels import distances
 from .._kernels.arithmetic import squared_norm
-from .._monitor.step import LateStep, Step
+from .._kernels.weights import LARGEST_NORM
+from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
 from .agreement import Members
-from .buffers import Buffers, Snapshot
+from .buffers import Buffers
 from .context import StepContext
-from .packing import Packed
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Reducer(ABC):
 
     context: StepContext
     carries_messages = False  # the monitor's, in its own collectives
+    exchange_name = "none"  # for the handle
 
     def __init__(self, wire: Wire, layout: Layout) -> None:
         self.wire, self.layout = wire, layout
@@ -54,9 +55,8 @@ class Reducer(ABC):
     def finish(self, buckets: list[Bucket]) -> Step | LateStep:
         """Complete the buckets that `submit` did not, and say what the step did."""
 
-    @abstractmethod
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
-        """Keep a rejected chunk out of the buffers. `after` has one a turn; none under DDP."""
+    def settle_buffers(self, buffers: Buffers) -> None:  # noqa: B027
+        """Keep a rejected chunk out of the buffers."""
 
     def results(self, buckets: list[Bucket]) -> tuple[list[Tensor], Tensor]:
         """Return the result's tensors and this rank's part of its squared norm, for clipping."""
@@ -84,13 +84,32 @@ class MeanReducer(Reducer):
     def submit(self, bucket: Bucket, turn: int) -> Transfers:
         if turn < self.layout.turns - 1:
             return []
-        return start_weighted_sum(self.wire, bucket.rows, self.equal_shares)
+        return self.wire.start_weighted_sum(bucket.rows, self.equal_shares)
 
     def finish(self, buckets: list[Bucket]) -> Step:
         return Step()
 
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
-        """Stock DDP keeps the first rank's."""
-        if after:
-            buffers.restore(after[0])
-            buffers.broadcast(self.wire, 0)
+
+class SingleRankReducer(Reducer):
+    """One process has nothing to compare: it changes nothing, but its handle works as on many."""
+
+    def finish(self, buckets: list[Bucket]) -> LateStep:
+        norms = squared_norm([bucket.rows[0] for bucket in buckets]).sqrt()
+        scale = self.context.loss_scale
+        download = Download(*([norms] if scale is None else [norms / scale, scale]))
+
+        def read() -> Step:
+            norms, *loss_scale = download()
+            finite = bool(norms < LARGEST_NORM)
+            return Step(
+                selected=0 if finite else None,
+                discarded=not finite,
+                scores=torch.full_like(norms, 0 if finite else math.inf),
+                norms=norms,
+                weights=torch.full_like(norms, finite),
+                _verdicts=(ChunkStatus.INLIER if finite else ChunkStatus.NON_FINITE,),
+                _findings=ChunkStats.blank(1, float(loss_scale[0]) if loss_scale else 0),
+                _spots={} if finite else {0: OutlierBucket((), math.inf, 0)},
+            )
+
+        return LateStep(download, read)

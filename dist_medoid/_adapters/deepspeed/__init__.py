@@ -4,7 +4,7 @@ A guard weighs each bucket. Any other rule gives every rank its result, which th
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,15 +21,13 @@ from ..._model.hooks import Hook, uncompiled_module
 from ..._model.info import ModelInfo
 from ..._model.tensors import size_of
 from ..._reducers.agreement import SignAgreement
-from ..._reducers.alone import SingleRankReducer
-from ..._reducers.buffers import Buffers, Snapshot
-from ..._reducers.context import Backward
-from ..._reducers.reducer import Bucket
+from ..._reducers.buffers import Buffers
+from ..._reducers.reducer import Bucket, SingleRankReducer
 from ..._reducers.stepper import Stepper
 from ..._reducers.upstream import UpstreamGuardReducer, buckets_of
 from ..._rules.guard import Guard
 from ..._rules.names import describe_rule
-from ..assembly import agree, assemble, replicated_reducers
+from ..assembly import agree, replicated_reducer
 from ..observed import by_norms, open_observed
 from ..refusals import RefusalError, check_chunks, check_gradients_are_dense, refuse_if
 from .internals import Engine, Pairs
@@ -55,11 +53,11 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
 
     homes = agree(group, config, engine.device, check_model)
     wire = open_wire(group, engine.device)
-    sizes = list(map(size_of, trained.values()))
-    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), sizes)
-    reducers = replicated_reducers(config, wire, list(trained.values()), alone=wire.size == 1)
-    if wire.size > 1:
-        reducers = reducers._replace(guarding=UpstreamGuardReducer)
+    parameters = list(trained.values())
+    agreement = SignAgreement(wire, Layout(wire.size, config.chunks), [*map(size_of, parameters)])
+    reducer = replicated_reducer(
+        config, agreement, parameters, alone=wire.size == 1, guarding=UpstreamGuardReducer
+    )
     model_info = ModelInfo(
         inner,
         [engine.module],
@@ -70,9 +68,9 @@ def open_deepspeed(model: nn.Module, config_for: Callable[[int], Config]) -> Ste
         hidden=_hidden_in(engine),
         without_reduction=engine.without_reduction,
     )
-    dtypes = {torch.float32, *(p.dtype for p in trained.values())}
-    stepper = assemble(config, model_info, homes, agreement, reducers, dtypes)
-    _DeepSpeedAdapter(engine, list(trained.values()), stepper, buckets_of(sizes))
+    dtypes = {torch.float32, *(p.dtype for p in parameters)}
+    stepper = Stepper(config, model_info, homes, reducer, dtypes)
+    _DeepSpeedAdapter(engine, parameters, stepper)
     return stepper
 
 
@@ -131,18 +129,13 @@ def _hidden_in(engine: Engine) -> dict[str, str]:
 class _DeepSpeedAdapter:
     """Turns DeepSpeed's reductions into steps. From ZeRO 2 on, each micro-batch has one."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        parameters: list[Tensor],
-        stepper: Stepper,
-        buckets: list[tuple[int, ...]],
-    ) -> None:
-        self._stepper, self._reducer, self._buckets = stepper, stepper.reducer, buckets
+    def __init__(self, engine: Engine, parameters: Sequence[Tensor], stepper: Stepper) -> None:
+        self._stepper, self._reducer = stepper, stepper.reducer
+        buckets = buckets_of(list(map(size_of, parameters)))
+        self._places = {parameters[i]: place for place, some in enumerate(buckets) for i in some}
         self._indices = {parameter: index for index, parameter in enumerate(parameters)}
         # DeepSpeed syncs no buffers, so it is as under a DDP that was told not to.
-        self._buffers = Buffers(engine.module, stepper.wire.device, norms_only=True)
-        self._buffers_before: Snapshot = None
+        stepper.buffers = Buffers(engine.module, stepper.wire.device, norms_only=True)
         self._is_open = self._is_finished = False
         undo = stepper.monitor.undo
         if engine.why_never_whole():
@@ -156,14 +149,13 @@ class _DeepSpeedAdapter:
     def _before_forward(self, *_: Any) -> None:
         if is_in_backward():
             return  # activation checkpointing's second forward
-        if self._stepper.protects and not self._buffers_before:
-            self._buffers_before = self._buffers.begin_step()
+        self._stepper.before_forward()
 
     @torch.no_grad()
     def _begin(self) -> None:
         if not self._is_open:
             self._is_open, self._is_finished = True, False
-            self._stepper.begin(Backward(self._stepper.monitor.errors.square))
+            self._stepper.begin()
 
     @torch.no_grad()
     def _on_bucket(self, pairs: Pairs) -> None:
@@ -185,10 +177,9 @@ class _DeepSpeedAdapter:
     def _on_whole(self, pairs: Pairs) -> None:
         self._begin()
         if isinstance(self._reducer, UpstreamGuardReducer):
-            order = {i: place for place, members in enumerate(self._buckets) for i in members}
             by_bucket = defaultdict(list)
             for pair in pairs:
-                by_bucket[order.get(self._indices.get(pair[0], -1), 0)].append(pair)
+                by_bucket[self._places.get(pair[0], 0)].append(pair)
             for place in sorted(by_bucket):
                 self._on_bucket(by_bucket[place])
         elif self._stepper.protects and self._stepper.wire.size > 1:
@@ -213,9 +204,7 @@ class _DeepSpeedAdapter:
     def _finish(self) -> None:
         if not self._is_finished:
             self._is_finished = True
-            with torch.no_grad():
-                self._stepper.finish(self._buffers, self._buffers_before)
-            self._buffers_before = None
+            self._stepper.finish()
 
     def _after_reduction(self) -> None:
         if self._is_open:

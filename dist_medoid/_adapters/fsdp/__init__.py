@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,13 +14,13 @@ from ..._kernels.arithmetic import scale_
 from ..._model.hooks import Hook
 from ..._model.info import ModelInfo
 from ..._reducers.agreement import SignAgreement
-from ..._reducers.buffers import Buffers, Snapshot
-from ..._reducers.context import Backward
+from ..._reducers.buffers import Buffers
 from ..._reducers.stepper import Stepper
 from ..._rules import GradientRule
 from ..._rules.centered import CenteredClipping
+from ..._rules.guard import Guard
 from ..accumulation import LastResult
-from ..assembly import Reducers, agree, assemble
+from ..assembly import agree
 from ..refusals import RefusalError, check_chunks, sharded_roots
 from .internals import Sharding, Unit
 from .reducers import (
@@ -60,8 +60,7 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
     sizes = [shard.padded_size for shard, _ in shards]
     frozen = {index for index, (shard, _) in enumerate(shards) if not shard.parameter.requires_grad}
     agreement = SignAgreement(wire, layout, sizes, frozen=frozen, partners=topology.partners)
-    choosing = ShardedSketchReducer if config.exchange == "sketch" else ShardedRuleReducer
-    reducers = Reducers(ShardedMeanReducer, ShardedGuardReducer, _centering, choosing)
+    reducer = _reducer_for(config, agreement)
     modules = {module: name for name, module in model.named_modules()}
     named = {shard.name_among(modules): shard for shard, _ in shards}
     model_info = ModelInfo(
@@ -80,17 +79,24 @@ def open_fsdp(model: nn.Module, config_for: Callable[[int], Config]) -> Stepper:
         scratch=lambda: (tensor for shard in named.values() for tensor in shard.gathered),
     )
     dtypes = {dtype for unit in units for dtype in unit.dtypes}
-    stepper = assemble(config, model_info, homes, agreement, reducers, dtypes)
-    reducer = cast(ShardedReducer, stepper.reducer)
+    stepper = Stepper(config, model_info, homes, reducer, dtypes)
     reducer.bind(topology, shards)
     _FsdpAdapter(model_info, sharding, stepper, reducer)
     return stepper
 
 
-def _centering(rule: CenteredClipping, agreement: SignAgreement) -> ShardedReducer:
-    from .centering import ShardedCenteredReducer  # DTensor is slow to import
+def _reducer_for(config: Config, agreement: SignAgreement) -> ShardedReducer:
+    rule = config.resolved_rule
+    if rule is None:
+        return ShardedMeanReducer(agreement.wire, agreement.layout)
+    if isinstance(rule, Guard):
+        return ShardedGuardReducer(rule, agreement, watch_only=config.watch_only)
+    if isinstance(rule, CenteredClipping):
+        from .centering import ShardedCenteredReducer  # DTensor is slow to import
 
-    return ShardedCenteredReducer(rule, agreement, watch_only=False)
+        return ShardedCenteredReducer(rule, agreement, watch_only=False)
+    kind = ShardedSketchReducer if config.exchange == "sketch" else ShardedRuleReducer
+    return kind(rule, agreement, watch_only=config.watch_only)
 
 
 class _FsdpAdapter:
@@ -103,8 +109,7 @@ class _FsdpAdapter:
         self._in_step = False
         self._result = LastResult(lambda: (shard.parameter for shard, _ in reducer.shards))
         # FSDP syncs no buffers, so it is as under a DDP that was told not to.
-        self._buffers = Buffers(model.module, stepper.wire.device, norms_only=True)
-        self._buffers_before: Snapshot = None
+        stepper.buffers = Buffers(model.module, stepper.wire.device, norms_only=True)
 
         first, undo = 0, stepper.monitor.undo
         for index, unit in enumerate(sharding.units):
@@ -129,8 +134,7 @@ class _FsdpAdapter:
                 "a module was sharded after dist_medoid.attach, or lies outside the model that "
                 "was attached, and would be averaged. Attach last, and to the root."
             )
-        if self._stepper.protects and not self._buffers_before:
-            self._buffers_before = self._buffers.begin_step()
+        self._stepper.before_forward()
 
     def _reduce(
         self, index: int, first: int, unit: Unit, hook: "_ReduceScatter", stock: Callable[[], None]
@@ -178,7 +182,7 @@ class _FsdpAdapter:
         factor = self._stepper.clip_factor
         if factor is not None and self._result.is_untouched():
             scale_(self._reducer.gradients(), 1 / factor)
-        self._stepper.begin(Backward(self._stepper.monitor.errors.square))
+        self._stepper.begin()
         self._in_step = True
 
     def _after_backward(self) -> None:
@@ -186,9 +190,7 @@ class _FsdpAdapter:
             return
         self._in_step = False
         self._sharding.wait_for_reductions()
-        with torch.no_grad():
-            self._stepper.finish(self._buffers, self._buffers_before)
-        self._buffers_before = None
+        self._stepper.finish()
         self._result.note()
         self._stepper.report()
 

@@ -8,7 +8,7 @@ import re
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,11 +39,8 @@ def check_format(version: object, path: Path) -> None:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """A settings file's keys, without `format`, which defaults to 1."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_LARGEST_SETTINGS_FILE + 1)
-    except OSError as error:
-        raise UserError(f"can't read {path}: {error.strerror}") from None
+    with reading(path), path.open("rb") as file:
+        raw = file.read(_LARGEST_SETTINGS_FILE + 1)
     if len(raw) > _LARGEST_SETTINGS_FILE:
         raise UserError(f"{path} is over the 1 MiB limit for a settings file")
     is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -102,18 +99,22 @@ def _check_values(value: object, path: Path, key: str = "", depth: int = 0) -> N
 
 def read_json(path: Path) -> dict[str, Any] | None:
     """What `write_json` wrote, or None if there is no such file."""
-    try:
-        values = json.loads(path.read_bytes())
-    except (FileNotFoundError, NotADirectoryError):
+    if (content := read_if_there(path)) is None:
         return None
-    except OSError as error:
-        raise UserError(f"can't read {path}: {error.strerror}") from None
+    try:
+        values = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise DamagedFileError(f"{path} is damaged (it is not JSON: {error})") from None
     if not isinstance(values, dict) or "format" not in values:
         raise DamagedFileError(f"{path} is damaged (it names no format)")
     check_format(values["format"], path)
     return dict(values)
+
+
+def read_if_there(path: Path, most_bytes: int = -1) -> bytes | None:
+    with reading(path), suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
+        return file.read(most_bytes)
+    return None
 
 
 def write_json(path: Path, values: dict[str, Any]) -> None:
@@ -142,6 +143,15 @@ def set_aside(path: Path) -> None:
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
     with writing(path):
         replace_file(path, content, durable=True)
+
+
+@contextmanager
+def reading(path: Path | None = None) -> Iterator[None]:
+    """Turn a failure to read into a message that names `path`, or else the file at fault."""
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"can't read {path or error.filename}: {error.strerror}") from None
 
 
 @contextmanager

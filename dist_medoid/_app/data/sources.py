@@ -2,12 +2,12 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..errors import UserError
+from ..files import reading
 from . import cifar, folders, idx, parquet, tables
 from .archives import is_archive, open_archive
 from .dataset import Dataset, Splits, assemble, check_size
@@ -58,14 +58,6 @@ _TIERS = (
 )
 
 
-@contextmanager
-def _reading() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise UserError(f"can't read {error.filename}: {error.strerror}") from None
-
-
 @dataclass(frozen=True)
 class Source:
     """A folder or an archive that holds one data set."""
@@ -73,7 +65,7 @@ class Source:
     path: Path
     format: Format | None  # None for an archive, which shows its format once opened
 
-    @_reading()
+    @reading()
     def stamp(self) -> str:
         """Return a cache key that changes when any file does. It reads no contents."""
         digest, size = hashlib.sha256(bytes(self.path.resolve())), 0
@@ -93,7 +85,7 @@ class Source:
             (self.path, self.format) if self.format else _only_data_set(open_archive(self.path))
         )
         assert format is not None
-        with _reading():
+        with reading():
             splits, left_out = format.read(folder, image_size), format.left_out(folder)
         if left_out:
             note = (
@@ -104,7 +96,7 @@ class Source:
         return assemble(splits, self.path)
 
 
-@_reading()
+@reading()
 def locate(path: Path) -> Source:
     if not path.exists():
         raise UserError(

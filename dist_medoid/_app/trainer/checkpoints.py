@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from ..errors import DamagedFileError, UserError
-from ..files import FORMAT, check_format, write_atomically, writing
+from ..errors import DamagedFileError
+from ..files import FORMAT, check_format, reading, write_atomically, writing
 from .stored import saved_steps
 
 log = logging.getLogger(__name__)
@@ -44,21 +44,17 @@ def load_newest(run: Path) -> dict[str, Any] | None:
     """Load the newest checkpoint that is whole. Damaged ones are set aside, with a warning."""
     for path in saved_steps(run).values():
         try:
-            state = _read(path)
+            return _read(path)
         except DamagedFileError as damage:
             log.warning("%s is damaged (%s); falling back to an earlier state", path, damage)
             with writing(path):
                 path.replace(path.with_suffix(".damaged"))
-        else:
-            return state
     return None
 
 
 def _read(path: Path) -> dict[str, Any]:
-    try:
+    with reading(path):  # a failure here is not damage: a later try may read it
         content = io.BytesIO(path.read_bytes())
-    except OSError as error:  # not damage: a later try may read it
-        raise UserError(f"can't read {path}: {error.strerror}") from None
     try:
         if zipfile.ZipFile(content).testzip() is not None:  # torch.load skips the checksums
             raise ValueError("a checksum is wrong")

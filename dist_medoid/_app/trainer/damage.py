@@ -8,6 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..errors import DamagedFileError, UserError
+from ..files import read_if_there
 from .stored import JOB, METRICS, SCHEMAS, SETTINGS, SUMMARY, metrics_lines, saved_steps, step_of
 
 _REMEDIES = {
@@ -37,12 +38,9 @@ def find_obstacle(run: Path) -> str | None:
         _check_file(run, SETTINGS)
         with suppress(DamagedFileError):  # unlike one that is locked away, or a later release's
             _check_file(run, SUMMARY)
-        with suppress(FileNotFoundError, NotADirectoryError):
-            (run / METRICS).open("rb").close()
+        read_if_there(run / METRICS, most_bytes=0)
     except UserError as error:
         return str(error)
-    except OSError as error:
-        return f"can't read {run / METRICS}: {error.strerror}"
     return None
 
 

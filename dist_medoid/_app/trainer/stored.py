@@ -15,7 +15,7 @@ from pydantic import (
 from typing_extensions import Self
 
 from ..errors import DamagedFileError, UserError
-from ..files import read_json
+from ..files import read_if_there, read_json
 from .settings import Settings
 
 Row = dict[str, Any]
@@ -130,12 +130,7 @@ SCHEMAS: dict[str, type[FileSchema]] = {
 
 def metrics_lines(run: Path) -> list[bytes]:
     """Read the lines, less a last one that is still being written, or that a kill cut short."""
-    try:
-        return (run / METRICS).read_bytes().split(b"\n")[:-1]
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    except OSError as error:
-        raise UserError(f"can't read {run / METRICS}: {error.strerror}") from None
+    return (read_if_there(run / METRICS) or b"").split(b"\n")[:-1]
 
 
 def step_of(line: bytes) -> int | None:

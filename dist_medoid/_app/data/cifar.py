@@ -5,13 +5,14 @@ import io
 import pickle
 import re
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import UserError
 from .dataset import Split, Splits, resize_arrays
-from .trees import Node, children
+from .trees import Listing, Node, children
 
 _PIXELS = 3 * 32 * 32
 _CIFAR10 = [f"data_batch_{index}" for index in range(1, 6)] + ["test_batch"]
@@ -27,23 +28,19 @@ def holds(folder: Node) -> bool:
     return bool(_layout(folder))
 
 
-def files(folder: Node) -> list[Node]:
+def list_files(folder: Node) -> Listing:
     """List the training files, then the test file."""
-    expected = [folder / name for name in _layout(folder)]
-    for file in expected:
+    paths = [folder / name for name in _layout(folder)]
+    for file in paths:
         if not file.is_file():
             raise UserError(f"{file} is missing")
-    return expected
-
-
-def left_out(folder: Node) -> list[Node]:
-    stems = {name.removesuffix(".bin") for name in _layout(folder)}
+    stems = {file.name.removesuffix(".bin") for file in paths}
     batches = (node for node in children(folder) if re.match("(data|test)_batch", node.name))
-    return [node for node in batches if node.name.removesuffix(".bin") not in stems]
+    left_out = [node for node in batches if node.name.removesuffix(".bin") not in stems]
+    return Listing(paths, left_out, partial(_read, folder, paths))
 
 
-def read(folder: Node, image_size: int | None) -> Splits:
-    paths = files(folder)
+def _read(folder: Node, paths: list[Node], image_size: int | None) -> Splits:
     classes = 100 if len(paths) == len(_CIFAR100) else 10
     *train, test = parts = [_read_file(path, classes) for path in paths]
     # A binary file cut at a record's end looks whole, but CIFAR-10's batches are of one size.

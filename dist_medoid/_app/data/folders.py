@@ -4,8 +4,8 @@ from contextlib import suppress
 
 from ..errors import UserError
 from .dataset import TEST_NAMES, TRAIN_NAMES
-from .images import Listing, is_image
-from .trees import Node, children, subfolders, walk
+from .images import is_image, list_images
+from .trees import Listing, Node, children, subfolders, walk
 
 
 def holds_splits(folder: Node) -> bool:
@@ -30,7 +30,7 @@ def list_splits(folder: Node) -> Listing:
         with suppress(PermissionError):  # such as lost+found
             if other not in used and (_has_images(other) or _class_names(other)):
                 left_out += walk(other)
-    return Listing(train, test, left_out)
+    return list_images(train, test, left_out)
 
 
 def holds_classes(folder: Node) -> bool:
@@ -42,7 +42,7 @@ def holds_classes(folder: Node) -> bool:
 def list_classes(folder: Node) -> Listing:
     (found, others), classes = _by_class(folder, all_filled=False), _class_names(folder)
     others += [file for file, name in found if name not in classes]  # such as runs/, with its plots
-    return Listing([(file, name) for file, name in found if name in classes], (), others)
+    return list_images([(file, name) for file, name in found if name in classes], (), others)
 
 
 def _class_names(folder: Node) -> set[str]:

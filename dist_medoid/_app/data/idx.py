@@ -6,13 +6,14 @@ import math
 import re
 import struct
 import zlib
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import UserError
 from .dataset import Splits, check_size, resize_arrays
-from .trees import Node, children
+from .trees import Listing, Node, children
 
 _NAME = re.compile(r"(.*?)(train|t10k|test)[-_](images|labels)[-.]idx\d[-.]ubyte(?:\.gz)?")
 _ROLES = [(split, kind) for split in ("train", "test") for kind in ("images", "labels")]
@@ -22,7 +23,7 @@ def holds(folder: Node) -> bool:
     return bool(_found(folder))
 
 
-def files(folder: Node) -> list[Node]:
+def list_files(folder: Node) -> Listing:
     """List the four files, in the order of `_ROLES`."""
     found = _found(folder)
     if len(sets := sorted({name for name, *_ in found})) > 1:
@@ -31,18 +32,16 @@ def files(folder: Node) -> list[Node]:
     for split, kind in _ROLES:
         if (sets[0], split, kind) not in found:
             raise UserError(f"{folder} has IDX files, but none of {split} {kind}")
-    return [found[sets[0], split, kind] for split, kind in _ROLES]
+    paths = [found[sets[0], split, kind] for split, kind in _ROLES]
+    # Other splits are left out. A gzipped copy of a file that is used does not count.
+    used = {file.name.removesuffix(".gz") for file in paths}
+    nodes = (node for place in _places(folder) for node in children(place))
+    left_out = [n for n in nodes if "ubyte" in n.name and n.name.removesuffix(".gz") not in used]
+    return Listing(paths, left_out, partial(_read, folder, paths))
 
 
-def left_out(folder: Node) -> list[Node]:
-    """List the files of other splits. A gzipped copy of a file that is used does not count."""
-    used = {file.name.removesuffix(".gz") for file in files(folder)}
-    found = (node for place in _places(folder) for node in children(place))
-    return [n for n in found if "ubyte" in n.name and n.name.removesuffix(".gz") not in used]
-
-
-def read(folder: Node, image_size: int | None) -> Splits:
-    paths, splits = files(folder), []
+def _read(folder: Node, paths: list[Node], image_size: int | None) -> Splits:
+    splits = []
     for pixel_file, label_file in (paths[:2], paths[2:]):
         pixels, labels = _read_array(pixel_file, 3), _read_array(label_file, 1)
         if len(pixels) != len(labels):

@@ -5,7 +5,8 @@ import random
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from PIL import Image
@@ -14,7 +15,7 @@ from ..errors import UserError
 from .classes import typo_warnings
 from .dataset import Splits, check_decoded_size
 from .pixels import Pixels, Rendering, read_picture, read_size, resized
-from .trees import Node
+from .trees import Listing, Node
 
 _SUFFIXES = (
     ".apng",
@@ -38,6 +39,7 @@ _SUFFIXES = (
     ".webp",
 )
 _HELD_OUT = 0.2
+Labelled = Sequence[tuple[Node, str]]  # files, with their classes' names
 
 
 @dataclass(frozen=True)
@@ -49,42 +51,38 @@ class Sample:
     label: int
 
 
-@dataclass(frozen=True)
-class Listing:
-    """Files with their classes' names. With no `test`, a share of `train` is held out."""
+def list_images(
+    train: Labelled, test: Labelled, left_out: Sequence[Node], tables: Sequence[Node] = ()
+) -> Listing:
+    """With no `test`, a share of `train` is held out."""
+    files = [file for file, _ in (*train, *test)]
+    return Listing([*files, *tables], left_out, partial(_read, train, test))
 
-    train: Sequence[tuple[Node, str]]
-    test: Sequence[tuple[Node, str]]
-    left_out: Sequence[Node]
-    tables: Sequence[Node] = field(default=())
 
-    def files(self) -> list[Node]:
-        return [*(file for file, _ in (*self.train, *self.test)), *self.tables]
-
-    def read(self, size: int | None) -> Splits:
-        names = sorted({name for _, name in self.train})
-        if all(name.removeprefix("-").isdecimal() for name in names):
-            names.sort(key=int)
-        labels = {name: label for label, name in enumerate(names)}
-        for file, name in self.test:
-            if name not in labels:
-                near = difflib.get_close_matches(name, names, n=1)
-                raise UserError(
-                    f"{file}: {name!r} is a class that the training images don't have"
-                    + (f"; did you mean {near[0]!r}?" if near else "")
-                )
-        train, test = (
-            [Sample(file, file.read_bytes, labels[name]) for file, name in split]
-            for split in (self.train, self.test)
-        )
-        notes = typo_warnings(self.train)
-        if not test:
-            train, test = _hold_out(train)
-            notes.append(
-                f"there is no labelled test split, so {len(test)} of {len(self.train)} images are "
-                f"held out: the same fifth of each of the {len(names)} classes in every run"
+def _read(train: Labelled, test: Labelled, size: int | None) -> Splits:
+    names = sorted({name for _, name in train})
+    if all(name.removeprefix("-").isdecimal() for name in names):
+        names.sort(key=int)
+    labels = {name: label for label, name in enumerate(names)}
+    for file, name in test:
+        if name not in labels:
+            near = difflib.get_close_matches(name, names, n=1)
+            raise UserError(
+                f"{file}: {name!r} is a class that the training images don't have"
+                + (f"; did you mean {near[0]!r}?" if near else "")
             )
-        return replace(decode(train, test, size, notes), class_names=tuple(names))
+    training, testing = (
+        [Sample(file, file.read_bytes, labels[name]) for file, name in split]
+        for split in (train, test)
+    )
+    notes = typo_warnings(train)
+    if not testing:
+        training, testing = _hold_out(training)
+        notes.append(
+            f"there is no labelled test split, so {len(testing)} of {len(train)} images are "
+            f"held out: the same fifth of each of the {len(names)} classes in every run"
+        )
+    return replace(decode(training, testing, size, notes), class_names=tuple(names))
 
 
 def is_image(name: str) -> bool:

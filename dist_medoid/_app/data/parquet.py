@@ -10,7 +10,7 @@ from functools import partial
 from ..errors import UserError
 from .dataset import TEST_NAMES, Splits, check_size
 from .images import Sample, decode
-from .trees import Node, children
+from .trees import Listing, Node, children
 
 _LABELS = ("fine_label", "label", "labels")
 _FOLDERS = ("plain_text", "cifar100", "data")  # where Hugging Face repositories keep them
@@ -20,19 +20,17 @@ def holds(folder: Node) -> bool:
     return bool(_splits(folder))
 
 
-def files(folder: Node) -> list[Node]:
-    return [file for split in _splits(folder) for file in split]
+def list_files(folder: Node) -> Listing:
+    train, test = _splits(folder)
+    used = set(map(str, train + test))
+    left_out = [file for found in _by_folder(folder) for file in found if str(file) not in used]
+    return Listing(train + test, left_out, partial(_read, train, test))
 
 
-def left_out(folder: Node) -> list[Node]:
-    used = set(map(str, files(folder)))
-    return [file for found in _by_folder(folder) for file in found if str(file) not in used]
-
-
-def read(folder: Node, image_size: int | None) -> Splits:
-    _check_shards(files(folder))
-    train, test = ([row for file in split for row in _rows(file)] for split in _splits(folder))
-    return replace(decode(train, test, image_size), class_names=_class_names(files(folder)[0]))
+def _read(train: list[Node], test: list[Node], image_size: int | None) -> Splits:
+    _check_shards(train + test)
+    training, testing = ([row for file in split for row in _rows(file)] for split in (train, test))
+    return replace(decode(training, testing, image_size), class_names=_class_names(train[0]))
 
 
 def _class_names(file: Node) -> tuple[str, ...]:

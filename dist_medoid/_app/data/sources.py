@@ -5,15 +5,15 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import UserError
 from ..files import reading
 from . import cifar, folders, idx, parquet, tables
 from .archives import is_archive, open_archive
-from .dataset import Dataset, Splits, assemble, check_size
-from .images import Listing
+from .dataset import Dataset, assemble, check_size
 from .spreadsheets import is_table
-from .trees import Node, children, subfolders
+from .trees import Listing, Node, children, subfolders
 
 log = logging.getLogger(__name__)
 
@@ -24,37 +24,23 @@ _UNPACKED_NAMES = {
 }
 
 
-@dataclass(frozen=True)
-class Format:
-    """The functions that recognize, list and read one layout of files."""
+class Format(NamedTuple):
+    """The functions that recognize and list one layout of files."""
 
     holds: Callable[[Node], bool]
-    files: Callable[[Node], Sequence[Node]]
-    read: Callable[[Node, int | None], Splits]
-    left_out: Callable[[Node], Sequence[Node]]
-
-    @classmethod
-    def of_images(
-        cls, holds: Callable[[Node], bool], listing: Callable[[Node], Listing]
-    ) -> "Format":
-        return cls(
-            holds,
-            lambda folder: listing(folder).files(),
-            lambda folder, size: listing(folder).read(size),
-            lambda folder: listing(folder).left_out,
-        )
+    listing: Callable[[Node], Listing]
 
 
 # Surest first. Any two folders of images could pass for the last, so it waits for the others.
 _TIERS = (
     (
-        Format(cifar.holds, cifar.files, cifar.read, cifar.left_out),
-        Format.of_images(folders.holds_splits, folders.list_splits),
-        Format(parquet.holds, parquet.files, parquet.read, parquet.left_out),
-        Format(idx.holds, idx.files, idx.read, idx.left_out),
+        Format(cifar.holds, cifar.list_files),
+        Format(folders.holds_splits, folders.list_splits),
+        Format(parquet.holds, parquet.list_files),
+        Format(idx.holds, idx.list_files),
     ),
-    (Format.of_images(tables.holds, tables.list_files),),
-    (Format.of_images(folders.holds_classes, folders.list_classes),),
+    (Format(tables.holds, tables.list_files),),
+    (Format(folders.holds_classes, folders.list_classes),),
 )
 
 
@@ -69,13 +55,14 @@ class Source:
     def stamp(self) -> str:
         """Return a cache key that changes when any file does. It reads no contents."""
         digest, size = hashlib.sha256(bytes(self.path.resolve())), 0
-        for file in self.format.files(self.path) if self.format else [self.path]:
+        listing = self.format.listing(self.path) if self.format else None
+        for file in listing.files if listing else [self.path]:
             assert isinstance(file, Path)
             stat = file.stat()
             size += stat.st_size
             digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
-        if self.format and (count := len(self.format.left_out(self.path))):
-            digest.update(b"%d" % count)
+        if listing and listing.left_out:
+            digest.update(b"%d" % len(listing.left_out))
         check_size(self.path, size)
         return digest.hexdigest()
 
@@ -86,7 +73,8 @@ class Source:
         )
         assert format is not None
         with reading():
-            splits, left_out = format.read(folder, image_size), format.left_out(folder)
+            listing = format.listing(folder)
+            splits, left_out = listing.read(image_size), listing.left_out
         if left_out:
             note = (
                 f"{len(left_out)} file(s) are left out, as they are not images, have no label, or "

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 from ..errors import UserError
 from .dataset import TEST_NAMES, TRAIN_NAMES
-from .images import Listing, is_image
+from .images import is_image, list_images
 from .spreadsheets import Line, is_table, read_lines, tidy
-from .trees import Node, children, subfolders, walk
+from .trees import Listing, Node, children, subfolders, walk
 
 _LABEL_TITLES = ("label", "labels", "class", "classname", "classid", "category", "target", "y")
 _SPLIT_TITLES = ("split", "set", "subset", "usage", "partition")
@@ -36,7 +36,7 @@ def list_files(folder: Node) -> Listing:
     if not train:
         raise UserError(f"no table in {folder} gives a label to a training image")
     left_out = [file for file in images.files if str(file) not in train and str(file) not in test]
-    return Listing(list(train.values()), list(test.values()), left_out, [t for t, _ in tables])
+    return list_images([*train.values()], [*test.values()], left_out, [t for t, _ in tables])
 
 
 class _Images:

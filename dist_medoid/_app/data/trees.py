@@ -1,12 +1,13 @@
 """The one interface of folders and archives, and walking through either."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from typing_extensions import Self
 
 from ..errors import UserError
-from .dataset import check_size
+from .dataset import Splits, check_size
 
 _IGNORED = (".", "__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
 _DEEPEST = 16  # ends a loop of symbolic links
@@ -22,6 +23,15 @@ class Node(Protocol):
     def is_file(self) -> bool: ...
     def iterdir(self) -> Iterator[Self]: ...
     def read_bytes(self) -> bytes: ...
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The files of a data set that has not been read yet."""
+
+    files: Sequence[Node]
+    left_out: Sequence[Node]
+    read: Callable[[int | None], Splits]  # at an image size
 
 
 def children(folder: Node) -> list[Node]:

@@ -3,10 +3,9 @@
 import copy
 import itertools
 import math
-import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 
 from ..._adapters.chunked import chunked
 from ..._model.info import own_place
-from ..trainer.bad_device import BadDevice, broken
+from ..trainer.bad_device import broken
 from ..trainer.faults import ChunkFaults, Fault
 
 _REPEATS = 10
@@ -28,9 +27,7 @@ class DeviceMeasurement:
 
     model: str  # of device
     error: float  # the worst in float32, against float64 on the CPU; inf for NaN
-    findings: tuple[
-        tuple[int | None, str], ...
-    ] = ()  # the audits', each with its faulty rank, if any
+    findings: tuple[tuple[int | None, str], ...] = ()  # the audits', each with any faulty rank
 
 
 @dataclass(frozen=True)
@@ -99,22 +96,16 @@ def judge(readings: Sequence[DeviceMeasurement], hosts: Sequence[str]) -> Device
     return report
 
 
-@contextmanager
-def _injected(faults: Sequence[Fault], model: nn.Sequential) -> Iterator[None]:
+def _injected(faults: Sequence[Fault], model: nn.Sequential) -> AbstractContextManager[None]:
     """Inject the faults. One that is meant for a gradient goes into backward's first kernel."""
     (rank, _), calls = own_place(), itertools.count(1)
-    others = [f for f in faults if f.kind not in ("device", "labels") and f.chunk in (None, rank)]
+    others = [f for f in faults if f.kind != "labels" and f.chunk in (None, rank)]
 
     def corrupt_result(result: Tensor) -> None:
         for _, corrupt in ChunkFaults(others, [result], 0, seed=0).corruptions(next(calls), rank):
             result.copy_(corrupt(result))
 
-    with ExitStack() as stack:
-        stack.enter_context(closing(bad_device := BadDevice(faults, model, own_place(), 0)))
-        bad_device.step = sys.maxsize
-        if others:
-            stack.enter_context(broken(model[-1], "backward", corrupt_result))
-        yield
+    return broken(model[-1], "backward", corrupt_result) if others else nullcontext()
 
 
 @contextmanager

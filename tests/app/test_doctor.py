@@ -51,7 +51,7 @@ def test_one_device_passes_with_a_figure_for_every_rule():
 NARROW_TIMER = f"""
 import runpy
 runpy.run_path({str(ROOT / "tests/startup/sitecustomize.py")!r})
-from dist_medoid._app.doctor.costs import StepTimer
+from dist_medoid._app.doctor.timing import StepTimer
 StepTimer._width = property(lambda _: 16, lambda *_: None)
 """
 

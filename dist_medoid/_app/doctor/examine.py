@@ -22,12 +22,11 @@ from ..trainer.faults import Fault, parse_fault
 from ..trainer.placement import RankPlacement, count_devices
 from ..trainer.ranks import Ranks, choose_device
 from . import devices
-from .costs import StepTimer
 from .probe import BusyWork
 from .rules import check
 from .set_ups import STOCK, SetUp, set_ups
 from .settings import REPORT, DoctorSettings
-from .timing import is_quick
+from .timing import StepTimer, is_quick
 
 
 def parse_faults(settings: DoctorSettings, ranks: int) -> list[Fault]:

@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._attach import attach
+from ..._model.tensors import local
 from ..trainer.ranks import Ranks
 from .expectation import BAD_SOURCE, Expectation, StepResult
 from .probe import SIZES, BusyWork, KnownGradientModel
@@ -108,7 +109,5 @@ def _result(probe: KnownGradientModel, trial: Trial, ranks: Ranks) -> Tensor:
     gradients = [p.grad for p in probe.parameters() if p.grad is not None]
     if trial.adapter != "FSDP2":
         return torch.cat(gradients).cpu().double()
-    from ..trainer.sharding import own_part
-
-    by_rank = ranks.gather([own_part(gradient).cpu().double() for gradient in gradients])
+    by_rank = ranks.gather([local(gradient).cpu().double() for gradient in gradients])
     return torch.cat([shard for shards in zip(*by_rank, strict=True) for shard in shards])

@@ -18,6 +18,7 @@ from ..._adapters.handle import Handle
 from ..._attach import attach
 from ..._config import OPTIONS
 from ..._model.info import own_place
+from ..._model.tensors import local
 from ..._rules import RuleError
 from .. import user_code
 from ..errors import UserCodeError, UserError
@@ -147,7 +148,7 @@ class Learner:
         return summed_loss / count, right / count if classified == count else None
 
     def is_finite(self) -> bool:
-        parts = map(sharding.own_part, self.model.parameters())
+        parts = map(local, self.model.parameters())
         return bool(torch.stack([part.isfinite().all() for part in parts]).all())
 
     def weights_sha256(self) -> str:

@@ -54,10 +54,6 @@ def release(model: nn.Module) -> None:
             getattr(parameter.device_mesh, "_pg_registry", {}).clear()
 
 
-def own_part(parameter: Tensor) -> Tensor:
-    return parameter.to_local() if isinstance(parameter, DTensor) else parameter
-
-
 def whole(state: dict[str, Any]) -> dict[str, Any]:
     """Gather each DTensor in `state` onto the CPU. All ranks must call this together."""
     gathered: dict[str, Any] = tree_map_only(DTensor, lambda t: t.full_tensor().cpu(), state)

@@ -25,7 +25,7 @@ from benchmarks.accuracy.peer_methods import CHUNKS, FINE_TUNE_METHODS, METHODS,
 from benchmarks.harness import language_model_script, mean_and_spread, print_row
 from dist_medoid._app.data import Dataset, load_data
 from dist_medoid._app.experiments.comparison import load_comparison
-from dist_medoid._app.trainer.faults import ChunkFaults, parse_fault
+from dist_medoid._app.trainer.faults import ChunkFaults, hooked, parse_fault
 from dist_medoid._app.trainer.models import build_model
 
 LANGUAGE_MODEL = language_model_script()
@@ -116,7 +116,7 @@ def run(column: Column, start: Callable[..., Method], seed: int, *, decays: bool
                 1 - (step - 1) / job.steps
             )
         for (chunk,) in method.handle.split(torch.arange(CHUNKS)):
-            with injector.inject(step, int(chunk), labels=chunk):
+            with hooked(injector.corruptions(step, int(chunk))):
                 job.loss(int(chunk)).backward()
             method.see_chunk()
         method.step()

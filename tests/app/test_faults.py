@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from dist_medoid._app.trainer.faults import ChunkFaults, parse_fault
+from dist_medoid._app.trainer.faults import ChunkFaults, hooked, parse_fault
 
 from ranks import Given, flat_gradient
 
@@ -11,7 +11,8 @@ CLEAN = torch.linspace(0.5, 1, 100)
 def corrupted(spec, step=1, chunk=0, seed=0):
     model = Given([30, 70])
     injector = ChunkFaults([parse_fault(spec, 4)], list(model.parameters()), 10, seed)
-    with injector.inject(step, chunk, torch.tensor([0, 3])) as labels:
+    labels = injector.labels(step, chunk, torch.tensor([0, 3]))
+    with hooked(injector.corruptions(step, chunk)):
         model(CLEAN).backward()
     gradient = flat_gradient(model).float()
     model.zero_grad()

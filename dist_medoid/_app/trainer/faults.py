@@ -106,12 +106,6 @@ class ChunkFaults:
         self._classes, self._seed = classes, seed
         self._sizes = [parameter.numel() for parameter in parameters]
 
-    @contextmanager
-    def inject(self, step: int, chunk: int, labels: Tensor) -> Iterator[Tensor]:
-        """Corrupt the gradients of a backward run inside, and give the labels to train on."""
-        with hooked(self.corruptions(step, chunk)):
-            yield self.labels(step, chunk, labels)
-
     def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
         """Yield one micro-batch's gradient hooks. Before a chunk's last, only scaling applies."""
         kinds = ("scale", "spike", "noise", "nan", "bitflip") if is_last else ("scale", "spike")

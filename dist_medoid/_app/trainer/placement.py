@@ -1,16 +1,14 @@
 """Each rank's host and GPU, and the placements that can't work."""
 
-import json
 import socket
 import uuid
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import torch
 
 
-@dataclass(frozen=True)
-class RankPlacement:
+class RankPlacement(NamedTuple):
     host: str
     gpu: str = ""  # its UUID, if any: SLURM may show every task a different GPU as number 0
     problem: str | None = None
@@ -18,13 +16,6 @@ class RankPlacement:
     @classmethod
     def of(cls, device: torch.device, problem: str | None = None) -> "RankPlacement":
         return cls(socket.gethostname(), "" if device.type == "cpu" else _uuid(device), problem)
-
-    def to_json(self) -> str:
-        return json.dumps(astuple(self))
-
-    @classmethod
-    def from_json(cls, text: bytes) -> "RankPlacement":
-        return cls(*json.loads(text))
 
 
 def _uuid(device: torch.device) -> str:

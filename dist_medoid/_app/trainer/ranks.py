@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import json
 import logging
 import os
 import re
@@ -74,9 +75,9 @@ class Ranks:
                 store, _, _ = next(dist.rendezvous("env://", timeout=patience))
             store = dist.PrefixStore(self._name_this_attempt(store, patience), store)
             # Through the store: ranks that start different backends would wait for each other.
-            store.set(f"placement/{self.rank}", RankPlacement.of(device, problem).to_json())
+            store.set(f"placement/{self.rank}", json.dumps(RankPlacement.of(device, problem)))
             keys = [f"placement/{rank}" for rank in range(self.size)]
-            placements = [RankPlacement.from_json(text) for text in store.multi_get(keys)]
+            placements = [RankPlacement(*json.loads(text)) for text in store.multi_get(keys)]
             problem, backend = find_problem(placements, may_share=may_share), backend_for(device)
             if problem is None and count_devices(placements) < self.size:
                 backend = self._agree_to_share(store, device, placements)

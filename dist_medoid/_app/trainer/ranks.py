@@ -10,23 +10,33 @@ import time
 import traceback
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..errors import AlreadyShownError, LostRankError, StoppedError, UserError, is_about_ranks
-from .failures import FirstFailure
+from ..._exchanges.store import NoStoreError, StoreClient
+from ..errors import (
+    AlreadyShownError,
+    LostRankError,
+    StoppedError,
+    UserCodeError,
+    UserError,
+    brief,
+    is_about_ranks,
+)
 from .gpu_sharing import as_its_own_host, backend_for_sharing
 from .placement import RankPlacement, count_devices, find_problem
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 FIRST_GPU = "DIST_MEDOID_FIRST_GPU"  # for a run that has others beside it
+_SECONDS_FOR_THE_STORE = 5
 _LOST_CONTACT = "ncclRemoteError|remote p(eer|rocess)|connection (reset|closed)|time(d )?out"
 
 
@@ -56,15 +66,16 @@ class Ranks:
         *,
         even_alone: bool = False,
         may_share: bool = False,
-    ) -> Iterator[FirstFailure]:
-        """Hold the process group. Ranks may arrive up to `extra_wait` later than `timeout`.
+    ) -> Iterator[dist.Store | None]:
+        """Hold the process group, and give its store.
 
-        Any rank's `problem`, which may be its node's alone, is raised on all.
+        Ranks may arrive up to `extra_wait` later than `timeout`. Any rank's `problem`, which may be
+        its node's alone, is raised on all.
         """
         if self.size == 1 and not even_alone:
             if problem is not None:
                 raise UserError(problem)
-            yield FirstFailure(None, 0)
+            yield None
             return
         # DDP would import this later, and its default arguments would then hold the group for ever.
         importlib.import_module("torch.distributed.nn")
@@ -95,7 +106,7 @@ class Ranks:
             self.sum(torch.zeros(1))
             if problem is not None:
                 raise UserError(problem)
-            yield FirstFailure(store, self.rank)
+            yield store
         except RuntimeError as error:
             if not is_about_ranks(error):
                 raise
@@ -108,6 +119,22 @@ class Ranks:
             _end_group()
             raise
         _end_group()
+
+    @contextmanager
+    def sharing_failures(self, store: dist.Store | None) -> Iterator[None]:
+        """Tell once of an error in the user's code, which may fail on some ranks only.
+
+        It is then the cause that all report. This needs no other rank to be listening.
+        """
+        try:
+            yield
+        except (UserCodeError, RuntimeError) as error:
+            if store is not None and (isinstance(error, UserCodeError) or is_about_ranks(error)):
+                client, ask = StoreClient(lambda: store), partial(self._first_failure, error)
+                with suppress(NoStoreError):
+                    if cause := client.ask(ask, _SECONDS_FOR_THE_STORE):
+                        raise AlreadyShownError(cause) from None
+            raise
 
     def on_first(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0, and give every rank its result or its UserError."""
@@ -134,6 +161,12 @@ class Ranks:
         if self.size > 1:
             dist.all_reduce(values)
         return values
+
+    def _first_failure(self, error: Exception, store: dist.Store) -> str | None:
+        if isinstance(error, UserCodeError) and store.add("failure/claims", 1) == 1:
+            log.error("error: rank %d: %s", self.rank, error)
+            store.set("failure/cause", f"rank {self.rank}: {brief(error)}")
+        return store.get("failure/cause").decode() if store.add("failure/claims", 0) else None
 
     def _agree_to_share(
         self, store: dist.Store, device: torch.device, placements: list[RankPlacement]

@@ -3,24 +3,24 @@
 import logging
 import math
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import torch
+import torch.distributed as dist
 
 from ..._files import keep_newest
 from ..._incident import BATCHES
 from ..._monitor.exceptions import DriftError, SuspectRankError
-from ..errors import BadDeviceError, StoppedError, UserCodeError, UserError, brief
+from ..errors import BadDeviceError, StoppedError, UserError, brief
 from ..files import write_json
 from ..incidents.contents import IN_A_RUN
 from ..locks import exclusive
 from ..user_code import is_reference, short_name
 from . import checkpoints
-from .failures import FirstFailure
 from .folder import Row, RunFolder, describe_score, resolve
 from .learner import Learner
 from .progress import Progress
@@ -68,8 +68,8 @@ def train(settings: Settings, stop: StopRequest | None = None, *, with_bar: bool
     extra_wait = _DOWNLOAD_SECONDS if may_be_slow else 60
     with ranks.joined(
         device, settings.timeout, extra_wait, problem, may_share=settings.share_gpus
-    ) as failures:
-        _train_together(tasks.pop(), ranks, device, stop, failures, with_bar)
+    ) as store:
+        _train_together(tasks.pop(), ranks, device, stop, store, with_bar)
 
 
 def _train_together(
@@ -77,7 +77,7 @@ def _train_together(
     ranks: Ranks,
     device: torch.device,
     stop: StopRequest | None,
-    failures: FirstFailure,
+    store: dist.Store | None,
     with_bar: bool,
 ) -> None:
     # By name: each node may keep the user's files in a place of its own.
@@ -101,20 +101,9 @@ def _train_together(
         stop = stop or stack.enter_context(StopRequest())
         for note in task.data.notes:
             log.warning("warning: %s", note)
-        with _sharing_failures(failures):
+        with ranks.sharing_failures(store):
             loop = _TrainingLoop(replace(task, settings=settings), ranks, device, stop, with_bar)
-        loop.run(stop, failures)
-
-
-@contextmanager
-def _sharing_failures(failures: FirstFailure) -> Iterator[None]:
-    """Tell the other ranks of an error in the user's code, which may fail on some ranks only."""
-    try:
-        yield
-    except (UserCodeError, RuntimeError) as error:
-        if (shared := failures.share(error)) is error:
-            raise
-        raise shared from None
+        loop.run(stop, store)
 
 
 class _TrainingLoop:
@@ -156,9 +145,9 @@ class _TrainingLoop:
         self.tracker = Tracker(tracked, run_id, was_signalled=stop.was_received)
         self.progress = Progress(self.step, settings.steps, visible=with_bar and ranks.rank == 0)
 
-    def run(self, stop: StopRequest, failures: FirstFailure) -> None:
+    def run(self, stop: StopRequest, store: dist.Store | None) -> None:
         try:
-            with _sharing_failures(failures):
+            with self.ranks.sharing_failures(store):
                 status = self._finish(diverged=not self._train(stop))
         except StoppedError as stopped:
             self._send_incidents()

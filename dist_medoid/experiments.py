@@ -13,7 +13,6 @@ from typing import Any
 from ._app.errors import StoppedError, UserError
 from ._app.experiments.comparison import load_comparison
 from ._app.experiments.plan import Plan
-from ._app.experiments.records import record_of
 from ._app.files import expanded
 from ._app.launch.local import run_here
 from ._app.launch.torchrun import train_here
@@ -41,7 +40,7 @@ def train(*, ranks: int | None = None, **settings: Any) -> dict[str, Any]:
     run = resolve(Settings.parse(_as_flags(settings)), _positive("ranks", ranks) or 1)
     with _as_a_function():
         train_here(run, ranks)
-    return record_of(Plan.load(run.folder).runs[0])
+    return Plan.load(run.folder).runs[0].as_record()
 
 
 def compare(
@@ -76,7 +75,7 @@ def compare(
     ranks, jobs = _positive("ranks", ranks) or comparison.ranks, _positive("jobs", jobs)
     with _as_a_function():
         run_here(plan, ranks, jobs)
-    return list(map(record_of, plan.runs))
+    return [run.as_record() for run in plan.runs]
 
 
 def load(folder: str | os.PathLike[str], *, metrics: bool = False) -> list[dict[str, Any]]:
@@ -90,7 +89,7 @@ def load(folder: str | os.PathLike[str], *, metrics: bool = False) -> list[dict[
         A record for each run, whether or not it has ended.
     """
     return [
-        record_of(run) | ({"metrics": list(run.folder.metrics())} if metrics else {})
+        run.as_record() | ({"metrics": list(run.folder.metrics())} if metrics else {})
         for run in Plan.load(expanded(os.fspath(folder))).runs
     ]
 

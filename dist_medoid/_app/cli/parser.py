@@ -15,8 +15,7 @@ from ..launch.attaching import Attaching, Folder
 from ..launch.cluster import Cluster
 from ..schema import advice_on, our_name_for
 from ..trainer.settings import Settings
-from .config import apply_config
-from .flags import add_flags, positive, respelled
+from .flags import add_flags, apply_config, positive, respelled
 
 
 class _Parser(argparse.ArgumentParser):

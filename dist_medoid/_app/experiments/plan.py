@@ -13,7 +13,7 @@ from ..._rules.specs import unknown
 from ..console import one_line
 from ..errors import DamagedFileError, UserError
 from ..files import set_aside, write_json
-from ..trainer.folder import RunFolder
+from ..trainer.folder import RunFolder, status_of
 from ..trainer.settings import Settings
 from ..trainer.stored import FileSchema, Row, StoredSettings
 from ..user_code import short_name
@@ -21,6 +21,10 @@ from .sweeps import SweepPoint
 
 log = logging.getLogger(__name__)
 _MANIFEST = "comparison.json"
+_RESULTS = (
+    "test_accuracy", "test_loss", "train_loss", "seconds", "ranks", "skipped_steps",
+    "clip_rate", "tail_index", "weights_sha256", "error",
+)  # fmt: skip
 
 
 class _StoredPoint(FileSchema):
@@ -80,6 +84,25 @@ class Run:
     @property
     def has_ended(self) -> bool:
         return self.folder.has_ended(self.settings.steps)
+
+    def as_record(self) -> Row:
+        """Its results and settings as one flat record, for runs.csv and for notebooks."""
+        summary = self.folder.summary()
+        results = summary or {}
+        low, high = results.get("tail_index_interval") or (None, None)
+        swept = {key: value for point in self.points for key, value in point.values.items()}
+        return {
+            "method": self.method,
+            "condition": self.condition,
+            "seed": self.settings.seed,
+            "status": status_of(summary, self.settings.steps),
+            "last_step": results.get("steps") or self.folder.latest("step") or 0,
+            **{key: results.get(key) for key in _RESULTS},
+            "tail_index_low": low,
+            "tail_index_high": high,
+            **swept,
+            **self.settings.model_dump(mode="json"),
+        }
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from ..._monitor.tails import Tails
 from ..console import one_line
 from ..files import write_atomically
 from ..trainer.folder import Row, RunFolder
@@ -213,6 +214,34 @@ def choices(metrics: Metrics) -> Figure | None:
     patches = [Patch(color=_CHOSEN), Patch(color=_REJECTED)]
     figure.legend(patches, labels, loc="outside lower center", ncols=2)
     return figure
+
+
+def tails(metrics: Metrics, all_methods: Sequence[str]) -> Figure | None:
+    """Draw each method's tail, from the one run of it whose norms were read.
+
+    The axes are logarithmic, so that a power law is a straight line.
+    """
+    ratios = {label: found for label, seeds in metrics.items() if len(found := _ratios(seeds))}
+    if not ratios:
+        return None
+    styles = {label: print_style(all_methods.index(label)) for label in ratios}
+    styles["index 2, below which the variance is infinite"] = border = {"color": "0.5", "lw": 0.8}
+    axes = (figure := figure_for_print(list(styles))).subplots()
+    for label, own in ratios.items():
+        places = np.unique(np.geomspace(1, len(own) // 2, 60).astype(int))
+        axes.loglog(own[places - 1], places / len(own), markevery=6, **styles[label])
+    shares = np.array([0.5, 1 / max(map(len, ratios.values()))])
+    axes.loglog((2 * shares) ** -0.5, shares, **border)
+    axes.set(xlabel="A chunk's norm, over the usual one", ylabel="Share that is larger")
+    add_legend(figure, styles)
+    return figure
+
+
+def _ratios(seeds: Sequence[Sequence[Row]]) -> np.ndarray:
+    """Return each chunk's norm over the usual one, in falling order."""
+    measured, steps = Tails(), (row["norms"] for rows in seeds for row in rows if "norms" in row)
+    found = [ratio for norms in steps for ratio in measured.add(np.array(norms, float))]
+    return np.sort(found if measured.index() else [])[::-1]
 
 
 def _band(

@@ -18,12 +18,11 @@ from ..incidents.summary import verdict
 from ..trainer.tracking import Tracker, sync_command
 from . import plots
 from .comparison import slug
-from .plan import Plan
-from .records import as_csv
+from .plan import Plan, Run
 from .results import MethodResult, gather, numeric_table, readable_table, score_key
 from .sweep_plots import sweep_figures
+from .sweeps import text_of
 from .tables import csv_table, latex_table, markdown_table, markdown_text, plain_table
-from .tail_plots import tail_figure
 
 log = logging.getLogger(__name__)
 _CAPTIONS = {
@@ -96,7 +95,7 @@ def write_report(
         ),
         "report.md": _markdown(plan.name, about, overview, sections),
         "report.csv": csv_table(header, rows),
-        "runs.csv": as_csv(whole.runs),
+        "runs.csv": _runs_csv(whole.runs),
         "report.tex": _latex(sections),
     }.items():
         write_atomically(plan.folder / name, text.encode())
@@ -160,7 +159,7 @@ def _section(
     drawn = {
         "curves": plots.curves(metrics, labels),
         "choices": plots.choices(metrics),
-        "tails": tail_figure(metrics, labels),
+        "tails": plots.tails(metrics, labels),
     }
     for kind, figure in drawn.items():
         if figure is not None:
@@ -193,6 +192,13 @@ def _sweeps(plan: Plan, results: list[MethodResult]) -> list[_SavedPlot]:
         _save(plan, figure, f"sweep-{slug(key)}-{slug(condition)}", "sweep", f"{condition}. ")
         for key, condition, figure in figures
     ]
+
+
+def _runs_csv(runs: Sequence[Run]) -> str:
+    records = [run.as_record() for run in runs]
+    header = list(dict.fromkeys(key for record in records for key in record))
+    rows = [[record.get(key) for key in header] for record in records]
+    return csv_table(header, [[text_of(v) if isinstance(v, list) else v for v in r] for r in rows])
 
 
 def _latex(sections: list[_Section]) -> str:

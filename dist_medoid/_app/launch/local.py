@@ -1,23 +1,29 @@
 """Running a plan on this machine, one run after another or several at a time."""
 
 import logging
+import multiprocessing
+import os
+import signal
+import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import groupby
 from pathlib import Path
 
 from ..console import say
-from ..errors import UserError
+from ..errors import StoppedError, UserError
 from ..experiments.plan import Plan, Run
 from ..experiments.tables import plain_table
 from ..locks import exclusive
 from ..trainer.ranks import count_gpus, uses_gpu
-from .jobs import run_in_forks
+from ..trainer.signals import STOP_SIGNALS
+from .orphans import exit_with
 from .series import QueuedRun, Series
 from .torchrun import count_cores, launch_series
 
 log = logging.getLogger(__name__)
+_EXIT_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def run_here(plan: Plan, offered: int | None, jobs: int | None, *, dry_run: bool = False) -> None:
@@ -64,7 +70,7 @@ def _run_all(waiting: list[tuple[tuple[int, int], str, Run]]) -> None:
         for group, (ranks, jobs) in enumerate(groups):
             launch = partial(launch_series, series, group, ranks)
             if jobs > 1:
-                run_in_forks(launch, jobs)
+                _run_in_forks(launch, jobs)
             else:
                 launch(0)
 
@@ -100,3 +106,48 @@ def _show(plan: Plan, ranks: Sequence[int]) -> None:
     ]
     say(plain_table(["Run", "Rule", "Chunks", "Ranks", "State"], rows))
     say(f"{len(rows)} runs in {plan.folder}")
+
+
+def _run_in_forks(work: Callable[[int], None], jobs: int) -> None:
+    """Run `work` in `jobs` processes at once, giving each its number.
+
+    Each is a fork of this one, since torchrun's launcher takes a process over.
+    A signal is passed on once, and `StoppedError` follows when all have saved and ended.
+    """
+    parent, stops = os.getpid(), list[int]()
+
+    def job(number: int) -> None:
+        os.setpgid(0, 0)  # or a terminal's Ctrl-C would reach it twice
+        exit_with(parent)
+        for each in _EXIT_SIGNALS:
+            signal.signal(each, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        try:
+            work(number)
+        except StoppedError as stopped:
+            sys.exit(stopped.exit_code)
+
+    def pass_on(number: int, _frame: object) -> None:
+        stops.append(number)
+        for process in processes:
+            if process.pid is not None and process.exitcode is None:
+                os.kill(process.pid, number)
+
+    fork = multiprocessing.get_context("fork")
+    processes = [fork.Process(target=job, args=(number,)) for number in range(jobs)]
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, _EXIT_SIGNALS)  # until all have started
+    handlers = {number: signal.signal(number, pass_on) for number in _EXIT_SIGNALS}
+    try:
+        for process in processes:
+            process.start()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        for process in processes:
+            if process.pid is not None:
+                process.join()
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    codes = [process.exitcode or 0 for process in processes]
+    stops += [code - 128 for code in codes if code - 128 in STOP_SIGNALS]
+    if stops:
+        raise StoppedError(stops[0])

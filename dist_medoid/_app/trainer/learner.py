@@ -31,7 +31,6 @@ from .samples import labels_of, part_of, with_labels
 from .sampling import Batch
 from .seeds import derive_seed, seed_everything
 from .task import Task, count_correct
-from .unused import with_zeros_for_unused
 
 
 class Learner:
@@ -226,7 +225,7 @@ class Learner:
             )
         needs_zeros = self._is_own and isinstance(self._forward, DistributedDataParallel)
         with faults, user_code.running(self._settings.model):
-            whole = with_zeros_for_unused(loss, self.model) if needs_zeros else loss
+            whole = _with_zeros_for_unused(loss, self.model) if needs_zeros else loss
             self._scaler.scale(whole).backward()
         return loss.detach()
 
@@ -277,3 +276,23 @@ def _positions_of(batch_size: int, chunks: int, ranks: int, chunk: int, rank: in
     pooled = max(ranks // chunks, 1)
     by_chunk = torch.arange(batch_size - batch_size % chunks).view(chunks, -1)
     return by_chunk[chunk].tensor_split(pooled)[rank % pooled]
+
+
+def _with_zeros_for_unused(loss: Tensor, model: nn.Module) -> Tensor:
+    """Give zero gradients to the parameters that a step left out.
+
+    DDP would wait for them, or else need find_unused_parameters, which leaves their gradients unset
+    where `chunked` gives zeros. A run's weights would then depend on its number of ranks.
+    """
+    seen: set[Any] = {None}
+    waiting = [loss.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) not in seen:
+            assert node is not None
+            seen.add(node)
+            waiting += [parent for parent, _ in node.next_functions]
+    used = {getattr(node, "variable", None) for node in seen}
+    for parameter in model.parameters():
+        if parameter.requires_grad and parameter not in used:
+            loss = loss + parameter.flatten()[:0].sum()
+    return loss

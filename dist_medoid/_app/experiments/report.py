@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import logging
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -118,37 +119,18 @@ def _printable(value: object) -> object:
 def _section(
     plan: Plan, condition: str, results: list[MethodResult], baseline: str | None, labels: list[str]
 ) -> _Section:
-    failures = [
-        f"{run.title} failed: {summary['error']}"
-        for result in results
-        for run, summary in zip(result.runs, result.summaries, strict=True)
-        if summary and summary["status"] == "failed"
-    ]
-    failures += [
-        f"{run.title}: {text}"
-        for result in results
-        for run, damage in zip(result.runs, result.damage, strict=True)
-        for text in damage
-    ]
-    records = {
-        run.title: FolderContents.read(run.folder.path / IN_A_RUN)
-        for r in results
-        for run in r.runs
-    }
-    verdicts = {
-        f"{title}, {record.count:,} incident(s)": verdict(record)
-        for title, record in records.items()
-        if record.entries
-    }
-    table = readable_table(plan, results, baseline)
-    section = _Section(
-        condition,
-        *table,
-        failures,
-        verdicts,
-        _describe_tail_index(results),
-        [r.label for r in results],
-    )
+    failures, damage, verdicts = [], [], {}
+    for result in results:
+        for run, summary, texts in zip(result.runs, result.summaries, result.damage, strict=True):
+            if summary and summary["status"] == "failed":
+                failures.append(f"{run.title} failed: {summary['error']}")
+            damage += [f"{run.title}: {text}" for text in texts]
+            record = FolderContents.read(run.folder.path / IN_A_RUN)
+            if record.entries:
+                verdicts[f"{run.title}, {record.count:,} incident(s)"] = verdict(record)
+    header, rows = readable_table(plan, results, baseline)
+    tail, own_labels = _describe_tail_index(results), [result.label for result in results]
+    section = _Section(condition, header, rows, failures + damage, verdicts, tail, own_labels)
     if max(len(results), len({run.condition for run in plan.runs})) > plots.MOST_LINES:
         return section
     metrics = {
@@ -178,10 +160,10 @@ def _file_name(plan: Plan, condition: str) -> str:
 
 
 def _describe_tail_index(results: list[MethodResult]) -> str:
-    tails = sorted(tail for result in results if (tail := result.tail))
+    tails = [tail for result in results if (tail := result.tail)]
     if not tails:
         return ""
-    tail = tails[(len(tails) - 1) // 2]
+    tail = statistics.median_low(tails)
     whose = "The median method's" if len(tails) > 1 else "The"
     return f"{whose} tail index is {tail}. {tail.advice()}"
 

@@ -69,7 +69,7 @@ class MethodResult:
     def tail(self) -> TailIndex | None:
         """The median tail index of the runs that have one."""
         found = list(filter(None, map(read_tail, self.summaries)))
-        return sorted(found)[(len(found) - 1) // 2] if found else None
+        return statistics.median_low(found) if found else None
 
     @property
     def first_with_tail(self) -> Run | None:

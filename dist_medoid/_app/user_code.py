@@ -1,7 +1,6 @@
 """A user's own functions, named as file.py:function or package.module:function."""
 
 import importlib
-import importlib.util
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -113,10 +113,8 @@ def _submit_plan(arguments: Namespace) -> None:
 def _submit_doctor(arguments: Namespace) -> None:
     from ..launch.single_jobs import submit_doctor
 
-    settings, cluster = (
-        DoctorSettings.parse(given(arguments, Settings), "doctor"),
-        _cluster(arguments),
-    )
+    settings = DoctorSettings.parse(given(arguments, Settings), "doctor")
+    cluster = _cluster(arguments)
     if arguments.local and not arguments.dry_run:
         _run_doctor(settings, arguments.ranks)
     else:

@@ -83,9 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     train = command("train", "Train one model, or resume it.", "[options]")
     train.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")
-    train.add_argument(
-        "--series", type=expanded, help=argparse.SUPPRESS
-    )  # how compare starts ranks
+    train.add_argument("--series", type=expanded, help=argparse.SUPPRESS)  # for compare's ranks
     _add_config(train)
     add_flags(train, "settings", Settings)
 

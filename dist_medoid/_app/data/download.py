@@ -76,10 +76,9 @@ def _retry_after(error: Exception) -> float:
     """Return the seconds that the server asks us to wait, given as a number or as a date."""
     text = str(getattr(error, "headers", {}).get("Retry-After", "")).strip()
     with suppress(ValueError):
-        seconds = (
-            int(text) if text.isdecimal() else parsedate_to_datetime(text).timestamp() - time.time()
-        )
-        return max(seconds, 0)
+        if text.isdecimal():
+            return int(text)
+        return max(parsedate_to_datetime(text).timestamp() - time.time(), 0)
     return 0
 
 

@@ -138,10 +138,9 @@ def _only_data_set(folder: Node) -> tuple[Node, Format | None]:
 
 def _archives(folder: Node, unpacked: Sequence[Node]) -> list[Node]:
     names = {node.name for node in unpacked}
-    stems = {
-        node: node.name.partition(".")[0] for node in children(folder) if isinstance(node, Path)
-    }
-    return [n for n, s in stems.items() if is_archive(n) and _UNPACKED_NAMES.get(s, s) not in names]
+    archives = (node for node in children(folder) if isinstance(node, Path) and is_archive(node))
+    stems = {node: node.name.partition(".")[0] for node in archives}
+    return [node for node, stem in stems.items() if _UNPACKED_NAMES.get(stem, stem) not in names]
 
 
 def _format_of(folder: Node, formats: Sequence[Format]) -> Format | None:

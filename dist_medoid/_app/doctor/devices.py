@@ -6,7 +6,8 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -30,10 +31,9 @@ class DeviceMeasurement:
     findings: tuple[tuple[int | None, str], ...] = ()  # the audits', each with any faulty rank
 
 
-@dataclass(frozen=True)
-class DeviceReport:
-    failures: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+class DeviceReport(NamedTuple):
+    failures: list[str]
+    notes: list[str]
 
 
 def describe_device(device: torch.device) -> str:
@@ -75,7 +75,7 @@ def measure_device(device: torch.device, ranks: int, faults: Sequence[Fault]) ->
 def judge(readings: Sequence[DeviceMeasurement], hosts: Sequence[str]) -> DeviceReport:
     """Turn the readings into failures and notes. Only an audit blames one device for certain."""
     faulty = {rank for rank, _ in readings[0].findings}
-    report = DeviceReport([text.partition(": ")[2] for _, text in readings[0].findings])
+    report = DeviceReport([text.partition(": ")[2] for _, text in readings[0].findings], [])
     by_model = defaultdict(list)
     for rank, reading in enumerate(readings):
         if rank not in faulty and reading.error > _FLOAT32_ERROR:

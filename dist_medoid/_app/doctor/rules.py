@@ -86,9 +86,8 @@ def _gradients(trial: Trial, factor: float, generator: torch.Generator) -> Tenso
 def _wrapped(probe: KnownGradientModel, trial: Trial, device: torch.device) -> Iterator[nn.Module]:
     if trial.adapter != "FSDP2":
         probe.layers.to(trial.dtype)
-        yield (
-            DistributedDataParallel(probe, bucket_cap_mb=1e-6) if trial.adapter == "DDP" else probe
-        )
+        is_ddp = trial.adapter == "DDP"
+        yield DistributedDataParallel(probe, bucket_cap_mb=1e-6) if is_ddp else probe
         return
     from torch.distributed.device_mesh import init_device_mesh  # DTensor is slow to import
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard

@@ -25,6 +25,7 @@ from .sweeps import MOST_RUNS, Sweep, SweepPoint, check_size, points_of, read_sw
 log = logging.getLogger(__name__)
 PRESETS = ("demo", "cpu", "paper-small", "paper", "heavy-tails")
 _MOST_RUNS = 100_000
+_OWN_KEYS = ("name", "only_in", "only-in", "published")  # of a variant, beside its settings
 _MeanAndDeviation = tuple[float, float]
 
 
@@ -93,9 +94,7 @@ class Comparison(Schema):
             raise ValueError("must be tables in double brackets, such as [[methods]]")
         gathered = []
         for table in tables:
-            own = {
-                k: v for k, v in table.items() if k in ("name", "only_in", "only-in", "published")
-            }
+            own = {key: value for key, value in table.items() if key in _OWN_KEYS}
             rest = {key: value for key, value in table.items() if key not in (*own, "sweep")}
             settings = _checked(rest, name := str(own.get("name", "")), ["seed", "out"])
             try:

@@ -163,18 +163,15 @@ def curves(metrics: Metrics, all_methods: Sequence[str], only: str = "") -> Figu
     figure = figure_for_print(list(metrics)) if only else wide
     tests = [r for seeds in metrics.values() for rows in seeds for r in rows if "test_loss" in r]
     has_accuracy = any(row["test_accuracy"] is not None for row in tests)
-    panels = {
-        key: text for key, text in AXIS_TITLES.items() if has_accuracy or key != "test_accuracy"
-    }
-    panels = {only: AXIS_TITLES[only]} if only else panels
+    keys = [only] if only else [k for k in AXIS_TITLES if has_accuracy or k != "test_accuracy"]
     last_step = max(rows[-1]["step"] for seeds in metrics.values() for rows in seeds if rows)
     styles = {m: (print_style if only else line_style)(all_methods.index(m)) for m in metrics}
-    (row,) = figure.subplots(1, len(panels), squeeze=False)
-    for axes, (key, label) in zip(row, panels.items(), strict=True):
+    (row,) = figure.subplots(1, len(keys), squeeze=False)
+    for axes, key in zip(row, keys, strict=True):
         window = math.ceil(last_step / _MOST_POINTS) if key == "loss" else 1
         for method, seeds in metrics.items():
             _band(axes, seeds, key, window, styles[method])
-        axes.set(xlabel="Step", ylabel=label, xlim=(0, last_step * 1.02))
+        axes.set(xlabel="Step", ylabel=AXIS_TITLES[key], xlim=(0, last_step * 1.02))
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if key != "test_accuracy":
             _scale_losses(axes)

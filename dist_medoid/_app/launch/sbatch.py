@@ -181,9 +181,8 @@ def check_request(cluster: Cluster, folder: Path, *, wants_cpus: bool, dry_run: 
     if cluster.gpus_per_node or cluster.asks_for_gpus_itself or wants_cpus:
         return
     names = f"{cluster.partition} {cluster.qos} {cluster.constraint}"
-    if re.search(r"gpu|\b[abhlv]\d\d+\b", names, re.IGNORECASE) or partition_has_gpus(
-        cluster.partition
-    ):
+    names_a_gpu = re.search(r"gpu|\b[abhlv]\d\d+\b", names, re.IGNORECASE)
+    if names_a_gpu or partition_has_gpus(cluster.partition):
         log.warning(
             "warning: this asks for no GPU, so it would run on CPUs. Add --gpus-per-node N, or "
             "--device cpu if that is meant."

@@ -60,10 +60,8 @@ def _submit(
     *,
     dry_run: bool,
 ) -> None:
-    batch, folder = (
-        JobArray(path, cluster, (cluster.nodes, cluster.offered_per_node)),
-        RunFolder(path),
-    )
+    batch = JobArray(path, cluster, (cluster.nodes, cluster.offered_per_node))
+    folder = RunFolder(path)
     if dry_run:
         say(f"{batch.script()}\n\nwould submit one job of {cluster.ranks} rank(s)")
         return

@@ -64,7 +64,7 @@ def step_to_resume_from(coming: Path) -> int | None:
 
 def describe_verdicts(logs: Path, job_id: str) -> list[str]:
     lines: list[str] = []
-    for path in sorted(logs.glob(f"{job_id}.*.verdict"), key=lambda p: (len(p.name), p.name)):
+    for path in _by_attempt(logs, job_id, ".verdict"):
         if (verdict := read_verdict(path)) is None:
             continue
         outcome = f"Not requeued, which is done {MOST_REQUEUES} times at most."
@@ -83,9 +83,11 @@ def describe_verdicts(logs: Path, job_id: str) -> list[str]:
 
 def describe_stall(logs: Path, job_id: str) -> list[str]:
     """The latest that did not pass."""
-    for path in sorted(logs.glob(f"{job_id}.*{STALL_SUFFIX}"), key=lambda p: (len(p.name), p.name))[
-        -1:
-    ]:
+    for path in _by_attempt(logs, job_id, STALL_SUFFIX)[-1:]:
         with suppress(OSError):
             return [one_line(path.read_text(errors="replace").strip())]
     return []
+
+
+def _by_attempt(logs: Path, job_id: str, suffix: str) -> list[Path]:
+    return sorted(logs.glob(f"{job_id}.*{suffix}"), key=lambda path: (len(path.name), path.name))

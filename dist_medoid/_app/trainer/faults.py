@@ -134,9 +134,8 @@ class ChunkFaults:
             # Multivariate Student's t: a Gaussian direction, and one heavy-tailed radius for the
             # whole gradient. Moments below `tail` exist. Its size is the same for any chunk.
             chi_squared = draw.gammavariate(fault.tail / 2, 2)
-            spread = fault.scale / math.sqrt(
-                max(chi_squared / fault.tail * sum(self._sizes), 1e-60)
-            )
+            divisor = max(chi_squared / fault.tail * sum(self._sizes), 1e-60)
+            spread = fault.scale / math.sqrt(divisor)
             for parameter in self._parameters:
                 yield parameter, partial(self._add_noise, spread=spread, seed=draw.getrandbits(32))
         else:

@@ -50,9 +50,8 @@ class Ranks:
         size = int(os.environ.get("WORLD_SIZE", 1))
         if size == 1:
             return cls(0, 1)
-        if missing := [
-            key for key in ("RANK", "MASTER_ADDR", "MASTER_PORT") if key not in os.environ
-        ]:
+        missing = [key for key in ("RANK", "MASTER_ADDR", "MASTER_PORT") if key not in os.environ]
+        if missing:
             raise UserError(f"WORLD_SIZE is set, but not {', '.join(missing)}; start with torchrun")
         return cls(int(os.environ["RANK"]), size)
 

@@ -67,9 +67,8 @@ def to_device(values: Any, device: torch.device) -> Any:
 def arguments_for(model: nn.Module, batch: Batch) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Return the forward's arguments, without columns that it has no use for, such as raw text."""
     inputs, targets = batch
-    is_hugging_faces = (
-        isinstance(inputs, Mapping) and getattr(model, "main_input_name", 0) in inputs
-    )
+    main_input = getattr(model, "main_input_name", 0)
+    is_hugging_faces = isinstance(inputs, Mapping) and main_input in inputs
     if not (isinstance(inputs, Keywords) or is_hugging_faces):
         return (inputs,), {}
     known = inspect.signature(getattr(model, "_orig_mod", model).forward).parameters

@@ -130,16 +130,11 @@ class _TrainingLoop:
         run_id = ranks.on_first(
             partial(self.folder.begin, settings, about | {"threads": threads}, self.step)
         )
+        verb = f"resuming from step {self.step} in" if state else "starting"
         log.info(
-            "%s %s: %s on %s, %s over %d chunks, %d %s rank(s)",
-            f"resuming from step {self.step} in" if state else "starting",
-            self.folder.path,
-            short_name(settings.model),
-            settings.data,
-            short_name(settings.rule),
-            settings.chunks,
-            ranks.size,
-            device.type,
+            f"{verb} {self.folder.path}: {short_name(settings.model)} on {settings.data}, "
+            f"{short_name(settings.rule)} over {settings.chunks} chunks, "
+            f"{ranks.size} {device.type} rank(s)"
         )
         tracked = settings if ranks.rank == 0 else settings.but(wandb="off")
         self.tracker = Tracker(tracked, run_id, was_signalled=stop.was_received)

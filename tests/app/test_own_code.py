@@ -14,6 +14,7 @@ from torch import nn
 
 from dist_medoid._app.trainer.models import build_model
 from dist_medoid._app.trainer.settings import Settings
+from dist_medoid._app.trainer.task import Task
 
 from grids import slow_except
 from helpers import (
@@ -185,6 +186,13 @@ def test_own_parts_mix_with_built_in_ones(tmp_path, code, monkeypatch):
     for name, mix in mixes.items():
         assert cli("train", *QUICK, "--steps=40", *mix, "--out", tmp_path / name) == 0
         assert summary(tmp_path / name)["test_accuracy"] > 0.6
+
+
+def test_the_seed_decides_a_lazy_layers_weights_on_ones_own_data(code):
+    settings = Settings(model=f"{code}:flat", data=f"{code}:pictures", batch_size=8)
+    first, again, other = (Task.of(settings.but(seed=s)).model[1].weight for s in (0, 0, 1))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
 
 
 def test_torchvisions_classifiers_by_name(tmp_path, capsys):

@@ -178,10 +178,12 @@ def count_correct(outputs: Any, targets: Any) -> Tensor | None:
 
 def _build_model(settings: Settings, data: Data) -> nn.Module:
     if isinstance(data, OwnData):
-        inputs = data.example()[0]
+        batch = data.example()  # before the seed is set, since reading sets another
     else:
-        inputs = torch.zeros(2, *data.train_images.shape[1:], device="meta").permute(0, 3, 1, 2)
+        height, width, channels = data.train_images.shape[1:]
+        batch = torch.zeros(2, channels, height, width), None
     if not user_code.is_reference(settings.model):
+        inputs = batch[0]
         if not isinstance(inputs, Tensor) or inputs.ndim != 4:
             raise UserError(
                 f"{settings.model} takes images of shape (C, H, W), and {settings.data} has none: "
@@ -198,9 +200,6 @@ def _build_model(settings: Settings, data: Data) -> nn.Module:
         raise UserError(f"{settings.model} must return an nn.Module, not {type(model).__name__}")
     if any(map(is_lazy, model.parameters())):
         with user_code.running(settings.model), torch.no_grad():
-            batch = (
-                data.example() if isinstance(data, OwnData) else (torch.zeros(inputs.shape), None)
-            )
             args, kwargs = arguments_for(model, batch)
             model.cpu().eval()(*args, **kwargs)
     if not any(parameter.requires_grad for parameter in model.parameters()):

@@ -1,7 +1,7 @@
 """What is wrong with a run's files, and what to do about it."""
 
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -21,11 +21,12 @@ _MOST_LISTED = 3
 
 def find_damage(run: Path) -> list[str]:
     """Return a message for each damaged file, with its remedy."""
-    checks = [partial(_check_file, name=name) for name in SCHEMAS]
+    checks: list[Callable[[], None]] = [partial(_check_file, run, name) for name in SCHEMAS]
+    checks += [partial(_check_metrics, run), partial(_check_checkpoint, run)]
     found = []
-    for check in (*checks, _check_metrics, _check_checkpoint):
+    for check in checks:
         try:
-            check(run)
+            check()
         except UserError as error:
             found.append(str(error))
     return found

@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..._adapters.chunked import ChunkedHandle, chunked
 from ..._attach import attach
+from ..._model.tensors import local
 from ..trainer.ranks import Ranks
 from .expectation import BAD_SOURCE, Expectation, StepResult
 from .probe import SIZES, BusyWork, KnownGradientModel
@@ -85,9 +86,8 @@ def _gradients(trial: Trial, factor: float, generator: torch.Generator) -> Tenso
 def _wrapped(probe: KnownGradientModel, trial: Trial, device: torch.device) -> Iterator[nn.Module]:
     if trial.adapter != "FSDP2":
         probe.layers.to(trial.dtype)
-        yield (
-            DistributedDataParallel(probe, bucket_cap_mb=1e-6) if trial.adapter == "DDP" else probe
-        )
+        is_ddp = trial.adapter == "DDP"
+        yield DistributedDataParallel(probe, bucket_cap_mb=1e-6) if is_ddp else probe
         return
     from torch.distributed.device_mesh import init_device_mesh  # DTensor is slow to import
     from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
@@ -108,7 +108,5 @@ def _result(probe: KnownGradientModel, trial: Trial, ranks: Ranks) -> Tensor:
     gradients = [p.grad for p in probe.parameters() if p.grad is not None]
     if trial.adapter != "FSDP2":
         return torch.cat(gradients).cpu().double()
-    from ..trainer.sharding import own_part
-
-    by_rank = ranks.gather([own_part(gradient).cpu().double() for gradient in gradients])
+    by_rank = ranks.gather([local(gradient).cpu().double() for gradient in gradients])
     return torch.cat([shard for shards in zip(*by_rank, strict=True) for shard in shards])

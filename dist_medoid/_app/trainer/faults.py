@@ -106,12 +106,6 @@ class ChunkFaults:
         self._classes, self._seed = classes, seed
         self._sizes = [parameter.numel() for parameter in parameters]
 
-    @contextmanager
-    def inject(self, step: int, chunk: int, labels: Tensor) -> Iterator[Tensor]:
-        """Corrupt the gradients of a backward run inside, and give the labels to train on."""
-        with hooked(self.corruptions(step, chunk)):
-            yield self.labels(step, chunk, labels)
-
     def corruptions(self, step: int, chunk: int, *, is_last: bool = True) -> Iterator[Corruption]:
         """Yield one micro-batch's gradient hooks. Before a chunk's last, only scaling applies."""
         kinds = ("scale", "spike", "noise", "nan", "bitflip") if is_last else ("scale", "spike")
@@ -140,9 +134,8 @@ class ChunkFaults:
             # Multivariate Student's t: a Gaussian direction, and one heavy-tailed radius for the
             # whole gradient. Moments below `tail` exist. Its size is the same for any chunk.
             chi_squared = draw.gammavariate(fault.tail / 2, 2)
-            spread = fault.scale / math.sqrt(
-                max(chi_squared / fault.tail * sum(self._sizes), 1e-60)
-            )
+            divisor = max(chi_squared / fault.tail * sum(self._sizes), 1e-60)
+            spread = fault.scale / math.sqrt(divisor)
             for parameter in self._parameters:
                 yield parameter, partial(self._add_noise, spread=spread, seed=draw.getrandbits(32))
         else:

@@ -1,4 +1,8 @@
-"""Making a model's buffers, such as BatchNorm's statistics, follow the chosen chunk."""
+"""Making a model's buffers, such as BatchNorm's statistics, follow the chosen chunk.
+
+If DDP was told not to sync buffers, only those of normalization layers are copied. A buffer is left
+alone if the chosen chunk's has another shape, or under a guard if its shape has changed.
+"""
 
 import pickle
 from collections.abc import Collection

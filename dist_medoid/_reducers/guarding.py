@@ -1,4 +1,13 @@
-"""The guards: weigh each bucket as soon as it is ready, then run the stock sum."""
+"""The guards: weigh each bucket as soon as it is ready, then run the stock sum.
+
+So a chunk is left out from the first bucket that shows a NaN, and not from earlier ones. A chunk of
+several ranks is judged by the root mean square of their norms, and they get one weight.
+
+Under accumulation without `no_sync`, a guard sees the accumulated gradient, but only the last
+backward's error. With `gradient_as_bucket_view` on a CPU, gradients that are zeroed in place and a
+number of ranks that is no power of two, stock DDP divides where we multiply, so the last bit can
+differ.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""A guard's memory: the chunks' recent norms and errors in each bucket, on the host."""
+"""A guard's memory: the chunks' recent norms and errors in each bucket, on the host.
+
+It is kept by each bucket's parameters, so it starts afresh when DDP rebuilds its buckets, as after
+the very first step or under another `bucket_cap_mb`.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import Any

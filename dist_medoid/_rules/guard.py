@@ -11,11 +11,17 @@ devices raise the gain. Under `guard`, a chunk's limit is the largest of
 Its factor is min(1, limit / norm)^4, and a limited chunk ends within twice the typical norm. A
 chunk whose error is far below the job's range has little to teach, so if its norm is over the
 typical one, a narrower first test alone judges it. Faults that do not raise the gain pass, and so
-does one that strikes nearly all chunks.
+does one that strikes nearly all chunks. "Usual" is the median over all chunks and 20 steps.
+
+A loss with the wrong sign explains its own gradient. So once a chunk is a suspect that points away
+from the others, it is limited to 3 x the typical norm whatever its error. Where no error is seen,
+the first test gives way to 3 x the 95th percentile of a typical chunk's last 100 norms. Hidden
+states that a model returns count as outputs, which makes the rule more lenient.
 
 Healthy gains can spread out as backward goes on: in a ViT, one image can make the first layers'
 gradient 10 times the usual. Junk, noise and scaling show from a step's first bucket on. So where a
-bucket's gains are widely spread, a chunk that passed the bucket before may have up to 16 x.
+bucket's gains are widely spread, a chunk that passed the bucket before may have up to 16 x, and a
+smaller fault that begins there may pass.
 
 This file sets the limits that come from the past. `_kernels/weights.py` brings in the step itself.
 """

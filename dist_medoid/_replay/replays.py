@@ -1,4 +1,4 @@
-"""Why a gradient was too large or not finite, from replays of its batch.
+"""What replays are run for: audits, and finding why a gradient was too large or not finite.
 
 One chunk's batch is replayed on all ranks. If it is out of line on all, it is the data. If on its
 own rank alone, it is the device or the code, whichever a comparison shows. When most ranks were
@@ -9,15 +9,18 @@ are named only while most of the batch is sound.
 import math
 import statistics
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from .._exchanges.coordinator import Coordinator
+import torch
+
+from .._exchanges.coordinator import CheckError, Coordinator
 from .._incident import Cause
 from .._model.batches.recorder import BatchRecorder, Forward
 from .._model.batches.rows import heavy_rows
-from .._model.info import Place
+from .._model.info import ModelInfo, Place
+from .._model.tensors import local
 from .._text import list_rows, name_of_layer
 from .non_finite import Origin, origin_of
 from .replay_comparison import ComparisonResult, ReplayComparison
@@ -67,19 +70,39 @@ class _Summary(NamedTuple):
     origin: Origin | None
 
 
-class Explainer:
-    """Each method is a collective."""
+class Replays:
+    """Each method is a collective, and raises `CheckError` on all ranks if it can't be done."""
 
     def __init__(
         self,
-        replayer: Replayer,
-        comparison: ReplayComparison,
+        model: ModelInfo,
         recorder: BatchRecorder,
         coordinator: Coordinator,
         places: Sequence[Place],
+        *,
+        keeps_proofs: bool,
     ) -> None:
-        self._replayer, self._comparison, self._recorder = replayer, comparison, recorder
+        self._model, self._recorder = model, recorder
         self._coordinator, self._places = coordinator, places
+        self._comparison = ReplayComparison(coordinator, keeps_proofs=keeps_proofs)
+        self._replayer = Replayer(model, recorder, coordinator)
+
+    def audit(self, source: int, faulty: Collection[int]) -> tuple[ComparisonResult, bool]:
+        """Have all ranks replay that rank's batch. Also says whether their weights differed."""
+        replayer = self._replayer
+        if all(self._coordinator.gather(self._has_nan)):  # all would agree, and prove nothing
+            raise CheckError("the weights hold NaN")
+        with replayer.borrowing(source, 0, seeded=True) as batch:
+
+            def run(**options: Any) -> Tracer:
+                replayer.run(batch, tracer := Tracer(replayer.device, **options), measures=False)
+                return tracer
+
+            return self._comparison.run(run, faulty), replayer.has_met_other_weights
+
+    def repeat_own(self, turn: int, before: Callable[[], None]) -> bool:
+        """Replay this rank's own batch. Says whether its backward drew random numbers."""
+        return self._replayer.run(turn, measures=False, before=before).draws_in_backward
 
     def explain_chunk(self, case: ChunkCase, convicted: Collection[int]) -> Explanation:
         """Find why one chunk was out of line. The `convicted` ranks' word does not count."""
@@ -145,6 +168,11 @@ class Explainer:
             text = "The model's outputs were of their usual size, and the loss's gradient was not."
             return Explanation("loss", 0, sentence=text)
         return Explanation(rank=0)
+
+    def _has_nan(self) -> bool:
+        weights = [w for w in self._model.weights().values() if w.requires_grad]
+        largest = [w.amax() for w in map(local, weights) if w.is_floating_point() and w.numel()]
+        return bool(largest and torch.stack([each.isnan() for each in largest]).any())
 
     def _in_the_data(
         self, rows: Sequence[tuple[int, ...]], layer: str | None, first: int

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .tracer import Trace, Tracer
+from .tracer import Tracer
 
 _NOTED = ("input", "output", "loss", "gradient")
 
@@ -20,8 +20,10 @@ def origin_of(tracer: Tracer) -> Origin | None:
     if not tracer.non_finite:
         return None
     trace = tracer.read()
-    flags = {index: tracer.non_finite[index][1].cpu().numpy() for index in _harmful(trace)}
-    if not (found := [index for index in sorted(flags) if flags[index].any()]):
+    is_non_finite = ~np.isfinite(trace.cells).all(1)
+    harmful = np.flatnonzero(trace.leading_to("output", "loss", "gradient", through=is_non_finite))
+    flags = {index: tracer.non_finite[index][1].cpu().numpy() for index in harmful.tolist()}
+    if not (found := [index for index in flags if flags[index].any()]):
         return None
     sites = [trace.sites[index] for index in found]
     layer = next((site.layer for site in sites if site.operator not in _NOTED), None)
@@ -37,15 +39,3 @@ def origin_of(tracer: Tracer) -> Origin | None:
             by_forward.setdefault(rows.first, (rows.first + flags[index].nonzero()[0]).tolist())
     rows_found = tuple(sorted(row for some in by_forward.values() for row in some))
     return Origin(began, layer, rows_found)  # type: ignore[arg-type]
-
-
-def _harmful(trace: Trace) -> set[int]:
-    is_non_finite = np.asarray(~np.isfinite(trace.cells).all(1))
-    ends = ("output", "loss", "gradient")
-    waiting = [i for i in is_non_finite.nonzero()[0].tolist() if trace.sites[i].operator in ends]
-    found: set[int] = set()
-    while waiting:
-        if (index := waiting.pop()) >= 0 and index not in found and is_non_finite[index]:
-            found.add(index)
-            waiting += trace.records[index].producers
-    return found

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.cells import CELLS
-from .._kernels.windows import Floats, Mask, Whole
+from .._kernels.windows import Floats, Whole
 from .tracer import UNSEEN, Site, Trace
 
 FEW_CELLS = CELLS // 4  # rounding moves nearly all of them
@@ -54,7 +54,7 @@ def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]
     distances, moved = differences(own.cells.astype(np.float64), theirs)
     scales = np.linalg.norm(np.nan_to_num(theirs, nan=0, posinf=0, neginf=0), axis=1)
     gaps = np.where(is_twin, distances / np.maximum(scales, 1e-300), 0)
-    matters = _matters(own)
+    matters = own.leading_to("output", "gradient")  # unlike a running mean that is logged
     found.compared = float(np.mean((is_twin & (gaps <= _CLOSE))[matters])) if matters.any() else 0
 
     carried, worst = [0.0] * len(gaps), 0.0  # what each result passes on, and the most so far
@@ -70,9 +70,8 @@ def compare(own: Trace, other: Trace, cleared: Mapping[tuple[Site, bool], float]
         is_equal = bool(own.inputs[index] == other.inputs[twins[index]])
         unmatched = [producer for producer in producers if not is_twin[producer]]
         is_large = gap >= 0.9 * record.rounding
-        is_sparse = (
-            moved[index] <= FEW_CELLS and gap * math.sqrt(record.count) > 4 * record.rounding
-        )
+        gap_of_one = gap * math.sqrt(record.count)  # if a single value accounts for it
+        is_sparse = moved[index] <= FEW_CELLS and gap_of_one > 4 * record.rounding
         is_new = is_large and gap > _JUMP * inherited
         is_judged = record.is_determined and math.isfinite(record.rounding)
         is_odd = is_large or is_sparse if is_equal else is_new and inherited > 0
@@ -104,24 +103,12 @@ def differences(these: Floats, those: Floats) -> tuple[Floats, Floats]:
         return np.linalg.norm(gaps, axis=-1), np.count_nonzero(gaps, axis=-1)
 
 
-def _matters(trace: Trace) -> Mask:
-    """Which results lead to an output or a gradient, unlike a running mean that is logged."""
-    matters = np.array([site.operator in ("output", "gradient") for site in trace.sites])
-    for index in reversed(range(len(matters))):
-        if matters[index]:
-            matters[[p for p in trace.records[index].producers if p >= 0]] = True
-    return matters
-
-
 def _twins(own: Trace, other: Trace) -> Whole:
     """Each result's index in the other trace, or -1 if its layer ran it more or less often."""
     counts, their_counts = (Counter(site[:4] for site in trace.sites) for trace in (own, other))
-    places = {site: index for index, site in enumerate(other.sites)}
-    twins = [places.get(s, -1) if counts[s[:4]] == their_counts[s[:4]] else -1 for s in own.sites]
-    return np.array(
-        [
-            i if i >= 0 and other.forms[i] == form else -1
-            for i, form in zip(twins, own.forms, strict=True)
-        ],
-        dtype=np.int64,
-    )
+    places = {key: index for index, key in enumerate(zip(other.sites, other.forms, strict=True))}
+    twins = [
+        places.get((site, form), -1) if counts[site[:4]] == their_counts[site[:4]] else -1
+        for site, form in zip(own.sites, own.forms, strict=True)
+    ]
+    return np.array(twins, np.int64)

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from .._compat import no_dispatch_modes
 from .._kernels.cells import CELLS, bit_cells, value_cells
+from .._kernels.windows import Mask
+from .._model.batches.forward_state import generator_states
 from .._model.batches.rows import Rows
 from .._model.tensors import SCALARS, plain_view
 from .op_check import OpCheck, OpReading
@@ -58,6 +60,15 @@ class Trace:
         forward = self.cells[[not site.in_backward for site in self.sites]]
         return tuple(zlib.crc32(part.tobytes()) for part in (self.forms, forward, self.cells))
 
+    def leading_to(self, *ends: str, through: Mask | bool = True) -> Mask:
+        """Which results lead to one of these operators' own, by a path that stays in `through`."""
+        found = np.array([site.operator in ends for site in self.sites], np.bool_)
+        passable = np.broadcast_to(through, found.shape)
+        for index in reversed(range(len(found))):
+            if found[index] and passable[index]:
+                found[[p for p in self.records[index].producers if p >= 0]] = True
+        return found & passable
+
 
 class Tracer:
     """Runs a replay's operators and, if it `traces`, summarizes their inputs and results."""
@@ -85,9 +96,8 @@ class Tracer:
         self.readings: dict[Site, OpReading] = {}
         self.op_checks: dict[Site, OpCheck] = {}
         self.kept: dict[Site, Tensor] = {}
-        self.non_finite: list[
-            tuple[Rows, Tensor]
-        ] = []  # for each record, which rows are not finite
+        # For each record, which rows are not finite.
+        self.non_finite: list[tuple[Rows, Tensor]] = []
 
     def own(self, tensors: Iterable[Tensor]) -> None:
         """Mark tensors that differ by rank, as FSDP's shards do. They are traced once gathered."""
@@ -117,10 +127,9 @@ class Tracer:
         results = traits.results(arguments, returned)
         sites = [first._replace(result=index) for index in range(len(results))]
         roundings = [rounding_of(traits, read, result) for result in results]
+        is_determined = traits.is_determined and not draws
         for site, result, rounding in zip(sites, results, roundings, strict=True):
-            record = ResultInfo(
-                producers, rounding, result.numel(), traits.is_determined and not draws
-            )
+            record = ResultInfo(producers, rounding, result.numel(), is_determined)
             if traits.written and result.nbytes < result.untyped_storage().nbytes():
                 earlier = (p for p in self._producers_of([result]) if p >= 0)
                 record = record._replace(producers=(*producers, *earlier), is_partial=True)
@@ -179,9 +188,8 @@ class Tracer:
             self.kept[site] = result.detach().to("cpu", non_blocking=True, copy=True)
         if self._finds_nan:
             rows = self.rows if self.rows.run_through(result) else Rows()
-            self.non_finite.append(
-                (rows, _non_finite_rows(result, rows.count or 1, site.in_backward))
-            )
+            flags = _non_finite_rows(result, rows.count or 1, site.in_backward)
+            self.non_finite.append((rows, flags))
 
 
 class _Table:
@@ -213,9 +221,7 @@ def _scalars_of(arguments: Arguments, draws_on: torch.device | None) -> int:
     if draws_on is None:
         return total
     states = [v.get_state() for v in values if isinstance(v, torch.Generator)]
-    states.append(torch.get_rng_state())
-    if draws_on.type != "cpu":
-        states.append(torch.get_device_module(draws_on).get_rng_state(draws_on))
+    states += generator_states(draws_on)
     return zlib.crc32(torch.cat(states).numpy().tobytes(), total)
 
 

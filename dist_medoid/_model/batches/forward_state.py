@@ -37,7 +37,7 @@ class ForwardState:
         for name, own in state.items():  # without tensors that would cost memory to keep for a step
             for key in [k for k, v in own.items() if isinstance(v, Tensor) and not _is_light(v)]:
                 shapes |= _shapes_in({name: {key: own.pop(key)}})
-        return cls(state, autocast, has_default, _generators(device), shapes)
+        return cls(state, autocast, has_default, generator_states(device), shapes)
 
     def to_lend(self, at_first: State) -> "ForwardState":
         """A copy for other ranks: small tensors, and changed numbers. Others may go by rank."""
@@ -78,7 +78,7 @@ class ForwardState:
     def entered(self, device: torch.device) -> Iterator[None]:
         """Seed the generators, and run uncompiled, or Dynamo might change the job's kernels."""
         with ExitStack() as stack:
-            stack.callback(_set_generators, device, _generators(device))
+            stack.callback(_set_generators, device, generator_states(device))
             stack.callback(random.setstate, random.getstate())
             stack.callback(np.random.set_state, np.random.get_state(legacy=False))
             stack.enter_context(_deterministic_cudnn())
@@ -94,7 +94,7 @@ class ForwardState:
         np.random.seed(0)
 
     def generators_now(self, device: torch.device) -> bytes:
-        ours = [state.numpy() for state in _generators(device)]
+        ours = [state.numpy() for state in generator_states(device)]
         return pickle.dumps([ours, random.getstate(), np.random.get_state(legacy=False)])
 
     def autocasting(self, device: torch.device) -> torch.autocast:
@@ -156,7 +156,7 @@ def _deterministic_cudnn() -> Iterator[None]:
             cudnn.benchmark, cudnn.deterministic = before
 
 
-def _generators(device: torch.device) -> tuple[Tensor, ...]:
+def generator_states(device: torch.device) -> tuple[Tensor, ...]:
     if device.type == "cpu":
         return (torch.get_rng_state(),)
     return torch.get_rng_state(), torch.get_device_module(device).get_rng_state(device)

@@ -1,5 +1,6 @@
 """The dispatch mode that a replay runs under. It sees each operator before it runs."""
 
+import re
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,7 +14,6 @@ from .._compat import HigherOrderOperator, TorchDispatchMode, group_named, no_su
 from .._exchanges.coordinator import CheckError, EchoError
 from .._exchanges.wire import Wire
 from .._model.tensors import is_wrapper
-from .bounds import has_bad_index
 from .operators import Arguments, OpTraits, traits_of
 from .sandbox import Sandbox, UnsafeReplay
 from .tensor_journal import TensorJournal, storage_of
@@ -21,6 +21,7 @@ from .tracer import Tracer
 
 _DONE, _FAILED = -1, -2
 _MOST_SCORE_BYTES = 256 << 20
+_ALONG_A_DIMENSION = re.compile(r"index_(select|add|copy|fill|reduce)|gather|scatter")
 
 
 class Lockstep:
@@ -147,3 +148,37 @@ def _check_fits(operator: Any, args: Sequence[Any]) -> None:
         query, key = args[:2]
         if 4 * query.numel() // query.shape[-1] * key.shape[-2] > _MOST_SCORE_BYTES:
             raise UnsafeReplay("uncompiled, flex_attention would build its whole matrix of scores")
+
+
+def has_bad_index(operator: str, arguments: Mapping[str, Any]) -> bool:
+    """Whether an ATen operator would read or write out of bounds. It waits for the device.
+
+    Ask before the kernel gets its indices. On CUDA, a bad one would end the job.
+    """
+    return any(
+        index.numel() and bool(((index < low) | (index >= high)).any())
+        for index, low, high in _indices(operator.removeprefix("aten."), arguments)
+    )
+
+
+def _indices(name: str, given: Mapping[str, Any]) -> Iterator[tuple[Tensor, int, int]]:
+    """Each tensor of indices, with the range that they must lie in."""
+    if name.rstrip("_") in ("index", "index_put", "_index_put_impl"):
+        dimension = 0
+        for index in given["indices"]:
+            is_mask = index is not None and index.dtype in (torch.bool, torch.uint8)
+            if index is not None and not is_mask:
+                size = given["self"].shape[dimension]
+                yield index, -size, size
+            dimension += index.dim() if is_mask else 1
+    elif name in ("embedding", "_embedding_bag", "_embedding_bag_forward_only"):
+        yield given["indices"], 0, len(given["weight"])
+    elif name in ("take", "put", "put_"):
+        yield given["index"], -given["self"].numel(), given["self"].numel()
+    elif name in ("nll_loss_forward", "nll_loss2d_forward"):
+        targets, scores = given["target"], given["self"]
+        classes = scores.shape[min(scores.dim() - 1, 1)]
+        yield targets.where(targets != given["ignore_index"], 0), 0, classes
+    elif _ALONG_A_DIMENSION.match(name) and "index" in given and given["self"].dim():
+        size = given["self"].shape[given["dim"]]
+        yield given["index"], -size if name.startswith("index_fill") else 0, size

@@ -29,6 +29,7 @@ _OVERWRITE = {"copy_", "fill_", "zero_", "normal_", "uniform_", "bernoulli_", "r
 _SCRATCH = {"philox_seed", "philox_offset", "rng_state", "unused", "log_alpha"}
 _SCRATCH |= {"reserve", "reserveSpace"}
 _LEAST_ROUNDING, _ROUNDING_OF_A_TERM = 1e-5, 3e-8
+_COARSE_SPACINGS = {"tf32": 2.0**-10, "bf16": 2.0**-7}  # which a job may let float32 kernels use
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class OpTraits:
     is_seeded: bool
     is_determined: bool  # by its inputs, but for rounding; so only a fault changes its result
     is_smooth: bool
+    is_product: bool  # of matrices or vectors
     result_count: int | None  # after so many results come workspaces, which may hold anything
 
     def named(self, arguments: Arguments) -> dict[str, Any]:
@@ -86,7 +88,6 @@ def traits_of(operator: Any) -> OpTraits:
         result_count = 3
     elif re.search("attention|rnn|lstm|ctc", name):
         result_count = 1
-    is_collective = "c10d" in namespace
     return OpTraits(
         f"{namespace}.{name}",
         names,
@@ -96,10 +97,11 @@ def traits_of(operator: Any) -> OpTraits:
         or name == "_unsafe_view"
         or torch.Tag.inplace_view in operator.tags,
         is_empty=namespace == "aten" and "empty" in name,
-        is_collective=is_collective,
+        is_collective="c10d" in namespace,
         is_seeded=torch.Tag.nondeterministic_seeded in operator.tags,
         is_determined=namespace == "aten" and not _FREE.search(name),
         is_smooth=bool(_SMOOTH.search(name)),
+        is_product=bool(_PRODUCTS.match(name)),
         result_count=result_count,
     )
 
@@ -110,23 +112,13 @@ def rounding_of(traits: OpTraits, inputs: Sequence[Tensor], result: Tensor) -> f
         return math.inf
     floats = [t for t in (*inputs, result) if t.is_floating_point() or t.is_complex()]
     spacing = max(torch.finfo(tensor.dtype).eps for tensor in floats)
-    is_product, is_convolution = _kind_of(traits.name)
-    if result.dtype == torch.float32 and (is_product or is_convolution):
-        spacing = max(spacing, _spacing_of_float32(result.is_cpu, is_convolution))
+    is_convolution = "convolution" in traits.name
+    if result.dtype == torch.float32 and (traits.is_product or is_convolution):
+        precision = float32_precision(on_cpu=result.is_cpu, of_convolutions=is_convolution)
+        spacing = max(spacing, _COARSE_SPACINGS.get(precision, 0))
     terms = max((tensor.numel() for tensor in inputs), default=1)
-    if is_product:
+    if traits.is_product:
         terms = max((length for tensor in inputs for length in tensor.shape), default=1)
     elif terms == result.numel() and result.dim():  # it sums along one dimension at most
         terms = max(result.shape)
     return max(1.1 * spacing, _LEAST_ROUNDING, _ROUNDING_OF_A_TERM * math.sqrt(terms))
-
-
-@cache
-def _kind_of(name: str) -> tuple[bool, bool]:
-    return bool(_PRODUCTS.match(name.partition(".")[2])), "convolution" in name
-
-
-def _spacing_of_float32(on_cpu: bool, is_convolution: bool) -> float:
-    """The spacing of TF32 or bfloat16, if the job lets float32 kernels use either."""
-    precision = float32_precision(on_cpu=on_cpu, of_convolutions=is_convolution)
-    return {"tf32": 2.0**-10, "bf16": 2.0**-7}.get(precision, 0)

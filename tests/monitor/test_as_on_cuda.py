@@ -10,7 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dist_medoid
-from dist_medoid._replay.bounds import has_bad_index
+from dist_medoid._replay.dispatch import has_bad_index
 from dist_medoid._replay.operators import traits_of
 
 from ranks import flat_gradient, on_ranks

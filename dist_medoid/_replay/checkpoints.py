@@ -7,7 +7,7 @@ is no graph to break, and they do as they did unless someone listens.
 import weakref
 from collections.abc import Callable
 from functools import cache, partial, wraps
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 import torch.utils.checkpoint
@@ -16,11 +16,8 @@ from torch import Tensor, nn
 from .._model.tensors import is_plain, tensors_in
 
 Again = Callable[[Tensor], None]  # takes what the second forward made of the same tensor
-
-
-class BlockListener(Protocol):
-    def __call__(self, block: nn.Module | None, last: Tensor, /) -> Again | None:
-        """`last` is the latest of a block's tensors that the second forward also makes."""
+# It takes a block, and the latest of that block's tensors that the second forward also makes.
+BlockListener = Callable[[nn.Module | None, Tensor], Again | None]
 
 
 class _Current:
@@ -51,12 +48,8 @@ def install() -> bool:
     @wraps(stock)
     def forward(context: Any, function: Any, *arguments: Any) -> Any:
         outputs = stock(context, function, *arguments)
-        last = next((t for t in tensors_in(outputs) if _is_comparable(t)), None)
-        if (
-            _Current.listener
-            and last is not None
-            and (again := _Current.listener(_block_of(function), last))
-        ):
+        listener, last = _Current.listener, _comparable_in(outputs)
+        if listener and last is not None and (again := listener(_block_of(function), last)):
             context.run_function = partial(_run_again, function, again)
         return outputs
 
@@ -76,7 +69,7 @@ def _after(stock: Callable[..., Any], then: Callable[..., None]) -> Callable[...
 
 def _run_again(function: Any, again: Again, *arguments: Any) -> Any:
     outputs = function(*arguments)
-    if (last := next((t for t in tensors_in(outputs) if _is_comparable(t)), None)) is not None:
+    if (last := _comparable_in(outputs)) is not None:
         again(last)
     return outputs
 
@@ -122,6 +115,10 @@ def _block_of(function: Any) -> nn.Module | None:
         function = function.func
     owner = getattr(function, "__self__", function)
     return owner if isinstance(owner, nn.Module) else None
+
+
+def _comparable_in(outputs: object) -> Tensor | None:
+    return next(filter(_is_comparable, tensors_in(outputs)), None)
 
 
 def _is_comparable(tensor: Tensor) -> bool:

@@ -146,10 +146,6 @@ def _proof(site: Site, first: Tracer, second: Tracer) -> dict[str, Any] | None:
     results = [first.kept[site]] if site in first.kept else []
     results.append(op_check.results[site.result])
     exact = op_check.exact[site.result] if site.result < len(op_check.exact) else None
-    proof: dict[str, Any] = {
-        "operator": str(op_check.operator),
-        "args": list(args),
-        "kwargs": dict(kwargs),
-    }
-    proof |= {"index": site.result, "results": results, "expected": exact}
+    call = {"operator": str(op_check.operator), "args": list(args), "kwargs": dict(kwargs)}
+    proof = call | {"index": site.result, "results": results, "expected": exact}
     return proof if sum(t.nbytes for t in tensors_in(proof)) <= _MOST_PROOF_BYTES else None

@@ -54,9 +54,8 @@ class ReplayResult:
     draws_in_backward: bool = False  # as a block does that checkpointing can't repeat
 
     def error(self) -> float:
-        return math.sqrt(
-            sum(float(square.nan_to_num(math.inf, math.inf)) for square in self.errors)
-        )
+        squares = (float(square.nan_to_num(math.inf, math.inf)) for square in self.errors)
+        return math.sqrt(sum(squares))
 
     def norms(self) -> dict[str, float]:
         """Each parameter's gradient norm, in backward's order. NaN counts as infinite."""
@@ -149,14 +148,12 @@ class Replayer:
             replace(each, forward_state=each.forward_state and each.forward_state.to_lend(at_first))
             for each in forwards
         ]
-        return pack(lent, self._shared(), _objects_of(forwards[-1:]))
+        return pack(lent, self._shared(), _last_objects(forwards))
 
     def _borrow(self, packed: bytes, turn: int) -> list[Forward]:
         ours = [forward for forward in self._recorder.last.get(turn, []) if forward.inputs]
         states = {f.name: f.forward_state.state for f in ours if f.forward_state}
-        forwards: list[Forward] = unpack(
-            packed, self._shared(), _objects_of(ours[-1:]), self.device
-        )
+        forwards: list[Forward] = unpack(packed, self._shared(), _last_objects(ours), self.device)
         for forward in forwards:
             assert forward.forward_state is not None
             own = states.get(forward.name, {})
@@ -223,20 +220,14 @@ class _Run:
         assert forward_state is not None
         assert inputs is not None
         with ExitStack() as stack:
-            journal = stack.enter_context(TensorJournal(model_info.scratch()))
+            journal = TensorJournal(model_info.scratch())
+            stack.callback(journal.restore)
             sandbox = Sandbox(journal.save_binding)  # first, since it may refuse to reseed
             stack.enter_context(forward_state.entered(device))
             stack.enter_context(sandbox)
             entry = self.recorder.callable_for(forward.name)
             sandbox.save(model_info.module, entry, inputs.objects, *leaves.values())
-            sandbox.save(
-                *(
-                    v
-                    for own in forward_state.state.values()
-                    for v in own.values()
-                    if _may_hold_state(v)
-                )
-            )
+            sandbox.save(*forward_state.holders())
             forward_state.bind(modules)
             reshaped = forward_state.reshaped(modules)
             layers = LayerLocator(modules, leaves)
@@ -244,11 +235,8 @@ class _Run:
             known = self._take_gradients(leaves, journal, stack)
             args, kwargs = model_info.move(inputs.build(to_change=forward.changes_inputs))
             tracer.locate, tracer.rows = layers.locate, forward.rows
-            tracer.own(
-                local(w)
-                for w in model_info.weights().values()
-                if not is_plain(w) and is_plain(local(w))
-            )
+            shards = (local(w) for w in model_info.weights().values() if not is_plain(w))
+            tracer.own(filter(is_plain, shards))
             for tensor in tensors_in((args, kwargs)):
                 tracer.note("input", tensor)
 
@@ -335,12 +323,9 @@ def _keep_rows(kept: range | None, rows: Rows, gradient: Tensor) -> Tensor:
     return (by_row.masked_fill_ if is_large else by_row.masked_fill)(others, 0).view(gradient.shape)
 
 
-def _objects_of(forwards: Sequence[Forward]) -> list[object]:
-    return [thing for forward in forwards if forward.inputs for thing in forward.inputs.objects]
-
-
-def _may_hold_state(value: object) -> bool:
-    return isinstance(value, Tensor | list | dict) or callable(value)
+def _last_objects(forwards: Sequence[Forward]) -> list[object]:
+    inputs = forwards[-1].inputs if forwards else None
+    return inputs.objects if inputs else []
 
 
 def _isolate_graph(

@@ -49,16 +49,8 @@ _OUTWARD_CALLS |= {("threading", name): "meets another thread" for name in _WAIT
 _WRITES = {"write", "writelines", "writerow", "writerows", "tofile", "dump", "truncate"}
 _SYSTEM = ("builtins", "io", "_io", "posix", "_pickle")
 _SYSTEM_CALLS = {"print", "input", "open", "read", "mkdir", "rmdir", "remove", "unlink", "rename"}
-_SYSTEM_CALLS |= {
-    "replace",
-    "link",
-    "symlink",
-    "chdir",
-    "putenv",
-    "system",
-    "fork",
-    "kill",
-} | _WRITES
+_SYSTEM_CALLS |= {"replace", "link", "symlink", "chdir", "putenv", "system", "fork", "kill"}
+_SYSTEM_CALLS |= _WRITES
 
 
 class UnsafeReplay(BaseException):

@@ -29,7 +29,7 @@ def is_shared_whole(tensor: Tensor) -> bool:
 
 
 class TensorJournal:
-    """A context that restores tensors on exit. Large ones are saved on the host."""
+    """Saves tensors, and puts them back on `restore`. Large ones are saved on the host."""
 
     def __init__(self, scratch: Iterable[Tensor]) -> None:
         self.new = set(map(storage_of, scratch))  # storages that need no saving
@@ -37,10 +37,7 @@ class TensorJournal:
         self._seen: set[object] = set()
         self.old_nodes: set[object] = set()  # of the job's own graphs
 
-    def __enter__(self) -> "TensorJournal":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def restore(self) -> None:
         with torch.no_grad(), self._bindings:
             self._values.close()
 
@@ -61,25 +58,25 @@ class TensorJournal:
         """Save its values, before an operator writes to them."""
         if not is_plain(tensor) or tensor.is_inference() or storage_of(tensor) in self.new:
             return
-        view = storage_of(tensor), tensor.storage_offset(), tensor.shape, tensor.stride()
+        view = _view_of(tensor)
         if view not in self._seen:
             self._seen.add(view)
-            if tensor.untyped_storage().nbytes() and (0 not in view[3] or tensor.numel() == 1):
+            is_expanded = 0 in tensor.stride() and tensor.numel() != 1
+            if tensor.untyped_storage().nbytes() and not is_expanded:
                 values = tensor.data
-                copy = values.to(
-                    "cpu" if values.nbytes > _SMALL_BYTES else values.device, copy=True
-                )
-                self._values.callback(values.copy_, copy)
+                home = "cpu" if values.nbytes > _SMALL_BYTES else values.device
+                self._values.callback(values.copy_, values.to(home, copy=True))
         self.save_binding(tensor)
+
+
+def _view_of(tensor: Tensor) -> tuple[object, ...]:
+    return storage_of(tensor), tensor.storage_offset(), tensor.shape, tensor.stride()
 
 
 def _rebind(
     tensor: Tensor, values: Tensor, version: int, flags: tuple[bool, Tensor | None] | None
 ) -> None:
-    now, before = (
-        (storage_of(t), t.storage_offset(), t.shape, t.stride()) for t in (tensor, values)
-    )
-    if now != before:
+    if _view_of(tensor) != _view_of(values):
         tensor.data = values
     if tensor._version != version:  # a graph that is still in use would object
         set_versions((tensor,), (version,))

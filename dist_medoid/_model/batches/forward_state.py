@@ -59,6 +59,11 @@ class ForwardState:
         }
         return replace(self, state=state)
 
+    def holders(self) -> list[object]:
+        """Those of the attributes and buffers that may hold state of their own."""
+        values = (value for own in self.state.values() for value in own.values())
+        return [v for v in values if isinstance(v, Tensor | list | dict) or callable(v)]
+
     def bind(self, modules: Mapping[str, nn.Module]) -> None:
         """Set the modules' attributes as the forward found them. The sandbox undoes this."""
         for name, state in self.state.items():

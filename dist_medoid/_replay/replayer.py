@@ -28,8 +28,7 @@ from .._model.batches.rows import Rows
 from .._model.hooks import REPLAY_THREAD
 from .._model.info import ModelInfo, device_of
 from .._model.output_errors import hook_output_gradients, square_of
-from .._model.replicas.compare import vote_on_weights
-from .._model.replicas.repair import copy_values
+from .._model.replicas import copy_values, vote_on_weights
 from .._model.tensors import is_plain, local, tensors_in
 from .dispatch import Lockstep, ReplayMode
 from .layers import LayerLocator

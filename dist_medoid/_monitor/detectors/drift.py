@@ -21,7 +21,7 @@ from ..._incident import Incident
 from ..._kernels.checksum import bytes_of, checksum
 from ..._model.calls import ForwardCall
 from ..._model.info import Place, layer_of
-from ..._model.replicas.compare import Difference, compare, vote
+from ..._model.replicas import Difference, compare, vote
 from ..._model.tensors import local
 from ..._text import list_rows
 from ..context import JobContext, RankContext

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
@@ -65,11 +65,7 @@ class CallHooks:
                 remove_hooks(module)
             # A wrapper's own hooks are not replayed, so ours go inside those. An entry's are.
             before, after, show = (
-                Hook(
-                    partial(_on_module, action, weakref.ref(entry)),
-                    essential=essential,
-                    stays=stays,
-                )
+                _hook_for(entry, action, essential=essential, stays=stays)
                 for action in (self._before, self._after, self._show_outputs)
             )
             module.register_forward_pre_hook(before, prepend=module is entry, with_kwargs=True)
@@ -96,12 +92,10 @@ class CallHooks:
     def _hooked(self, module: Any) -> Iterator[None]:
         """Always the same hooks under one key, since Dynamo recompiles when either changes."""
         if module not in self._hooks:
-            actions = self._before, self._show_and_close
-            before, after = (
-                Hook(partial(_on_module, weakly(a), weakref.ref(module)), essential=self._essential)
-                for a in actions
+            self._hooks[module] = (
+                _hook_for(module, weakly(self._before), essential=self._essential),
+                _hook_for(module, weakly(self._show_and_close), essential=self._essential),
             )
-            self._hooks[module] = before, after
         (first, last), key = self._hooks[module], -id(self)
         with ExitStack() as stack:
             for hooks, hook in [
@@ -143,8 +137,10 @@ class CallHooks:
             self._on_parts.close()
 
 
-def _on_module(action: Callable[..., None], module: "weakref.ref[nn.Module]", *rest: Any) -> None:
-    action(module(), *rest)
+def _hook_for(module: nn.Module, action: Callable[..., None], **options: Any) -> Hook:
+    """A hook whose `action` gets that module first, and which holds it weakly."""
+    held = weakref.ref(module)
+    return Hook(lambda *arguments: action(held(), *arguments), **options)
 
 
 def is_watched(model: nn.Module) -> bool:

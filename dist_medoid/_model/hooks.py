@@ -145,7 +145,6 @@ def wrap(undo: ExitStack, owner: object, method: str, wrapper: Callable[..., Any
 def remove_hooks(module: nn.Module) -> None:
     """Those left by the model that this one is a copy of."""
     for hooks in (getattr(module, name) for name in _HOOK_TABLES):
-        for key in [
-            key for key, hook in hooks.items() if isinstance(hook, Hook) and not hook.stays
-        ]:
-            del hooks[key]
+        for key, hook in list(hooks.items()):
+            if isinstance(hook, Hook) and not hook.stays:
+                del hooks[key]

@@ -57,10 +57,10 @@ def tensors_in(value: object) -> list[Tensor]:
     return [tensor for _, tensor in named_tensors(value)]
 
 
-def named_tensors(value: object, name: str = "") -> list[tuple[str, Tensor]]:
+def named_tensors(value: object) -> list[tuple[str, Tensor]]:
     """The tensors in a value, with their paths. It is bounded, and runs none of the user's code."""
     found: list[tuple[str, Tensor]] = []
-    waiting: list[tuple[str, Any, int]] = [(name, value, 0)]
+    waiting: list[tuple[str, Any, int]] = [("", value, 0)]
     seen, room = set(), _MOST_ITEMS
     while waiting:
         name, value, depth = waiting.pop()
@@ -82,15 +82,12 @@ def _parts_of(value: Any) -> Any:
     if issubclass(kind, dict):
         return dict.items(value)
     if issubclass(kind, list | tuple):
-        items = list(
-            islice((list if issubclass(kind, list) else tuple).__iter__(value), _MOST_ITEMS)
-        )
+        base: Any = list if issubclass(kind, list) else tuple
+        items = list(islice(base.__iter__(value), _MOST_ITEMS))
         return () if SCALARS.issuperset(map(type, items)) else enumerate(items)
     # A transformer's cache holds inner activations, which are neither inputs nor outputs.
-    if (
-        issubclass(kind, nn.Module | ModuleType | FunctionType | type)
-        or kind.__name__[-5:] == "Cache"
-    ):
+    is_cache = kind.__name__.endswith("Cache")
+    if is_cache or issubclass(kind, nn.Module | ModuleType | FunctionType | type):
         return ()
     inner = {"_store", "_mapping", *(["data"] if UserDict in kind.__mro__ else [])}
     return (("" if key in inner else key, part) for key, part in attributes_of(value).items())

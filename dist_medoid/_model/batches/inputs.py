@@ -15,7 +15,6 @@ from torch import Tensor, nn
 
 from ..._exchanges.coordinator import CheckError
 from ..tensors import is_plain, plain_view
-from ..tensors import named_tensors as named_tensors
 
 try:
     from cloudpickle import Pickler as _FunctionPickler

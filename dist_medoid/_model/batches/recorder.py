@@ -101,24 +101,17 @@ class BatchRecorder:
     """Keeps each forward that takes part in a step's backward, so evaluation leaves nothing."""
 
     def __init__(self, model_info: ModelInfo, *, for_replays: bool) -> None:
-        self._model_info, self._for_replays, self._orders = (
-            model_info,
-            for_replays,
-            itertools.count(),
-        )
+        self._model_info, self._for_replays = model_info, for_replays
+        self._orders = itertools.count()
         self._open: dict[int, tuple[Forward, list[Tensor], list[int]]] = {}  # by the module's id
         self._current: dict[int, dict[Forward, None]] = defaultdict(dict)  # by turn
         # The forwards that are not yet released, each with the bytes of all those before it.
         self._held: dict[int, deque[tuple[Forward, int]]] = defaultdict(deque)
         self.last: dict[int, list[Forward]] = {}
-        self._newest: Callable[[], Forward | None] = lambda: None
+        # Gives the latest forward, for as long as its outputs or its step hold it.
+        self.newest: Callable[[], Forward | None] = lambda: None
         self.names: Sequence[Any] | Tensor | None = None  # for the forwards up to the next backward
         self.at_first = scalars_of(state_of(self.modules())) if for_replays else {}
-
-    @property
-    def newest(self) -> Forward | None:
-        """The latest forward, for as long as its outputs or its step hold it."""
-        return self._newest()
 
     def modules(self) -> dict[str, nn.Module]:
         return dict(self._model_info.module.named_modules())
@@ -132,15 +125,14 @@ class BatchRecorder:
         targets, given = (call.module, uncompiled_module(call.module)), list[Tensor]()
         name = next((name for name, module in modules.items() if module in targets), "")
         forward = Forward(name, next(self._orders), names=self.names)
-        self._newest = weakref.ref(forward)
+        self.newest = weakref.ref(forward)
         try:
             forward.inputs, given = Inputs.take((call.args, call.kwargs))
             with no_subclass_functions():
                 forward.rows = Rows.of([*call.args, *call.kwargs.values()])
             if self._for_replays:
-                forward.forward_state = ForwardState.now(
-                    modules, device_of(self._model_info.module)
-                )
+                device = device_of(self._model_info.module)
+                forward.forward_state = ForwardState.now(modules, device)
         except Exception as error:  # pickling runs the user's code
             reason = reason_for(error, self._model_info.place[0])
             forward.inputs, forward.problem = None, f"its inputs can't be copied ({reason})"
@@ -191,9 +183,8 @@ class BatchRecorder:
 
     def samples(self, turn: int, rows: Sequence[int]) -> tuple[int | str, ...]:
         """The names of the last step's `rows`, or none unless each has one name."""
-        by_row = [
-            {name for f in self.last.get(turn, []) for name in f.samples([row])} for row in rows
-        ]
+        forwards = self.last.get(turn, [])
+        by_row = [{name for f in forwards for name in f.samples([row])} for row in rows]
         return tuple(name for (name,) in by_row) if all(len(own) == 1 for own in by_row) else ()
 
     def all_samples(self, turn: int) -> tuple[int | str, ...]:

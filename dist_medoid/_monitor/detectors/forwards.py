@@ -15,7 +15,6 @@ import torch
 
 from ..._exchanges.wire import Download
 from ..._incident import Incident
-from ..._model.batches.inputs import named_tensors
 from ..._model.batches.recorder import Forward, batch_of
 from ..._model.calls import ForwardCall
 from ..._model.hooks import uncompiled
@@ -64,7 +63,7 @@ class OutputProbe(Probe):
             return
         self.runs += 1
         largest = Download((values[0] if len(values) == 1 else torch.stack(values)).amax())
-        waiting = _Unsettled(self.rank.progress.steps + 1, largest, self.rank.recorder.newest)
+        waiting = _Unsettled(self.rank.progress.steps + 1, largest, self.rank.recorder.newest())
         self._drop(lambda earlier: earlier.is_reached and earlier.is_known_good())
         self._waiting.append(waiting)
         for node in {output.grad_fn for output in live if output.grad_fn is not None}:
@@ -134,7 +133,7 @@ class OutputProbe(Probe):
 
 def _spoiled_rows(forward: Forward) -> tuple[bool, tuple[int, ...]]:
     """Whether its inputs had a NaN, and in which rows."""
-    inputs = [] if forward.inputs is None else [t for _, t in named_tensors(forward.inputs.build())]
+    inputs = [] if forward.inputs is None else tensors_in(forward.inputs.build())
     spoiled = [~(t < math.inf) for t in inputs if t.is_floating_point()]
     spoiled, count = [flags for flags in spoiled if flags.any()], forward.rows.count
     by_row = [f.reshape(count, -1).any(1) for f in spoiled if forward.rows.run_through(f)]

@@ -33,14 +33,13 @@ from .probes import Probes
 from .sinks.base import StallFile, UserHooks
 from .sinks.folder import IncidentFolder
 from .sinks.log import IncidentLog
-from .sinks.metrics import metrics_of
-from .state import State
 from .step import LateStep, Step
 from .tails import TailIndex
 from .timer import PhaseTimer
 
 _HEADER = 2  # figures: this rank's step count, and whether it has a failure to tell of or is closed
 _CLOSED = "a handle was closed"
+_FORMAT = 3  # 1 had only `steps` and some of `health`; in 2, `history` held a guard's norms alone
 
 
 class Reduction(Protocol):
@@ -218,7 +217,7 @@ class Monitor:
 
     def metrics(self) -> dict[str, float]:
         self.poll()
-        return metrics_of(self._last, self._pipeline, self._log.counts, self.checks.metrics())
+        return self._pipeline.metrics(self._last or Step(), self._log.counts)
 
     def coverage(self) -> dict[str, str]:
         folder = "off: incidents is not set." if self._folder is None else self._folder.coverage()
@@ -245,42 +244,63 @@ class Monitor:
         self.undo.close()
 
     def state_dict(self) -> dict[str, Any]:
+        """A handle's state as it is stored.
+
+        torch.distributed.checkpoint stores each key of a dict by itself, and fails to load a
+        checkpoint that lacks one. So the keys are fixed for good. Anything new goes into `history`,
+        a list of named numbers and lists, which it stores whole.
+        """
         health, reducer = self.health, self.reducer
-        ours = {"audits": self.policy.devices.save(), "tails": self._pipeline.tails.save()}
-        return State(
-            self.progress.steps,
-            self.job.layout.chunks,
-            health.save(),
-            health.agreement.tolist(),
-            health.overflows.save(),
-            (reducer.history() if reducer else {}) | ours,
-            reducer.centre_state() if reducer else [],
-        ).to_dict()
+        history = {
+            # Not len(health), which a distributed checkpoint cuts to the loader's length.
+            "chunks": self.job.layout.chunks,
+            "agreement": health.agreement.tolist(),
+            **(reducer.history() if reducer else {}),
+            "audits": self.policy.devices.save(),
+            "tails": self._pipeline.tails.save(),
+        }
+        stored = {
+            "format": _FORMAT,
+            "steps": self.progress.steps,
+            "health": health.save(),
+            "overflows": health.overflows.save(),
+            "history": list(map(list, history.items())),
+        }
+        centre = reducer.centre_state() if reducer else []
+        return stored | {"centre": centre} if centre else stored
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self._load(stored)
         self.policy.deliver(stacklevel=4)
 
     def _load(self, stored: dict[str, Any]) -> None:
-        state, health, chunks = State.from_dict(stored), self.health, self.job.layout.chunks
+        """Read the state of this release, or of an earlier one."""
+        if stored.get("format") not in range(1, _FORMAT + 1):
+            raise ValueError(f"can't read a handle's state of format {stored.get('format')!r}")
+        steps, by_chunk = stored["steps"], stored["health"]
+        if stored["format"] < 3:
+            history = {"chunks": len(by_chunk), "norms": stored.get("history", [])}
+        else:
+            history = dict(stored["history"])
+        saved_chunks, chunks, health = history["chunks"], self.job.layout.chunks, self.health
         if self.reducer is not None:
-            self.reducer.load_centre(state.centre)
-            self.reducer.load_history(state.history)
-        self.progress.steps, self._leads = state.steps, []
-        if state.chunks == chunks:
-            health.load(state.health)
-            health.agreement[:] = state.agreement
-            health.overflows.load(state.overflows)
+            self.reducer.load_centre(stored.get("centre", []))
+            self.reducer.load_history(history)
+        self.progress.steps, self._leads = steps, []
+        if saved_chunks == chunks:
+            health.load(by_chunk)
+            health.agreement[:] = history.get("agreement", 0)
+            health.overflows.load(stored.get("overflows", []))
         else:
             health.clear()
             text = (
-                f"this state was saved with {state.chunks} chunks, and there are now {chunks}. The "
+                f"this state was saved with {saved_chunks} chunks, and there are now {chunks}. The "
                 "step count and the rule's memory carry over. Each chunk's counts and suspicions "
                 "start afresh, since a chunk's number may now mean another device."
             )
             self.policy.take(Notice(text))
-        self._pipeline.tails.load(state.history.get("tails"))
-        self.policy.devices.load(state.history.get("audits"))
+        self._pipeline.tails.load(history.get("tails"))
+        self.policy.devices.load(history.get("audits"))
         self.checks.reset()
 
     def _gather_messages(self) -> Download | None:

@@ -1,8 +1,11 @@
 """The judging side of the monitor: from all ranks' figures to findings. It is pure arithmetic."""
 
-from collections.abc import Collection, Sequence
-from typing import Any
+import math
+import statistics
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, get_args
 
+from .._incident import Kind
 from .._kernels.windows import Floats
 from .._rules.guard import Guard
 from .checks import Checks
@@ -52,17 +55,31 @@ class Pipeline:
                     number, own, step, self.health.chunks, suspects, faulty_ranks, is_joinable
                 )
                 found += self._collect(each.name, analysis.update, report)
-        return merge(found)
+        # No single chunk is at fault if most ranks were hit.
+        dropped = (MostRanksHit, ChunkFault) if MostRanksHit() in found else ()
+        return [each for each in found if not isinstance(each, dropped)]
 
     def examine(self, name: str, number: int, details: Sequence[Any]) -> list[Finding]:
         """Answer that detector's `DetailsWanted`."""
         return self._collect(name, self._analyses[name].examine, number, details)
 
+    def metrics(self, step: Step, counts: Mapping[str, int]) -> dict[str, float]:
+        """A flat dict of finite numbers, for any logger. `counts` has the incidents by kind."""
+        found: dict[str, float] = {
+            "limited": len({*step.limited, *step.outliers}),
+            "non_finite": len(step.non_finite),
+            "suspects": len(self.health.suspects),
+            "excluded": len(step.excluded),
+            **self._checks.metrics(),
+        }
+        found |= {f"incidents_{kind.replace('-', '_')}": counts[kind] for kind in get_args(Kind)}
+        if (tail := self.tails.index()) is not None:
+            names = "tail_index", "tail_index_low", "tail_index_high"
+            found.update(zip(names, (tail.estimate, *tail.interval), strict=True))
+        for name, values in {"norm": step.norms, "gain": step.gains}.items():
+            if finite := list(filter(math.isfinite, values.tolist())):
+                found |= {f"{name}_median": statistics.median(finite), f"{name}_max": max(finite)}
+        return {f"dist_medoid/{key}": float(value) for key, value in found.items()}
+
     def _collect(self, name: str, method: Any, *arguments: Any) -> list[Finding]:
         return self._checks.attempt(name, lambda: list(method(*arguments))) or []
-
-
-def merge(found: Sequence[Finding]) -> list[Finding]:
-    """One step's findings, without the single chunks' faults if most ranks had them."""
-    dropped = (MostRanksHit, ChunkFault) if MostRanksHit() in found else ()
-    return [each for each in found if not isinstance(each, dropped)]

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -36,9 +37,8 @@ class PhaseTimer:
             self._marks.append((phase, time.perf_counter()))
         else:
             backend = torch.get_device_module(self._device)
-            (event := backend.Event(enable_timing=True)).record(
-                backend.current_stream(self._device)
-            )
+            event = backend.Event(enable_timing=True)
+            event.record(backend.current_stream(self._device))
             self._marks.append((phase, event))
 
     def stop(self) -> None:
@@ -75,7 +75,7 @@ class PhaseTimer:
         ):
             return [math.nan] * (len(PHASES) + 2)
         (marks, note), seconds = self._laps.popleft(), [0.0] * len(PHASES)
-        for (phase, begin), (_, end) in zip(marks, marks[1:], strict=False):  # noqa: RUF007
+        for (phase, begin), (_, end) in pairwise(marks):
             if phase is not None:
                 seconds[phase] += _between(begin, end)
         lap = [*seconds, _between(marks[0][1], marks[-1][1]), note]

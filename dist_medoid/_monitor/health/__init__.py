@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..step import ChunkStatus, Step
-from .attribution import Attribution
-from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Evidence, Floats, Mask, median
+from .evidence import INTERMITTENT, NORM_RATIO, SIGNS, Attribution, Evidence, Floats, Mask, median
 from .overflows import Overflows
 
 # Beside the sequential tests, a chunk is suspect once flagged in 15 of 20 steps.
@@ -169,9 +168,8 @@ class Health:
     def _describe_signs(self, index: int) -> str:
         signs = self.chunks[index].signs
         seen = " and ".join(_SEEN[sign] for sign in signs if sign in _SEEN)
-        return (
-            f"its gradient is {seen}{', in an intermittent way' if 'intermittent' in signs else ''}"
-        )
+        how = ", in an intermittent way" if "intermittent" in signs else ""
+        return f"its gradient is {seen}{how}"
 
     def save(self) -> list[dict[str, Any]]:
         return [
@@ -215,9 +213,8 @@ class Health:
         seen = self._describe_signs(index)
         odd = {"over the limit": chunk.limited} if chunk.limited else {"an outlier": chunk.outlier}
         counts = {"non-finite": chunk.non_finite, **odd}
-        if tally := " and ".join(
-            f"{what} {count} times" for what, count in counts.items() if count
-        ):
+        tally = " and ".join(f"{what} {count} times" for what, count in counts.items() if count)
+        if tally:
             seen += f"; in {steps} steps it was {tally}"
         text = f"{name_of(chunk, index)} keeps standing out: {seen}."
         if {"larger", "smaller"}.intersection(chunk.signs):

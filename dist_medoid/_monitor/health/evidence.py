@@ -23,6 +23,7 @@ _AGREEMENT_GAP = 0.1  # likewise, as a share of the median
 
 _STEPS_BETWEEN_FALSE_ALARMS = 1e8
 _QUIET_GAPS, _SHORTEST_GAP, _LONGEST_GAP = 15, 1.5, 100
+_MEMORY = 0.98  # of an `Attribution`, a step
 
 
 class Evidence:
@@ -47,10 +48,8 @@ class Evidence:
             apart = usual_agreement - agreement > _AGREEMENT_GAP * abs(usual_agreement)
             # More samples make a summed loss's gradient larger, as a fault does, but also less
             # noisy. So a chunk that keeps agreeing best with the others may be somewhat larger.
-            larger, modest = (
-                norms > NORM_RATIO * usual,
-                finite & (norms < _MORE_SAMPLES_RATIO * usual),
-            )
+            larger = norms > NORM_RATIO * usual
+            modest = finite & (norms < _MORE_SAMPLES_RATIO * usual)
             self._add_extremes(SURER, -agreement, moving, larger & modest)
             excused = modest & (self._sums[SURER].max(0) > self._threshold // 2)
             flagged = flagged & ~excused
@@ -64,13 +63,8 @@ class Evidence:
         self.proven[SURER] = False  # it is no fault
 
     def save(self, chunk: int) -> list[float]:
-        parts = (
-            self._sums[..., chunk],
-            self.proven[:, chunk],
-            self._quiet[chunk],
-            self._gap[chunk],
-        )
-        return [float(value) for part in parts for value in np.ravel(part)]
+        sums, proven = self._sums[..., chunk].ravel(), self.proven[:, chunk]
+        return list(map(float, [*sums, *proven, self._quiet[chunk], self._gap[chunk]]))
 
     def load(self, chunk: int, values: list[float]) -> None:
         *numbers, self._quiet[chunk], self._gap[chunk] = values
@@ -108,6 +102,38 @@ def _extreme_ratios(count: int) -> tuple[Whole, Whole, Whole]:
 
 @lru_cache(maxsize=1024)
 def _flag_ratios(flags: int, count: int) -> tuple[Whole, Whole]:
-    return log_ratios(
-        [(flags / count, r * flags / (r * flags + count - flags)) for r in _FLAG_ODDS]
-    )
+    chances = [(flags / count, r * flags / (r * flags + count - flags)) for r in _FLAG_ODDS]
+    return log_ratios(chances)
+
+
+class Attribution:
+    """Whether a chunk's error explains its size, which tells where to look for the cause.
+
+    It is the slope of each chunk's log error on its log norm, both against the step's median: near
+    1 where the error explains the size, and near 0 where the gain does. The steps on which the
+    chunk stands out most count the most.
+    """
+
+    def __init__(self, chunks: int) -> None:
+        self._sums = np.zeros((2, chunks))
+
+    def add(self, norms: Floats, errors: Floats) -> None:
+        seen = (norms > 0) & (norms < np.inf) & (errors > 0) & (errors < np.inf)
+        if np.count_nonzero(seen) > 1:
+            size, error = (np.log(v[seen] / median(v[seen])) for v in (norms, errors))
+            self._sums[:, seen] = _MEMORY * self._sums[:, seen] + [size * error, size * size]
+
+    def explain(self, chunk: int) -> str:
+        """A sentence, or nothing if no error was seen."""
+        together, alone = self._sums[:, chunk]
+        if not alone:
+            return ""
+        if together > alone / 2:
+            return (
+                " Its error at the model's outputs explains that size, so look first at its data "
+                "or its loss."
+            )
+        return (
+            " Its error at the model's outputs does not explain that size, so look first at its "
+            "device, and then for junk among its inputs."
+        )

@@ -217,9 +217,8 @@ class IncidentFolder(Sink):
         self._coverage["checks"]["folder"] = self.coverage()
         content = json.dumps({"format": FORMAT} | self._coverage).encode()
         with self._writing():
-            file = os.open(
-                self._path / f"coverage-{self._start}.json", os.O_WRONLY | os.O_CREAT, 0o666
-            )
+            path = self._path / f"coverage-{self._start}.json"
+            file = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
             try:
                 if os.write(file, padded := content.ljust(self._coverage_length)) < len(padded):
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -256,6 +255,6 @@ class IncidentFolder(Sink):
 
 def _chunk_of(incident: Incident) -> int | None:
     """The chunk whose batch is worth keeping."""
-    return (
-        incident._source if incident.chunk is None or incident.kind == "suspect" else incident.chunk
-    )
+    if incident.chunk is None or incident.kind == "suspect":
+        return incident._source
+    return incident.chunk

@@ -39,20 +39,24 @@ class Judgement:
     dispute: tuple[tuple[int, int], float] | None = None  # two ranks that each repeat a result
 
 
-@dataclass
 class _Group:
-    """The runs that had the same inputs."""
+    """The runs that had the same inputs, by rank."""
 
-    readings: dict[int, OpReading] = field(default_factory=dict)
-    results: dict[int, list[Floats]] = field(default_factory=lambda: defaultdict(list))
+    def __init__(self, readings: Sequence[OpReading], results: dict[int, list[Floats]]) -> None:
+        self.results, self.is_smooth = results, all(each.is_smooth for each in readings)
+        self._rounding = statistics.median_low(each.rounding for each in readings)
+        self._rounding_of_one = statistics.median_low(each.rounding_of_one for each in readings)
+        self.medoid = _medoid_of([each.result for each in readings])
+        exact = [each.exact for each in readings if each.exact is not None]
+        self.exact = np.median(exact, axis=0) if exact else None
 
     def excess(self, result: Floats, truth: Floats) -> float:
         """A result's distance from the truth, over what rounding allows."""
         distance, moved = differences(result, truth)
-        whole, of_one = self.roundings
+        whole = self._rounding
         if moved <= FEW_CELLS:
             largest = np.abs(np.nan_to_num(truth, nan=0, posinf=0, neginf=0)).max()
-            whole = min(whole, of_one + _SUMS_ROUNDING * largest)
+            whole = min(whole, self._rounding_of_one + _SUMS_ROUNDING * largest)
         return 0 if not distance or math.isinf(whole) else float(distance) / max(whole, 1e-300)
 
     def excesses(self, truth: Floats) -> dict[int, float]:
@@ -63,20 +67,11 @@ class _Group:
         distance = max(float(differences(one, truth)[0]) for one in self.results[rank])
         return distance / scale if scale else math.inf
 
-    def settle(self) -> None:
-        readings = self.readings.values()
-        self.roundings = tuple(
-            statistics.median_low(getattr(reading, name) for reading in readings)
-            for name in ("rounding", "rounding_of_one")
-        )
-        self.medoid = self._medoid_of([reading.result for reading in readings])
-        exact = [reading.exact for reading in readings if reading.exact is not None]
-        self.exact = np.median(exact, axis=0) if exact else None
 
-    def _medoid_of(self, results: Sequence[Floats]) -> Floats:
-        some = np.stack(results[:: -(-len(results) // _MOST_CANDIDATES)])
-        costs = [np.minimum(differences(some, one)[0], 1e100).sum() for one in some]
-        return some[int(np.argmin(costs))]  # type: ignore[no-any-return]
+def _medoid_of(results: Sequence[Floats]) -> Floats:
+    some = np.stack(results[:: -(-len(results) // _MOST_CANDIDATES)])
+    costs = [np.minimum(differences(some, one)[0], 1e100).sum() for one in some]
+    return some[int(np.argmin(costs))]  # type: ignore[no-any-return]
 
 
 def judge(results: Mapping[int, OpResults]) -> Judgement:
@@ -85,15 +80,12 @@ def judge(results: Mapping[int, OpResults]) -> Judgement:
     from_exact: dict[int, tuple[float, float]] = {}
     for group in groups:
         by_exact = {} if group.exact is None else group.excesses(group.exact)
+        is_medoid_sound = group.exact is None or group.excess(group.medoid, group.exact) <= 1
         for rank in _beyond(group.excesses(group.medoid), len(group.results) // 2 + 1):
-            if (
-                group.exact is None
-                or by_exact[rank] > 1
-                or group.excess(group.medoid, group.exact) <= 1
-            ):
+            if is_medoid_sound or by_exact[rank] > 1:
                 found.faults[rank] = group.gap(rank, group.medoid)
         # A rank that is alone with its inputs has only float64 for a witness.
-        if len(group.results) > 1 or all(r.is_smooth for r in group.readings.values()):
+        if len(group.results) > 1 or group.is_smooth:
             for rank, excess in by_exact.items():
                 assert group.exact is not None
                 both = excess, group.gap(rank, group.exact)
@@ -107,17 +99,16 @@ def judge(results: Mapping[int, OpResults]) -> Judgement:
 
 
 def _groups_of(results: Mapping[int, OpResults]) -> list[_Group]:
-    groups: dict[int, _Group] = defaultdict(_Group)
+    readings: dict[int, list[OpReading]] = defaultdict(list)  # by their inputs' checksum
+    runs: dict[int, dict[int, list[Floats]]] = defaultdict(lambda: defaultdict(list))
     checksums = {t.inputs: t.reading.inputs for t in results.values()}
     for rank, (reading, inputs, earlier) in results.items():
-        groups[reading.inputs].readings[rank] = reading
-        groups[reading.inputs].results[rank].append(reading.result)
+        readings[reading.inputs].append(reading)
+        runs[reading.inputs][rank].append(reading.result)
         if earlier is not None and earlier[0] in checksums:
             same = reading.inputs if earlier[0] == inputs else checksums[earlier[0]]
-            groups[same].results[rank].append(earlier[1])
-    for group in groups.values():
-        group.settle()
-    return list(groups.values())
+            runs[same][rank].append(earlier[1])
+    return [_Group(readings[checksum], own) for checksum, own in runs.items()]
 
 
 def _beyond(excesses: Mapping[int, float], witnesses: int) -> list[int]:

@@ -8,7 +8,7 @@ import torch
 
 import dist_medoid
 from dist_medoid._monitor.health import ChunkHealth
-from dist_medoid._monitor.health.widespread import Widespread
+from dist_medoid._monitor.health.notices import Widespread
 
 from ranks import Given
 from warning_filters import filtered

@@ -11,8 +11,7 @@ from ..._rules.guard import Guard
 from ..._text import times
 from ..context import JobContext
 from ..findings import ChunkFault, Finding, Notice
-from ..health.widespread import Widespread
-from ..health.wins import Wins
+from ..health.notices import Widespread, Wins
 from ..step import Step
 from .base import Analysis, Detector, StepReport
 
@@ -42,10 +41,8 @@ class OutlierAnalysis(Analysis):
     def update(self, report: StepReport) -> Iterable[Finding]:
         step, number, chunks = report.step, report.number, report.chunks
         self.runs += 1
-        if self._wins is not None:
-            self._wins.record(step)
-            if notice := self._wins.notice(chunks):
-                yield Notice(notice)
+        if self._wins is not None and (notice := self._wins.record(step, chunks)):
+            yield Notice(notice)
         routine: Collection[int] = ()
         if self._widespread is not None and (limited := step.limited):
             if notice := self._widespread.record(number, limited, chunks):

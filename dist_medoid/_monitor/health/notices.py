@@ -1,19 +1,24 @@
-"""Noticing that `guard` changes many steps, and that no one rank accounts for them."""
+"""Noticing that a rule fits the job badly, though no chunk is at fault."""
 
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from statistics import median
 
-from . import ChunkHealth
+from ..step import Step
+from . import STEPS_BETWEEN_WARNINGS, ChunkHealth, name_of
 
 _CHANGED, _WITHIN = 20, 1000  # steps
 _EXCESS = 1 / 5  # of the changed steps: how far over the mean any one chunk's count may be
 _REACHED = 3 / 4  # of the chunks that chance would reach, which a few faulty ones fall short of
 _FAR_WORSE = 1 / 100  # of the usual factor, which a norm of about 3 times the size gets
+_WIN_WINDOW, _MANY_WINS = 50, 47
 
 
 class Widespread:
-    """Its methods take a step's limited chunks, with their factors."""
+    """Notices that `guard` changes many steps, and that no one rank accounts for them.
+
+    Its methods take a step's limited chunks, with their factors.
+    """
 
     def __init__(self, *, acts: bool) -> None:
         self._acts = acts
@@ -64,3 +69,28 @@ def _are_alike(counts: Counter[int], chunks: int) -> bool:
     by_chance = chunks * (1 - (1 - 1 / chunks) ** total)
     is_even = max(counts.values()) <= total / chunks + _EXCESS * _CHANGED
     return is_even and len(counts) >= _REACHED * by_chance
+
+
+class Wins:
+    """Notices that one chunk wins nearly always, which leaves the others' data unused."""
+
+    def __init__(self) -> None:
+        self._winners: deque[int | None] = deque(maxlen=_WIN_WINDOW)
+        self._quiet = 0
+
+    def record(self, step: Step, chunks: Sequence[ChunkHealth]) -> str:
+        """The notice, if one is due."""
+        self._quiet -= 1
+        if step.scores.isfinite().sum() > 1:  # a lone contender takes nothing from the others
+            is_sole = step.selected is not None and step.weights[step.selected] > 0.9
+            self._winners.append(step.selected if is_sole else None)
+        winner = self._winners[-1] if self._winners else None
+        if winner is None or self._quiet > 0 or (wins := self._winners.count(winner)) < _MANY_WINS:
+            return ""
+        self._quiet = STEPS_BETWEEN_WARNINGS
+        return (
+            f"{name_of(chunks[winner], winner)} was picked in {wins} of the last "
+            f"{len(self._winners)} steps, so the other chunks' data goes unused. Its batches may "
+            "be larger or easier than theirs, or all ranks may be reading the same data. "
+            "Rule 'guard' uses every chunk."
+        )

@@ -20,7 +20,7 @@ def origin_of(tracer: Tracer) -> Origin | None:
     if not tracer.non_finite:
         return None
     trace = tracer.read()
-    is_non_finite = ~np.isfinite(trace.cells).all(1)
+    is_non_finite = np.asarray(~np.isfinite(trace.cells).all(1))
     harmful = np.flatnonzero(trace.leading_to("output", "loss", "gradient", through=is_non_finite))
     flags = {index: tracer.non_finite[index][1].cpu().numpy() for index in harmful.tolist()}
     if not (found := [index for index in flags if flags[index].any()]):

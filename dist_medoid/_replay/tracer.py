@@ -67,7 +67,7 @@ class Trace:
         for index in reversed(range(len(found))):
             if found[index] and passable[index]:
                 found[[p for p in self.records[index].producers if p >= 0]] = True
-        return found & passable
+        return np.asarray(found & passable)
 
 
 class Tracer:

@@ -242,7 +242,7 @@ def test_a_wrapper_that_is_bypassed_is_named(inside):
 
 
 def briefly():
-    return mock.patch("dist_medoid._attach.unedited.FIRST_WAIT", 0.3)
+    return mock.patch("dist_medoid._attach.unedited.attaching.FIRST_WAIT", 0.3)
 
 
 def first_rank_tries_the_model():

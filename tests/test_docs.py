@@ -1,11 +1,23 @@
 """The tour's code, the demo, and the links between the pages."""
 
 import re
+import runpy
+from functools import partial
+from unittest import mock
 
 import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+import dist_medoid
+from dist_medoid._monitor.detectors import DETECTORS
 
 from helpers import ROOT, cli, output_of
 from manual import blocks
+from ranks import on_ranks
+from watched import watched
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 
@@ -24,18 +36,46 @@ def test_the_tour_prints_what_it_says(tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_demo_shows_the_whole_story(tmp_path):
-    printed = output_of(ROOT / "train/demo.py", 4, tmp_path)
-    healthy, broken, junk, divergence, device = printed.strip().split("\n\n")
-    assert healthy.endswith("bit for bit: True.\n  Incidents: 0."), printed
-    stock, medoid, guard = map(int, re.findall(r"(\d+)%", broken))
-    assert stock < 30, printed
-    assert medoid > 80, printed
-    assert guard > 80, printed
-    found = re.findall(r"step (\d+): rank (\d).*the data, row (\d+)\.", junk)
-    assert found == [("40", "1", "8"), ("85", "2", "21")], printed
-    assert re.search(r"step 46: all ranks: .*rate rose 100x.*the weights", divergence), printed
-    assert re.findall(r"step (\d+): rank (\d).*the device", device) == [("50", "3")], printed
+def test_in_the_demo_the_medoid_beats_sgd_under_a_heavy_tail(capsys):
+    runpy.run_path(str(ROOT / "train/demo.py"), run_name="__main__")
+    sgd, clipped, medoid, both, tail = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
+    assert max(clipped, medoid, both) < sgd / 5
+    assert 0.7 < tail < 1.3
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/crashes.md"])
+def test_the_verdict_that_a_page_shows_is_the_demos(page, demos_verdict):
+    assert demos_verdict in blocks(ROOT / page, "text")[0]
+
+
+@pytest.fixture(scope="module")
+def demos_verdict(tmp_path_factory):
+    job = partial(runpy.run_path, str(ROOT / "train/demo_crash.py"), run_name="__main__")
+    (line,) = watched(tmp_path_factory.mktemp("crash"), partial(in_the_given_group, job)).last
+    return re.sub(r"on \S+ went", "on my-host went", line)
+
+
+def in_the_given_group(job):
+    with mock.patch("torch.distributed.init_process_group"):
+        job()
+
+
+def with_an_empty_batch(_rank, source):
+    exec(source, example := {})
+    with mock.patch("dist_medoid._monitor.checks.DETECTORS", (example["EMPTY"], *DETECTORS)):
+        model = DistributedDataParallel(nn.Linear(2, 2))
+        handle = dist_medoid.attach(model, "guard", on_suspect="ignore")
+        for step in (1, 2, 3):
+            model(torch.ones(0 if (step, dist.get_rank()) == (2, 1) else 4, 2)).sum().backward()
+        return [(each.step, each.rank) for each in handle.incidents], handle.coverage["empty"]
+
+
+def test_the_architectures_detector_works():
+    (source,) = blocks(ROOT / "docs/architecture.md", "python")
+    assert on_ranks(with_an_empty_batch, 2, source)[0] == (
+        [(2, 1)],
+        "on, and has checked 3 step(s).",
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -401,7 +401,7 @@ def test_an_unedited_script_is_guarded_under_submit_and_under_srun(
     Path("mine.py").write_text(UNEDITED)
     assert cli("submit", "mine.py", *TWO_NODES, "--rule=guard") == 0
     drain()
-    assert ": finished" in status("runs/mine", capsys)
+    assert re.search(": finished\n.*\n  The job ended well", status("runs/mine", capsys))
     assert cli("incidents", "runs/mine") == 0
     assert "step 1: rank 1 on node2: gradient not finite" in capsys.readouterr().out
     assert cli("run", "--rule=guard", "--", "srun", "--nodes=2", "python", "mine.py") == 0

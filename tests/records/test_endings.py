@@ -13,11 +13,11 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.utils.data import DataLoader
-from watched import watched
 
 import reducing
 from grids import slow_except
 from helpers import cli
+from watched import watched
 
 
 class Failing(reducing.Ddp):

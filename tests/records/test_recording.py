@@ -16,7 +16,6 @@ from torch import nn
 from torch.distributed.algorithms.join import Join
 from torch.distributed.pipelining import PipelineStage, ScheduleGPipe
 from torch.utils.data import DataLoader
-from watched import watched
 
 import dist_medoid
 from dist_medoid._app.incidents.contents import FolderContents
@@ -32,6 +31,7 @@ import reducing
 from grids import slow_except
 from ranks import on_ranks
 from warning_filters import filtered
+from watched import watched
 
 
 def spiked(kind):

@@ -46,7 +46,8 @@ def describe_status(plan: Plan) -> str:
         lines.append(
             f"{first.title}{f' and {len(others)} more' if others else ''}: {outcome.cause}"
         )
-        lines += [f"  {text}" for text in _failure(first.folder) if outcome.state == "failed"]
+        ending = _ending(first.folder, has_failed=True) if outcome.state == "failed" else []
+        lines += [f"  {text}" for text in ending if "failed alike" not in text]  # as its cause says
         lines += [f"  log: {outcome.log}"] if outcome.log else []
     lines += [f"{run.title}: {text}" for run in plan.runs for text in _verdicts(run.folder)]
     lines += [f"{title}: {text}" for title, damage in damaged.items() for text in damage]
@@ -59,9 +60,11 @@ def describe_script(path: Path) -> str:
         f"job {job.id}: {outcome.state}",
         f"  {one_line(shlex.join(job.details['script']['command']))}",
     ]
-    failure = _failure(RunFolder(path)) if outcome.state == "failed" else []
-    is_needed = outcome.cause and (outcome.is_from_outside or not failure)
-    lines += [f"  {text}" for text in [*failure, *([outcome.cause] if is_needed else [])]]
+    has_failed = outcome.state == "failed"
+    has_ended = has_failed or outcome.state == "finished"
+    ending = _ending(RunFolder(path), has_failed=has_failed) if has_ended else []
+    is_needed = outcome.cause and (outcome.is_from_outside or not ending)
+    lines += [f"  {text}" for text in [*ending, *([outcome.cause] if is_needed else [])]]
     lines += [f"  {text}" for text in _verdicts(RunFolder(path))]
     errors = outcome.log or job.log_path(RunFolder(path))
     if errors.exists():
@@ -86,11 +89,11 @@ def show_doctor(path: Path) -> None:
     say(f"job {job.id} is {outcome.cause or outcome.state.replace('queued', 'pending')}")
 
 
-def _failure(folder: RunFolder) -> list[str]:
-    """Who failed first, by the ranks' records, if that says more than the log's last error."""
+def _ending(folder: RunFolder, *, has_failed: bool) -> list[str]:
+    """The verdict's first lines, by the ranks' records, if they agree on whether the job failed."""
     with suppress(UserError):
         ending = with_records(FolderContents.read(folder.path / IN_A_RUN), has_ended=True).ending
-        if ending and ending.has_failed and "failed alike" not in ending.lines[0]:
+        if ending and ending.has_failed == has_failed:
             return list(map(one_line, ending.lines))
     return []
 

@@ -70,15 +70,17 @@ class Download:
         device, self.is_from_host = tensors[0].device, tensors[0].is_cpu
         backend = torch.get_device_module(device)
         self._copies = [tensor.to("cpu", non_blocking=True) for tensor in tensors]
-        self._copied = backend.Event()
+        self._copied, self._is_done = backend.Event(), False
         self._copied.record(backend.current_stream(device))
 
     def __call__(self) -> Sequence[Tensor]:
-        self._copied.synchronize()
+        if not self._is_done:
+            self._copied.synchronize()
         return self._copies
 
     def is_done(self) -> bool:
-        return bool(self._copied.query())
+        self._is_done = self._is_done or self._copied.query()
+        return self._is_done
 
 
 def aligned(length: int, like: Tensor) -> int:

@@ -102,7 +102,9 @@ class Monitor:
         self._folder: IncidentFolder | None = None
         if config.incidents is not None:
             start, rank = self.coordinator.share(0, name_of_start), model.place[0]
-            self._folder = IncidentFolder(job, start, rank, self.recorder, speaks=speaks)
+            # Weakly, or the finalizer would reach this monitor through the model, and never run.
+            batches = weakref.proxy(self.recorder)
+            self._folder = IncidentFolder(job, start, rank, batches, speaks=speaks)
             self.policy.sinks.insert(1, self._folder)
             weakref.finalize(self, self._folder.close)
 

@@ -161,6 +161,7 @@ def recorded(device, folder):
             recorder.before_step(optimizer)
         waits.append([*seen.syncs, *seen.races, *(age for age in seen.event_waits if age == 0)])
         torch.accelerator.synchronize()
+        record.flush()  # or its own thread would save the first batch during some later step
     recorder.close()
     record.flush()
     record.abandon()

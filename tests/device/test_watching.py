@@ -184,7 +184,7 @@ def stalling(device, folder):
     handle = dist_medoid.attach(model, "guard", incidents=folder)
     for step in range(6):
         if (step, dist.get_rank()) == (4, 2):
-            wait_until(lambda: any("stalled" in p.read_text() for p in folder.glob("*.jsonl")), 60)
+            wait_until(lambda: stalled_in(folder), 60)
         model(torch.randn(4, 8).to(device)).sum().backward()
     handle.close()
 
@@ -192,5 +192,10 @@ def stalling(device, folder):
 @each_kind
 def test_a_stalled_rank_is_named(kind, tmp_path):
     on_devices(stalling, 3, tmp_path, kind=kind)
-    lines = [line for path in tmp_path.glob("*.jsonl") for line in path.read_text().splitlines()]
-    assert {e["rank"] for e in map(json.loads, lines) if e["kind"] == "stalled"} == {2}
+    assert stalled_in(tmp_path) == {2}
+
+
+def stalled_in(folder):
+    """On a busy host, all ranks may also stand still for so short a time, and none is named."""
+    lines = [line for path in folder.glob("*.jsonl") for line in path.read_text().splitlines()]
+    return {e["rank"] for e in map(json.loads, lines) if e["kind"] == "stalled"} - {None}

@@ -11,7 +11,7 @@ from torch.distributions import Cauchy
 
 import dist_medoid
 
-FEATURES, BATCH, STEPS, RATES = 16, 256, 300, (0.003, 0.01, 0.03)
+FEATURES, BATCH, STEPS, RATES = 16, 256, 300, (0.005, 0.02)
 TRUTH = torch.ones(FEATURES)
 
 
@@ -42,7 +42,7 @@ def main() -> None:
         "R-CSGD-Mini, the same with the clip": {"chunks": 4, "clip": 5},
     }
     print(f"Under Cauchy noise, the distance from the true weights after {STEPS} steps,")
-    print("at the best of three learning rates:")
+    print("at the better of two learning rates:")
     for name, options in methods.items():
         distance, handle = min((train(rate, **options) for rate in RATES), key=lambda run: run[0])
         print(f"  {distance:5.2f}  {name}")

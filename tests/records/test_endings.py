@@ -45,7 +45,7 @@ def raises_and_tidies():
         raises()
     finally:
         dist.destroy_process_group()
-        time.sleep(60)  # so the launcher ends it before it can show its error
+        signal.raise_signal(signal.SIGTERM)  # as a launcher may, before it has shown its error
 
 
 def logs_and_exits():

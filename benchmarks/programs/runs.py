@@ -15,12 +15,12 @@ from typing import Any
 from benchmarks.programs import schedule
 from benchmarks.programs.catalog import PROGRAMS, Size
 from benchmarks.programs.inputs import Inputs
-from benchmarks.programs.inside import planting
+from benchmarks.programs.truth import KINDS, Fault
 
 RESULT = "result.json"
 _HERE = Path(__file__).resolve().parent
 _DIST_MEDOID = sys.executable, "-m", "dist_medoid"
-_MOST_SECONDS = 900
+_MOST_SECONDS = 300
 _QUIET = {
     "OMP_NUM_THREADS": "1",
     "TORCHINDUCTOR_COMPILE_THREADS": "1",
@@ -57,14 +57,14 @@ RUNS = {
 }
 
 
-def draw_fault(program: str, name: str, seed: int) -> planting.Fault | None:
+def draw_fault(program: str, name: str, ranks: int, seed: int) -> Fault | None:
     """The fatal fault of that run, if it has one."""
-    if (kind := name.partition("-")[0]) not in planting.KINDS:
+    if (kind := name.partition("-")[0]) not in KINDS:
         return None
     draw = random.Random(f"{program} {name} {seed}")
-    return planting.Fault(
+    return Fault(
         kind,
-        draw.randrange(RUNS[name].ranks),
+        draw.randrange(ranks),
         draw.choice(schedule.FATAL),
         "forward" if kind == "exception" else draw.choice(["forward", "update"]),
         draw.choice(["all_reduce", "barrier"]),
@@ -75,16 +75,17 @@ def run(program: str, name: str, inputs: Inputs, folder: Path, seed: int) -> dic
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     kind, incidents = RUNS[name], folder / "incidents"
-    job = PROGRAMS[program](inputs, Size(kind.ranks, kind.steps, folder / "output"))
+    job = PROGRAMS[program](inputs, Size(kind.ranks, kind.steps, folder / "output", kind.time_out))
     command = [*job.launcher, str(job.script), *shlex.split(job.flags)]
     if kind.options is not None:
         options = [f"--incidents={incidents}"] if kind.has_folder else []
         command = [*_DIST_MEDOID, "run", *options, *kind.options, "--", *command]
-    fault, truth = draw_fault(program, name, seed), folder / "truth.json"
+    fault, truth = draw_fault(program, name, job.ranks or kind.ranks, seed), folder / "truth.json"
     orders = {
         "run": name,
         "script": str(job.script),
         "folder": str(folder),
+        "starts_its_ranks": job.starts_its_ranks,
         "shims": job.shims,
         "loader": job.loader,
         "updates": job.updates,
@@ -92,10 +93,12 @@ def run(program: str, name: str, inputs: Inputs, folder: Path, seed: int) -> dic
         "fault": fault and asdict(fault),
         "truth": str(truth),
     }
-    paths = [_HERE / "inside", _HERE.parents[1], os.environ.get("PYTHONPATH")]
+    pinned = inputs.checkouts / program / "site-packages"
+    paths = [_HERE / "inside", _HERE.parents[1], pinned, os.environ.get("PYTHONPATH")]
     environment = _QUIET | job.environment
     environment |= {
         "BENCHMARK_ORDERS": json.dumps(orders),
+        "BENCHMARK_RANKS": str(kind.ranks),
         "HF_DATASETS_CACHE": str(inputs.folder / "datasets"),
         "PYTHONPATH": os.pathsep.join(str(path) for path in paths if path),
     }

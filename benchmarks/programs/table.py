@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.programs import schedule
+from benchmarks.programs import schedule, truth
 from benchmarks.programs.catalog import PROGRAMS
-from benchmarks.programs.inside import planting
 from benchmarks.programs.runs import RESULT, RUNS
 
 Result = dict[str, Any]
@@ -27,7 +26,7 @@ _FAULTS: dict[str, Callable[[Result], bool]] = {
     ),
 }
 _PLAIN_FAULTS = "Stall", "Slow", "Divergence"
-_FATAL = [name for name in RUNS if name.partition("-")[0] in planting.KINDS]
+_FATAL = [name for name in RUNS if name.partition("-")[0] in truth.KINDS]
 _ROUTINE = "watching ", "the job ended well", "no incidents"
 
 
@@ -93,7 +92,7 @@ def _verdict(result: Result | None) -> str:
         return "not planted"
     if not (ending := ((result["report"] or {}).get("verdict") or {}).get("ending")):
         return "no verdict"
-    return ", ".join(map(" ".join, planting.score(result["truth"], ending).items()))
+    return ", ".join(map(" ".join, truth.score(result["truth"], ending).items()))
 
 
 def _news(result: Result) -> list[str]:

@@ -1,61 +1,19 @@
-"""Small data sets and untrained models, in the forms that the programs read. Each is made once."""
+"""The inputs of the programs that read text."""
 
 import csv
 import json
 import pickle
-import shutil
 import subprocess
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-IMAGES, _TEST_IMAGES, _VOCABULARY = 1920, 80, 512
+from benchmarks.programs.inputs import Inputs
 
-
-@dataclass(frozen=True)
-class Inputs:
-    folder: Path
-    checkouts: Path
-    cifar10: Path  # {train,test}/<class>/*.jpg
-    text: Path  # gsm8k/train.jsonl and banking77/train.csv
-
-    def get(self, make: Callable[["Inputs", Path], None]) -> Path:
-        if not (path := self.folder / make.__name__).exists():
-            shutil.rmtree(unfinished := path.with_suffix(".unfinished"), ignore_errors=True)
-            unfinished.mkdir(parents=True)
-            make(self, unfinished)
-            unfinished.rename(path)
-        return path
-
-    def problems(self) -> list[dict[str, str]]:
-        return list(map(json.loads, (self.text / "gsm8k/train.jsonl").read_text().splitlines()))
-
-    def documents(self) -> list[str]:
-        return [f"{each['question']}\n{each['answer']}" for each in self.problems()]
-
-
-def images(inputs: Inputs, folder: Path) -> None:
-    for split, count in {"train": IMAGES, "test": _TEST_IMAGES}.items():
-        for kind in (inputs.cifar10 / split).iterdir():
-            (target := folder / split / kind.name).mkdir(parents=True)
-            for image in sorted(kind.iterdir())[: count // 10]:
-                shutil.copy(image, target)
-
-
-def unet(_: Inputs, folder: Path) -> None:
-    config = {
-        "sample_size": 8,
-        "layers_per_block": 1,
-        "block_out_channels": [16, 32],
-        "norm_num_groups": 8,
-        "down_block_types": ["DownBlock2D", "AttnDownBlock2D"],
-        "up_block_types": ["AttnUpBlock2D", "UpBlock2D"],
-    }
-    (folder / "config.json").write_text(json.dumps(config))
+_VOCABULARY = 512
 
 
 def characters(inputs: Inputs, folder: Path) -> None:
@@ -108,6 +66,17 @@ def pairs(inputs: Inputs, folder: Path) -> None:
             intents[row["category"]].append(row["text"])
     rows = ({"anchor": a, "positive": b} for each in intents.values() for a, b in pairwise(each))
     _write_rows(folder, rows)
+
+
+def documents(inputs: Inputs, folder: Path) -> None:
+    _write_rows(folder, ({"text": text} for text in inputs.documents()[:500]))
+
+
+def instructions(inputs: Inputs, folder: Path) -> None:
+    (folder / "sums.json").write_text(json.dumps(inputs.problems()[:200]))
+    columns = {"prompt": "question", "response": "answer", "query": None}
+    index = {"sums": {"file_name": "sums.json", "columns": columns}}
+    (folder / "dataset_info.json").write_text(json.dumps(index))
 
 
 def llama(inputs: Inputs, folder: Path) -> None:

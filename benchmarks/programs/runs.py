@@ -68,6 +68,7 @@ def draw_fault(program: str, name: str, ranks: int, seed: int) -> Fault | None:
         draw.choice(schedule.FATAL),
         "forward" if kind == "exception" else draw.choice(["forward", "update"]),
         draw.choice(["all_reduce", "barrier"]),
+        draw.choice([1, 10_000_000]),
     )
 
 

@@ -15,6 +15,7 @@ class Fault:
     step: int  # from 1, in updates of any optimizer. It is 2 or more
     place: str = "forward"  # in the step's first linear or convolutional layer, or at its "update"
     collective: str = "all_reduce"  # the extra one, or "barrier"
+    values: int = 1  # of that all_reduce. gloo aborts the side that has the fewer
 
 
 def score(truth: dict[str, Any], ending: dict[str, Any]) -> dict[str, str]:

@@ -37,7 +37,7 @@ def plant(fault: Fault, truth: Path) -> None:
         elif fault.kind == "mismatch" and fault.collective == "barrier":
             dist.barrier()
         elif fault.kind == "mismatch":
-            dist.all_reduce(torch.ones(1))
+            dist.all_reduce(torch.ones(fault.values))
 
     def before_forward(module: nn.Module, inputs: tuple[Any, ...]) -> Any:
         weight = module._parameters.get("weight")

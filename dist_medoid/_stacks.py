@@ -22,7 +22,7 @@ _LIBRARY = re.compile(
 )
 _OURS = re.compile(r"/dist_medoid/(?!_inject)")
 _WAITS = re.compile(r"/torch/(distributed/(?!checkpoint|elastic)|nn/parallel/)|/_exchanges/")
-_PASSES_ON = re.compile(r"/torch/(_ops|_compile|autograd/function|_dynamo/eval_frame)\.py")
+_PASSES_ON = re.compile(r"/torch/(_ops|_library|_compile|autograd/function|_dynamo/eval_frame)\b")
 _WRAPPERS = {"wrapper", "wrapped_fn", "inner"}
 
 
@@ -34,6 +34,7 @@ class Location(NamedTuple):
     framework: str = ""  # the innermost line of another package, if one is running
     is_in_collective: bool = False
     is_in_loader: bool = False
+    collective: str = ""  # that the call has led to, where the stack shows it
 
     def __str__(self) -> str:
         if self.is_in_collective and self.call:
@@ -41,7 +42,8 @@ class Location(NamedTuple):
             place = (
                 place if function in ("<module>", self.call) else f"{place[:-1]}, in {function})"
             )
-            return f"{self.call} {place}"
+            inner = "" if self.collective in ("", self.call) else f"{self.collective}, from "
+            return f"{inner}{self.call} {place}"
         return f"{self.framework}, under {self.line}" if self.framework else self.line
 
 
@@ -78,12 +80,14 @@ def locate(stack: Sequence[Frame]) -> Location:
     # A framework's call into us is a hook, whose name the user has never seen.
     is_hook = any(_OURS.search(file) for file in files[: outside[0]])
     calls = [_name_of(frame) for frame in stack[: own if is_hook else outside[0]]]
+    is_named = files[0].endswith("distributed_c10d.py") and stack[0][2][0] != "_"
     return Location(
         _describe(stack[own]),
         next((name for name in calls[::-1] if name[0] not in "_<" and name not in _WRAPPERS), ""),
         "" if own == outside[0] else _describe(stack[outside[0]]),
         bool(_WAITS.search(next((file for file in files if not _PASSES_ON.search(file)), ""))),
         any("/torch/utils/data/" in file for file in files),
+        stack[0][2] if is_named and not any("/_exchanges/" in file for file in files) else "",
     )
 
 

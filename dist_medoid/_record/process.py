@@ -86,12 +86,19 @@ def on_error(error: BaseException | None) -> None:
     if error is None or isinstance(error, SystemExit) or (record := own_record()) is None:
         return
     with suppress(Exception):
-        text, frames = str(error), list(traceback.walk_tb(error.__traceback__))[::-1]
+        chain = [error]  # a framework raises its own error from the one that tells why
+        while (cause := chain[0].__cause__) is not None and cause not in chain:
+            chain.insert(0, cause)
+        text, root = str(error), f"{type(chain[0]).__name__}: {chain[0]}"[:_MOST_CHARACTERS]
+        frames = [f for each in chain for f in list(traceback.walk_tb(each.__traceback__))[::-1]]
         stack = [(f.f_code.co_filename[-150:], line, f.f_code.co_name) for f, line in frames]
+        is_torchs = ["/torch/" in file for file, _, _ in stack]  # its long runs would fill the room
+        stack = [frame for i, frame in enumerate(stack) if i < 10 or not all(is_torchs[i : i + 5])]
         stack[_MOST_FRAMES // 2 : -_MOST_FRAMES // 2] = []
         if len(text) > 2 * _MOST_CHARACTERS:
             text = f"{text[:_MOST_CHARACTERS]} ... {text[-_MOST_CHARACTERS:]}"
-        record.note_error({"type": type(error).__name__, "text": text, "stack": stack})
+        found = {"type": type(error).__name__, "text": text, "stack": stack}
+        record.note_error(found | {"cause": root if chain[1:] else ""})
 
 
 def on_child(pid: int, event: str, number: int) -> None:

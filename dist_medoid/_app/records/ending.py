@@ -30,7 +30,7 @@ _ECHO = re.compile(
 )
 _TIME_OUT = re.compile(r"[Tt]ime[d -]*out")
 _OF_RANKS = re.compile(r"gloo|NCCL|c10d|^Dist\w*Error|^LostRank|ProcessGroup|[Ss]tore")
-_NO_MEMORY = re.compile(r"^\w*MemoryError|out of memory|can't allocate memory|ALLOC_FAILED")
+_NO_MEMORY = re.compile(r"\b\w*MemoryError|out of memory|can't allocate memory|ALLOC_FAILED")
 _NO_DISK = re.compile(r"No space left|Disk quota|file write failed|unexpected pos \d+")
 _DEVICE = re.compile(r"(CUDA|HIP|NCCL|cuDNN) error(?!: device-side assert)|ECC error|NVLink")
 _LAUNCHERS = (
@@ -66,7 +66,7 @@ class _Rank:
     def kind(self) -> str:
         """ "error", "signal", "gone" and "exit" are its own doing. The rest may be others'."""
         if self.error is not None:
-            text = f"{self.error.type}: {self.error.text}"
+            text = str(self.error)
             if self.error.type == "KeyboardInterrupt":
                 return "stopped"
             if _OF_RANKS.search(text) and _ECHO.search(text):
@@ -182,6 +182,8 @@ def _failure(attempt: Attempt, ranks: Sequence[_Rank]) -> Ending | None:
     for rank in sorted(ranks, key=lambda rank: (rank.step, rank.time)):
         by_kind[rank.kind].append(rank)
     killed = by_kind["signal"] + by_kind["exit"]
+    if killed and not by_kind["error"] and (mismatch := _mismatch(killed, ranks)):
+        return mismatch
     if by_kind["error"] or killed:
         return _own_failures(by_kind["error"], killed, ranks)
     if victims := by_kind["time-out"]:
@@ -209,6 +211,22 @@ def _failure(attempt: Attempt, ranks: Sequence[_Rank]) -> Ending | None:
     )
 
 
+def _mismatch(killed: Sequence[_Rank], ranks: Sequence[_Rank]) -> Ending | None:
+    """gloo aborts whichever side of a mismatch expected the fewer bytes, which is no blame."""
+    waiting, places = [rank for rank in ranks if rank.sample.is_waiting], defaultdict(list)
+    for rank in waiting:
+        places[str(rank.sample.location)].append(rank)
+    has_device = any(rank.record.beat and rank.record.beat.memory[2] for rank in ranks)
+    are_aborted = all(rank.signal == "SIGABRT" and rank in waiting for rank in killed)
+    if has_device or len(places) < 2 or not are_aborted:
+        return None
+    odd, *rest = sorted(places.values(), key=len)
+    first = odd[0] if len(odd) == len(rest) == 1 and len(rest[0]) > 1 else None
+    who = f"{_who(odd)} was alone in its collective" if first else "The ranks' collectives differed"
+    lines = [f"{who}: {_places(waiting)}.", f"{_who(killed)} then aborted."]
+    return _ended(first, first.step if first else min(rank.step for rank in waiting), lines)
+
+
 def _own_failures(raised: list[_Rank], killed: list[_Rank], ranks: Sequence[_Rank]) -> Ending:
     """Each distinct one once, and which was first, if one step or one clock shows it."""
     alike: dict[str, list[_Rank]] = defaultdict(list)
@@ -234,7 +252,7 @@ def _own_failures(raised: list[_Rank], killed: list[_Rank], ranks: Sequence[_Ran
 
 def _reasons(rank: _Rank, ranks: Sequence[_Rank]) -> Iterator[str]:
     """Why it failed, where its record shows that."""
-    text = f"{rank.error.type}: {rank.error.text}" if rank.error else ""
+    text = str(rank.error or "")
     if _NO_MEMORY.search(text) or rank.signal == "SIGKILL" or rank.kind == "gone":
         yield from _of_memory(rank, ranks, on_device=bool(re.search("CUDA|HIP|CUBLAS", text)))
     elif _NO_DISK.search(text):
@@ -249,12 +267,8 @@ def _reasons(rank: _Rank, ranks: Sequence[_Rank]) -> Iterator[str]:
                 "never finished that reduction. Use them in each step, or set "
                 "find_unused_parameters."
             )
-    elif rank.signal == "SIGABRT" and not rank.record.has_ended and len(ranks) > 1:
-        others = {each.rank: each.sample for each in ranks if each.sample.stack}
-        if len({str(sample.location) for sample in others.values()}) > 1:
-            are_apart = all(sample.is_waiting for sample in others.values())
-            opening = "The ranks were in different collectives" if are_apart else "At that moment"
-            yield f"{opening}: {describe_places(others)}."
+    elif rank.signal == "SIGABRT" and not rank.record.has_ended and "; " in _places(ranks):
+        yield f"At that moment: {_places(ranks)}."
 
 
 def _of_memory(rank: _Rank, ranks: Sequence[_Rank], *, on_device: bool) -> Iterator[str]:
@@ -294,11 +308,11 @@ def _ended(first: _Rank | None, step: int, lines: list[str]) -> Ending:
 
 def _summary(error: Error) -> str:
     """Its type and first sentence; of a traceback that came as text, the last line's."""
-    lines = [line for line in error.text.splitlines() if line.strip()] or [""]
     if "Traceback (most recent call last)" in error.text:
-        return lines[-1][:200].rstrip(".")
-    first = re.split(r"(?<=[a-z]{3})\. ", lines[0])[0][:200].rstrip(".")
-    return f"{error.type}: {first}" if first else error.type
+        return error.text.strip().splitlines()[-1][:200].rstrip(".")
+    texts = filter(None, [f"{error.type}: {error.text.strip()}", error.cause])
+    firsts = (re.split(r"(?<=[a-z]{3})\. |\n", re.sub(r" at 0x\w+", "", t))[0] for t in texts)
+    return ", from ".join(first[:200].rstrip(".: ") for first in firsts)
 
 
 def _who(ranks: Sequence[_Rank]) -> str:

@@ -123,10 +123,14 @@ class Error(_Line):
 
     type: Name
     text: Annotated[str, Field(max_length=2000)]
+    cause: Name = ""  # the type and text of the one that it was raised from
     stack: list[Frame]
     time: Amount
     step: Count
     phase: Annotated[int, Field(ge=0, le=3)]
+
+    def __str__(self) -> str:
+        return f"{self.type}: {self.text}\n{self.cause}"
 
 
 Line = Start | Model | Step | Beat | Coverage | Found | Remark | FromParent

@@ -1,4 +1,13 @@
-"""The guards: weigh each bucket as soon as it is ready, then run the stock sum."""
+"""The guards: weigh each bucket as soon as it is ready, then run the stock sum.
+
+So a chunk is left out from the first bucket that shows a NaN, and not from earlier ones. A chunk of
+several ranks is judged by the root mean square of their norms, and they get one weight.
+
+Under accumulation without `no_sync`, a guard sees the accumulated gradient, but only the last
+backward's error. With `gradient_as_bucket_view` on a CPU, gradients that are zeroed in place and a
+number of ranks that is no power of two, stock DDP divides where we multiply, so the last bit can
+differ.
+"""
 
 import math
 from dataclasses import replace
@@ -16,11 +25,10 @@ from .._kernels.windows import Floats
 from .._monitor.step import ChunkStats, ChunkStatus, LateStep, OutlierBucket, Step
 from .._rules.guard import Guard
 from .agreement import Members, SignAgreement
-from .buffers import Buffers, Snapshot
+from .buffers import Buffers
 from .context import StepContext, flags_of
 from .decision import statuses_of
 from .history import History
-from .packing import Packed
 from .reducer import Bucket, Reducer
 
 _OUTLIER_FACTOR = 1 / 2
@@ -43,6 +51,7 @@ class GuardReducer(Reducer):
         self._no_weight_rows = torch.zeros(shape, dtype=torch.float64, device=wire.device)
         self._no_scale = self._no_weight_rows.new_ones(1)
         self._known: object = None
+        self._parameters: dict[Members, Members] = {}  # of the buckets that go by another key
 
     def warm_up(self, dtype: torch.dtype) -> None:
         super().warm_up(dtype)
@@ -110,19 +119,16 @@ class GuardReducer(Reducer):
             stray = (least.factors < 1) | ~(last.totals < LARGEST_NORM**2)
             if not (chunks := np.flatnonzero(stray & ~(least.squares < 0)).tolist()):
                 return step
-            parameters = list(map(self.parameters_of, members))
+            parameters = [self._parameters.get(key, key) for key in members]
             figures = WeightRows(*by_bucket.transpose(1, 0, 2))
             found = {chunk: _outlier_bucket(figures, parameters, chunk) for chunk in chunks}
             return replace(step, _spots=found)
 
         return LateStep(download, read)
 
-    def parameters_of(self, members: Members) -> Members:
-        return members
-
-    def settle_buffers(self, buffers: Buffers, before: Snapshot, after: list[Packed]) -> None:
+    def settle_buffers(self, buffers: Buffers) -> None:
         """Replace a limited chunk's buffers. Under DDP, other ranks keep their own, as in stock."""
-        layout, rank = self.layout, self.wire.rank
+        layout, rank, after = self.layout, self.wire.rank, buffers.after
         if after:
             buffers.restore(after[0])
         if not buffers:
@@ -136,10 +142,9 @@ class GuardReducer(Reducer):
         sources = rank + layout.ranks * torch.arange(layout.turns, device=self.wire.device)
         buffers.adopt(
             self.wire,
-            offers=after,
             is_source=sources == selected * layout.pooled,
             wanted=layout.own_chunks(spoiled, rank)[0] | discarded | bool(after),
-            fallback=(discarded, before),
+            discarded=discarded,
         )
 
     def history(self) -> dict[str, Any]:

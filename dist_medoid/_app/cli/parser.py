@@ -15,8 +15,7 @@ from ..launch.attaching import Attaching, Folder
 from ..launch.cluster import Cluster
 from ..schema import advice_on, our_name_for
 from ..trainer.settings import Settings
-from .config import apply_config
-from .flags import add_flags, positive, respelled
+from .flags import add_flags, apply_config, positive, respelled
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,9 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     train = command("train", "Train one model, or resume it.", "[options]")
     train.add_argument("--ranks", type=positive, metavar="N", help="Start N ranks with torchrun.")
-    train.add_argument(
-        "--series", type=expanded, help=argparse.SUPPRESS
-    )  # how compare starts ranks
+    train.add_argument("--series", type=expanded, help=argparse.SUPPRESS)  # for compare's ranks
     _add_config(train)
     add_flags(train, "settings", Settings)
 

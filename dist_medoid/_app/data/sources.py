@@ -2,18 +2,18 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import UserError
+from ..files import reading
 from . import cifar, folders, idx, parquet, tables
 from .archives import is_archive, open_archive
-from .dataset import Dataset, Splits, assemble, check_size
-from .images import Listing
+from .dataset import Dataset, assemble, check_size
 from .spreadsheets import is_table
-from .trees import Node, children, subfolders
+from .trees import Listing, Node, children, subfolders
 
 log = logging.getLogger(__name__)
 
@@ -24,46 +24,24 @@ _UNPACKED_NAMES = {
 }
 
 
-@dataclass(frozen=True)
-class Format:
-    """The functions that recognize, list and read one layout of files."""
+class Format(NamedTuple):
+    """The functions that recognize and list one layout of files."""
 
     holds: Callable[[Node], bool]
-    files: Callable[[Node], Sequence[Node]]
-    read: Callable[[Node, int | None], Splits]
-    left_out: Callable[[Node], Sequence[Node]]
-
-    @classmethod
-    def of_images(
-        cls, holds: Callable[[Node], bool], listing: Callable[[Node], Listing]
-    ) -> "Format":
-        return cls(
-            holds,
-            lambda folder: listing(folder).files(),
-            lambda folder, size: listing(folder).read(size),
-            lambda folder: listing(folder).left_out,
-        )
+    listing: Callable[[Node], Listing]
 
 
 # Surest first. Any two folders of images could pass for the last, so it waits for the others.
 _TIERS = (
     (
-        Format(cifar.holds, cifar.files, cifar.read, cifar.left_out),
-        Format.of_images(folders.holds_splits, folders.list_splits),
-        Format(parquet.holds, parquet.files, parquet.read, parquet.left_out),
-        Format(idx.holds, idx.files, idx.read, idx.left_out),
+        Format(cifar.holds, cifar.list_files),
+        Format(folders.holds_splits, folders.list_splits),
+        Format(parquet.holds, parquet.list_files),
+        Format(idx.holds, idx.list_files),
     ),
-    (Format.of_images(tables.holds, tables.list_files),),
-    (Format.of_images(folders.holds_classes, folders.list_classes),),
+    (Format(tables.holds, tables.list_files),),
+    (Format(folders.holds_classes, folders.list_classes),),
 )
-
-
-@contextmanager
-def _reading() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise UserError(f"can't read {error.filename}: {error.strerror}") from None
 
 
 @dataclass(frozen=True)
@@ -73,17 +51,18 @@ class Source:
     path: Path
     format: Format | None  # None for an archive, which shows its format once opened
 
-    @_reading()
+    @reading()
     def stamp(self) -> str:
         """Return a cache key that changes when any file does. It reads no contents."""
         digest, size = hashlib.sha256(bytes(self.path.resolve())), 0
-        for file in self.format.files(self.path) if self.format else [self.path]:
+        listing = self.format.listing(self.path) if self.format else None
+        for file in listing.files if listing else [self.path]:
             assert isinstance(file, Path)
             stat = file.stat()
             size += stat.st_size
             digest.update(repr((file.parts[-3:], stat.st_size, stat.st_mtime_ns)).encode())
-        if self.format and (count := len(self.format.left_out(self.path))):
-            digest.update(b"%d" % count)
+        if listing and listing.left_out:
+            digest.update(b"%d" % len(listing.left_out))
         check_size(self.path, size)
         return digest.hexdigest()
 
@@ -93,8 +72,9 @@ class Source:
             (self.path, self.format) if self.format else _only_data_set(open_archive(self.path))
         )
         assert format is not None
-        with _reading():
-            splits, left_out = format.read(folder, image_size), format.left_out(folder)
+        with reading():
+            listing = format.listing(folder)
+            splits, left_out = listing.read(image_size), listing.left_out
         if left_out:
             note = (
                 f"{len(left_out)} file(s) are left out, as they are not images, have no label, or "
@@ -104,7 +84,7 @@ class Source:
         return assemble(splits, self.path)
 
 
-@_reading()
+@reading()
 def locate(path: Path) -> Source:
     if not path.exists():
         raise UserError(
@@ -158,10 +138,9 @@ def _only_data_set(folder: Node) -> tuple[Node, Format | None]:
 
 def _archives(folder: Node, unpacked: Sequence[Node]) -> list[Node]:
     names = {node.name for node in unpacked}
-    stems = {
-        node: node.name.partition(".")[0] for node in children(folder) if isinstance(node, Path)
-    }
-    return [n for n, s in stems.items() if is_archive(n) and _UNPACKED_NAMES.get(s, s) not in names]
+    archives = (node for node in children(folder) if isinstance(node, Path) and is_archive(node))
+    stems = {node: node.name.partition(".")[0] for node in archives}
+    return [node for node, stem in stems.items() if _UNPACKED_NAMES.get(stem, stem) not in names]
 
 
 def _format_of(folder: Node, formats: Sequence[Format]) -> Format | None:

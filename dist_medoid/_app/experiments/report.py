@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import logging
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -18,12 +19,11 @@ from ..incidents.summary import verdict
 from ..trainer.tracking import Tracker, sync_command
 from . import plots
 from .comparison import slug
-from .plan import Plan
-from .records import as_csv
+from .plan import Plan, Run
 from .results import MethodResult, gather, numeric_table, readable_table, score_key
 from .sweep_plots import sweep_figures
+from .sweeps import text_of
 from .tables import csv_table, latex_table, markdown_table, markdown_text, plain_table
-from .tail_plots import tail_figure
 
 log = logging.getLogger(__name__)
 _CAPTIONS = {
@@ -96,7 +96,7 @@ def write_report(
         ),
         "report.md": _markdown(plan.name, about, overview, sections),
         "report.csv": csv_table(header, rows),
-        "runs.csv": as_csv(whole.runs),
+        "runs.csv": _runs_csv(whole.runs),
         "report.tex": _latex(sections),
     }.items():
         write_atomically(plan.folder / name, text.encode())
@@ -119,37 +119,18 @@ def _printable(value: object) -> object:
 def _section(
     plan: Plan, condition: str, results: list[MethodResult], baseline: str | None, labels: list[str]
 ) -> _Section:
-    failures = [
-        f"{run.title} failed: {summary['error']}"
-        for result in results
-        for run, summary in zip(result.runs, result.summaries, strict=True)
-        if summary and summary["status"] == "failed"
-    ]
-    failures += [
-        f"{run.title}: {text}"
-        for result in results
-        for run, damage in zip(result.runs, result.damage, strict=True)
-        for text in damage
-    ]
-    records = {
-        run.title: FolderContents.read(run.folder.path / IN_A_RUN)
-        for r in results
-        for run in r.runs
-    }
-    verdicts = {
-        f"{title}, {record.count:,} incident(s)": verdict(record)
-        for title, record in records.items()
-        if record.entries
-    }
-    table = readable_table(plan, results, baseline)
-    section = _Section(
-        condition,
-        *table,
-        failures,
-        verdicts,
-        _describe_tail_index(results),
-        [r.label for r in results],
-    )
+    failures, damage, verdicts = [], [], {}
+    for result in results:
+        for run, summary, texts in zip(result.runs, result.summaries, result.damage, strict=True):
+            if summary and summary["status"] == "failed":
+                failures.append(f"{run.title} failed: {summary['error']}")
+            damage += [f"{run.title}: {text}" for text in texts]
+            record = FolderContents.read(run.folder.path / IN_A_RUN)
+            if record.entries:
+                verdicts[f"{run.title}, {record.count:,} incident(s)"] = verdict(record)
+    header, rows = readable_table(plan, results, baseline)
+    tail, own_labels = _describe_tail_index(results), [result.label for result in results]
+    section = _Section(condition, header, rows, failures + damage, verdicts, tail, own_labels)
     if max(len(results), len({run.condition for run in plan.runs})) > plots.MOST_LINES:
         return section
     metrics = {
@@ -160,7 +141,7 @@ def _section(
     drawn = {
         "curves": plots.curves(metrics, labels),
         "choices": plots.choices(metrics),
-        "tails": tail_figure(metrics, labels),
+        "tails": plots.tails(metrics, labels),
     }
     for kind, figure in drawn.items():
         if figure is not None:
@@ -179,10 +160,10 @@ def _file_name(plan: Plan, condition: str) -> str:
 
 
 def _describe_tail_index(results: list[MethodResult]) -> str:
-    tails = sorted(tail for result in results if (tail := result.tail))
+    tails = [tail for result in results if (tail := result.tail)]
     if not tails:
         return ""
-    tail = tails[(len(tails) - 1) // 2]
+    tail = statistics.median_low(tails)
     whose = "The median method's" if len(tails) > 1 else "The"
     return f"{whose} tail index is {tail}. {tail.advice()}"
 
@@ -193,6 +174,13 @@ def _sweeps(plan: Plan, results: list[MethodResult]) -> list[_SavedPlot]:
         _save(plan, figure, f"sweep-{slug(key)}-{slug(condition)}", "sweep", f"{condition}. ")
         for key, condition, figure in figures
     ]
+
+
+def _runs_csv(runs: Sequence[Run]) -> str:
+    records = [run.as_record() for run in runs]
+    header = list(dict.fromkeys(key for record in records for key in record))
+    rows = [[record.get(key) for key in header] for record in records]
+    return csv_table(header, [[text_of(v) if isinstance(v, list) else v for v in r] for r in rows])
 
 
 def _latex(sections: list[_Section]) -> str:

@@ -37,14 +37,14 @@ class Location(NamedTuple):
     collective: str = ""  # that the call has led to, where the stack shows it
 
     def __str__(self) -> str:
+        text = self.framework or self.line
         if self.is_in_collective and self.call:
-            function, _, place = self.line.partition(" ")
-            place = (
-                place if function in ("<module>", self.call) else f"{place[:-1]}, in {function})"
-            )
+            function, _, place = text.partition(" ")
+            if function not in ("<module>", self.call):
+                place = f"{place[:-1]}, in {function})"
             inner = "" if self.collective in ("", self.call) else f"{self.collective}, from "
-            return f"{inner}{self.call} {place}"
-        return f"{self.framework}, under {self.line}" if self.framework else self.line
+            text = f"{inner}{self.call} {place}"
+        return f"{text}, under {self.line}" if self.framework else text
 
 
 def stack_of(thread: int) -> list[Frame]:
@@ -80,12 +80,13 @@ def locate(stack: Sequence[Frame]) -> Location:
     # A framework's call into us is a hook, whose name the user has never seen.
     is_hook = any(_OURS.search(file) for file in files[: outside[0]])
     calls = [_name_of(frame) for frame in stack[: own if is_hook else outside[0]]]
+    waits = bool(_WAITS.search(next((file for file in files if not _PASSES_ON.search(file)), "")))
     is_named = files[0].endswith("distributed_c10d.py") and stack[0][2][0] != "_"
     return Location(
         _describe(stack[own]),
         next((name for name in calls[::-1] if name[0] not in "_<" and name not in _WRAPPERS), ""),
-        "" if own == outside[0] else _describe(stack[outside[0]]),
-        bool(_WAITS.search(next((file for file in files if not _PASSES_ON.search(file)), ""))),
+        "" if own == outside[0] or (is_hook and waits) else _describe(stack[outside[0]]),
+        waits,
         any("/torch/utils/data/" in file for file in files),
         stack[0][2] if is_named and not any("/_exchanges/" in file for file in files) else "",
     )

@@ -60,6 +60,11 @@ def test_a_collective_that_a_forward_has_led_to_is_named():
     assert str(locate(stack)) == "all_gather, from forward (a.py:4, in main)"
 
 
+def test_a_frameworks_collective_has_the_frameworks_line_too():
+    stack = [IN_BARRIER[0], ("/env/site-packages/yolo/trainer.py", 7, "validate"), IN_BARRIER[1]]
+    assert str(locate(stack)) == "barrier (trainer.py:7, in validate), under main (a.py:3)"
+
+
 @pytest.fixture
 def noted(monkeypatch):
     def run(function):

@@ -23,6 +23,7 @@ _LIBRARY = re.compile(
 _OURS = re.compile(r"/dist_medoid/(?!_inject)")
 _WAITS = re.compile(r"/torch/(distributed/(?!checkpoint|elastic)|nn/parallel/)|/_exchanges/")
 _PASSES_ON = re.compile(r"/torch/(_ops|_library|_compile|autograd/function|_dynamo/eval_frame)\b")
+_NAMELESS = re.compile(r"comp>$|^__torch_function__$")  # their callers tell more
 _WRAPPERS = {"wrapper", "wrapped_fn", "inner"}
 
 
@@ -70,7 +71,7 @@ def frames_in(text: str) -> list[Frame]:
 
 def locate(stack: Sequence[Frame]) -> Location:
     """Tell the user's own line from a framework's, and both from torch's."""
-    stack = [frame for frame in stack if not _PYTHON.search(frame[0]) and frame[2][-5:] != "comp>"]
+    stack = [f for f in stack if not (_PYTHON.search(f[0]) or _NAMELESS.search(f[2]))]
     files = [file for file, _, _ in stack]
     outside = [i for i, file in enumerate(files) if not _LIBRARY.search(file)]
     outside = outside or [i for i, file in enumerate(files) if "/dist_medoid/_app/" in file]

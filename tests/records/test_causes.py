@@ -3,11 +3,11 @@
 from types import SimpleNamespace
 
 import pytest
-from test_reader import ECHO, ending_of, write
+from test_reader import BEAT, ECHO, ending_of, write
 
 from dist_medoid._app.records.ending import _summary
 from dist_medoid._app.records.lines import Error
-from dist_medoid._record import process
+from dist_medoid._record import PROGRESS, process
 from dist_medoid._stacks import locate
 
 TORCH = "/env/site-packages/torch"
@@ -63,6 +63,18 @@ def test_a_collective_that_a_forward_has_led_to_is_named():
 def test_a_frameworks_collective_has_the_frameworks_line_too():
     stack = [IN_BARRIER[0], ("/env/site-packages/yolo/trainer.py", 7, "validate"), IN_BARRIER[1]]
     assert str(locate(stack)) == "barrier (trainer.py:7, in validate), under main (a.py:3)"
+
+
+def test_a_tensor_subclass_does_not_stand_for_the_line_that_used_it():
+    stack = [("/env/site-packages/monai/meta.py", 3, "__torch_function__"), IN_BARRIER[1]]
+    assert str(locate(stack)) == "main (a.py:3)"
+
+
+@pytest.mark.parametrize(("length", "is_told"), [(60, False), (76, False), (200, True)])
+def test_only_a_far_larger_input_is_given_as_a_reason(tmp_path, length, is_told):
+    stem = write(tmp_path, 0, BEAT | {"usual_shape": [2, 70]}, size=1, parent=[("ended", -9, 0)])
+    stem.with_suffix(".state").write_bytes(PROGRESS.pack(8, 7, 2, 1, 7, 2, length, 0, 0, 0))
+    assert ("Its last input" in ending_of(tmp_path).lines[1]) == is_told
 
 
 @pytest.fixture

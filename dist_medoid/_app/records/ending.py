@@ -5,6 +5,7 @@ left. Those are echoes. In a time-out, the rank that raises is a victim too. Hos
 so times are compared only within a host.
 """
 
+import math
 import re
 import signal
 from collections import defaultdict
@@ -42,7 +43,7 @@ _LAUNCHERS = (
 )
 _SIGNALS = {"Aborted": "SIGABRT", "Segmentation fault": "SIGSEGV", "Bus error": "SIGBUS"}
 _PHASES = {LOADING: " in its loader", FORWARD: " in forward", BACKWARD: " after its forward"}
-_MOST_NAMED = 4
+_MOST_NAMED, _FAR_LARGER = 4, 1.5
 
 
 class _Rank:
@@ -283,7 +284,7 @@ def _of_memory(rank: _Rank, ranks: Sequence[_Rank], *, on_device: bool) -> Itera
     if growth := growth_of([*record.history, beat], on_device=on_device, parts=2):
         parts.append(f", which had grown by {growth}")
     shape, usual = rank.state.shape, tuple(beat.usual_shape)
-    if shape and usual and shape != usual:
+    if usual and math.prod(shape) > _FAR_LARGER * math.prod(usual):
         both = (" x ".join(f"{length:,}" for length in each) for each in (shape, usual))
         parts.append(". Its last input was {}, where {} is usual".format(*both))
     yield f"{''.join(parts)}."

@@ -284,4 +284,4 @@ def _unexplained(entries: Sequence[Entry], watched: Coverage | None) -> Iterator
         if found := [entry for entry in strays if entry.replayed == replayed]:
             ranks = list_rows(sorted({entry.rank or 0 for entry in found}), "rank")
             count = sum(entry.count for entry in found)
-            yield f"{count:,} limited or non-finite chunk(s), on {ranks}, {text}"
+            yield f"{count:,} large or non-finite gradient(s), on {ranks}, {text}"

@@ -195,7 +195,7 @@ def test_each_of_torchruns_restarts_is_told_apart(tmp_path):
     (tmp_path / "job.py").write_text(script)
     said = shell("dist-medoid", "run", "--", *TORCHRUN, "--max-restarts=1", "job.py").stderr
     assert "the job ended well, after 8 step(s)" in said
-    assert "An earlier attempt failed at step 3. Rank 1 on " in said
+    assert "An earlier attempt failed after step 3. Rank 1 on " in said
 
 
 def test_a_terminals_ctrl_c_reaches_the_job_once(tmp_path):

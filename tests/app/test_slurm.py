@@ -416,7 +416,7 @@ def test_a_plain_prefix_before_srun_names_the_rank_that_was_killed(
     Path("mine.py").write_text(re.sub("assert .*", killed, UNEDITED))
     assert cli("run", "--", "srun", "--nodes=2", "python", "mine.py") != 0
     assert re.search(
-        r"failed at step 1. Rank 1 on \S+ went first: it left no trace", capsys.readouterr().err
+        r"after step 1. Rank 1 on \S+ went first: it left no trace", capsys.readouterr().err
     )
 
 

@@ -112,6 +112,18 @@ def test_the_first_rank_is_told_from_the_echoes(tmp_path, fault):
     assert "No incidents" not in said
 
 
+def fails_between_steps():
+    job = reducing.Ddp().run(5)
+    if dist.get_rank() == 1:
+        raises()
+    job.run(1)
+
+
+def test_a_failure_between_two_steps_is_after_the_first_of_them(tmp_path):
+    first = watched(tmp_path, fails_between_steps).last[0]
+    assert first.startswith("the job failed after step 5. Rank 1 on ")
+
+
 @pytest.mark.parametrize("flags", [{"rule": "medoid"}, {"audit_every": 2}])
 def test_so_it_is_with_a_rule_or_audits(tmp_path, flags):
     outcome = watched(tmp_path, partial(failing, raises), 3, **flags)

@@ -192,7 +192,9 @@ def _latex(sections: list[_Section]) -> str:
         header, *rows = ([row[i] for i in kept] for row in (section.header, *section.rows))
         for row, label in zip(rows, section.labels, strict=True):
             row[0] = label
-        caption = f"{section.condition}: mean ± standard deviation over the runs that finished."
+        has_spread = any("±" in cell for row in rows for cell in row[1:])
+        how = ": mean ± standard deviation over the runs that finished" if has_spread else ""
+        caption = f"{section.condition}{how}."
         tables.append(latex_table(caption, header, rows))
     return "\n".join(tables)
 

@@ -20,21 +20,22 @@ _NO_COVERAGE = (
 def verdict(record: FolderContents, *, is_brief: bool = False) -> list[str]:
     """How the job ended, and then the surest findings first. A brief one may be empty."""
     entries, spread = _without_the_spread(record)
-    if record.ending and record.ending.has_failed:  # whose own lines tell of a stall that ended it
-        entries = [
-            e for e in entries if e.kind != "stalled" or "timed out" not in record.ending.lines[0]
-        ]
+    found, ending = record.coverage(), record.ending.lines if record.ending else []
+    has_failed = record.ending is not None and record.ending.has_failed
+    if has_failed and "timed out" in ending[0]:  # which tells of the stall that ended it
+        entries = [entry for entry in entries if entry.kind != "stalled"]
     parts = (_devices, _doubts, _stalls, _whole_job, _code, _samples, _drifts, _told, _suspects)
     lines = [line for part in parts for line in part(entries)]
-    lines += [*spread, *_unexplained(entries, record.coverage())]
+    lines += [*spread, *_unexplained(entries, found)]
     if passed := sum(entry.has_passed for entry in entries):
         lines.append(f"The job waited {passed:,} time(s) for some of its ranks, and went on.")
     if record.damaged_lines:
         lines.append(f"{record.damaged_lines:,} damaged line(s) of the record were passed over.")
-    found, ending = record.coverage(), record.ending.lines if record.ending else []
     if found and not found.checks.get("folder", "on").startswith("on"):
         lines.append(f"This record is {found.checks['folder']}")
-    if not (lines or is_brief or (record.ending and record.ending.has_failed)):
+    if has_failed and lines:
+        lines.insert(0, "What follows was seen before that, and need not be its cause.")
+    if not (lines or is_brief or has_failed):
         lines = ["No incidents." if found else "No incidents are recorded."]
     return list(map(one_line, [*ending, *lines]))
 

@@ -301,7 +301,8 @@ def _without_a_rank(records: Records, attempts: Sequence[Attempt]) -> Ending | N
 
 
 def _ended(first: _Rank | None, step: int, lines: list[str]) -> Ending:
-    when = f"at step {step:,}" if step else "before its first step"
+    has_ended_it = first is not None and first.steps >= step  # as when it loads the next batch
+    when = f"{'after' if has_ended_it else 'at'} step {step:,}" if step else "before its first step"
     lines = [f"The job failed {when}. {lines[0]}", *lines[1:]]
     rank, host = (None, None) if first is None else (first.rank, first.host)
     return Ending(lines=lines, has_failed=True, rank=rank, host=host, step=step)

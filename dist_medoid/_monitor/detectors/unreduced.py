@@ -24,8 +24,8 @@ _SEEN = "the optimizer stepped on gradients that were not reduced over the ranks
 _MESSAGE = (
     f"{_SEEN}. Nothing protects such a step, and the ranks' weights drift apart. The usual causes: "
     "the forward called the inner model or its layers, and not the wrapper; the step's last "
-    "backward ran under no_sync(); the model was moved or cast after it was wrapped; or, under "
-    "chunked, the backward ran outside handle.split."
+    "backward ran under no_sync(); some parameters got no gradient on this rank; the model was "
+    "moved or cast after it was wrapped; or, under chunked, the backward ran outside handle.split."
 )
 _CLOCK = itertools.count(1)
 _ALL: "weakref.WeakSet[StepProbe]" = weakref.WeakSet()  # a job may wrap its weights again

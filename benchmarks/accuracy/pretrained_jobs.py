@@ -1,6 +1,10 @@
 """MiniLM and distilgpt2 with the top layer alone trained, on what the frozen ones give.
 
 The frozen layers run once for each row, without dropout, and all runs share their outputs.
+
+MiniLM has a rate of 0.002, and is scored on every third test query. For the rare intents, 7 of the
+77 are cut to a fifth of their training rows. distilgpt2 has a rate of 0.0003, and takes the first
+32 tokens of 960 problems, with its vocabulary cut to the tokens that occur.
 """
 
 import random

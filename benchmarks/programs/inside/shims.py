@@ -107,9 +107,10 @@ def torchtitan() -> None:
     )
     for name in ("set_device", "synchronize", "empty_cache", "reset_peak_memory_stats"):
         setattr(device, name, lambda *_: None)
-    finds = {"_get_available_device_type": lambda: "cpu", "_get_device_module": lambda _: device}
     import_module("torch._inductor")  # so that nothing of torch's takes these
-    with mock.patch.multiple(torch._utils, **finds):
+    with mock.patch.multiple(
+        torch._utils, _get_available_device_type=lambda: "cpu", _get_device_module=lambda _: device
+    ):
         import_module("torchtitan.tools.utils")
     sizes = import_module("torchtitan.models.llama3").llama3_args["debugmodel"]
     replace(sizes, dim=32, n_layers=2, n_heads=2, vocab_size=512, multiple_of=32)

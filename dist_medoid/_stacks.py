@@ -18,7 +18,8 @@ _FRAME = re.compile(r'File "(.*)", line (\d+),? in (.*)')
 _INSTALLED = re.compile(r"/(site|dist)-packages/")  # by name, since environments may be layered
 _PYTHON = re.compile(r"^<(frozen|string)|/python3\.\d+t?/(?!(site|dist)-packages/)")
 _LIBRARY = re.compile(
-    r"-packages/(torch|numpy|tqdm|rich)/|/pytorch/torch/|/dist_medoid/(_|integrations/)"
+    r"-packages/((torch|numpy|tqdm|rich)/|typing_extensions)|/pytorch/torch/"
+    r"|/dist_medoid/(_|integrations/)"
 )
 _OURS = re.compile(r"/dist_medoid/(?!_inject)")
 _WAITS = re.compile(r"/torch/(distributed/(?!checkpoint|elastic)|nn/parallel/)|/_exchanges/")

@@ -44,6 +44,12 @@ class PhaseTimer:
     def stop(self) -> None:
         self.start(None)
 
+    def restart(self) -> None:
+        """Leave out the running phase so far, which has turned out to hold a wait."""
+        phase, when = self._marks[-1]
+        self._marks[-1] = None, when
+        self.start(phase)
+
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Leave out a wait for other ranks."""

@@ -1,13 +1,17 @@
 """Errors and aborts that point at the wrong place, as others' programs have shown. No rank runs."""
 
+import time
 from types import SimpleNamespace
 
 import pytest
+import torch
 from test_reader import BEAT, ECHO, ending_of, write
 
 from dist_medoid._app.records.ending import _summary
 from dist_medoid._app.records.lines import Error
-from dist_medoid._record import PROGRESS, process
+from dist_medoid._monitor.detectors import stragglers
+from dist_medoid._monitor.timer import PhaseTimer
+from dist_medoid._record import BETWEEN, PROGRESS, process
 from dist_medoid._stacks import locate
 
 TORCH = "/env/site-packages/torch"
@@ -116,3 +120,15 @@ def test_many_of_torchs_frames_do_not_crowd_out_the_users_innermost(noted):
 
     error = noted(lambda: names["deep"](30, attention))
     assert locate(error.stack).line.startswith("attention (")
+
+
+@pytest.mark.parametrize("collectives", [0, 1])
+def test_a_wait_in_an_optimizer_that_reduces_is_not_the_ranks_own_time(monkeypatch, collectives):
+    monkeypatch.setattr(stragglers, "count_all_collectives", iter([0, collectives]).__next__)
+    rank = SimpleNamespace(timer=PhaseTimer(torch.device("cpu")))
+    probe = stragglers.TimeProbe(SimpleNamespace(hidden={"unreduced": "by hand"}), rank)
+    probe.close()
+    probe.after_step()
+    time.sleep(0.2)
+    probe.after_optimizer_step(None)
+    assert (probe.figures()[BETWEEN] < 0.2) == bool(collectives)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._exchanges.wire import count_all_collectives
 from ..._incident import Incident
 from ..._kernels.windows import Floats
 from ..._model.batches.samples import LOAD_TIMERS
@@ -37,6 +38,7 @@ class TimeProbe(Probe):
     def __init__(self, job: JobContext, rank: RankContext) -> None:
         super().__init__(job, rank)
         self._values, self._trainer = 0, threading.get_ident()
+        self._collectives: int | None = None  # at the end of the last step
         LOAD_TIMERS.add(self)
 
     def close(self) -> None:
@@ -44,6 +46,15 @@ class TimeProbe(Probe):
 
     def after_step(self) -> None:
         self.rank.timer.start(BETWEEN)
+        if "unreduced" in self.job.hidden:
+            self._collectives = count_all_collectives()
+
+    def after_optimizer_step(self, optimizer: object) -> None:
+        """Where an optimizer reduces the gradients itself, the quick ranks wait in its step."""
+        before, self._collectives = self._collectives, None
+        is_due = before is not None and self.rank.timer.phase == BETWEEN
+        if is_due and count_all_collectives() != before:
+            self.rank.timer.restart()
 
     @contextmanager
     def loading(self) -> Iterator[None]:

@@ -126,7 +126,7 @@ def judge(ranks: int, count: int = 60) -> None:
                 content = figures.tobytes() + draw.integers(-1, 2, 1200, np.int8).tobytes()
                 line = {"kind": "step", "model": "m", "step": step}
                 line["figures"] = base64.b64encode(content).decode()
-                beat = {"kind": "beat", "time": step, "steps": step, "epochs": 0, "patience": 60}
+                beat = {"kind": "beat", "time": step, "steps": step, "patience": 60}
                 beat |= {"memory": [1, 0, 0], "room": 1, "seconds": [step] * 7}
                 with stem.with_suffix(".jsonl").open("a") as file:
                     file.write(f"{json.dumps(line)}\n{json.dumps(beat)}\n")

@@ -49,7 +49,7 @@ class RecordWriter:
         self.start |= {"pid": os.getpid(), "parent": os.getppid(), "kills": memory.kills()}
         self.start["thread"] = threading.get_ident()
         self.headers = [self.start]  # which each file begins with
-        self.step = self.steps = self.forwards = self.backwards = self.epochs = 0
+        self.step = self.steps = self.forwards = self.backwards = 0
         self.phase = BETWEEN
         self.shape: tuple[int, ...] = (0,) * 5
         self.facts: Line = {}  # for each beat
@@ -135,7 +135,7 @@ class RecordWriter:
                     self._write([])
 
     def _beat(self) -> Line:
-        beat = {"kind": "beat", "time": time.time(), "steps": self.steps, "epochs": self.epochs}
+        beat = {"kind": "beat", "time": time.time(), "steps": self.steps}
         return beat | {"memory": memory.held(), "room": self._room} | self.facts
 
     def _look(self) -> Line:

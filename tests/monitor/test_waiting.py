@@ -24,7 +24,7 @@ from helpers import cli, wait_until
 from jobs import logged_incidents, wrap
 from ranks import on_ranks, started
 
-PATIENCE = 2
+PATIENCE = 3
 
 
 def net():

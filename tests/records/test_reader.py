@@ -16,7 +16,7 @@ from helpers import cli
 
 IN_BARRIER = [["/site-packages/torch/distributed/c10d.py", 9, "barrier"], ["/job/a.py", 3, "main"]]
 ECHO = "RuntimeError", "[gloo/transport/tcp/pair.cc:547] Connection closed by peer"
-BEAT = {"kind": "beat", "time": 5, "steps": 7, "epochs": 0, "memory": [3 << 30, 0, 0], "room": 1}
+BEAT = {"kind": "beat", "time": 5, "steps": 7, "memory": [3 << 30, 0, 0], "room": 1}
 
 
 def write(folder, rank, *lines, size=3, error=None, parent=(), host=None, step=8, **start):
@@ -205,18 +205,14 @@ def test_no_record_crashes_the_reader(tmp_path, capsys, seed):
     assert capsys.readouterr().out.startswith("The job failed")
 
 
-def beats(
-    held=lambda step: 0, seconds=lambda step: 0.1, values=lambda step: 1, room=64 << 30, **more
-):
+def beats(held=lambda step: 0, seconds=lambda step: 0.1, values=lambda step: 1, room=64 << 30):
     totals, found = [0.0] * 7, []
     for step in range(1, 2001):
         lap = [0, seconds(step) - 0.05, 0.02, 0.03, seconds(step), values(step), 1]
         totals = [total + own for total, own in zip(totals, lap, strict=True)]
         if step % 10 == 0:
-            own = {"steps": step, "memory": [(1 << 30) + int(held(step)), 0, 0], "room": room}
-            found.append(
-                Beat(**BEAT | own | {"seconds": totals, "epochs": step // more.get("epoch", 100)})
-            )
+            own = {"steps": step, "memory": [(1 << 30) + int(held(step)), 0, 0], "seconds": totals}
+            found.append(Beat(**BEAT | own | {"room": room - int(held(step))}))
     return found
 
 
@@ -233,7 +229,8 @@ MB, NOISE = 1e6, random.Random(0)
     "healthy",
     [
         {"held": lambda step: 5 * MB * min(step, 120)},  # an allocator's cache
-        {"held": lambda step: 2 * MB * min(step, 1500), "epoch": 1500},  # a loader's, in one epoch
+        {"held": lambda step: 2 * MB * min(step, 1500)},  # a loader's, in one epoch
+        {"held": lambda step: 9000 * MB * (1 - 0.75 ** (step / 200))},  # its shard is reshuffled
         {"held": lambda step: 900 * MB * (step > 500) + 900 * MB * (step > 900)},  # compiling
         {"held": lambda step: 800 * MB * step**0.1},
         {"held": lambda step: 0.05 * MB * step},  # which will not matter
@@ -248,7 +245,7 @@ def test_what_levels_off_or_has_a_reason_is_no_trend(healthy):
 
 
 def test_a_leak_is_told_with_when_it_will_run_out():
-    (incident,) = trends_in(beats(held=lambda step: 4.2 * MB * step, room=8 << 30))
+    (incident,) = trends_in(beats(held=lambda step: 4.2 * MB * step, room=10 << 30))
     assert incident.kind == "memory"
     assert "has grown by 4.2 MB a step since step 10. At that rate it runs out near step 2," in str(
         incident

@@ -70,7 +70,6 @@ class Beat(_Line):
     kind: Literal["beat"]
     time: Amount
     steps: Count
-    epochs: Count
     memory: tuple[Count, Count, Count]  # see `memory.held`
     room: Count
     kills: Count = 0

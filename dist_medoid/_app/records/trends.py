@@ -16,8 +16,9 @@ PHASES = "waiting for the loader", "between steps", "in forward", "in backward"
 _WHOLE, _VALUES, _COUNT = 4, 5, 6  # among a beat's `seconds`
 _LEAST_GROWTH = 64 << 20
 _FEWEST_STEPS, _FEWEST_AT_ZERO = 200, 50
-_SOON = 20  # times the steps that memory has grown for, within which it would run out
-_MOST_LONE_EPOCH = 1  # likewise, while a loader's cache may still be filling
+# It would run out within so many times the steps that it has grown for, on the host and the device.
+# A loader's cache may fill for as many epochs as there are ranks, so on the host it must be close.
+_SOON = 1, 20
 _SLOWER, _WINDOWS = 2, 6
 
 
@@ -61,8 +62,7 @@ def find_trends(beats: Sequence[Beat], rank: int, host: str, sharers: int) -> It
             continue
         room = last.memory[2] - last.memory[1] if on_device else last.room / sharers
         left, span = room / growth.a_step, last.steps - growth.since.steps
-        has_seen_all = last.epochs > growth.since.epochs + 1
-        if 0 < left < span * (_SOON if has_seen_all or on_device else _MOST_LONE_EPOCH):
+        if 0 < left < span * _SOON[on_device]:
             seen = f"its {'device' if on_device else 'host'} memory has grown by {growth}"
             action = f"At that rate it runs out near step {float(f'{last.steps + left:.2g}'):,.0f}."
             yield Incident(last.steps, "memory", rank, host, _seen=seen, _action=action)

@@ -123,7 +123,6 @@ class RecordingFinder:
         try:
             yield
         except StopIteration:
-            record.epochs += 1
             record.note_phase(phase)
             raise
         record.note_phase(phase)

@@ -5,15 +5,17 @@ claims the task first does. So a round takes two or three operations from each r
 """
 
 import json
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import torch.distributed as dist
 
-from .._compat import new_store_client, store_of
-from .._exchanges.store import StoreClient
+from .._compat import new_store_client
+from .._exchanges.store import NoStoreError, StoreClient
 from .sample import StackSample
 
+_FIRST_SECONDS = 5
 _FRESH = 3  # rounds, within which a rank that answers has posted again
 
 
@@ -24,7 +26,9 @@ class StackGatherer:
         self._keys = [f"{prefix}/{rank}" for rank in range(group.size())]
         self._round = 0
         self._heard: dict[int, tuple[bytes, int]] = {}  # a post, and our round when it changed
-        store_of(group).set(self._keys[self._rank], "")  # or a reader would wait for the key
+        # Or a reader would wait for the key. Before torch 2.8, our client has keys of its own.
+        with suppress(NoStoreError):
+            self._client.ask(lambda store: store.set(self._keys[self._rank], ""), _FIRST_SECONDS)
 
     def gather(self, own: dict[str, Any], seconds: float) -> dict[int, StackSample] | None:
         """The samples of the ranks that answer, or None if another rank reads them."""

@@ -62,6 +62,8 @@ def describe_wait(
         )
     if unseen:
         return Stall((), f"{seen}, maybe for {list_rows(sorted(unseen), 'rank')}, unseen here.", 0)
+    if others := {rank: sample for rank, sample in samples.items() if rank not in rest}:
+        return Stall((), f"{seen}, with {describe_places(others)}.", 0)
     return Stall((), f"{seen}, and none is behind, which points at a link or a device.", 0)
 
 

@@ -93,12 +93,23 @@ class Sampler:
             return
         started, pending = dict.fromkeys(all_groups().values(), 0), dict[str, tuple[int, str]]()
         for dump in read_flight_recorder(entries=True):
-            for entry in dump.get("entries", ()):
-                group, number = entry["process_group"][0], entry["collective_seq_id"]
-                started[group] = max(number, started.get(group, 0))
-                if not entry["retired"] and entry["state"] != "completed":
-                    pending.setdefault(group, (number, _describe(entry)))
+            for group, entries in _by_group(dump.get("entries", ())).items():
+                started[group] = max(entries[-1]["collective_seq_id"], started.get(group, 0))
+                for entry in entries:
+                    if not entry["retired"] and entry["state"] != "completed":
+                        pending.setdefault(group, (entry["collective_seq_id"], _describe(entry)))
         self._groups = {"started": started, "pending": pending}
+
+
+def _by_group(entries: Sequence[Mapping[str, Any]]) -> dict[str, list[Mapping[str, Any]]]:
+    """A group that is made anew has the old one's name, and counts from the start again."""
+    found: dict[str, list[Mapping[str, Any]]] = {}
+    for entry in entries:
+        own = found.setdefault(entry["process_group"][0], [])
+        if own and entry["collective_seq_id"] < own[-1]["collective_seq_id"]:
+            own.clear()
+        own.append(entry)
+    return found
 
 
 def _describe(entry: Mapping[str, Any]) -> str:

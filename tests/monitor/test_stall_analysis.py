@@ -1,12 +1,13 @@
 """Whom a job waits for, in the states that NCCL leaves ranks in. No rank runs here."""
 
+import threading
 from dataclasses import replace
 
 import pytest
 
 from dist_medoid._stacks import locate
 from dist_medoid._stalls.analysis import find_stall
-from dist_medoid._stalls.sample import StackSample
+from dist_medoid._stalls.sample import Sampler, StackSample
 
 TORCH = "/env/site-packages/torch"
 BUCKET = "all_reduce of 6,553,600 value(s)"
@@ -124,3 +125,16 @@ def test_a_host_that_waits_for_its_own_hung_kernel_is_named():
     stall = stall_of([waits(), replace(stands(AT_A_SYNC), device=(7, 2)), waits()])
     assert stall.ranks == (1,)
     assert "with a device that is still in its forward" in stall.text
+
+
+def test_a_group_that_was_made_anew_is_not_given_the_old_ones_counts(monkeypatch):
+    def entry(number, state):
+        known = {"process_group": ("0", ""), "profiling_name": "gloo:barrier", "retired": False}
+        return known | {"collective_seq_id": number, "state": state}
+
+    dump = {"entries": [entry(90, "scheduled"), entry(1, "completed"), entry(2, "scheduled")]}
+    monkeypatch.setattr("dist_medoid._compat.read_flight_recorder", lambda entries: [dump])
+    sampler = Sampler(threading.get_ident())
+    *_, sample = (sampler.take(9, 0, 0, lambda: None) for _ in range(2))
+    assert sample["started"]["0"] == 2
+    assert sample["pending"] == {"0": (2, "barrier")}

@@ -58,6 +58,7 @@ def steps(handle, model, gradients):
             model(chunk[0]).backward()
 
 
+@pytest.mark.slow
 def test_heavy_tails_on_every_rank_blame_none():
     model = Given([50])
     handle = dist_medoid.chunked(model, 4, on_suspect="raise")

@@ -155,7 +155,7 @@ def _lag_of(sample: StackSample, others: Collection[StackSample]) -> str:
 
 def _doing(sample: StackSample, waiting: Collection[StackSample]) -> str:
     if not sample.stack:
-        return "goes on taking steps"
+        return "is still running"
     if sample.location.is_in_loader and not sample.pending:
         return f"waits for its loader, in {sample.location}"
     if sample.device and not sample.pending:

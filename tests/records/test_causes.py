@@ -132,3 +132,11 @@ def test_a_wait_in_an_optimizer_that_reduces_is_not_the_ranks_own_time(monkeypat
     time.sleep(0.2)
     probe.after_optimizer_step(None)
     assert (probe.figures()[BETWEEN] < 0.2) == bool(collectives)
+
+
+def test_gloos_time_out_that_does_not_name_gloo_is_no_error_of_the_ranks_own(tmp_path):
+    write(tmp_path, 0, error=("RuntimeError", "Application timeout caused pair closure"), size=2)
+    write(tmp_path, 1, error=ECHO, size=2)
+    ending = ending_of(tmp_path)
+    assert "timed out" in ending.lines[0]
+    assert ending.rank is None

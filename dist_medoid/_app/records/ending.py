@@ -27,10 +27,10 @@ from .trends import describe_time, growth_of, size_of
 
 _ECHO = re.compile(
     r"[Cc]onnection (closed|reset|was likely closed)|Broken pipe|remote process exited|lost contact"
-    r"|communicator was aborted|pair closure|Socket (closed|unexpectedly)|Read error|failed to recv"
+    r"|communicator was aborted|Socket (closed|unexpectedly)|Read error|failed to recv"
 )
 _TIME_OUT = re.compile(r"[Tt]ime[d -]*out")
-_OF_RANKS = re.compile(r"gloo|NCCL|c10d|^Dist\w*Error|^LostRank|ProcessGroup|[Ss]tore")
+_OF_RANKS = re.compile(r"gloo|pair closure|NCCL|c10d|^Dist\w*Error|^LostRank|ProcessGroup|[Ss]tore")
 _NO_MEMORY = re.compile(r"\b\w*MemoryError|out of memory|can't allocate memory|ALLOC_FAILED")
 _NO_DISK = re.compile(r"No space left|Disk quota|file write failed|unexpected pos \d+")
 _DEVICE = re.compile(r"(CUDA|HIP|NCCL|cuDNN) error(?!: device-side assert)|ECC error|NVLink")

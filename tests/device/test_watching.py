@@ -178,7 +178,7 @@ def test_the_default_checks_find_their_trouble_and_never_stall_the_host(kind, tr
 
 def stalling(device, folder):
     """Rank 2 waits for its loader, until the others have told of it."""
-    mock.patch.multiple("dist_medoid._stalls.sample", LEAST_SECONDS=2, _USUAL_STEPS=0).start()
+    mock.patch.multiple("dist_medoid._stalls.sample", LEAST_SECONDS=3, _USUAL_STEPS=0).start()
     mock.patch.object(stalls._Process, "reports", stalls.StallReports()).start()
     model = DistributedDataParallel(Net().to(device))
     handle = dist_medoid.attach(model, "guard", incidents=folder)
@@ -196,6 +196,5 @@ def test_a_stalled_rank_is_named(kind, tmp_path):
 
 
 def stalled_in(folder):
-    """On a busy host, all ranks may also stand still for so short a time, and none is named."""
     lines = [line for path in folder.glob("*.jsonl") for line in path.read_text().splitlines()]
-    return {e["rank"] for e in map(json.loads, lines) if e["kind"] == "stalled"} - {None}
+    return {e["rank"] for e in map(json.loads, lines) if e["kind"] == "stalled"}
